@@ -1,0 +1,1 @@
+//! The anchor daemon, and the manager's and administrator's operations.

@@ -1,0 +1,20 @@
+//! Secret types, derivations, secretboxes and generators. Everything is symmetric, with 256-bit
+//! keys, and every primitive comes from a library.
+
+pub mod batch;
+mod derive;
+mod entropy;
+mod idvv;
+mod label;
+mod prg;
+mod ratchet;
+mod secret;
+pub mod secretbox;
+
+pub use derive::{Digest, Tag, digest};
+pub use entropy::{Entropy, Feed, NoSystemRandomness, system_key};
+pub use idvv::{Generator, Idvv};
+pub use label::Label;
+pub use prg::Prg;
+pub use ratchet::Ratchet;
+pub use secret::{KEY_LEN, Key, SecretBytes};

@@ -1,0 +1,1 @@
+//! Every message and state machine, with no sockets, files or clock.
