@@ -1,0 +1,110 @@
+//! Cutting a stream into messages.
+
+use nom::number::complete::{be_u8, be_u16, be_u32};
+use nom::{IResult, Parser};
+
+use crate::Malformed;
+
+pub const HEADER_LEN: usize = 8;
+
+/// The longest message, header included.
+pub const MAX_LEN: usize = u16::MAX as usize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    /// This message's version, which need not be the connection's.
+    pub version: u8,
+    /// The message type.
+    pub kind: u8,
+    /// Includes the header.
+    pub length: u16,
+    pub xid: u32,
+}
+
+#[inline]
+fn header(input: &[u8]) -> IResult<&[u8], Header, ()> {
+    (be_u8, be_u8, be_u16, be_u32)
+        .map(|(version, kind, length, xid)| Header { version, kind, length, xid })
+        .parse(input)
+}
+
+/// One whole message. Its body has not been looked at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Message<'a> {
+    header: Header,
+    bytes: &'a [u8],
+}
+
+impl<'a> Message<'a> {
+    #[inline]
+    pub fn header(&self) -> Header {
+        self.header
+    }
+
+    /// The message as it was on the wire, header included.
+    #[inline]
+    pub fn bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    pub(crate) fn body(&self) -> &'a [u8] {
+        &self.bytes[HEADER_LEN..]
+    }
+}
+
+/// Takes the first message off `input`, and returns it with what follows.
+///
+/// `Ok(None)` means that the message has not all arrived.
+#[inline]
+pub fn split(input: &[u8]) -> Result<Option<(Message<'_>, &[u8])>, Malformed> {
+    // With the length known, the parser's own bounds checks compile away.
+    let Some(Ok((_, header))) = input.first_chunk::<HEADER_LEN>().map(|bytes| header(bytes)) else {
+        return Ok(None);
+    };
+    let Header { version, kind, length, .. } = header;
+    if usize::from(length) < HEADER_LEN {
+        return Err(Malformed::Length { version, kind, length });
+    }
+    Ok(input.split_at_checked(length.into()).map(|(bytes, rest)| (Message { header, bytes }, rest)))
+}
+
+/// The whole messages at the front of a buffer. An error is the last item.
+#[derive(Clone, Debug)]
+pub struct Messages<'a> {
+    rest: &'a [u8],
+    failed: bool,
+}
+
+impl<'a> Messages<'a> {
+    #[inline]
+    pub fn new(buffer: &'a [u8]) -> Self {
+        Self { rest: buffer, failed: false }
+    }
+
+    /// What follows the last message returned.
+    #[inline]
+    pub fn rest(&self) -> &'a [u8] {
+        self.rest
+    }
+}
+
+impl<'a> Iterator for Messages<'a> {
+    type Item = Result<Message<'a>, Malformed>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        match split(self.rest) {
+            Ok(whole) => whole.map(|(message, rest)| {
+                self.rest = rest;
+                Ok(message)
+            }),
+            Err(_) if self.failed => None,
+            Err(error) => {
+                self.failed = true;
+                Some(Err(error))
+            }
+        }
+    }
+}
+
+impl core::iter::FusedIterator for Messages<'_> {}
