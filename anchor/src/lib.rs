@@ -1,1 +1,3 @@
 //! The anchor daemon, and the manager's and administrator's operations.
+
+pub mod store;

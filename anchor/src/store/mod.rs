@@ -1,0 +1,143 @@
+//! Where an anchor keeps its state: a durable map from names to bytes.
+//!
+//! The daemon works from memory. It reads every record once, when it starts to serve, and from
+//! then on only writes.
+
+mod error;
+mod sqlite;
+#[cfg(test)]
+mod suite;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anchor_crypto::SecretBytes;
+
+pub use self::error::StoreError;
+use self::sqlite::Sqlite;
+
+pub type Records = BTreeMap<String, SecretBytes>;
+
+#[derive(Debug)]
+pub enum Change {
+    Put(String, SecretBytes),
+    Delete(String),
+}
+
+/// Records named so hold keys: once one is replaced or deleted, no copy of it stays behind.
+pub const SECRET_PREFIX: &str = "key/";
+
+const MAX_SECRET_NAME: usize = 64;
+const MAX_SECRET_VALUE: usize = 448;
+const MAX_NAME: usize = 512;
+const MAX_VALUE: usize = 64 << 20;
+
+/// The net effect of a commit: each name's new value, or `None` to delete it.
+type Batch = BTreeMap<String, Option<SecretBytes>>;
+
+pub struct Store(Backend);
+
+enum Backend {
+    Sqlite(Sqlite),
+}
+
+impl Store {
+    pub fn exists(dir: &Path) -> bool {
+        dir.join(sqlite::FILE).exists()
+    }
+
+    /// Writes a new SQLite state, whole or not at all. The caller holds the lock on `dir`.
+    pub fn create(dir: &Path, records: Vec<Change>) -> Result<(), StoreError> {
+        if Self::exists(dir) {
+            return Err(StoreError::Exists(dir.into()));
+        }
+        sqlite::create(dir, &batch(records)?)
+    }
+
+    pub async fn open(dir: &Path) -> Result<Self, StoreError> {
+        if !Self::exists(dir) {
+            return Err(StoreError::Missing(dir.into()));
+        }
+        Ok(Self(Backend::Sqlite(Sqlite::open(dir).await?)))
+    }
+
+    /// Waits until this anchor is the one that serves, telling `waiting` why it does not yet, and
+    /// returns every record. An error is one that waiting will not mend.
+    pub async fn lead(&self, waiting: impl Fn(&str) + Send) -> Result<Records, StoreError> {
+        drop(waiting);
+        match &self.0 {
+            Backend::Sqlite(store) => store.load().await,
+        }
+    }
+
+    /// Makes all of `changes` durable, or none; the last change to a name wins. Calls must not
+    /// overlap. After an error, either nothing changed or [`Self::deposed`] resolves.
+    pub async fn commit(&self, changes: Vec<Change>) -> Result<(), StoreError> {
+        let batch = batch(changes)?;
+        match &self.0 {
+            Backend::Sqlite(store) => store.commit(batch).await,
+        }
+    }
+
+    /// Succeeds only if this anchor led at some moment after the call began.
+    pub async fn fence(&self) -> Result<(), StoreError> {
+        match &self.0 {
+            Backend::Sqlite(_) => Ok(()),
+        }
+    }
+
+    /// Resolves once what [`Self::lead`] returned can no longer be trusted: leadership is lost, or
+    /// a write may or may not have happened. Cancel-safe.
+    pub async fn deposed(&self) -> StoreError {
+        match &self.0 {
+            Backend::Sqlite(store) => store.in_doubt().await,
+        }
+    }
+}
+
+fn batch(changes: Vec<Change>) -> Result<Batch, StoreError> {
+    let mut batch = Batch::new();
+    for change in changes {
+        let (name, value) = match change {
+            Change::Put(name, value) => (name, Some(value)),
+            Change::Delete(name) => (name, None),
+        };
+        let (max_name, max_value) = if name.starts_with(SECRET_PREFIX) {
+            (MAX_SECRET_NAME, MAX_SECRET_VALUE)
+        } else {
+            (MAX_NAME, MAX_VALUE)
+        };
+        let len = value.as_deref().map_or(0, <[u8]>::len);
+        if name.len() > max_name || len > max_value {
+            return Err(StoreError::TooLarge { name, len });
+        }
+        batch.insert(name, value);
+    }
+    Ok(batch)
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(result) => result,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and drops this task next.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+async fn first_error(slot: &tokio::sync::watch::Sender<Option<StoreError>>) -> StoreError {
+    let mut slot = slot.subscribe();
+    loop {
+        if let Some(error) = &*slot.borrow_and_update() {
+            return error.clone();
+        }
+        slot.changed().await.expect("the sender is borrowed");
+    }
+}
+
+fn remove_if_present(path: &Path) -> std::io::Result<()> {
+    match std::fs::remove_file(path) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+        result => result,
+    }
+}
