@@ -1,0 +1,170 @@
+//! The log: one line per event on standard error, as text or JSON.
+
+use std::fmt::Write as _;
+use std::io::{self, Write};
+use std::sync::Mutex;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tracing::Dispatch;
+use tracing::level_filters::LevelFilter;
+
+use crate::text::is_deceptive;
+
+/// How long the log waits for a reader that has fallen behind, before it starts to drop lines.
+const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Level {
+    Error,
+    Warn,
+    Info,
+    Debug,
+}
+
+/// Sends `tracing` events to standard error. Starts no thread; only the first call has effect.
+pub fn init(format: Format, level: Level) {
+    let sink = StandardError { format, dropped: 0 };
+    let _ = tracing::dispatcher::set_global_default(dispatch(format, level, sink));
+}
+
+fn dispatch(format: Format, level: Level, sink: impl Write + Send + 'static) -> Dispatch {
+    let level = match level {
+        Level::Error => LevelFilter::ERROR,
+        Level::Warn => LevelFilter::WARN,
+        Level::Info => LevelFilter::INFO,
+        Level::Debug => LevelFilter::DEBUG,
+    };
+    let builder = tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(false)
+        // It would report a failed write with `eprintln!`, which panics on that same stream.
+        .log_internal_errors(false)
+        .with_writer(Mutex::new(OneLine(sink)));
+    match format {
+        Format::Text => builder.finish().into(),
+        Format::Json => builder.json().flatten_event(true).with_span_list(false).finish().into(),
+    }
+}
+
+/// Keeps each event, which arrives as a single write, on a line of its own.
+struct OneLine<W>(W);
+
+impl<W: Write> Write for OneLine<W> {
+    fn write(&mut self, event: &[u8]) -> io::Result<usize> {
+        let text = String::from_utf8_lossy(event.strip_suffix(b"\n").unwrap_or(event));
+        let mut line = String::with_capacity(event.len());
+        for character in text.chars() {
+            if is_deceptive(character) {
+                // JSON's own spelling, so a JSON line stays valid and keeps its value.
+                for unit in character.encode_utf16(&mut [0; 2]) {
+                    let _ = write!(line, "\\u{unit:04x}");
+                }
+            } else {
+                line.push(character);
+            }
+        }
+        line.push('\n');
+        self.0.write_all(line.as_bytes())?;
+        Ok(event.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+/// Drops lines that nobody reads: a stalled log collector must not stall the control plane.
+struct StandardError {
+    format: Format,
+    dropped: u64,
+}
+
+impl StandardError {
+    fn has_room(&self) -> bool {
+        let wait = if self.dropped == 0 { PATIENCE } else { Timespec::default() };
+        let stream = io::stderr();
+        poll(&mut [PollFd::new(&stream, PollFlags::OUT)], Some(&wait)) != Ok(0)
+    }
+
+    fn report_dropped(&mut self) -> io::Result<()> {
+        const MESSAGE: &str = "log lines were dropped because standard error took no more";
+        let (now, lines) = (timestamp(), self.dropped);
+        let notice = match self.format {
+            Format::Text => format!("{now}  WARN {MESSAGE} lines={lines}\n"),
+            Format::Json => format!(
+                "{{\"timestamp\":\"{now}\",\"level\":\"WARN\",\"message\":\"{MESSAGE}\",\"lines\":{lines}}}\n"
+            ),
+        };
+        io::stderr().write_all(notice.as_bytes())?;
+        self.dropped = 0;
+        Ok(())
+    }
+}
+
+impl Write for StandardError {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let written = self.has_room()
+            && (self.dropped == 0 || self.report_dropped().is_ok() && self.has_room())
+            && io::stderr().write_all(line).is_ok();
+        self.dropped += u64::from(!written);
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn timestamp() -> String {
+    use tracing_subscriber::fmt::{format::Writer, time::FormatTime, time::SystemTime};
+    let mut now = String::new();
+    let _ = SystemTime.format_time(&mut Writer::new(&mut now));
+    now
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Seek};
+
+    use super::*;
+
+    const FORGERY: &str = "s1\n INFO joined\r\u{1b}[2K\u{9b}2J\u{202e}\u{2028}\u{e0041}é";
+
+    fn logged(format: Format) -> String {
+        let mut file = tempfile::tempfile().unwrap();
+        let dispatch = dispatch(format, Level::Info, file.try_clone().unwrap());
+        tracing::dispatcher::with_default(&dispatch, || {
+            let _span = tracing::info_span!("link", peer = %FORGERY).entered();
+            tracing::warn!(device = %FORGERY, "refused {FORGERY}");
+            tracing::debug!("below the level");
+        });
+        let mut text = String::new();
+        file.rewind().unwrap();
+        file.read_to_string(&mut text).unwrap();
+        text
+    }
+
+    #[test]
+    fn nothing_in_an_event_can_forge_a_line() {
+        for format in [Format::Text, Format::Json] {
+            let text = logged(format);
+            let line = text.strip_suffix('\n').unwrap();
+            assert!(line.chars().all(|c| matches!(c, ' '..='~' | 'é')), "{line:?}");
+            assert_eq!(line.matches('é').count(), 3, "{line}");
+        }
+    }
+
+    #[test]
+    fn json_keeps_the_value() {
+        let event: serde_json::Value = serde_json::from_str(&logged(Format::Json)).unwrap();
+        assert_eq!(event["device"], FORGERY);
+        assert_eq!(event["level"], "WARN");
+        assert_eq!(event["message"], format!("refused {FORGERY}"));
+    }
+}
