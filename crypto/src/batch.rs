@@ -1,19 +1,30 @@
 //! Seals and opens the frames of a burst together, in place, each under its own key.
 
+mod single;
+#[cfg(test)]
+mod tests;
+
 use minicbor::{Decode, Encode};
-use poly1305::Poly1305;
-use poly1305::universal_hash::KeyInit;
+use salsa20::Salsa20;
 use salsa20::cipher::{KeyIvInit, StreamCipher};
-use salsa20::{Salsa20, XSalsa20};
-use subtle::ConstantTimeEq;
-use zeroize::{Zeroize, Zeroizing};
+use zeroize::{optimization_barrier, zeroize_stack};
 
 use crate::idvv::{STREAM_LEN, STREAM_NONCE};
-use crate::secret::scrub_stack;
-use crate::secretbox::{NONCE_LEN, TAG_LEN, open_detached, seal_detached};
+use crate::kernel::{Boxes, Kernel};
+use crate::secretbox::{NONCE_LEN, TAG_LEN};
 use crate::{Idvv, KEY_LEN, Key};
 
-const CAPACITY: usize = 16;
+pub(crate) const CAPACITY: usize = 16;
+/// The library takes about as long over a box as a kernel over this many bytes in every lane.
+const LIBRARY_COST: usize = 128;
+/// What a kernel takes to start, in the same unit.
+const KERNEL_COST: usize = 192;
+/// The lengths at which a batch may be divided between the lanes and the library.
+const CUTS: [usize; 5] = [128, 256, 512, 1024, 1664];
+
+/// How deep a kernel or a library may leave keys on the stack. A test holds them to it.
+const BOX_STACK: usize = 8192;
+const STREAM_STACK: usize = 4096;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
@@ -34,33 +45,37 @@ pub enum KeySource<'a> {
     Held(&'a Key),
 }
 
-#[derive(Clone, Copy, Default)]
-struct Job {
-    key: [u8; KEY_LEN],
-    nonce: [u8; NONCE_LEN],
-    at: usize,
-    len: usize,
-}
+/// A box's key and nonce, padded so that a kernel reads them at once.
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+pub(crate) struct Head([u8; 64]);
 
 pub struct Batch {
     protection: Protection,
-    jobs: [Job; CAPACITY],
+    kernel: Option<Kernel>,
+    heads: [Head; CAPACITY],
+    /// Where each box's tag starts, and its body's length.
+    spans: [(usize, usize); CAPACITY],
     count: usize,
 }
 
 impl Batch {
     pub fn new(protection: Protection) -> Self {
-        Self { protection, jobs: [Job::default(); CAPACITY], count: 0 }
+        let (heads, spans) = ([Head::EMPTY; CAPACITY], [(0, 0); CAPACITY]);
+        Self { protection, kernel: Kernel::best(), heads, spans, count: 0 }
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         self.count
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.count == 0
     }
 
+    #[inline]
     pub fn is_full(&self) -> bool {
         self.count == CAPACITY
     }
@@ -69,23 +84,24 @@ impl Batch {
     /// Boxes are added in ascending order and do not overlap.
     #[inline]
     pub fn push(&mut self, key: KeySource<'_>, nonce: [u8; NONCE_LEN], at: usize, len: usize) {
-        let job = &mut self.jobs[self.count];
+        let (slot, rest) = self.heads[self.count].0.split_first_chunk_mut().expect("a head fits");
         match key {
-            KeySource::Next(chain) => chain.next_into(&mut job.key),
-            KeySource::Held(key) => job.key = *key.expose(),
+            KeySource::Next(chain) => chain.next_into(slot),
+            KeySource::Held(key) => *slot = *key.expose(),
         }
-        (job.nonce, job.at, job.len) = (nonce, at, len);
+        rest[..NONCE_LEN].copy_from_slice(&nonce);
+        self.spans[self.count] = (at, len);
         self.count += 1;
     }
 
     /// Seals every box in `buffer`, and empties the batch.
     pub fn seal(&mut self, buffer: &mut [u8]) {
-        for job in &self.jobs[..self.count] {
-            let (tag, body) = job.split(buffer);
-            *tag = match self.protection {
-                Protection::Encrypt => seal_detached(&job.key, &job.nonce, body),
-                Protection::Authenticate => job.authenticator(body),
-            };
+        let cut = self.fastest_cut();
+        let mut lanes = self.share_out(buffer, cut, |index, sealed| {
+            single::seal(self.protection, &self.heads[index], sealed);
+        });
+        if let (Some(kernel), Some(_)) = (self.kernel, cut) {
+            kernel.seal(self.protection, &self.heads, &mut lanes);
         }
         self.clear();
     }
@@ -94,23 +110,67 @@ impl Batch {
     /// forged one, whose body is left as it came; those after it must not be used.
     #[must_use]
     pub fn open(&mut self, buffer: &mut [u8]) -> usize {
-        let genuine = |job: &&Job| {
-            let (tag, body) = job.split(buffer);
-            match self.protection {
-                Protection::Encrypt => open_detached(&job.key, &job.nonce, tag, body).is_ok(),
-                Protection::Authenticate => job.authenticator(body).ct_eq(tag).into(),
-            }
-        };
-        let opened = self.jobs[..self.count].iter().take_while(genuine).count();
+        let cut = self.fastest_cut();
+        let mut forged = 0;
+        let mut lanes = self.share_out(buffer, cut, |index, sealed| {
+            forged |=
+                u32::from(!single::open(self.protection, &self.heads[index], sealed)) << index;
+        });
+        if let (Some(kernel), Some(_)) = (self.kernel, cut) {
+            forged |= kernel.open(self.protection, &self.heads, &mut lanes);
+        }
+        let opened = self.count.min(forged.trailing_zeros() as usize);
         self.clear();
         opened
     }
 
+    /// The longest body to put in a lane, if any. All lanes wait for the longest, so few boxes,
+    /// and long ones among short ones, are better off with the library.
+    fn fastest_cut(&self) -> Option<usize> {
+        self.kernel?;
+        let (mut fastest, mut most_saved) = (None, 0);
+        for cut in CUTS {
+            let within = self.spans[..self.count].iter().filter(|&&(_, len)| len <= cut).count();
+            let saved = (within * LIBRARY_COST).saturating_sub(KERNEL_COST + cut);
+            if saved > most_saved {
+                (fastest, most_saved) = (Some(cut), saved);
+            }
+            if within == self.count {
+                break;
+            }
+        }
+        fastest
+    }
+
+    /// Returns the boxes that go in lanes, and gives each of the others to `alone`.
+    #[inline]
+    fn share_out<'a>(
+        &self,
+        mut buffer: &'a mut [u8],
+        cut: Option<usize>,
+        mut alone: impl FnMut(usize, &mut [u8]),
+    ) -> Boxes<'a> {
+        let (mut lanes, mut passed) = (Boxes::default(), 0);
+        for (index, &(at, len)) in self.spans[..self.count].iter().enumerate() {
+            let sealed;
+            (sealed, buffer) = buffer[at - passed..].split_at_mut(TAG_LEN + len);
+            passed = at + TAG_LEN + len;
+            if cut.is_some_and(|cut| len <= cut) {
+                lanes[index] = sealed;
+            } else {
+                alone(index, sealed);
+            }
+        }
+        lanes
+    }
+
+    #[inline]
     fn clear(&mut self) {
         if self.count > 0 {
-            self.jobs[..self.count].iter_mut().for_each(|job| job.key.zeroize());
+            self.heads[..self.count].fill(Head::EMPTY);
+            optimization_barrier(&self.heads);
             self.count = 0;
-            scrub_stack();
+            zeroize_stack::<BOX_STACK>();
         }
     }
 }
@@ -121,21 +181,32 @@ impl Drop for Batch {
     }
 }
 
-impl Job {
-    fn split<'a>(&self, buffer: &'a mut [u8]) -> (&'a mut [u8; TAG_LEN], &'a mut [u8]) {
-        buffer[self.at..][..TAG_LEN + self.len].split_first_chunk_mut().expect("sliced to fit")
+impl Head {
+    const EMPTY: Self = Self([0; 64]);
+
+    pub(crate) fn bytes(&self) -> &[u8; 64] {
+        &self.0
     }
 
-    fn authenticator(&self, body: &[u8]) -> [u8; TAG_LEN] {
-        let mut one_time = Zeroizing::new([0; KEY_LEN]);
-        XSalsa20::new((&self.key).into(), (&self.nonce).into()).apply_keystream(&mut *one_time);
-        Poly1305::new((&*one_time).into()).compute_unpadded(body).into()
+    fn key(&self) -> &[u8; KEY_LEN] {
+        self.bytes().first_chunk().expect("a head fits")
+    }
+
+    fn nonce(&self) -> &[u8; NONCE_LEN] {
+        self.bytes()[KEY_LEN..].first_chunk().expect("a head fits")
     }
 }
 
 /// The Salsa20 stream behind the iDVV generator of that name.
-#[inline(never)]
-pub(crate) fn key_stream(key: &[u8; KEY_LEN], out: &mut [u8; STREAM_LEN]) {
-    out.fill(0);
-    Salsa20::new(key.into(), STREAM_NONCE.into()).apply_keystream(out);
+pub(crate) fn key_stream(kernel: Option<Kernel>, key: &[u8; KEY_LEN], out: &mut [u8; STREAM_LEN]) {
+    #[inline(never)]
+    fn by_library(key: &[u8; KEY_LEN], out: &mut [u8; STREAM_LEN]) {
+        out.fill(0);
+        Salsa20::new(key.into(), STREAM_NONCE.into()).apply_keystream(out);
+    }
+    match kernel {
+        Some(kernel) => kernel.key_stream(key, STREAM_NONCE, out),
+        None => by_library(key, out),
+    }
+    zeroize_stack::<STREAM_STACK>();
 }

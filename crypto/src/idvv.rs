@@ -2,14 +2,16 @@
 
 use minicbor::{Decode, Encode};
 use sha2::{Digest, Sha512};
-use zeroize::{Zeroize, Zeroizing};
+use zeroize::{Zeroizing, zeroize_bytes, zeroize_stack};
 
-use crate::secret::scrub_stack;
+use crate::kernel::Kernel;
 use crate::{KEY_LEN, Key, Label, batch};
 
 /// Sixteen Salsa20 blocks: the next state, and 31 keys.
 pub(crate) const STREAM_LEN: usize = 1024;
 pub(crate) const STREAM_NONCE: &[u8; 8] = b"idvv v1\0";
+/// How deep SHA-512 may leave its state on the stack. A test holds it to that.
+const HASH_STACK: usize = 2048;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
@@ -66,7 +68,7 @@ impl Idvv {
     }
 
     fn restart(&mut self, state: &Key) {
-        zeroize::zeroize_bytes(self.keys.as_flattened_mut());
+        zeroize_bytes(self.keys.as_flattened_mut());
         self.keys[0].copy_from_slice(state.expose());
         self.next = self.keys.len();
     }
@@ -77,12 +79,14 @@ impl Idvv {
         let out = self.keys.as_flattened_mut();
         match self.generator {
             Generator::Salsa20 => {
-                batch::key_stream(&state, out.try_into().expect("sized at set-up"));
+                batch::key_stream(Kernel::best(), &state, out.try_into().expect("sized at set-up"));
             }
-            Generator::Sha512 => hash_step(&state, out),
+            Generator::Sha512 => {
+                hash_step(&state, out);
+                zeroize_stack::<HASH_STACK>();
+            }
         }
-        state.zeroize();
-        scrub_stack();
+        zeroize_bytes(&mut state);
         self.next = 1;
     }
 }

@@ -1,10 +1,12 @@
 //! Secret types, derivations, secretboxes and generators. Everything is symmetric, with 256-bit
-//! keys, and every primitive comes from a library.
+//! keys. Every primitive comes from a library, but for the vector kernels behind `batch`.
 
 pub mod batch;
 mod derive;
 mod entropy;
 mod idvv;
+#[cfg_attr(not(all(feature = "fast", target_arch = "x86_64")), path = "kernel/absent.rs")]
+mod kernel;
 mod label;
 mod prg;
 mod ratchet;

@@ -1,0 +1,28 @@
+//! Stands in for the kernels on other processors, and in a build without the `fast` feature.
+
+use crate::KEY_LEN;
+use crate::batch::{CAPACITY, Head, Protection};
+use crate::idvv::STREAM_LEN;
+
+pub(crate) type Boxes<'a> = [&'a mut [u8]; CAPACITY];
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Kernel {}
+
+impl Kernel {
+    pub(crate) fn best() -> Option<Self> {
+        None
+    }
+
+    pub(crate) fn seal(self, _: Protection, _: &[Head; CAPACITY], _: &mut Boxes) {
+        match self {}
+    }
+
+    pub(crate) fn open(self, _: Protection, _: &[Head; CAPACITY], _: &mut Boxes) -> u32 {
+        match self {}
+    }
+
+    pub(crate) fn key_stream(self, _: &[u8; KEY_LEN], _: &[u8; 8], _: &mut [u8; STREAM_LEN]) {
+        match self {}
+    }
+}
