@@ -1,1 +1,36 @@
-//! Every message and state machine, with no sockets, files or clock.
+//! Every message and state machine, with no sockets, files or clock: time and randomness are
+//! passed in. `docs/protocol.md` describes the same steps in words.
+
+mod address;
+pub mod association;
+pub mod codec;
+pub mod device_link;
+mod dpid;
+pub mod frame;
+pub mod handshake;
+pub mod identity;
+mod ids;
+pub mod link;
+pub mod manager_link;
+mod name;
+pub mod pairs;
+mod policy;
+pub mod recovery;
+mod refusal;
+pub mod registration;
+pub mod report;
+pub mod roster;
+pub mod step;
+pub mod ticket;
+pub mod token;
+
+pub use address::{Address, BadAddress, MAX_ADDRESSES};
+pub use dpid::{BadDpid, Dpid, DpidSet};
+pub use ids::{BadRecoveryId, EnrolmentId, Handle, Nonce, RecoveryId, Slot};
+pub use name::{BadName, Name};
+pub use policy::{BadPolicy, Party, Policy, Rekey, Terms};
+pub use refusal::Refusal;
+pub use roster::Kind;
+
+/// A reading of a monotonic clock, from an origin of the caller's choice.
+pub type Moment = std::time::Duration;

@@ -1,0 +1,139 @@
+//! Where an anchor or a controller's sidecar can be reached.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::str::FromStr;
+
+/// How many addresses an anchor may have.
+pub const MAX_ADDRESSES: usize = 16;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Address {
+    host: Box<str>,
+    port: u16,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{text:?} is not an address: {cause}")]
+pub struct BadAddress {
+    text: String,
+    cause: &'static str,
+}
+
+impl Address {
+    pub fn host(&self) -> &str {
+        &self.host
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    pub fn ip(&self) -> Option<IpAddr> {
+        self.host.parse().ok()
+    }
+
+    /// A daemon can listen on `0.0.0.0`, or on port 0, but nobody can be sent there.
+    pub fn dialable(self) -> Result<Self, BadAddress> {
+        if self.port == 0 || self.ip().is_some_and(|ip| ip.is_unspecified()) {
+            let cause =
+                "others must be able to dial it, so give the host's own name or IP and a port";
+            return Err(BadAddress { text: self.to_string(), cause });
+        }
+        Ok(self)
+    }
+}
+
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        Self { host: address.ip().to_string().into(), port: address.port() }
+    }
+}
+
+impl FromStr for Address {
+    type Err = BadAddress;
+
+    fn from_str(text: &str) -> Result<Self, BadAddress> {
+        let bad = |cause| BadAddress { text: text.chars().take(300).collect(), cause };
+        let trimmed = text.trim();
+        let bare =
+            trimmed.strip_prefix("tcp:").filter(|rest| rest.contains(':')).unwrap_or(trimmed);
+        if bare.starts_with("unix:") {
+            return Err(bad("a Unix socket serves only as a sidecar's plain-text leg"));
+        }
+        let (host, port) = bare.rsplit_once(':').ok_or_else(|| bad("write HOST:PORT"))?;
+        if host.starts_with("ssl:") || host.starts_with("pssl:") {
+            return Err(bad(
+                "the sidecars take the place of TLS; write HOST:PORT or tcp:HOST:PORT",
+            ));
+        }
+        let port = port.parse().map_err(|_| bad("write HOST:PORT, with a port up to 65535"))?;
+        let host = if let Some(inner) = host.strip_prefix('[').and_then(|h| h.strip_suffix(']')) {
+            inner.parse::<Ipv6Addr>().map_err(|_| bad("brackets hold an IPv6 address"))?.to_string()
+        } else if host.contains(':') {
+            return Err(bad("write HOST:PORT, with an IPv6 address in brackets, as in [::1]:6650"));
+        } else if is_host(host) {
+            host.to_ascii_lowercase()
+        } else {
+            return Err(bad("the host is neither an IP address nor a host name"));
+        };
+        Ok(Self { host: host.into(), port })
+    }
+}
+
+fn is_host(host: &str) -> bool {
+    if host.bytes().all(|b| b.is_ascii_digit() || b == b'.') {
+        // Resolvers read 10.1 and 010.0.0.1 in ways that nobody means.
+        return host.parse::<IpAddr>().is_ok();
+    }
+    host.len() <= 253
+        && host.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && host.bytes().all(|b| b.is_ascii_alphanumeric() || b"._-".contains(&b))
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.host.contains(':') {
+            write!(f, "[{}]:{}", self.host, self.port)
+        } else {
+            write!(f, "{}:{}", self.host, self.port)
+        }
+    }
+}
+
+crate::codec::as_text!(Address);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn usual_spellings_print_in_one_form() {
+        for (text, printed) in [
+            ("127.0.0.1:6650", "127.0.0.1:6650"),
+            ("tcp:10.0.0.1:6653", "10.0.0.1:6653"),
+            ("tcp:[0:0::1]:6653", "[::1]:6653"),
+            (" Anchor.Example:1 ", "anchor.example:1"),
+            ("tcp:6653", "tcp:6653"),
+        ] {
+            assert_eq!(text.parse::<Address>().unwrap().to_string(), printed);
+        }
+    }
+
+    #[test]
+    fn a_bad_address_names_its_cause() {
+        for (text, cause) in [
+            ("host", "HOST:PORT"),
+            ("host:70000", "65535"),
+            ("::1:6650", "brackets"),
+            (":6650", "neither"),
+            ("10.1:6650", "neither"),
+            ("ssl:10.0.0.1:6653", "TLS"),
+            ("unix:/run/x", "plain-text leg"),
+        ] {
+            let error = text.parse::<Address>().unwrap_err().to_string();
+            assert!(error.contains(cause), "{error}");
+        }
+        assert!("0.0.0.0:1".parse::<Address>().unwrap().dialable().is_err());
+    }
+}

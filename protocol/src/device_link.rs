@@ -1,0 +1,235 @@
+//! What a device and the anchor say on their link.
+
+use anchor_crypto::{Digest, Key, Label, Tag};
+use minicbor::{Decode, Encode};
+
+use crate::association::{Issued, Request};
+use crate::codec::encode;
+use crate::roster::Role;
+use crate::ticket::Ticket;
+use crate::{Address, Dpid, EnrolmentId, Kind, Name, Nonce, Party, Refusal, Terms};
+
+/// The most pairs in one recheck question.
+pub const MAX_RECHECK: usize = 256;
+/// The most channels that a heartbeat lists.
+pub const MAX_LISTED: usize = 256;
+
+#[derive(Debug, Encode, Decode)]
+#[cbor(flat)]
+pub enum ToAnchor {
+    /// The device's first message.
+    #[n(0)]
+    Greeting(#[n(0)] Greeting),
+    #[n(1)]
+    Heartbeat(#[n(0)] Heartbeat),
+    #[n(2)]
+    Ask(#[n(0)] u64, #[n(1)] Question),
+    /// Every pair has been rechecked since the update with this revision.
+    #[n(3)]
+    Acknowledge(#[n(0)] u64),
+    /// A controller's sidecar refused a switch's claim to a datapath ID.
+    #[n(4)]
+    ForeignDpid(#[n(0)] EnrolmentId, #[n(1)] Dpid),
+    /// The answer to `Displaced`: this link was alive, so the identity is in two places.
+    #[n(5)]
+    StillHere,
+}
+
+#[derive(Debug, Encode, Decode)]
+#[cbor(flat)]
+pub enum ToDevice {
+    /// The anchor's first message, with the key that checks this link's tickets.
+    #[n(0)]
+    Welcome(#[n(0)] Key),
+    /// Sent on each new link and after each change. The device rechecks every pair.
+    #[n(1)]
+    Update(#[n(0)] Update),
+    /// The answer to a heartbeat.
+    #[n(2)]
+    Pulse(#[n(0)] Pulse),
+    #[n(3)]
+    Answer(#[n(0)] u64, #[n(1)] Answer),
+    /// A newer link has proved the same key.
+    #[n(4)]
+    Displaced,
+    /// The device drops every pair, and acknowledges this revision.
+    #[n(5)]
+    Revoked(#[n(0)] u64),
+}
+
+#[derive(Debug, Encode, Decode)]
+pub struct Greeting {
+    /// x_a: step 6 of registration.
+    #[n(0)]
+    pub nonce: Nonce,
+    #[n(1)]
+    pub version: String,
+    #[n(2)]
+    pub stamp: Option<Stamp>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Heartbeat {
+    /// False while a controller's sidecar cannot reach its controller.
+    #[n(0)]
+    pub healthy: bool,
+    #[n(1)]
+    pub channel_count: u32,
+    /// Traffic so far, which feeds the entropy pools.
+    #[n(2)]
+    pub messages: u64,
+    #[n(3)]
+    pub bytes: u64,
+    /// The device's wall clock less the anchor's, once known.
+    #[n(4)]
+    pub skew_ms: Option<i64>,
+    /// A switch's controllers.
+    #[n(5)]
+    pub associated: Vec<EnrolmentId>,
+    /// A switch's channels that have named their datapath.
+    #[n(6)]
+    pub channels: Vec<Datapath>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Datapath {
+    #[n(0)]
+    pub controller: EnrolmentId,
+    #[n(1)]
+    pub dpid: Dpid,
+    /// The version byte of its FEATURES_REPLY.
+    #[n(2)]
+    pub version: u8,
+}
+
+#[derive(Debug, Encode, Decode)]
+pub struct Update {
+    #[n(0)]
+    pub revision: u64,
+    #[n(1)]
+    pub stamp: Stamp,
+    #[n(2)]
+    pub anchors: Vec<Address>,
+    #[n(3)]
+    pub role: Role,
+    #[n(4)]
+    pub controllers: Vec<Candidate>,
+}
+
+#[derive(Debug, Encode, Decode)]
+pub struct Pulse {
+    #[n(0)]
+    pub unix_ms: u64,
+    #[n(1)]
+    pub entropy: Key,
+    #[n(2)]
+    pub controllers: Vec<Candidate>,
+}
+
+/// An entry of CList(F), which is ordered by health, priority and load.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Candidate {
+    #[n(0)]
+    pub controller: Party,
+    #[n(1)]
+    pub address: Address,
+    #[n(2)]
+    pub healthy: bool,
+    #[n(3)]
+    pub priority: u16,
+}
+
+#[derive(Debug, Encode, Decode)]
+#[cbor(flat)]
+pub enum Question {
+    /// Step 1 of association, with x_g.
+    #[n(0)]
+    Controllers(#[n(0)] Nonce),
+    /// Step 4 of association, with x_c.
+    #[n(1)]
+    Aid(#[n(0)] Request, #[n(1)] Nonce),
+    #[n(2)]
+    Recheck(#[n(0)] Vec<Held>),
+}
+
+#[derive(Debug, Encode, Decode)]
+#[cbor(flat)]
+pub enum Answer {
+    #[n(0)]
+    Denied(#[n(0)] Refusal),
+    /// Step 2 of association.
+    #[n(1)]
+    Offer(#[n(0)] Offer),
+    /// Step 5 of association.
+    #[n(2)]
+    Issued(#[n(0)] Issued),
+    /// One for each pair whose terms no longer stand.
+    #[n(3)]
+    Rulings(#[n(0)] Vec<Ruling>),
+}
+
+impl Answer {
+    /// Why an answer of the wrong kind ends the attempt.
+    pub fn unexpected(&self) -> Refusal {
+        match self {
+            Self::Denied(refusal) => *refusal,
+            _ => Refusal::Malformed,
+        }
+    }
+}
+
+#[derive(Debug, Encode, Decode)]
+pub struct Offer {
+    #[n(0)]
+    pub x_g: Nonce,
+    #[n(1)]
+    pub one_time: Key,
+    /// A controller has no ticket while it has no link.
+    #[n(2)]
+    pub controllers: Vec<(Candidate, Option<Ticket>)>,
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Held {
+    #[n(0)]
+    pub peer: EnrolmentId,
+    #[cbor(n(1), with = "minicbor::bytes")]
+    pub terms: Digest,
+}
+
+impl Held {
+    pub fn of(terms: &Terms, own: Kind) -> Self {
+        Self { peer: terms.peer(own).enrolment, terms: terms.digest() }
+    }
+}
+
+#[derive(Debug, Encode, Decode)]
+pub struct Ruling {
+    #[n(0)]
+    pub peer: EnrolmentId,
+    /// What a new association would get, if one is allowed.
+    #[n(1)]
+    pub terms: Option<Terms>,
+    #[n(2)]
+    pub reason: Refusal,
+}
+
+/// Each manager's roster serial, under the anchor's own MAC. Shown back to a restored anchor, it
+/// proves that the anchor is behind.
+#[derive(Clone, Debug, PartialEq, Encode, Decode)]
+pub struct Stamp {
+    #[n(0)]
+    serials: Vec<(Name, u64)>,
+    #[n(1)]
+    tag: Tag,
+}
+
+impl Stamp {
+    pub fn new(key: &Key, serials: Vec<(Name, u64)>) -> Self {
+        Self { tag: key.tag(Label::Stamp, &[&encode(&serials)]), serials }
+    }
+
+    pub fn verified(&self, key: &Key) -> Option<&[(Name, u64)]> {
+        (key.tag(Label::Stamp, &[&encode(&self.serials)]) == self.tag).then_some(&self.serials)
+    }
+}

@@ -1,0 +1,111 @@
+//! What a device keeps on disk, and how a parcel or the anchor changes it.
+
+use anchor_crypto::{Key, Ratchet};
+use minicbor::{Decode, Encode};
+
+use crate::codec::Sealed;
+use crate::device_link::{Stamp, Update};
+use crate::recovery::{RecoveryParcel, Relink};
+use crate::registration::{Claim, JoinParcel};
+use crate::roster::Device;
+use crate::token::Token;
+use crate::{Address, Handle, MAX_ADDRESSES, Nonce, Refusal, Slot};
+
+#[derive(Clone, Debug, Default, Encode, Decode)]
+pub struct DeviceState {
+    #[n(0)]
+    pub identity: Option<Identity>,
+    /// A join under way. An earlier identity stays until the new one has arrived.
+    #[n(1)]
+    pub claim: Option<(Handle, Claim)>,
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Identity {
+    #[n(0)]
+    pub device: Device,
+    #[n(1)]
+    pub link: Ratchet,
+    /// x_a, shown on every link, since a restored anchor may not have seen it.
+    #[n(2)]
+    pub nonce: Nonce,
+    #[n(3)]
+    recovery: Key,
+    /// Where the anchor says that it can be reached.
+    #[n(4)]
+    pub anchors: Vec<Address>,
+    /// Every address of this generation, oldest first. An intruder on the anchor can add to these
+    /// but remove none, so it cannot hide where a recovery parcel will appear.
+    #[n(5)]
+    pub ever_known: Vec<Address>,
+    #[n(6)]
+    pub stamp: Option<Stamp>,
+    /// The handle of the token that this identity came from.
+    #[n(7)]
+    pub token: Handle,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Opened {
+    /// The link key is new. Every association made so far must be dropped.
+    NewGeneration,
+    /// Only the recovery key moved on.
+    RecoveryKeyOnly,
+}
+
+impl Identity {
+    pub fn join(token: &Token, parcel: &Sealed) -> Result<Self, Refusal> {
+        let JoinParcel { device, link, recovery } = JoinParcel::open(parcel, token)?;
+        Ok(Self {
+            device,
+            link: Ratchet::new(&link.root),
+            nonce: link.nonce,
+            recovery,
+            anchors: token.addresses.clone(),
+            ever_known: token.addresses.clone(),
+            stamp: None,
+            token: token.handle,
+        })
+    }
+
+    /// Where this device's next recovery parcel will wait.
+    pub fn slot(&self) -> Slot {
+        RecoveryParcel::slot(&self.recovery)
+    }
+
+    pub fn open_parcel(&mut self, parcel: &Sealed) -> Result<Opened, Refusal> {
+        let parcel = RecoveryParcel::open(parcel, self.device.enrolment, &self.recovery)?;
+        self.recovery = parcel.next_recovery;
+        let Some(Relink { link, addresses }) = parcel.relink else {
+            return Ok(Opened::RecoveryKeyOnly);
+        };
+        self.device.handle = link.handle;
+        self.link = Ratchet::new(&link.root);
+        self.nonce = link.nonce;
+        self.ever_known = addresses.clone();
+        self.anchors = addresses;
+        self.stamp = None;
+        Ok(Opened::NewGeneration)
+    }
+
+    /// Returns whether anything changed.
+    pub fn learn(&mut self, update: &Update) -> Result<bool, Refusal> {
+        if update.role.kind() != self.device.role.kind()
+            || !(1..=MAX_ADDRESSES).contains(&update.anchors.len())
+        {
+            return Err(Refusal::Malformed);
+        }
+        let changed = self.device.role != update.role
+            || self.anchors != update.anchors
+            || self.stamp.as_ref() != Some(&update.stamp);
+        self.device.role = update.role.clone();
+        self.anchors = update.anchors.clone();
+        self.stamp = Some(update.stamp.clone());
+        for address in &update.anchors {
+            if !self.ever_known.contains(address) && self.ever_known.len() < 2 * MAX_ADDRESSES {
+                self.ever_known.push(address.clone());
+            }
+        }
+        Ok(changed)
+    }
+}

@@ -1,0 +1,101 @@
+//! A link's messages, carried in frames with a key each. They hold keys, so every buffer wipes.
+
+use std::collections::VecDeque;
+
+use anchor_crypto::SecretBytes;
+
+use crate::codec::{Undecodable, Value, decode, encode};
+use crate::frame::{Frame, MAX_BODY, OVERHEAD, Opener, Sealer};
+use crate::handshake::Session;
+use crate::{Moment, Policy, Refusal};
+
+/// The longest message from a device to the anchor.
+pub const MAX_FROM_DEVICE: usize = 64 * 1024;
+/// The longest message from the anchor to a device.
+pub const MAX_TO_DEVICE: usize = 2 * 1024 * 1024;
+/// The longest message between a manager and the anchor.
+pub const MAX_MANAGER: usize = 128 * 1024 * 1024;
+
+pub struct LinkCodec {
+    sealer: Sealer,
+    opener: Opener,
+    limit: usize,
+    unopened: SecretBytes,
+    partial: SecretBytes,
+    received: VecDeque<SecretBytes>,
+    outgoing: Vec<u8>,
+    sent: usize,
+}
+
+impl LinkCodec {
+    /// `limit` is the longest message that the peer may send.
+    pub fn new(session: Session, limit: usize) -> Self {
+        let (sealer, opener) = session.into_frames(&Policy::default(), Moment::ZERO);
+        Self {
+            sealer,
+            opener,
+            limit,
+            unopened: SecretBytes::default(),
+            partial: SecretBytes::default(),
+            received: VecDeque::new(),
+            outgoing: Vec::new(),
+            sent: 0,
+        }
+    }
+
+    pub fn send(&mut self, message: &impl Value) {
+        let bytes = encode(message);
+        // With room made first, no reallocation can copy a body before it is sealed.
+        self.outgoing.reserve(bytes.len() + OVERHEAD * bytes.len().div_ceil(MAX_BODY));
+        let mut chunks = bytes.chunks(MAX_BODY).peekable();
+        while let Some(chunk) = chunks.next() {
+            let frame =
+                if chunks.peek().is_some() { Frame::More(chunk) } else { Frame::Data(chunk) };
+            self.sealer.seal(frame, &mut self.outgoing);
+        }
+    }
+
+    pub fn outgoing(&self) -> &[u8] {
+        &self.outgoing[self.sent..]
+    }
+
+    pub fn mark_sent(&mut self, count: usize) {
+        self.sent += count;
+        if self.sent >= self.outgoing.len() / 2 {
+            self.outgoing = self.outgoing.split_off(self.sent);
+            self.sent = 0;
+        }
+    }
+
+    /// Takes bytes from the peer. Drain `receive` before feeding more.
+    pub fn feed(&mut self, bytes: &[u8]) -> Result<(), Refusal> {
+        self.unopened.extend(bytes);
+        let used = self.opener.open(&mut self.unopened, |frame| {
+            let (Frame::Data(body) | Frame::More(body)) = frame else {
+                return if frame == Frame::Keepalive { Ok(()) } else { Err(Refusal::Malformed) };
+            };
+            if self.partial.len() + body.len() > self.limit {
+                return Err(Refusal::Malformed);
+            }
+            self.partial.extend(body);
+            if matches!(frame, Frame::Data(_)) {
+                self.received.push_back(std::mem::take(&mut self.partial));
+            }
+            Ok(())
+        })?;
+        self.unopened.consume(used);
+        Ok(())
+    }
+
+    /// The next message, passing over kinds that only a later release knows.
+    pub fn receive<T: Value>(&mut self) -> Result<Option<T>, Refusal> {
+        while let Some(bytes) = self.received.pop_front() {
+            match decode(&bytes) {
+                Ok(message) => return Ok(Some(message)),
+                Err(Undecodable::Newer) => {}
+                Err(Undecodable::Malformed) => return Err(Refusal::Malformed),
+            }
+        }
+        Ok(None)
+    }
+}

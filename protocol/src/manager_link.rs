@@ -1,0 +1,100 @@
+//! What a manager and the anchor say on their link. The anchor opens with `Head`, then gives one
+//! reply to each request.
+
+use anchor_crypto::{Digest, Key};
+use minicbor::{Decode, Encode};
+
+use crate::recovery::{Generational, Posted};
+use crate::registration::{Deposit, LinkKeys};
+use crate::report::{Event, GroupStatus, Status};
+use crate::roster::Roster;
+use crate::{Address, EnrolmentId, Handle, Name, Refusal};
+
+#[derive(Debug, Encode, Decode)]
+#[cbor(flat)]
+pub enum Request {
+    #[n(0)]
+    Head,
+    #[n(1)]
+    Copy,
+    /// Step 1 of registration. The keys count only once the same link submits.
+    #[n(2)]
+    Keys(#[n(0)] Vec<Handle>),
+    #[n(3)]
+    Submit(#[n(0)] Submission),
+    #[n(4)]
+    Status,
+    /// The events after this sequence number. With `wait`, an empty reply is held back a while.
+    #[n(5)]
+    Events {
+        #[n(0)]
+        after: u64,
+        #[n(1)]
+        wait: bool,
+    },
+    /// This many 32-byte blocks from the anchor's generator.
+    #[n(6)]
+    Random(#[n(0)] u32),
+}
+
+#[derive(Debug, Encode, Decode)]
+#[cbor(flat)]
+pub enum Reply {
+    #[n(0)]
+    Refused(#[n(0)] Refusal),
+    /// The roster cannot stand beside the others, for this reason.
+    #[n(1)]
+    Rejected(#[n(0)] String),
+    #[n(2)]
+    Head(#[n(0)] Head),
+    #[n(3)]
+    Copy(#[n(0)] Option<Generational>),
+    /// Step 3 of registration.
+    #[n(4)]
+    Keys(#[n(0)] Vec<LinkKeys>),
+    /// The roster is stored. These sidecars, which its revocations concern, have not acknowledged.
+    #[n(5)]
+    Accepted(#[n(0)] Vec<Name>),
+    #[n(6)]
+    Status(#[n(0)] Status),
+    #[n(7)]
+    Events(#[n(0)] Vec<Event>),
+    #[n(8)]
+    Random(#[n(0)] Vec<Key>),
+}
+
+/// What the anchor has from this manager.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Head {
+    #[n(0)]
+    pub serial: u64,
+    #[cbor(n(1), with = "minicbor::bytes")]
+    pub digest: Digest,
+    /// The highest serial that a sidecar has proved to have existed.
+    #[n(2)]
+    pub witnessed: u64,
+    #[n(3)]
+    pub anchors: Vec<Address>,
+    /// Every manager's groups.
+    #[n(4)]
+    pub groups: Vec<GroupStatus>,
+    /// Step 7 of registration: the devices that have proved their present link key.
+    #[n(5)]
+    pub joined: Vec<EnrolmentId>,
+    /// Devices on the roster whose link key the anchor lacks, after a recovery or a restore.
+    #[n(6)]
+    pub keyless: Vec<EnrolmentId>,
+}
+
+/// A whole roster, which the anchor takes or leaves as one.
+#[derive(Debug, Encode, Decode)]
+pub struct Submission {
+    #[n(0)]
+    pub roster: Roster,
+    #[n(1)]
+    pub copy: Generational,
+    #[n(2)]
+    pub parcels: Vec<Posted>,
+    #[n(3)]
+    pub deposits: Vec<Deposit>,
+}

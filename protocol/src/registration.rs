@@ -1,0 +1,90 @@
+//! Registration (the paper's Algorithm 3): from the anchor's keys to a device that holds them.
+
+use anchor_crypto::{Key, Label, Prg};
+use minicbor::{Decode, Encode};
+
+use crate::codec::Sealed;
+use crate::roster::Device;
+use crate::token::Token;
+use crate::{Address, Handle, Nonce, Refusal};
+
+/// Steps 2 and 3: what the anchor makes for one device.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct LinkKeys {
+    /// The manager's fresh choice, which serves as its nonce x_m.
+    #[n(0)]
+    pub handle: Handle,
+    /// x_a, which the device shows in step 6.
+    #[n(1)]
+    pub nonce: Nonce,
+    #[n(2)]
+    pub root: Key,
+}
+
+impl LinkKeys {
+    pub fn issue(handle: Handle, prg: &mut Prg) -> Self {
+        Self { handle, nonce: Nonce::random(prg), root: prg.key() }
+    }
+}
+
+/// Step 5, which only the token opens.
+#[derive(Debug, Encode, Decode)]
+pub struct JoinParcel {
+    #[n(0)]
+    pub device: Device,
+    #[n(1)]
+    pub link: LinkKeys,
+    #[n(2)]
+    pub recovery: Key,
+}
+
+/// What the manager leaves at the anchor for a token's bearer.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Deposit {
+    #[n(0)]
+    pub handle: Handle,
+    #[n(1)]
+    pub fetch_root: Key,
+    #[n(2)]
+    pub parcel: Sealed,
+    #[n(3)]
+    pub valid_seconds: u64,
+}
+
+impl JoinParcel {
+    pub fn seal(
+        &self,
+        addresses: &[Address],
+        valid_seconds: u64,
+        prg: &mut Prg,
+    ) -> (Token, Deposit) {
+        let handle = self.device.handle;
+        let token = Token {
+            kind: self.device.role.kind(),
+            addresses: addresses.to_vec(),
+            handle,
+            key: prg.key(),
+        };
+        let parcel = Sealed::new(&token.key, Label::JoinParcel, &[&handle.0], self, prg);
+        let deposit = Deposit { handle, fetch_root: token.fetch_root(), parcel, valid_seconds };
+        (token, deposit)
+    }
+
+    pub fn open(parcel: &Sealed, token: &Token) -> Result<Self, Refusal> {
+        parcel.open(&token.key, Label::JoinParcel, &[&token.handle.0])
+    }
+}
+
+/// Saved by the device before it asks, so that it alone can ask again.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[cbor(transparent)]
+pub struct Claim(pub Key);
+
+#[derive(Debug, Encode, Decode)]
+#[cbor(flat)]
+pub enum ClaimAnswer {
+    #[n(0)]
+    Parcel(#[n(0)] Sealed),
+    #[n(1)]
+    Refused(#[n(0)] Refusal),
+}

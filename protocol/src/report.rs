@@ -1,0 +1,164 @@
+//! What the anchor reports to a manager. The field names are also those of the JSON output.
+
+use minicbor::{Decode, Encode};
+use serde::Serialize;
+
+use crate::roster::{Device, Group};
+use crate::{Address, Dpid, DpidSet, EnrolmentId, Kind, Name};
+
+#[derive(Clone, Debug, Encode, Decode, Serialize)]
+pub struct Status {
+    #[n(0)]
+    pub version: String,
+    #[n(1)]
+    pub addresses: Vec<Address>,
+    /// Why the anchor grants nothing, or cannot store what it should.
+    #[n(2)]
+    pub problems: Vec<String>,
+    #[n(3)]
+    pub managers: Vec<ManagerStatus>,
+    #[n(4)]
+    pub groups: Vec<GroupStatus>,
+    #[n(5)]
+    pub devices: Vec<DeviceStatus>,
+}
+
+#[derive(Clone, Debug, Encode, Decode, Serialize)]
+pub struct ManagerStatus {
+    #[n(0)]
+    pub name: Name,
+    #[n(1)]
+    pub roster_serial: u64,
+}
+
+#[derive(Clone, Debug, Encode, Decode, Serialize)]
+pub struct GroupStatus {
+    #[n(0)]
+    #[serde(flatten)]
+    pub group: Group,
+    #[n(1)]
+    pub manager: Name,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+pub enum DeviceState {
+    /// Its token has not been used.
+    #[n(0)]
+    Pending,
+    #[n(1)]
+    Joined,
+    /// Its token ran out unused.
+    #[n(2)]
+    Expired,
+    /// It has not yet proved the key in its recovery parcel.
+    #[n(3)]
+    Recovering,
+    /// The anchor lacks its key, until the manager syncs.
+    #[n(4)]
+    Keyless,
+    #[n(5)]
+    Revoked,
+}
+
+impl std::fmt::Display for DeviceState {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Pending => "pending",
+            Self::Joined => "joined",
+            Self::Expired => "expired",
+            Self::Recovering => "recovering",
+            Self::Keyless => "keyless",
+            Self::Revoked => "revoked",
+        })
+    }
+}
+
+crate::codec::json_text!(DeviceState);
+
+#[derive(Clone, Debug, Encode, Decode, Serialize)]
+pub struct DeviceStatus {
+    #[n(0)]
+    pub name: Name,
+    #[n(1)]
+    pub kind: Kind,
+    #[n(2)]
+    pub state: DeviceState,
+    #[n(3)]
+    pub online: bool,
+    #[n(4)]
+    pub manager: Name,
+    #[n(5)]
+    pub enrolment: EnrolmentId,
+    #[n(6)]
+    pub groups: Vec<Name>,
+    #[n(7)]
+    pub dpids: Option<DpidSet>,
+    #[n(8)]
+    pub address: Option<Address>,
+    #[n(9)]
+    pub priority: Option<u16>,
+    /// The sidecar's release.
+    #[n(10)]
+    pub version: Option<String>,
+    #[n(11)]
+    pub healthy: Option<bool>,
+    #[n(12)]
+    pub clock_skew_ms: Option<i64>,
+    #[n(13)]
+    pub associated_with: Vec<Name>,
+    #[n(14)]
+    pub channels: Vec<ChannelStatus>,
+}
+
+impl DeviceStatus {
+    /// What the roster alone says of a device.
+    pub fn offline(device: &Device, manager: &Name, state: DeviceState) -> Self {
+        Self {
+            name: device.name.clone(),
+            kind: device.role.kind(),
+            state,
+            online: false,
+            manager: manager.clone(),
+            enrolment: device.enrolment,
+            groups: device.role.groups().to_vec(),
+            dpids: device.role.dpids().cloned(),
+            address: device.role.address().cloned(),
+            priority: device.role.priority(),
+            version: None,
+            healthy: None,
+            clock_skew_ms: None,
+            associated_with: Vec::new(),
+            channels: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Encode, Decode, Serialize)]
+pub struct ChannelStatus {
+    #[n(0)]
+    pub peer: Name,
+    #[n(1)]
+    pub dpid: Dpid,
+    #[n(2)]
+    pub openflow_version: String,
+}
+
+/// One entry of the audit log.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode, Serialize)]
+pub struct Event {
+    #[n(0)]
+    pub sequence: u64,
+    #[n(1)]
+    pub unix_ms: u64,
+    #[n(2)]
+    pub kind: String,
+    #[n(3)]
+    pub alert: bool,
+    #[n(4)]
+    pub device: Option<Name>,
+    #[n(5)]
+    pub manager: Option<Name>,
+    #[n(6)]
+    pub detail: String,
+}

@@ -1,0 +1,163 @@
+//! A manager's roster: its devices, its groups and its revocations. The roster is the truth, and
+//! the anchor's registry follows it.
+
+use std::fmt;
+
+use anchor_crypto::{Digest, Label, digest};
+use minicbor::{Decode, Encode};
+use serde::Serialize;
+
+use crate::codec::encode;
+use crate::{Address, DpidSet, EnrolmentId, Handle, Name, Party, Policy};
+
+pub const DEFAULT_PRIORITY: u16 = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, Serialize)]
+#[cbor(index_only)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    #[n(0)]
+    Switch,
+    #[n(1)]
+    Controller,
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Switch => "switch",
+            Self::Controller => "controller",
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[cbor(flat)]
+pub enum Role {
+    #[n(0)]
+    Switch {
+        #[n(0)]
+        group: Name,
+        #[n(1)]
+        dpids: DpidSet,
+    },
+    #[n(1)]
+    Controller {
+        #[n(0)]
+        groups: Vec<Name>,
+        #[n(1)]
+        address: Address,
+        /// The lowest is preferred.
+        #[n(2)]
+        priority: u16,
+    },
+}
+
+impl Role {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Switch { .. } => Kind::Switch,
+            Self::Controller { .. } => Kind::Controller,
+        }
+    }
+
+    pub fn groups(&self) -> &[Name] {
+        match self {
+            Self::Switch { group, .. } => std::slice::from_ref(group),
+            Self::Controller { groups, .. } => groups,
+        }
+    }
+
+    pub fn dpids(&self) -> Option<&DpidSet> {
+        match self {
+            Self::Switch { dpids, .. } => Some(dpids),
+            Self::Controller { .. } => None,
+        }
+    }
+
+    pub fn address(&self) -> Option<&Address> {
+        match self {
+            Self::Switch { .. } => None,
+            Self::Controller { address, .. } => Some(address),
+        }
+    }
+
+    pub fn priority(&self) -> Option<u16> {
+        match self {
+            Self::Switch { .. } => None,
+            Self::Controller { priority, .. } => Some(*priority),
+        }
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let groups = self.groups().iter().map(Name::as_str).collect::<Vec<_>>().join(",");
+        match self {
+            Self::Switch { dpids, .. } => write!(f, "switch in {groups} with {dpids}"),
+            Self::Controller { address, priority, .. } => {
+                write!(f, "controller in {groups} at {address} with priority {priority}")
+            }
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Device {
+    #[n(0)]
+    pub name: Name,
+    #[n(1)]
+    pub enrolment: EnrolmentId,
+    /// Names the device's present link key.
+    #[n(2)]
+    pub handle: Handle,
+    #[n(3)]
+    pub role: Role,
+}
+
+impl Device {
+    pub fn party(&self) -> Party {
+        Party { name: self.name.clone(), enrolment: self.enrolment }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode, Serialize)]
+pub struct Group {
+    #[n(0)]
+    pub name: Name,
+    #[n(1)]
+    #[serde(flatten)]
+    pub policy: Policy,
+    /// Other managers whose devices may be members.
+    #[n(2)]
+    pub shared_with: Vec<Name>,
+}
+
+impl Group {
+    pub fn new(name: Name) -> Self {
+        Self { name, policy: Policy::default(), shared_with: Vec::new() }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Roster {
+    /// Rises with every change.
+    #[n(0)]
+    pub serial: u64,
+    #[n(1)]
+    pub devices: Vec<Device>,
+    #[n(2)]
+    pub groups: Vec<Group>,
+    #[n(3)]
+    pub revoked: Vec<Device>,
+}
+
+impl Roster {
+    pub fn device(&self, name: &Name) -> Option<&Device> {
+        self.devices.iter().find(|device| device.name.matches(name))
+    }
+
+    pub fn digest(&self) -> Digest {
+        digest(Label::RosterDigest, &[&encode(self)])
+    }
+}
