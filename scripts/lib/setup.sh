@@ -47,7 +47,7 @@ need_packages() {
 
 # What Mininet and a private Open vSwitch need.
 need_network_packages() {
-    need_packages ethtool iproute2 iputils-ping mininet openvswitch-switch procps "$@"
+    need_packages ethtool iproute2 iputils-ping mininet openvswitch-switch procps
 }
 
 # need_venv NAME [VENV OPTION...]: installs scripts/lib/NAME.txt into $TARGET/venv/NAME. Packages in

@@ -1,0 +1,1 @@
+"""Programs that run inside a controller's own Python."""

@@ -1,0 +1,143 @@
+"""An anchor, its manager and its sidecars, driven through the `anchor` command."""
+
+import json
+import os
+import re
+import shutil
+import urllib.request
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .process import PATIENCE, Daemon, Failure, Word, free_address, run
+
+
+def anchor_binary() -> str:
+    binary = shutil.which(os.environ.get("ANCHOR_BIN") or "anchor")
+    if not binary:
+        raise Failure("cannot find the `anchor` program; put it on the PATH, or set ANCHOR_BIN")
+    return binary
+
+
+class AnchorDaemon(Daemon):
+    """`anchor serve` or a sidecar. It is listening on `address` once it has been made."""
+
+    def __init__(self, arguments: Sequence[Word], state: Path, address: str) -> None:
+        self.state = state
+        self.address = address
+        self.metrics_address = free_address()
+        command = [anchor_binary(), *arguments, "--state", state, "--metrics", self.metrics_address]
+        super().__init__(command, state.with_name(f"{state.name}.log"))
+
+    def wait_ready(self) -> None:
+        self.wait_listening(self.address)
+        self.wait_listening(self.metrics_address)
+
+    def metric(self, name: str, **labels: str) -> float:
+        """The sum of the series called `name` that have these labels."""
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(f"http://{self.metrics_address}/metrics", timeout=PATIENCE) as page:
+            series = re.findall(rf"^{name}(\{{.*\}})? (\S+)$", page.read().decode(), re.MULTILINE)
+        wanted = [f'[{{,]{key}="{re.escape(value)}"' for key, value in labels.items()]
+        return sum(float(value) for has, value in series if all(re.search(w, has) for w in wanted))
+
+
+class Deployment:
+    """Creates and starts an anchor, with every state directory and log under `directory`."""
+
+    def __init__(self, directory: Path, address: str | None = None) -> None:
+        directory.mkdir(parents=True, exist_ok=True)
+        self.directory = directory
+        self.address = address or free_address()
+        self.manager = directory / "manager"
+        self.recovery_key = directory / "recovery.key"
+        self.daemons: list[AnchorDaemon] = []
+
+        state = self._new_state("anchor")
+        self.manage("init", *self._anchor_options(state))
+        self.anchor = self._start(["serve"], state, self.address)
+
+    def __enter__(self) -> "Deployment":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def _anchor_options(self, state: Path) -> list[Word]:
+        return ["--state", state, "--recovery-key", self.recovery_key, "--address", self.address]
+
+    def _new_state(self, name: str) -> Path:
+        """A path that no earlier daemon has had: `name`, then `name+`, and so on."""
+        taken = {daemon.state.name for daemon in self.daemons}
+        while name in taken:
+            name += "+"
+        return self.directory / name
+
+    def _start(self, arguments: Sequence[Word], state: Path, address: str) -> AnchorDaemon:
+        daemon = AnchorDaemon(arguments, state, address)
+        self.daemons.append(daemon)
+        daemon.wait_ready()
+        return daemon
+
+    def manage(self, *arguments: Word) -> str:
+        """Runs `anchor ARGUMENTS` as the manager, and returns its standard output."""
+        return run(anchor_binary(), *arguments, "--manager", self.manager)
+
+    def query(self, *arguments: Word) -> Any:
+        """Like `manage`, with `--json`, parsed."""
+        return json.loads(self.manage(*arguments, "--json"))
+
+    def enrol(self, kind: str, name: str, *options: Word) -> Path:
+        """Runs `anchor device add`, and returns the file that holds the token."""
+        token = self.directory / f"{name}.token"
+        token.touch(mode=0o600)
+        token.write_text(self.manage("device", "add", kind, name, *options))
+        return token
+
+    def sidecar(self, kind: str, token: Path, address: str, *options: Word) -> AnchorDaemon:
+        """Starts a sidecar on a new state. `options` must make it listen on `address`."""
+        arguments = ["sidecar", kind, "--join", token, *options]
+        return self._start(arguments, self._new_state(f"{token.stem}-sidecar"), address)
+
+    def add_controller(
+        self,
+        name: str,
+        controller: str,
+        *,
+        address: str | None = None,
+        enrol: Sequence[Word] = (),
+        options: Sequence[Word] = (),
+    ) -> AnchorDaemon:
+        """Enrols the controller that listens on `controller`, and starts its sidecar."""
+        address = address or free_address()
+        token = self.enrol("controller", name, "--address", address, *enrol)
+        return self.sidecar("controller", token, address, "--controller", controller, *options)
+
+    def add_switch(
+        self,
+        name: str,
+        *dpids: int,
+        listen: str | None = None,
+        enrol: Sequence[Word] = (),
+        options: Sequence[Word] = (),
+    ) -> AnchorDaemon:
+        """Enrols a switch and starts its sidecar. Point the switch at the result's `address`."""
+        listen = listen or free_address()
+        token = self.enrol("switch", name, *(f"--dpid={dpid:#x}" for dpid in dpids), *enrol)
+        address = listen.partition("=")[0]
+        return self.sidecar("switch", token, address, "--listen", listen, *options)
+
+    def destroy_anchor(self) -> None:
+        self.anchor.kill()
+        shutil.rmtree(self.anchor.state)
+
+    def recover(self) -> None:
+        """Replaces a lost anchor, from the recovery key and the manager's directory."""
+        state = self._new_state("anchor")
+        recovery_id = run(anchor_binary(), "recover", *self._anchor_options(state)).strip()
+        self.anchor = self._start(["serve"], state, self.address)
+        self.manage("manager", "recover", recovery_id)
+
+    def stop(self) -> None:
+        for daemon in reversed(self.daemons):
+            daemon.stop()

@@ -1,0 +1,111 @@
+"""Fixtures for tests with real switches and controllers. Run them with `scripts/test network`.
+
+Each test has a network namespace to itself. What a fixture starts, it stops; and a failed test's
+report ends with every *.log under its tmp_path.
+"""
+
+import os
+from contextlib import ExitStack
+
+import pytest
+
+from anchor_mininet import controllers
+from anchor_mininet.deployment import Deployment
+from anchor_mininet.ovs import OpenVSwitch
+from anchor_mininet.process import Daemon, free_address
+from harness import Bridge, Lan, Namespace, require, unavailable
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.failed and (directory := getattr(item, "funcargs", {}).get("tmp_path")):
+        for log in sorted(directory.rglob("*.log")):
+            end = log.read_text(errors="replace").splitlines()[-25:]
+            report.sections.append((str(log.relative_to(directory)), "\n".join(end)))
+    return report
+
+
+@pytest.fixture(autouse=True)
+def cleanup(tmp_path):
+    """Enters the test's namespace. `cleanup.callback(f)` calls f at the end, latest first."""
+    if os.geteuid() != 0:
+        unavailable("this test needs root; run it with scripts/test")
+    with ExitStack() as stack:
+        own = Namespace()
+        stack.callback(own.close)
+        stack.enter_context(own)
+        yield stack
+
+
+@pytest.fixture
+def namespace(cleanup):
+    """namespace() makes a Namespace."""
+
+    def make():
+        made = Namespace()
+        cleanup.callback(made.close)
+        return made
+
+    return make
+
+
+@pytest.fixture
+def lan(namespace):
+    return Lan(namespace)
+
+
+@pytest.fixture
+def daemon(cleanup, tmp_path):
+    """daemon(name, command) starts a Daemon that logs to NAME.log."""
+
+    def start(name, command, env=None):
+        started = Daemon(command, tmp_path / f"{name}.log", env)
+        cleanup.callback(started.stop)
+        return started
+
+    return start
+
+
+@pytest.fixture
+def ovs(cleanup, tmp_path):
+    require("ovs-vswitchd")
+    started = OpenVSwitch(tmp_path / "ovs")
+    cleanup.callback(started.stop)
+    return started
+
+
+@pytest.fixture
+def bridge(ovs, namespace):
+    """bridge(name, dpid, version="1.3") makes a Bridge."""
+    return lambda *arguments, **options: Bridge(ovs, namespace, *arguments, **options)
+
+
+@pytest.fixture
+def deployment(cleanup, tmp_path):
+    """A running anchor on loopback, with no devices yet."""
+    return cleanup.enter_context(Deployment(tmp_path / "anchor"))
+
+
+@pytest.fixture
+def controller(daemon):
+    """controller(kind, version, name, address) starts a learning switch on its `address`."""
+
+    def start(kind="ovs-testcontroller", version="1.3", name="c0", address=None):
+        if kind == "ryu":
+            if "ANCHOR_RYU_PYTHON" not in os.environ:
+                unavailable("Ryu is not installed; scripts/test installs it on Python up to 3.11")
+            program = controllers.ryu(version)
+        elif kind == "os-ken":
+            require("osken-manager")
+            program = controllers.os_ken()
+        else:
+            require(kind)
+            program = controllers.ovs_testcontroller(version)
+        address = address or free_address()
+        started = daemon(name, program(address))
+        started.address = address
+        started.wait_listening(address)
+        return started
+
+    return start
