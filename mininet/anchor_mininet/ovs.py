@@ -9,6 +9,13 @@ from .process import Daemon, Word, run
 
 ALL_VERSIONS = ",".join(f"OpenFlow1{minor}" for minor in range(6))
 
+# Log to standard error only, and to the millisecond, which by default only log files do.
+LOG_OPTIONS = [
+    "-vsyslog:off",
+    "-vconsole:info",
+    "-vPATTERN:console:%D{%Y-%m-%dT%H:%M:%S.###Z}|%05N|%c|%p|%m",
+]
+
 
 def has_kernel_datapath() -> bool:
     """Whether the module is loaded. Loading it would outlast us, so that is left to the user."""
@@ -39,7 +46,7 @@ class OpenVSwitch:
         self.vswitchd = self._start("ovs-vswitchd", *([] if kernel else ["--disable-system"]))
 
     def _start(self, program: str, *arguments: Word) -> Daemon:
-        command = [program, *arguments, "--pidfile", "-vsyslog:off", "-vconsole:info"]
+        command = [program, *arguments, "--pidfile", *LOG_OPTIONS]
         return Daemon(command, self.directory / f"{program}.log", self.env)
 
     def run(self, *command: Word, stdin: str = "") -> str:
