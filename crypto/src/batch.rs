@@ -23,8 +23,8 @@ const KERNEL_COST: usize = 192;
 const CUTS: [usize; 5] = [128, 256, 512, 1024, 1664];
 
 /// How deep a kernel or a library may leave keys on the stack. A test holds them to it.
-const BOX_STACK: usize = 8192;
-const STREAM_STACK: usize = 4096;
+const BOX_STACK: usize = 10 * 1024;
+const STREAM_STACK: usize = 4 * 1024;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
@@ -50,6 +50,7 @@ pub enum KeySource<'a> {
 #[repr(align(64))]
 pub(crate) struct Head([u8; 64]);
 
+/// Make one for each burst, in the function that uses it: dropping it wipes its keys and the stack.
 pub struct Batch {
     protection: Protection,
     kernel: Option<Kernel>,
@@ -57,12 +58,13 @@ pub struct Batch {
     /// Where each box's tag starts, and its body's length.
     spans: [(usize, usize); CAPACITY],
     count: usize,
+    used: bool,
 }
 
 impl Batch {
     pub fn new(protection: Protection) -> Self {
         let (heads, spans) = ([Head::EMPTY; CAPACITY], [(0, 0); CAPACITY]);
-        Self { protection, kernel: Kernel::best(), heads, spans, count: 0 }
+        Self { protection, kernel: Kernel::best(), heads, spans, count: 0, used: false }
     }
 
     #[inline]
@@ -164,20 +166,20 @@ impl Batch {
         lanes
     }
 
-    #[inline]
     fn clear(&mut self) {
-        if self.count > 0 {
-            self.heads[..self.count].fill(Head::EMPTY);
-            optimization_barrier(&self.heads);
-            self.count = 0;
-            zeroize_stack::<BOX_STACK>();
-        }
+        self.used |= self.count > 0;
+        self.count = 0;
     }
 }
 
 impl Drop for Batch {
+    #[inline]
     fn drop(&mut self) {
-        self.clear();
+        if self.used || self.count > 0 {
+            self.heads.fill(Head::EMPTY);
+            optimization_barrier(&self.heads);
+            zeroize_stack::<BOX_STACK>();
+        }
     }
 }
 

@@ -162,17 +162,19 @@ fn any_wrong_bit_of_a_tag_stops_the_opening_at_its_lane() {
 }
 
 #[test]
-fn a_batch_is_empty_and_holds_no_key_after_use() {
-    let burst = Burst::new(Protection::Encrypt, &[40; CAPACITY], 0);
-    let (mut batch, mut buffer) = (burst.batch(Kernel::best()), burst.plain.clone());
-    let wiped = |batch: &Batch| batch.is_empty() && batch.heads.iter().all(|h| h.0 == [0; 64]);
-    assert!(batch.is_full() && !wiped(&batch));
-    batch.seal(&mut buffer);
-    assert!(wiped(&batch));
-    burst.fill(&mut batch);
-    assert_eq!(batch.open(&mut buffer), CAPACITY);
-    assert!(wiped(&batch));
-    assert_eq!(batch.open(&mut buffer), 0);
+fn a_batch_serves_again_with_fewer_boxes() {
+    for path in paths() {
+        let [full, few] =
+            [CAPACITY, 5].map(|n| Burst::new(Protection::Encrypt, &vec![40; n], n as u64));
+        let (mut batch, mut buffer) = (full.batch(path), few.sealed.clone());
+        assert!(batch.is_full());
+        batch.seal(&mut full.plain.clone());
+        assert!(batch.is_empty());
+        few.fill(&mut batch);
+        assert_eq!(batch.open(&mut buffer), 5);
+        assert_eq!(batch.open(&mut buffer), 0);
+        assert_eq!(few.without_tags(buffer), few.plain);
+    }
 }
 
 #[test]
@@ -333,15 +335,18 @@ mod stack {
                 let burst = Burst::new(protection, lens, 0);
                 let secrets = secrets_of(&burst);
                 for path in paths() {
-                    let (mut batch, mut buffer) = (burst.batch(path), burst.plain.clone());
-                    assert_eq!(
-                        words_left(&secrets, &mut || batch.seal(&mut buffer)),
-                        0,
-                        "{path:?}"
-                    );
-                    burst.fill(&mut batch);
-                    let open = &mut || assert_eq!(batch.open(&mut buffer), lens.len());
-                    assert_eq!(words_left(&secrets, open), 0, "{path:?}");
+                    let mut buffer = burst.plain.clone();
+                    let mut in_place = |finish: fn(&mut Batch, &mut [u8])| {
+                        let mut batch = Batch::new(protection);
+                        batch.kernel = path;
+                        burst.fill(&mut batch);
+                        finish(&mut batch, &mut buffer);
+                    };
+                    let open =
+                        |batch: &mut Batch, buffer: &mut [u8]| assert!(batch.open(buffer) > 0);
+                    for finish in [Batch::seal, open, |_: &mut Batch, _: &mut [u8]| ()] {
+                        assert_eq!(words_left(&secrets, &mut || in_place(finish)), 0, "{path:?}");
+                    }
                 }
             }
         }

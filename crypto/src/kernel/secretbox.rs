@@ -121,7 +121,10 @@ macro_rules! define {
         #[target_feature(enable = $features)]
         fn tags(keys: &Keys, boxes: &Lanes, longest: usize) -> [[u8; TAG_LEN]; LANES] {
             let mut poly1305 = Poly1305::new(keys);
-            let bits = boxes.each_ref().map(|sealed| 8 * (sealed.len() as i32 - TAG_LEN as i32));
+            let mut bits = [0; LANES];
+            for lane in 0..LANES {
+                bits[lane] = 8 * (boxes[lane].len() as i32 - TAG_LEN as i32);
+            }
             let mut bits_left = from_lanes(bits);
             for index in 0..longest.div_ceil(BLOCK_LEN) {
                 let (at, mut rows) = (index * BLOCK_LEN, [load(&[0; BLOCK_LEN]); LANES]);
