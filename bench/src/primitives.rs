@@ -29,18 +29,20 @@ fn keys(name: &str, mut next: impl FnMut() -> Key + 'static) -> Case {
 
 fn boxes(name: &str, protection: Protection, count: usize, len: usize) -> Case {
     let [mut sender, mut receiver] = [Generator::Salsa20; 2].map(idvv);
-    let (mut batch, mut buffer) = (Batch::new(protection), vec![0; count * (TAG_LEN + len)]);
-    let fill = move |batch: &mut Batch, chain: &mut Idvv| {
+    let mut buffer = vec![0; count * (TAG_LEN + len)];
+    let mut pass = move |chain: &mut Idvv, finish: fn(&mut Batch, &mut [u8])| {
+        let mut batch = Batch::new(protection);
         for index in 0..count {
             batch.push(KeySource::Next(chain), [0; NONCE_LEN], index * (TAG_LEN + len), len);
+            if batch.is_full() || index + 1 == count {
+                finish(&mut batch, &mut buffer);
+            }
         }
+        count
     };
     let work = move || {
-        fill(&mut batch, &mut sender);
-        batch.seal(&mut buffer);
-        fill(&mut batch, &mut receiver);
-        assert_eq!(batch.open(&mut buffer), count);
-        2 * count
+        pass(&mut sender, Batch::seal)
+            + pass(&mut receiver, |batch, buffer| assert_eq!(batch.len(), batch.open(buffer)))
     };
     let company = if count == 1 { "alone".into() } else { format!("one of {count}") };
     (format!("`{name}`, {len} bytes, {company}"), Box::new(work))
@@ -60,7 +62,7 @@ fn reference_box() -> Case {
 fn nanoseconds_each(work: &mut dyn FnMut() -> usize) -> f64 {
     let (started, mut done) = (Instant::now(), 0);
     while started.elapsed() < SAMPLE {
-        done += (0..100).map(|_| work()).sum::<usize>();
+        done += (0..32).map(|_| work()).sum::<usize>();
     }
     started.elapsed().as_secs_f64() * 1e9 / done as f64
 }
@@ -75,7 +77,7 @@ pub fn measure() -> Value {
         keys("the PRG", move || prg.key()),
         reference_box(),
     ];
-    for (count, len) in [(1, 106), (16, 106), (16, 1542), (1, 16_384)] {
+    for (count, len) in [(1, 106), (16, 106), (256, 106), (16, 1542), (1, 16_384)] {
         cases.push(boxes("encrypt", Protection::Encrypt, count, len));
         cases.push(boxes("authenticate", Protection::Authenticate, count, len));
     }

@@ -1,0 +1,72 @@
+"""Runs the emulated switches and controller of the `anchor-bench` program."""
+
+import json
+import subprocess
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from anchor_mininet.process import Daemon, Failure, Word, free_address, run
+
+from .machine import Seat, cores, cpu_seconds, pin
+from .pairs import Pair, load_program
+from .setting import Setting
+
+Sample = dict[str, float]
+
+
+def start_controller(setting: Setting, stack: ExitStack) -> str:
+    address = free_address()
+    controller = Daemon([load_program(), "controller", address], setting.new_directory() / "log")
+
+    def end() -> None:
+        if controller.process.poll() is not None:
+            raise Failure(f"the emulated controller stopped: {controller.log()}")
+        controller.kill()
+
+    stack.callback(end)
+    controller.wait_listening(address)
+    pin(controller, Seat.CONTROLLER, setting.threads)
+    return address
+
+
+def start_pairs(names: Sequence[str], setting: Setting, stack: ExitStack) -> dict[str, Pair]:
+    """Fresh relays before one controller. Each has carried a connection."""
+    controller = start_controller(setting, stack)
+    pairs = {name: Pair(name, setting, stack, controller) for name in names}
+    for pair in pairs.values():
+        connection_times_us(pair, 1)
+    return pairs
+
+
+def _switches(pair: Pair, *arguments: Word) -> list[str]:
+    seat = cores(Seat.SWITCHES, pair.setting.threads)
+    return ["taskset", "--cpu-list", seat, load_program(), *map(str, arguments)]
+
+
+def connection_times_us(pair: Pair, count: int) -> list[float]:
+    return list(json.loads(run(*_switches(pair, "connect", pair.address, "--count", count))))
+
+
+@contextmanager
+def loaded(pair: Pair, switches: int, in_flight: int, milliseconds: int) -> Iterator[Sample]:
+    """Gives one sample. The switches then stay connected and idle until the block ends."""
+    command = _switches(pair, "load", pair.address, "--switches", switches)
+    command += ["--in-flight", str(in_flight), "--milliseconds", str(milliseconds)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+
+        def next_report() -> tuple[Any, float]:
+            if not (line := process.stdout and process.stdout.readline()):
+                logs = "".join(relay.log()[-1000:] for relay in pair.relays)
+                raise Failure(f"the load failed, for the reason above. Its relays logged:\n{logs}")
+            return json.loads(line), sum(map(cpu_seconds, pair.relays))
+
+        _, cpu_when_warm = next_report()
+        report, cpu = next_report()
+        yield {
+            "per_second": report["replies"] / report["seconds"],
+            "p50_us": report["p50_us"],
+            "p99_us": report["p99_us"],
+            # A reply and its request are two messages.
+            "cpu_us": (cpu - cpu_when_warm) * 1e6 / (2 * report["replies"]),
+        }

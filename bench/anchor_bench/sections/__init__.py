@@ -1,0 +1,1 @@
+"""Each section has `measure`, which gives JSON data, and `report`, which makes it Markdown."""

@@ -1,0 +1,45 @@
+"""From a switch's `connect` to the controller's answer to its HELLO."""
+
+from contextlib import ExitStack
+from statistics import median
+
+from ..figures import table, with_spread
+from ..load import connection_times_us, start_pairs
+from ..pairs import FULL_TLS, PAIRS, TLS, Pair
+from ..setting import Setting
+
+RECONNECTS_A_ROUND = 40
+ASSOCIATIONS_A_ROUND = 8
+
+# Microseconds, for `again` and `first`, for each pair.
+Data = dict[str, dict[str, list[float]]]
+
+
+def _first_times_us(pair: Pair) -> list[float]:
+    return connection_times_us(pair, ASSOCIATIONS_A_ROUND)
+
+
+def measure(setting: Setting) -> Data:
+    again = setting.chosen(["direct", "relay", *TLS, "spiped", "anchor"])
+    first = setting.chosen([*FULL_TLS, "anchor"])
+    data: Data = {"again": {name: [] for name in again}, "first": {name: [] for name in first}}
+    with ExitStack() as stack:
+        pairs = start_pairs(list(dict.fromkeys(again + first)), setting, stack)
+        for name in setting.turns(again):
+            data["again"][name] += connection_times_us(pairs[name], RECONNECTS_A_ROUND)
+        for name in setting.turns(first):
+            data["first"][name] += _first_times_us(pairs[name])
+    return data
+
+
+def _table(title: str, times: dict[str, list[float]]) -> str:
+    tls = min((median(times[name]) for name in (*TLS, *FULL_TLS) if name in times), default=None)
+    rows = [
+        [PAIRS[name].title, with_spread(samples), f"{tls / median(samples):.2f}" if tls else ""]
+        for name, samples in times.items()
+    ]
+    return table(title, ["Pair", "µs", "Times as fast as TLS"], rows)
+
+
+def report(data: Data) -> str:
+    return f"{_table('Reconnect', data['again'])}\n\n{_table('First association', data['first'])}"
