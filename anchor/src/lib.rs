@@ -1,3 +1,4 @@
 //! The anchor daemon, and the manager's and administrator's operations.
 
+pub mod inventory;
 pub mod store;
