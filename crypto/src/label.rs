@@ -58,6 +58,7 @@ labels! {
     Terms = "terms",
     Stamp = "stamp",
 
+    Network = "network",
     ManagerRecovery = "manager recovery",
     DeviceRecovery = "device recovery",
     Notice = "notice",

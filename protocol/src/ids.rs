@@ -48,6 +48,10 @@ identifier!(
 );
 identifier!(Nonce, 32);
 identifier!(
+    /// Tells what was made under one master file from what was made under another.
+    NetworkId, 16
+);
+identifier!(
     /// Passed by hand from the administrator to each manager, to name one recovery.
     RecoveryId, 16
 );

@@ -26,7 +26,7 @@ pub mod token;
 
 pub use address::{Address, BadAddress, MAX_ADDRESSES};
 pub use dpid::{BadDpid, Dpid, DpidSet};
-pub use ids::{BadRecoveryId, EnrolmentId, Handle, Nonce, RecoveryId, Slot};
+pub use ids::{BadRecoveryId, EnrolmentId, Handle, NetworkId, Nonce, RecoveryId, Slot};
 pub use name::{BadName, Name};
 pub use policy::{BadPolicy, Party, Policy, Rekey, Terms};
 pub use refusal::Refusal;

@@ -10,6 +10,10 @@ use crate::report::{Event, GroupStatus, Status};
 use crate::roster::Roster;
 use crate::{Address, EnrolmentId, Handle, Name, Refusal};
 
+/// The most devices of one manager, and so the most keys in one request.
+pub const MAX_KEYS: usize = 25_000;
+pub const MAX_RANDOM_BLOCKS: u32 = 4096;
+
 #[derive(Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum Request {
@@ -35,6 +39,9 @@ pub enum Request {
     /// This many 32-byte blocks from the anchor's generator.
     #[n(6)]
     Random(#[n(0)] u32),
+    /// Whether this roster could stand beside the others. Nothing is stored.
+    #[n(7)]
+    Check(#[n(0)] Roster),
 }
 
 #[derive(Debug, Encode, Decode)]

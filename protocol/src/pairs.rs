@@ -43,6 +43,14 @@ pub struct Mark {
     rechecks: u64,
 }
 
+impl Mark {
+    /// This mark, after the anchor has confirmed the terms at `later`. No confirmation carries an
+    /// association into a new generation, since the old anchor knew its AiD.
+    pub fn renewed(self, later: Self) -> Self {
+        Self { rechecks: later.rechecks, ..self }
+    }
+}
+
 /// Whether an association that was under way may be installed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Freshness {

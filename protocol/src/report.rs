@@ -40,6 +40,13 @@ pub struct GroupStatus {
     pub manager: Name,
 }
 
+impl GroupStatus {
+    /// Whether `manager`'s devices may be members.
+    pub fn admits(&self, manager: &Name) -> bool {
+        self.manager == *manager || self.group.shared_with.contains(manager)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
 pub enum DeviceState {
@@ -59,6 +66,17 @@ pub enum DeviceState {
     Keyless,
     #[n(5)]
     Revoked,
+}
+
+impl DeviceState {
+    pub const ALL: [Self; 6] = [
+        Self::Pending,
+        Self::Joined,
+        Self::Expired,
+        Self::Recovering,
+        Self::Keyless,
+        Self::Revoked,
+    ];
 }
 
 impl std::fmt::Display for DeviceState {
@@ -112,6 +130,14 @@ pub struct DeviceStatus {
 }
 
 impl DeviceStatus {
+    /// Sorts by name, and keeps one entry for each: the live enrolment, if there is one.
+    pub fn arrange(devices: &mut Vec<Self>) {
+        devices.sort_by_cached_key(|device| {
+            (device.name.folded(), device.state == DeviceState::Revoked)
+        });
+        devices.dedup_by(|later, kept| later.name.matches(&kept.name));
+    }
+
     /// What the roster alone says of a device.
     pub fn offline(device: &Device, manager: &Name, state: DeviceState) -> Self {
         Self {

@@ -12,7 +12,7 @@ use crate::{Address, DpidSet, EnrolmentId, Handle, Name, Party, Policy};
 
 pub const DEFAULT_PRIORITY: u16 = 100;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, Serialize)]
 #[cbor(index_only)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
@@ -20,6 +20,15 @@ pub enum Kind {
     Switch,
     #[n(1)]
     Controller,
+}
+
+impl Kind {
+    pub fn peer(self) -> Self {
+        match self {
+            Self::Switch => Self::Controller,
+            Self::Controller => Self::Switch,
+        }
+    }
 }
 
 impl fmt::Display for Kind {
@@ -136,6 +145,27 @@ pub struct Group {
 impl Group {
     pub fn new(name: Name) -> Self {
         Self { name, policy: Policy::default(), shared_with: Vec::new() }
+    }
+}
+
+impl fmt::Display for Group {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { name, policy, shared_with } = self;
+        write!(
+            f,
+            "group {name}: protection {}, rekey {}, generator {}, lease {}s",
+            policy.protection_name(),
+            policy.rekey,
+            policy.generator_name(),
+            policy.lease_seconds
+        )?;
+        if policy.strict {
+            f.write_str(", strict")?;
+        }
+        if let Some(limit) = policy.rate_limit {
+            write!(f, ", at most {limit} messages a second")?;
+        }
+        shared_with.iter().try_for_each(|manager| write!(f, ", shared with {manager}"))
     }
 }
 

@@ -9,6 +9,7 @@ use minicbor::{Decode, Encode};
 use crate::association::{Confirm, Grant, Request};
 use crate::codec::{Sealed, decode, encode};
 use crate::handshake::{Challenge, Hello};
+use crate::recovery::Generational;
 use crate::{Refusal, Slot};
 
 /// The magic and the protocol version.
@@ -40,6 +41,8 @@ pub enum Step {
     Fetch(#[n(0)] Slot),
     #[n(8)]
     Parcel(#[n(0)] Option<Sealed>),
+    #[n(9)]
+    Notice(#[n(0)] Generational),
 }
 
 impl Step {

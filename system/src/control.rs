@@ -1,0 +1,104 @@
+//! A daemon's control socket, in its state directory. Whoever may enter that directory owns the
+//! daemon's keys already, so file permissions are the whole of its access control.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anchor_crypto::SecretBytes;
+use anchor_protocol::codec::{Value, decode, encode};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{UnixListener, UnixStream};
+
+use crate::files::FileError;
+use crate::net::accept_failed;
+
+const NAME: &str = "control.sock";
+const MAX_REQUEST: usize = 64 * 1024;
+const MAX_REPLY: u64 = 16 << 20;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub struct ControlSocket {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl ControlSocket {
+    /// The caller holds the directory's lock, so a socket that is there already is stale.
+    pub fn bind(dir: &Path) -> Result<Self, FileError> {
+        let path = dir.join(NAME);
+        let _ = fs::remove_file(&path);
+        let listener = by_short_path(dir, UnixListener::bind)
+            .and_then(|listener| {
+                fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).map(|()| listener)
+            })
+            .map_err(FileError::io("listen on", &path))?;
+        Ok(Self { listener, path })
+    }
+
+    /// Answers one request at a time, for ever.
+    pub async fn serve<Request: Value, Reply: Value, Answer: Future<Output = Reply>>(
+        &self,
+        answer: impl Fn(Request) -> Answer,
+    ) {
+        loop {
+            let mut stream = match self.listener.accept().await {
+                Ok((stream, _)) => stream,
+                Err(error) => {
+                    accept_failed(&error).await;
+                    continue;
+                }
+            };
+            if let Ok(Some(request)) =
+                tokio::time::timeout(Duration::from_secs(2), read_request(&mut stream)).await
+            {
+                let reply = encode(&answer(request).await);
+                let _ = tokio::time::timeout(PATIENCE, stream.write_all(&reply)).await;
+            }
+        }
+    }
+}
+
+impl Drop for ControlSocket {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+async fn read_request<Request: Value>(stream: &mut UnixStream) -> Option<Request> {
+    // The socket is open to all between its creation and its change of mode.
+    let caller = stream.peer_cred().ok()?.uid();
+    if caller != 0 && caller != rustix::process::geteuid().as_raw() {
+        return None;
+    }
+    let (mut bytes, mut len) = (SecretBytes::zeroed(MAX_REQUEST), 0);
+    while let count @ 1.. = stream.read(&mut bytes[len..]).await.ok()? {
+        len += count;
+    }
+    decode(&bytes[..len]).ok()
+}
+
+/// Puts one request to the daemon that runs on `dir`.
+pub fn call<Reply: Value>(dir: &Path, request: &impl Value) -> io::Result<Reply> {
+    let mut stream = by_short_path(dir, std::os::unix::net::UnixStream::connect)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.write_all(&encode(request))?;
+    stream.shutdown(std::net::Shutdown::Write)?;
+    let mut reply = Vec::new();
+    stream.take(MAX_REPLY).read_to_end(&mut reply)?;
+    decode(&reply).map_err(|_| io::Error::other("the daemon did not understand the request"))
+}
+
+/// A socket's path must fit 107 bytes, and a state directory's need not.
+fn by_short_path<T>(dir: &Path, open: impl FnOnce(PathBuf) -> io::Result<T>) -> io::Result<T> {
+    let path = dir.join(NAME);
+    if path.as_os_str().len() < 100 {
+        return open(path);
+    }
+    let dir = File::open(dir)?;
+    open(format!("/proc/self/fd/{}/{NAME}", dir.as_raw_fd()).into())
+}

@@ -1,0 +1,116 @@
+//! The life of a daemon process: confinement, the runtime, the metrics endpoint and signals.
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use anchor_crypto::NoSystemRandomness;
+use anchor_protocol::Address;
+use tokio::runtime::Builder;
+use tokio::sync::watch;
+
+use crate::confine::{self, Sandbox, SandboxError};
+use crate::endpoint::{self, Readiness};
+use crate::metrics::Metrics;
+use crate::net::{ListenError, Listeners};
+use crate::random::Randomness;
+use crate::supervisor;
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub threads: NonZeroUsize,
+    pub metrics: Option<Address>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Sandbox(#[from] SandboxError),
+    #[error(transparent)]
+    Randomness(#[from] NoSystemRandomness),
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+    #[error("cannot start the runtime: {0}")]
+    Runtime(#[from] io::Error),
+}
+
+/// What a daemon gets from its process.
+pub struct Context {
+    pub metrics: Metrics,
+    pub readiness: Readiness,
+    pub random: Randomness,
+    stop: watch::Sender<bool>,
+}
+
+impl Context {
+    pub fn new() -> Result<Self, NoSystemRandomness> {
+        let metrics = Metrics::default();
+        metrics
+            .gauges("anchor_build_info", "Always 1; the label gives the release.", &["version"])
+            .with_label_values(&[VERSION])
+            .set(1);
+        Ok(Self {
+            metrics,
+            readiness: Readiness::new(),
+            random: Randomness::new()?,
+            stop: watch::Sender::new(false),
+        })
+    }
+
+    /// Resolves once the daemon has been asked to stop.
+    pub async fn stopping(&self) {
+        let _ = self.stop.subscribe().wait_for(|stop| *stop).await;
+    }
+}
+
+/// Confines this process, which must have one thread so far, and runs `daemon` to its end.
+pub fn run<E: From<StartError>>(
+    options: &Options,
+    sandbox: &Sandbox,
+    daemon: impl AsyncFnOnce(Context) -> Result<(), E>,
+) -> Result<(), E> {
+    confine::raise_descriptor_limit();
+    confine::keep_out_of_swap();
+    sandbox.enter().map_err(StartError::from)?;
+    let mut builder = if options.threads.get() == 1 {
+        Builder::new_current_thread()
+    } else {
+        Builder::new_multi_thread()
+    };
+    let runtime = builder
+        .worker_threads(options.threads.get())
+        .max_blocking_threads(16)
+        .enable_all()
+        .build()
+        .map_err(StartError::from)?;
+    let result = runtime.block_on(async { daemon(start(options)?).await });
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    result
+}
+
+fn start(options: &Options) -> Result<Context, StartError> {
+    let context = Context::new()?;
+    if let Some(address) = &options.metrics {
+        let listeners = Listeners::bind(std::slice::from_ref(address), 0)?;
+        tracing::info!("serving metrics on {listeners}");
+        for socket in listeners.into_sockets() {
+            tokio::spawn(endpoint::serve(
+                socket,
+                context.metrics.registry(),
+                context.readiness.clone(),
+            ));
+        }
+    }
+    let (signal, stop) = (supervisor::shutdown()?, context.stop.clone());
+    tokio::spawn(async move {
+        signal.await;
+        tracing::info!("stopping");
+        supervisor::stopping();
+        stop.send_replace(true);
+    });
+    tokio::spawn(supervisor::watchdog());
+    Ok(context)
+}

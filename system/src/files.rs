@@ -1,0 +1,227 @@
+//! Files that hold keys: private, versioned, checksummed, and replaced atomically.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anchor_crypto::{Label, SecretBytes, digest};
+use anchor_protocol::codec::{Undecodable, Value, decode, encode};
+
+const MAX_LEN: u64 = 256 << 20;
+
+/// A file is this magic, this version, CBOR, and a digest of those three.
+pub struct Format {
+    pub magic: &'static [u8; 8],
+    pub version: u8,
+    /// Completes "is not ...".
+    pub what: &'static str,
+    /// What to do when the file is damaged.
+    pub remedy: &'static str,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum FileError {
+    #[error("cannot {action} {path}: {source}")]
+    Io { action: &'static str, path: PathBuf, source: io::Error },
+    #[error("other users have access to {path} (mode {mode:04o}); run `chmod 600 {path}`")]
+    Exposed { path: PathBuf, mode: u32 },
+    #[error("{path} is damaged, or is not {what}, and was left as it is; {remedy}")]
+    Damaged { path: PathBuf, what: &'static str, remedy: &'static str },
+    #[error("{0} comes from a newer release; upgrade anchor on this host to open it")]
+    Newer(PathBuf),
+    #[error("{0} already exists, and was left as it is; choose another path")]
+    Exists(PathBuf),
+    #[error(
+        "another anchor process is using {0}; stop it, or give this one a directory of its own"
+    )]
+    InUse(PathBuf),
+}
+
+impl FileError {
+    pub fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::Io { action, path: path.into(), source }
+    }
+}
+
+impl Format {
+    /// `None` if there is no such file.
+    pub fn read<T: Value>(&self, path: &Path) -> Result<Option<T>, FileError> {
+        let mut file = match File::open(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            opened => opened.map_err(FileError::io("read", path))?,
+        };
+        let metadata = file.metadata().map_err(FileError::io("read", path))?;
+        if !metadata.is_file() || metadata.len() > MAX_LEN {
+            return Err(self.damaged(path));
+        }
+        if metadata.mode() & 0o077 != 0 {
+            return Err(FileError::Exposed { path: path.into(), mode: metadata.mode() & 0o7777 });
+        }
+        let mut bytes = SecretBytes::zeroed(metadata.len() as usize);
+        file.read_exact(&mut bytes).map_err(FileError::io("read", path))?;
+        self.parse(&bytes).map(Some).map_err(|fault| match fault {
+            Undecodable::Newer => FileError::Newer(path.into()),
+            Undecodable::Malformed => self.damaged(path),
+        })
+    }
+
+    pub fn parse<T: Value>(&self, bytes: &[u8]) -> Result<T, Undecodable> {
+        let (content, _) = bytes
+            .split_last_chunk()
+            .filter(|(content, sum)| digest(Label::FileChecksum, &[content]) == **sum)
+            .ok_or(Undecodable::Malformed)?;
+        match content.strip_prefix(self.magic) {
+            Some([version, body @ ..]) if *version == self.version => decode(body),
+            Some([version, ..]) if *version > self.version => Err(Undecodable::Newer),
+            _ => Err(Undecodable::Malformed),
+        }
+    }
+
+    pub fn to_bytes(&self, value: &impl Value) -> SecretBytes {
+        let mut bytes = SecretBytes::from(&self.magic[..]);
+        bytes.extend(&[self.version]);
+        bytes.extend(&encode(value));
+        bytes.extend(&digest(Label::FileChecksum, &[&bytes]));
+        bytes
+    }
+
+    pub fn write(&self, path: &Path, value: &impl Value) -> Result<(), FileError> {
+        replace(path, &self.to_bytes(value))
+    }
+
+    /// Whether the file at `path` claims to be of this format.
+    pub fn marks(&self, path: &Path) -> bool {
+        let mut magic = [0; 8];
+        path.is_file()
+            && File::open(path).and_then(|mut file| file.read_exact(&mut magic)).is_ok()
+            && magic == *self.magic
+    }
+
+    fn damaged(&self, path: &Path) -> FileError {
+        FileError::Damaged { path: path.into(), what: self.what, remedy: self.remedy }
+    }
+}
+
+/// Puts `bytes` at `path`, mode 0600. A crash leaves the old contents or the new.
+pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
+    // Renaming over a symbolic link would leave the old key at the link's target.
+    let path = &fs::canonicalize(path).unwrap_or_else(|_| path.into());
+    let mut staged = path.clone().into_os_string();
+    staged.push(".new");
+    let write = || {
+        let _ = fs::remove_file(&staged);
+        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&staged)?;
+        file.write_all(bytes)?;
+        file.sync_all()?;
+        fs::rename(&staged, path)?;
+        File::open(folder_of(path))?.sync_all()
+    };
+    write().map_err(|source| {
+        let _ = fs::remove_file(&staged);
+        FileError::io("write", path)(source)
+    })
+}
+
+/// Overwrites a spent secret and removes it.
+pub fn erase(path: &Path) -> io::Result<()> {
+    let overwritten = OpenOptions::new().write(true).open(path).and_then(|mut file| {
+        let len = file.metadata()?.len();
+        io::copy(&mut io::repeat(0).take(len), &mut file)?;
+        file.sync_all()?;
+        file.set_len(0)
+    });
+    // A link's target survives the link, so only overwriting erases it.
+    let is_link = path.is_symlink();
+    match fs::remove_file(path) {
+        Ok(()) if !is_link => Ok(()),
+        _ => overwritten,
+    }
+}
+
+pub fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+pub fn create_private_dir(dir: &Path) -> Result<(), FileError> {
+    DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(FileError::io("create", dir))
+}
+
+/// The sole use of a directory, until dropped or the process dies.
+#[derive(Debug)]
+pub struct DirLock(#[expect(dead_code, reason = "closing it releases the lock")] File);
+
+impl DirLock {
+    pub fn take(dir: &Path, patience: Duration) -> Result<Self, FileError> {
+        let file = File::open(dir).map_err(FileError::io("open", dir))?;
+        let deadline = Instant::now() + patience;
+        loop {
+            match file.try_lock() {
+                Ok(()) => return Ok(Self(file)),
+                Err(TryLockError::Error(error)) => return Err(FileError::io("lock", dir)(error)),
+                Err(TryLockError::WouldBlock) if Instant::now() >= deadline => {
+                    return Err(FileError::InUse(dir.into()));
+                }
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::{PermissionsExt, symlink};
+
+    use super::*;
+
+    const FORMAT: Format =
+        Format { magic: b"ANCRTEST", version: 1, what: "a test", remedy: "rewrite it" };
+
+    #[test]
+    fn every_changed_bit_and_every_cut_is_damage() {
+        let good = FORMAT.to_bytes(&7_u8);
+        assert_eq!(FORMAT.parse(&good), Ok(7_u8));
+        for bit in 0..good.len() * 8 {
+            let mut bad = good.to_vec();
+            bad[bit / 8] ^= 1 << (bit % 8);
+            assert_eq!(FORMAT.parse::<u8>(&bad), Err(Undecodable::Malformed));
+            assert_eq!(FORMAT.parse::<u8>(&good[..bit / 8]), Err(Undecodable::Malformed));
+        }
+        assert_eq!(
+            FORMAT.parse::<u8>(&Format { version: 2, ..FORMAT }.to_bytes(&7_u8)),
+            Err(Undecodable::Newer)
+        );
+    }
+
+    #[test]
+    fn a_file_that_others_can_read_is_refused() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("key");
+        FORMAT.write(&path, &7_u8).unwrap();
+        assert_eq!(FORMAT.read(&path).unwrap(), Some(7_u8));
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o640)).unwrap();
+        assert!(matches!(FORMAT.read::<u8>(&path), Err(FileError::Exposed { mode: 0o640, .. })));
+    }
+
+    #[test]
+    fn no_old_secret_survives_behind_a_symbolic_link() {
+        let dir = tempfile::tempdir().unwrap();
+        let (target, link) = (dir.path().join("target"), dir.path().join("link"));
+        replace(&target, b"old").unwrap();
+        symlink(&target, &link).unwrap();
+        replace(&link, b"new").unwrap();
+        assert_eq!(fs::read(&target).unwrap(), b"new");
+        erase(&link).unwrap();
+        assert_eq!(fs::read(&target).unwrap(), b"");
+    }
+
+    #[test]
+    fn a_directory_has_one_user_at_a_time() {
+        let dir = tempfile::tempdir().unwrap();
+        let first = DirLock::take(dir.path(), Duration::ZERO).unwrap();
+        assert!(matches!(DirLock::take(dir.path(), Duration::ZERO), Err(FileError::InUse(_))));
+        drop(first);
+        DirLock::take(dir.path(), Duration::from_secs(10)).unwrap();
+    }
+}
