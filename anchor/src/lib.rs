@@ -1,4 +1,8 @@
 //! The anchor daemon, and the manager's and administrator's operations.
 
+pub mod admin;
+pub mod authority;
+pub mod daemon;
 pub mod inventory;
+pub mod manager;
 pub mod store;

@@ -1,0 +1,164 @@
+//! What the anchor does for a connection that has not yet proved anything, and for a token.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use anchor_crypto::{Prg, Ratchet};
+use anchor_protocol::codec::Sealed;
+use anchor_protocol::handshake::{Hello, Responder, Session, service};
+use anchor_protocol::registration::Claim;
+use anchor_protocol::step::Step;
+use anchor_protocol::{Handle, Name, Refusal, Slot};
+
+use super::records::{Credential, Stage};
+use super::{Authority, DeviceLink, EventKind, Now, Plan, REMOVED};
+
+const STRANGER_EVENT_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Whom a handshake has proved.
+pub enum Principal {
+    Device(DeviceLink),
+    Manager(Name),
+    /// The bearer of a token.
+    Bearer,
+}
+
+impl Authority {
+    /// The recovery parcel or notice in `slot`. Both are sealed, so anyone may ask.
+    pub fn fetch(&self, slot: Slot) -> Step {
+        let found = self.managers.values().find_map(|manager| match &manager.record.notice {
+            Some((at, notice)) if *at == slot => Some(Step::Notice(notice.clone())),
+            _ => manager.parcels.get(&slot).map(|posted| Step::Parcel(Some(posted.parcel.clone()))),
+        });
+        found.unwrap_or(Step::Parcel(None))
+    }
+
+    /// Step 2 of the handshake. It changes nothing.
+    pub fn challenge(&self, hello: &Hello, prg: &mut Prg) -> Result<(Responder, Step), Refusal> {
+        let device = self.registry.by_handle(hello.handle);
+        let known = match hello.service.as_str() {
+            service::DEVICE | service::CLAIM => device.is_some(),
+            service::MANAGER => self.manager_of(hello.handle).is_some(),
+            _ => return Err(Refusal::WrongService),
+        };
+        let revoked = device.is_some_and(|entry| entry.revoked);
+        let credential = self.credentials.get(&hello.handle).filter(|_| known);
+        let credential =
+            credential.ok_or(if revoked { Refusal::Revoked } else { Refusal::UnknownIdentity })?;
+        match &credential.stage {
+            _ if hello.service != service::CLAIM => Responder::answer(hello, &credential.link, prg),
+            _ if revoked => Err(Refusal::Revoked),
+            Stage::Pending { fetch_root, .. } => {
+                Responder::answer(hello, &Ratchet::new(fetch_root), prg)
+            }
+            _ => Err(Refusal::TokenSpent),
+        }
+    }
+
+    /// Step 4 of the handshake.
+    pub fn verify(
+        &mut self,
+        hello: &Hello,
+        responder: Responder,
+        proof: &Step,
+        now: Now,
+        prg: &mut Prg,
+    ) -> Result<(Session, Principal), Refusal> {
+        let credential = self.credentials.get_mut(&hello.handle).ok_or(Refusal::UnknownIdentity)?;
+        if hello.service == service::CLAIM {
+            let Stage::Pending { fetch_root, .. } = &credential.stage else {
+                return Err(Refusal::TokenSpent);
+            };
+            // A token cannot move forward, and is erased instead.
+            return Ok((
+                responder.finish(proof, &mut Ratchet::new(fetch_root))?,
+                Principal::Bearer,
+            ));
+        }
+        let epoch = responder.epoch();
+        let session = responder.finish(proof, &mut credential.link)?;
+        self.unsaved.insert(hello.handle);
+        if hello.service == service::MANAGER {
+            let name = self.manager_of(hello.handle).ok_or(Refusal::UnknownIdentity)?;
+            return Ok((session, Principal::Manager(name.clone())));
+        }
+        let enrolment =
+            self.registry.by_handle(hello.handle).ok_or(Refusal::UnknownIdentity)?.device.enrolment;
+        if hello.epoch < epoch {
+            let detail = format!(
+                "linked from epoch {} when the anchor was at {epoch}: its state was restored, could not be saved, or has been copied",
+                hello.epoch
+            );
+            self.alert(EventKind::OldEpoch, enrolment, detail, now);
+        }
+        self.counter += 1;
+        Ok((
+            session,
+            Principal::Device(DeviceLink::new(self.counter, enrolment, hello.handle, prg)),
+        ))
+    }
+
+    /// The manager whose present link key is `handle`.
+    pub fn manager_of(&self, handle: Handle) -> Option<&Name> {
+        let mut managers = self.managers.iter();
+        managers
+            .find(|(_, manager)| {
+                manager.record.handle == Some(handle) && manager.witnessed != REMOVED
+            })
+            .map(|(name, _)| name)
+    }
+
+    /// Gives the parcel to the first claim only. Store the plan before the parcel leaves.
+    pub fn plan_claim(
+        &self,
+        handle: Handle,
+        offered: Claim,
+        now: Now,
+    ) -> Result<(Plan, Sealed), Refusal> {
+        if self.registry.by_handle(handle).is_none_or(|entry| entry.revoked) {
+            return Err(Refusal::Revoked);
+        }
+        if self.is_behind() {
+            return Err(Refusal::AnchorBehind);
+        }
+        let mut credential: Credential =
+            self.credentials.get(&handle).ok_or(Refusal::UnknownIdentity)?.clone();
+        let Stage::Pending { claim, expires_unix_ms, .. } = &mut credential.stage else {
+            return Err(Refusal::TokenSpent);
+        };
+        match claim {
+            Some(first) if *first != offered => return Err(Refusal::TokenSpent),
+            None if now.unix_ms >= *expires_unix_ms => return Err(Refusal::TokenExpired),
+            _ => *claim = Some(offered.clone()),
+        }
+        let parcel = self.join_parcels.get(&handle).ok_or(Refusal::TokenSpent)?.clone();
+        Ok((
+            Plan {
+                changes: vec![credential.put()],
+                claim: Some((handle, offered)),
+                ..Plan::default()
+            },
+            parcel,
+        ))
+    }
+
+    /// Audits a refused connection. Strangers can cause these at will, so few are kept.
+    pub fn refused(
+        &mut self,
+        refusal: Refusal,
+        claimed: Option<Handle>,
+        peer: impl Display,
+        now: Now,
+    ) {
+        let entry = claimed.and_then(|handle| self.registry.by_handle(handle));
+        let detail =
+            format!("{}: a connection from {peer} was refused: {refusal}", refusal.label());
+        let event = EventKind::Refusal.event(
+            entry.map(|e| &e.device.name),
+            entry.map(|e| &e.manager),
+            detail,
+            now,
+        );
+        self.audit.record_sparingly((None, refusal.label()), STRANGER_EVENT_INTERVAL, now, event);
+    }
+}

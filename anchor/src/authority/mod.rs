@@ -1,0 +1,177 @@
+//! Everything that the anchor knows and decides. It has no sockets, files or clock: the daemon
+//! brings it messages and the time, and stores what it asks to have stored.
+
+mod admission;
+mod audit;
+mod devices;
+mod orders;
+pub(crate) mod records;
+mod registry;
+mod rosters;
+mod status;
+mod write;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+
+use anchor_protocol::codec::{Sealed, Undecodable, Value, decode};
+use anchor_protocol::recovery::{Generational, Posted};
+use anchor_protocol::roster::Roster;
+use anchor_protocol::{Address, EnrolmentId, Handle, Moment, Name, Slot};
+
+pub use self::admission::Principal;
+use self::audit::Audit;
+pub use self::audit::EventKind;
+pub use self::devices::DeviceLink;
+use self::devices::Presence;
+pub use self::orders::{Order, OrderError};
+use self::records::{Credential, ManagerRecord, Meta};
+pub use self::registry::{Conflict, Registry};
+pub use self::write::{Plan, Write};
+use crate::store::{Records, StoreError};
+
+/// The serial of a removed manager's roster, which no submission can reach.
+const REMOVED: u64 = u64::MAX;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    pub moment: Moment,
+    /// For the audit log and tokens' expiry. No other device's clock is compared with it.
+    pub unix_ms: u64,
+}
+
+struct ManagerState {
+    record: ManagerRecord,
+    roster: Roster,
+    copy: Option<Generational>,
+    parcels: BTreeMap<Slot, Posted>,
+    /// The highest serial that a sidecar's stamp has shown.
+    witnessed: u64,
+}
+
+impl ManagerState {
+    fn new(record: ManagerRecord) -> Self {
+        Self {
+            record,
+            roster: Roster::default(),
+            copy: None,
+            parcels: BTreeMap::new(),
+            witnessed: 0,
+        }
+    }
+}
+
+pub struct Authority {
+    meta: Meta,
+    managers: BTreeMap<Name, ManagerState>,
+    registry: Registry,
+    credentials: BTreeMap<Handle, Credential>,
+    join_parcels: BTreeMap<Handle, Sealed>,
+    /// Credentials that have moved on since they were stored.
+    unsaved: BTreeSet<Handle>,
+    /// Revocations that could not be stored, and hold in memory meanwhile.
+    barred: BTreeSet<EnrolmentId>,
+    presence: BTreeMap<EnrolmentId, Presence>,
+    audit: Audit,
+    storage_fault: Option<String>,
+    /// Rises whenever every sidecar must recheck its pairs.
+    revision: u64,
+    /// Numbers links and tickets.
+    counter: u64,
+}
+
+impl Authority {
+    pub fn load(mut records: Records) -> Result<Self, StoreError> {
+        use records::{
+            COPY, CREDENTIAL, EVENTS, FORMAT, JOIN_PARCEL, MANAGER, META, PARCELS, ROSTER,
+        };
+
+        let meta: Meta = take(&mut records, META)?.ok_or_else(|| damaged(META, "it is missing"))?;
+        if meta.format != FORMAT {
+            return Err(StoreError::Newer {
+                place: "the anchor's state".into(),
+                format: meta.format,
+            });
+        }
+        let (mut managers, mut credentials, mut join_parcels) =
+            (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+        for name in names(&records, MANAGER) {
+            let parsed: Name = name[MANAGER.len()..].parse().map_err(|why| damaged(&name, why))?;
+            let Some(record) = take(&mut records, &name)? else { continue };
+            let parcels: Vec<Posted> =
+                take(&mut records, &format!("{PARCELS}{parsed}"))?.unwrap_or_default();
+            let manager = ManagerState {
+                roster: take(&mut records, &format!("{ROSTER}{parsed}"))?.unwrap_or_default(),
+                copy: take(&mut records, &format!("{COPY}{parsed}"))?,
+                parcels: by_slot(parcels),
+                ..ManagerState::new(record)
+            };
+            managers.insert(parsed, manager);
+        }
+        for name in names(&records, CREDENTIAL) {
+            let Some(credential) = take::<Credential>(&mut records, &name)? else { continue };
+            let handle = credential.handle;
+            join_parcels.extend(
+                take(&mut records, &format!("{JOIN_PARCEL}{handle}"))?
+                    .map(|parcel| (handle, parcel)),
+            );
+            credentials.insert(handle, credential);
+        }
+        let mut audit = Audit::default();
+        for (name, bytes) in records.into_iter().filter(|(name, _)| name.starts_with(EVENTS)) {
+            audit.load(bytes).map_err(|why| damaged(&name, why))?;
+        }
+        let rosters = managers.iter().map(|(name, manager)| (name, &manager.roster));
+        Ok(Self {
+            registry: Registry::build(rosters).map_err(|why| damaged(ROSTER, why))?,
+            meta,
+            managers,
+            credentials,
+            join_parcels,
+            audit,
+            unsaved: BTreeSet::new(),
+            barred: BTreeSet::new(),
+            presence: BTreeMap::new(),
+            storage_fault: None,
+            revision: 1,
+            counter: 0,
+        })
+    }
+
+    pub fn addresses(&self) -> &[Address] {
+        &self.meta.addresses
+    }
+
+    pub fn recovery_paths(&self) -> &[PathBuf] {
+        &self.meta.recovery_paths
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// Whether a sidecar has shown a newer roster than the anchor holds.
+    pub fn is_behind(&self) -> bool {
+        self.managers.values().any(|manager| manager.witnessed > manager.roster.serial)
+    }
+}
+
+fn by_slot(parcels: Vec<Posted>) -> BTreeMap<Slot, Posted> {
+    parcels.into_iter().map(|posted| (posted.slot, posted)).collect()
+}
+
+fn names(records: &Records, prefix: &str) -> Vec<String> {
+    records.keys().filter(|name| name.starts_with(prefix)).cloned().collect()
+}
+
+fn take<T: Value>(records: &mut Records, name: &str) -> Result<Option<T>, StoreError> {
+    records
+        .remove(name)
+        .map(|bytes| decode(&bytes))
+        .transpose()
+        .map_err(|why: Undecodable| damaged(name, why))
+}
+
+fn damaged(name: &str, why: impl ToString) -> StoreError {
+    StoreError::Damaged { place: format!("the anchor's record {name:?}"), why: why.to_string() }
+}

@@ -1,0 +1,102 @@
+//! The anchor's stored records, and their names in the store.
+
+use std::path::PathBuf;
+
+use anchor_crypto::{Key, Ratchet};
+use anchor_protocol::codec::{Value, encode};
+use anchor_protocol::recovery::Generational;
+use anchor_protocol::registration::{Claim, LinkKeys};
+use anchor_protocol::{Address, Handle, NetworkId, Nonce, Slot};
+use minicbor::{Decode, Encode};
+
+use crate::store::Change;
+
+/// The version of the records together, whichever store holds them.
+pub const FORMAT: u32 = 1;
+
+pub const META: &str = "meta";
+pub const MANAGER: &str = "manager/";
+pub const ROSTER: &str = "roster/";
+pub const COPY: &str = "copy/";
+pub const PARCELS: &str = "parcels/";
+pub const CREDENTIAL: &str = crate::store::SECRET_PREFIX;
+pub const JOIN_PARCEL: &str = "join/";
+pub const EVENTS: &str = "events/";
+
+pub fn put(prefix: &str, name: impl std::fmt::Display, value: &impl Value) -> Change {
+    Change::Put(format!("{prefix}{name}"), encode(value))
+}
+
+pub fn delete(prefix: &str, name: impl std::fmt::Display) -> Change {
+    Change::Delete(format!("{prefix}{name}"))
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Meta {
+    #[n(0)]
+    pub format: u32,
+    #[n(1)]
+    pub network: NetworkId,
+    #[n(2)]
+    pub addresses: Vec<Address>,
+    #[n(3)]
+    pub stamp_key: Key,
+    /// Where recovery keys were when this state was made, to warn while they are still there.
+    #[n(4)]
+    pub recovery_paths: Vec<PathBuf>,
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct ManagerRecord {
+    /// `None` once the manager has been removed.
+    #[n(0)]
+    pub handle: Option<Handle>,
+    #[n(1)]
+    pub notice: Option<(Slot, Generational)>,
+}
+
+/// A device's or a manager's link key.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Credential {
+    #[n(0)]
+    pub handle: Handle,
+    #[n(1)]
+    pub link: Ratchet,
+    /// x_a. A manager has none.
+    #[n(2)]
+    pub nonce: Option<Nonce>,
+    #[n(3)]
+    pub stage: Stage,
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+#[cbor(flat)]
+pub enum Stage {
+    #[n(0)]
+    Joined,
+    #[n(1)]
+    Recovering,
+    #[n(2)]
+    Pending {
+        #[n(0)]
+        fetch_root: Key,
+        #[n(1)]
+        expires_unix_ms: u64,
+        #[n(2)]
+        claim: Option<Claim>,
+    },
+}
+
+impl Credential {
+    pub fn of_manager(handle: Handle, root: &Key) -> Self {
+        Self { handle, link: Ratchet::new(root), nonce: None, stage: Stage::Joined }
+    }
+
+    pub fn of_device(keys: &LinkKeys, stage: Stage) -> Self {
+        Self { handle: keys.handle, link: Ratchet::new(&keys.root), nonce: Some(keys.nonce), stage }
+    }
+
+    pub fn put(&self) -> Change {
+        put(CREDENTIAL, self.handle, self)
+    }
+}

@@ -1,0 +1,252 @@
+//! The anchor's side of a manager's link: taking in a roster.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anchor_protocol::manager_link::{Head, Submission};
+use anchor_protocol::recovery::Generational;
+use anchor_protocol::registration::LinkKeys;
+use anchor_protocol::report::Event;
+use anchor_protocol::roster::{Device, Group, Roster};
+use anchor_protocol::{EnrolmentId, Name};
+
+use super::records::{COPY, Credential, PARCELS, ROSTER, Stage, put};
+use super::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED, Registry, by_slot};
+
+/// What fits a handshake message, with room to spare.
+const MAX_PARCEL: usize = 8 * 1024;
+
+impl Authority {
+    pub fn head(&self, name: &Name) -> Head {
+        let manager = &self.managers[name];
+        let stage = |device: &Device| {
+            self.credentials.get(&device.handle).map(|credential| &credential.stage)
+        };
+        let those = |wanted: fn(Option<&Stage>) -> bool| {
+            manager
+                .roster
+                .devices
+                .iter()
+                .filter(|device| wanted(stage(device)))
+                .map(|device| device.enrolment)
+                .collect()
+        };
+        Head {
+            serial: manager.roster.serial,
+            digest: manager.roster.digest(),
+            witnessed: manager.witnessed,
+            anchors: self.meta.addresses.clone(),
+            groups: self.registry.groups(),
+            joined: those(|stage| matches!(stage, Some(Stage::Joined))),
+            keyless: those(|stage| stage.is_none()),
+        }
+    }
+
+    pub fn copy(&self, name: &Name) -> Option<Generational> {
+        self.managers[name].copy.clone()
+    }
+
+    /// The registry as it would be with this roster.
+    pub fn check(&self, name: &Name, roster: &Roster) -> Result<Registry, Conflict> {
+        let others = self.managers.iter().filter(|(other, _)| *other != name);
+        // The newcomer goes last, so that a conflict names the earlier owner.
+        let registry = Registry::build(
+            others.map(|(other, manager)| (other, &manager.roster)).chain([(name, roster)]),
+        )?;
+        let stolen = |device: &&Device| {
+            self.credentials.contains_key(&device.handle)
+                && self
+                    .registry
+                    .by_handle(device.handle)
+                    .is_none_or(|entry| entry.device.enrolment != device.enrolment)
+        };
+        match roster.devices.iter().chain(&roster.revoked).find(stolen) {
+            Some(device) => Err(Conflict::Identifier(device.name.clone())),
+            None => Ok(registry),
+        }
+    }
+
+    /// `keys` are those that this link was given since its last submission.
+    pub fn plan_submission(
+        &mut self,
+        name: &Name,
+        submission: Submission,
+        keys: &[LinkKeys],
+        now: Now,
+    ) -> Result<Plan, Conflict> {
+        let Submission { roster, copy, mut parcels, deposits } = submission;
+        let manager = &self.managers[name];
+        let revoked = newly_revoked(&manager.roster, &roster);
+        let known = manager.roster.serial.max(manager.witnessed);
+        let checked = match roster.serial {
+            offered if offered <= known || offered == REMOVED => {
+                Err(Conflict::Stale { offered, known })
+            }
+            _ if parcels
+                .iter()
+                .map(|posted| &posted.parcel)
+                .chain(deposits.iter().map(|deposit| &deposit.parcel))
+                .any(|parcel| parcel.bytes().len() > MAX_PARCEL) =>
+            {
+                Err(Conflict::TooLarge)
+            }
+            _ => self.check(name, &roster),
+        };
+        let registry = checked.inspect_err(|_| self.bar(&revoked))?;
+        let manager = &self.managers[name];
+
+        let mut deposits: BTreeMap<_, _> =
+            deposits.into_iter().map(|deposit| (deposit.handle, deposit)).collect();
+        let wanted = |keys: &&LinkKeys| {
+            !self.credentials.contains_key(&keys.handle)
+                && registry
+                    .by_handle(keys.handle)
+                    .is_some_and(|entry| entry.manager == *name && !entry.revoked)
+        };
+        let issued = keys.iter().filter(wanted).map(|keys| match deposits.remove(&keys.handle) {
+            None => (Credential::of_device(keys, Stage::Recovering), None),
+            Some(deposit) => {
+                let expires_unix_ms =
+                    now.unix_ms.saturating_add(deposit.valid_seconds.saturating_mul(1000));
+                let stage =
+                    Stage::Pending { fetch_root: deposit.fetch_root, expires_unix_ms, claim: None };
+                (Credential::of_device(keys, stage), Some(deposit.parcel))
+            }
+        });
+        let issued: Vec<_> = issued.collect();
+
+        let mut changes = vec![put(ROSTER, name, &roster), put(COPY, name, &copy)];
+        parcels.sort_by_key(|posted| posted.slot);
+        if !parcels.iter().eq(manager.parcels.values()) {
+            changes.push(put(PARCELS, name, &parcels));
+        }
+        let mut events = describe(name, &manager.roster, &roster, now);
+        if let rekeyed @ 1.. =
+            issued.iter().filter(|(_, join_parcel)| join_parcel.is_none()).count()
+        {
+            let detail = format!("left recovery parcels with new link keys for {rekeyed} devices");
+            events.push(EventKind::Recovery.event(None, Some(name), detail, now));
+        }
+        let next = ManagerState {
+            roster,
+            copy: Some(copy),
+            parcels: by_slot(parcels),
+            ..ManagerState::new(manager.record.clone())
+        };
+        Ok(Plan { changes, events, issued, revoked, ..self.plan_replacement(name, next, registry) })
+    }
+
+    /// Replaces a manager's state, and withdraws the keys that the new registry has no use for.
+    /// A revoked device that has joined keeps its key, so that it can be told with authority.
+    pub(super) fn plan_replacement(
+        &self,
+        name: &Name,
+        next: ManagerState,
+        registry: Registry,
+    ) -> Plan {
+        let old = self
+            .managers
+            .get(name)
+            .into_iter()
+            .flat_map(|old| old.roster.devices.iter().chain(&old.roster.revoked));
+        let withdrawn =
+            old.filter_map(|device| self.credentials.get(&device.handle)).filter(|credential| {
+                let unclaimed = matches!(credential.stage, Stage::Pending { claim: None, .. });
+                registry.by_handle(credential.handle).is_none_or(|entry| entry.revoked && unclaimed)
+            });
+        let withdrawn = withdrawn.map(|credential| credential.handle).collect();
+        Plan {
+            withdrawn,
+            manager: Some((name.clone(), next)),
+            registry: Some(registry),
+            ..Plan::default()
+        }
+    }
+
+    /// The sidecars that may hold a channel of a device in `revoked`, the devices' own included.
+    pub fn concerned_by(&self, revoked: &[EnrolmentId]) -> Vec<EnrolmentId> {
+        let roles = revoked
+            .iter()
+            .filter_map(|&enrolment| self.registry.get(enrolment))
+            .map(|entry| &entry.device.role);
+        let places: BTreeSet<_> = roles
+            .flat_map(|role| role.groups().iter().map(|group| (group, role.kind().peer())))
+            .collect();
+        let revoked: BTreeSet<_> = revoked.iter().collect();
+        let concerned = self.registry.entries().filter(|entry| {
+            let Device { enrolment, handle, role, .. } = &entry.device;
+            let joined = self
+                .credentials
+                .get(handle)
+                .is_some_and(|credential| matches!(credential.stage, Stage::Joined));
+            let is_peer = !entry.revoked
+                && role.groups().iter().any(|group| places.contains(&(group, role.kind())));
+            joined && (is_peer || revoked.contains(enrolment))
+        });
+        concerned.map(|entry| entry.device.enrolment).collect()
+    }
+
+    /// Those of `devices` that have not rechecked since `revision`, and whether any is online.
+    pub fn unacknowledged(&self, devices: &[EnrolmentId], revision: u64) -> (Vec<Name>, bool) {
+        let silent = || {
+            devices.iter().copied().filter(|device| {
+                self.presence.get(device).is_none_or(|presence| presence.acknowledged < revision)
+            })
+        };
+        let names: BTreeSet<_> = silent()
+            .filter_map(|device| self.registry.get(device))
+            .map(|entry| entry.device.name.clone())
+            .collect();
+        (names.into_iter().collect(), silent().any(|device| self.online(device).is_some()))
+    }
+}
+
+pub(super) fn newly_revoked(old: &Roster, new: &Roster) -> Vec<EnrolmentId> {
+    let revoked: BTreeSet<_> = new.revoked.iter().map(|device| device.enrolment).collect();
+    old.devices
+        .iter()
+        .map(|device| device.enrolment)
+        .filter(|enrolment| revoked.contains(enrolment))
+        .collect()
+}
+
+/// The audit events for a change of roster.
+pub(super) fn describe(manager: &Name, old: &Roster, new: &Roster, now: Now) -> Vec<Event> {
+    let event = |kind: EventKind, device: Option<&Device>, detail| {
+        kind.event(device.map(|device| &device.name), Some(manager), detail, now)
+    };
+    let mut events = Vec::new();
+    let was_revoked: BTreeSet<_> = old.revoked.iter().map(|device| device.enrolment).collect();
+    for device in new.revoked.iter().filter(|device| !was_revoked.contains(&device.enrolment)) {
+        events.push(event(
+            EventKind::Revocation,
+            Some(device),
+            format!("revoked; it was a {}", device.role),
+        ));
+    }
+    let groups: BTreeMap<_, _> = old.groups.iter().map(|group| (&group.name, group)).collect();
+    for group in new.groups.iter().filter(|group| groups.get(&group.name) != Some(group)) {
+        events.push(event(EventKind::PolicyChange, None, format!("set {group}")));
+    }
+    let kept: BTreeSet<_> = new.groups.iter().map(|group| &group.name).collect();
+    for Group { name, .. } in old.groups.iter().filter(|group| !kept.contains(&group.name)) {
+        events.push(event(EventKind::PolicyChange, None, format!("removed group {name}")));
+    }
+    let roles: BTreeMap<_, _> =
+        old.devices.iter().map(|device| (device.enrolment, &device.role)).collect();
+    for device in &new.devices {
+        match roles.get(&device.enrolment) {
+            None => events.push(event(
+                EventKind::Enrolment,
+                Some(device),
+                format!("enrolled as a {}", device.role),
+            )),
+            Some(role) if **role != device.role => events.push(event(
+                EventKind::PolicyChange,
+                Some(device),
+                format!("is now a {}", device.role),
+            )),
+            Some(_) => {}
+        }
+    }
+    events
+}

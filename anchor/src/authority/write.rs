@@ -1,0 +1,141 @@
+//! Changes that count only once they are stored.
+//!
+//! The daemon makes a plan, stages it, stores the changes, and reports how that went. It runs one
+//! such write at a time. Keys that moved on and waiting events go along with every write.
+
+use std::collections::BTreeSet;
+
+use anchor_protocol::codec::Sealed;
+use anchor_protocol::registration::Claim;
+use anchor_protocol::report::Event;
+use anchor_protocol::{EnrolmentId, Handle, Name};
+
+use super::audit::Staged;
+use super::records::{CREDENTIAL, Credential, JOIN_PARCEL, META, Meta, Stage, delete, put};
+use super::{Authority, EventKind, ManagerState, Now, Registry};
+use crate::store::Change;
+
+/// The default plan changes nothing of its own.
+#[derive(Default)]
+pub struct Plan {
+    pub(super) changes: Vec<Change>,
+    pub(super) events: Vec<Event>,
+    pub(super) meta: Option<Meta>,
+    pub(super) manager: Option<(Name, ManagerState)>,
+    pub(super) registry: Option<Registry>,
+    pub(super) issued: Vec<(Credential, Option<Sealed>)>,
+    pub(super) withdrawn: Vec<Handle>,
+    pub(super) claim: Option<(Handle, Claim)>,
+    /// These hold even if the write fails.
+    pub(super) revoked: Vec<EnrolmentId>,
+}
+
+impl Plan {
+    pub fn revoked(&self) -> &[EnrolmentId] {
+        &self.revoked
+    }
+}
+
+pub struct Write {
+    plan: Plan,
+    saved: BTreeSet<Handle>,
+    events: Staged,
+}
+
+impl Authority {
+    pub fn has_unsaved(&self) -> bool {
+        !self.unsaved.is_empty() || self.audit.has_unwritten()
+    }
+
+    pub fn stage(&mut self, mut plan: Plan) -> (Vec<Change>, Write) {
+        let saved = std::mem::take(&mut self.unsaved);
+        let mut changes = Vec::new();
+        for credential in saved.iter().filter_map(|handle| self.credentials.get(handle)) {
+            changes.push(credential.put());
+            if matches!(credential.stage, Stage::Joined)
+                && self.join_parcels.contains_key(&credential.handle)
+            {
+                changes.push(delete(JOIN_PARCEL, credential.handle));
+            }
+        }
+        changes.append(&mut plan.changes);
+        changes.extend(plan.meta.iter().map(|meta| put(META, "", meta)));
+        for (credential, parcel) in &plan.issued {
+            changes.push(credential.put());
+            changes.extend(parcel.iter().map(|parcel| put(JOIN_PARCEL, credential.handle, parcel)));
+        }
+        changes.extend(
+            plan.withdrawn
+                .iter()
+                .flat_map(|handle| [delete(CREDENTIAL, handle), delete(JOIN_PARCEL, handle)]),
+        );
+        let events = self.audit.stage(std::mem::take(&mut plan.events), &mut changes);
+        (changes, Write { plan, saved, events })
+    }
+
+    pub fn stored(&mut self, Write { plan, saved, events }: Write, now: Now) {
+        self.storage_fault = None;
+        self.audit.written(events, now);
+        for handle in saved.difference(&self.unsaved) {
+            if self
+                .credentials
+                .get(handle)
+                .is_some_and(|credential| matches!(credential.stage, Stage::Joined))
+            {
+                self.join_parcels.remove(handle);
+            }
+        }
+        for handle in &plan.withdrawn {
+            self.credentials.remove(handle);
+            self.join_parcels.remove(handle);
+        }
+        for (credential, parcel) in plan.issued {
+            self.join_parcels.extend(parcel.map(|parcel| (credential.handle, parcel)));
+            self.credentials.insert(credential.handle, credential);
+        }
+        if let Some((handle, first)) = plan.claim
+            && let Some(Credential { stage: Stage::Pending { claim, .. }, .. }) =
+                self.credentials.get_mut(&handle)
+        {
+            *claim = Some(first);
+        }
+        if let Some((name, mut manager)) = plan.manager {
+            manager.witnessed = self.managers.get(&name).map_or(0, |old| old.witnessed);
+            self.managers.insert(name, manager);
+        }
+        if let Some(meta) = plan.meta {
+            self.meta = meta;
+            self.revision += 1;
+        }
+        if let Some(registry) = plan.registry {
+            self.registry = registry;
+            self.barred.retain(|&enrolment| {
+                self.registry.get(enrolment).is_some_and(|entry| !entry.revoked)
+            });
+            self.barred.iter().for_each(|&enrolment| self.registry.revoke(enrolment));
+            self.revision += 1;
+        }
+    }
+
+    pub fn not_stored(&mut self, mut write: Write, why: String, now: Now) {
+        self.unsaved.append(&mut write.saved);
+        self.bar(&write.plan.revoked);
+        if self.storage_fault.is_none() {
+            let detail = format!(
+                "the state cannot be written, so old keys stay on disk and changes are refused: {why}"
+            );
+            self.audit.record(EventKind::Storage.event(None, None, detail, now));
+        }
+        self.storage_fault = Some(why);
+    }
+
+    /// Fails closed: a revocation takes effect even when its roster cannot.
+    pub(super) fn bar(&mut self, revoked: &[EnrolmentId]) {
+        for &enrolment in revoked {
+            if self.barred.insert(enrolment) {
+                self.registry.revoke(enrolment);
+                self.revision += 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The anchor's metrics.
+
+use anchor_system::metrics::{Metrics, Refusals};
+use prometheus::{Histogram, IntCounterVec, IntGauge, IntGaugeVec};
+
+use crate::authority::{Authority, EventKind, Now};
+
+pub struct AnchorMetrics {
+    pub refusals: Refusals,
+    pub handshake_seconds: Histogram,
+    pub serving: IntGauge,
+    pub links: IntGaugeVec,
+    behind: IntGauge,
+    state_writable: IntGauge,
+    devices: IntGaugeVec,
+    events: IntCounterVec,
+}
+
+impl AnchorMetrics {
+    pub fn new(metrics: &Metrics) -> Self {
+        let links = metrics.gauges("anchor_links", "Open links.", &["kind"]);
+        for kind in ["switch", "controller", "manager"] {
+            links.with_label_values(&[kind]);
+        }
+        let state_writable =
+            metrics.gauge("anchor_state_writable", "0 while the last write of state has failed.");
+        state_writable.set(1);
+        Self {
+            refusals: Refusals::new(metrics),
+            handshake_seconds: metrics.handshake_seconds(),
+            serving: metrics.gauge("anchor_serving", "1 while this anchor is the one that serves."),
+            behind: metrics.gauge(
+                "anchor_behind",
+                "1 while a sidecar has seen a newer roster than this anchor holds.",
+            ),
+            devices: metrics.gauges("anchor_devices", "Enrolments, by state.", &["state"]),
+            events: metrics.counters(
+                "anchor_events_total",
+                "Audit events, by kind.",
+                &["kind", "alert"],
+            ),
+            links,
+            state_writable,
+        }
+    }
+
+    /// Copies one authority's figures into the metrics, each time it is called.
+    pub fn reporter(&self) -> impl FnMut(&Authority, Now) {
+        let mut reported = vec![0; EventKind::ALL.len()];
+        move |authority, now| {
+            self.behind.set(authority.is_behind().into());
+            self.state_writable.set(authority.can_store().into());
+            for (state, count) in authority.count_devices(now) {
+                self.devices.with_label_values(&[&state.to_string()]).set(count);
+            }
+            for (&kind, reported) in EventKind::ALL.iter().zip(&mut reported) {
+                let total = authority.event_total(kind);
+                let counter =
+                    self.events.with_label_values(&[kind.label(), &kind.is_alert().to_string()]);
+                counter.inc_by(total - std::mem::replace(reported, total));
+            }
+        }
+    }
+
+    /// Counts a link for as long as the result lives.
+    pub fn count_link(&self, kind: &str) -> impl Drop + use<> {
+        struct Counted(IntGauge);
+        impl Drop for Counted {
+            fn drop(&mut self) {
+                self.0.dec();
+            }
+        }
+        let gauge = self.links.with_label_values(&[kind]);
+        gauge.inc();
+        Counted(gauge)
+    }
+}

@@ -1,0 +1,209 @@
+//! `anchor serve`: sockets, timers and the store around the authority.
+
+mod connection;
+mod device;
+mod manager;
+mod metrics;
+mod term;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anchor_protocol::{Address, Refusal};
+use anchor_system::confine::Sandbox;
+use anchor_system::control::ControlSocket;
+use anchor_system::daemon::{self, Context, StartError};
+use anchor_system::files::{DirLock, FileError};
+use anchor_system::gate::Gate;
+use anchor_system::net::{ListenError, Listeners, default_listen};
+use anchor_system::supervisor;
+use anchor_system::wire::Wire;
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+
+use self::metrics::AnchorMetrics;
+use self::term::Term;
+use crate::admin::{ControlReply, MASTER_FILE};
+use crate::authority::{Authority, Order};
+use crate::manager::RECOVERY_KEY_FILE;
+use crate::store::{Store, StoreError};
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub state: PathBuf,
+    /// Empty for the port of the anchor's own address.
+    pub listen: Vec<Address>,
+    pub dscp: u8,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ServeError {
+    #[error(transparent)]
+    Start(#[from] StartError),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+}
+
+/// What lasts as long as the process.
+struct Daemon {
+    context: Context,
+    store: Store,
+    metrics: AnchorMetrics,
+    gate: Gate,
+}
+
+pub fn serve(config: &Config, options: &daemon::Options) -> Result<(), ServeError> {
+    if !Store::exists(&config.state) {
+        return Err(StoreError::Missing(config.state.clone()).into());
+    }
+    let _lock = DirLock::take(&config.state, Duration::from_millis(500))?;
+    let sandbox = Sandbox {
+        write: vec![config.state.clone()],
+        sockets_in: vec![config.state.clone()],
+        ..Sandbox::default()
+    };
+    daemon::run(options, &sandbox, async |context| run(config, context).await)
+}
+
+async fn run(config: &Config, context: Context) -> Result<(), ServeError> {
+    let store = Store::open(&config.state).await?;
+    let metrics = AnchorMetrics::new(&context.metrics);
+    let daemon = Arc::new(Daemon { context, store, metrics, gate: Gate::for_handshakes() });
+    let control = ControlSocket::bind(&config.state)
+        .inspect_err(|error| tracing::warn!("orders cannot be taken: {error}"))
+        .ok();
+    let listen = |addresses: &[Address]| {
+        let listeners = Listeners::bind(addresses, config.dscp)?;
+        tracing::info!("listening on {listeners}");
+        supervisor::ready();
+        Ok::<_, ListenError>(listeners)
+    };
+    let mut listeners = if config.listen.is_empty() { None } else { Some(listen(&config.listen)?) };
+    loop {
+        let Some(authority) = stand_by(&daemon, listeners.as_mut(), control.as_ref()).await? else {
+            return Ok(());
+        };
+        warn_of_recovery_keys(&authority, &config.state);
+        let listeners = match &mut listeners {
+            Some(listeners) => listeners,
+            unbound => unbound.insert(listen(&default_listen(authority.addresses()))?),
+        };
+        match lead(Term::new(daemon.clone(), authority), listeners, control.as_ref()).await {
+            Some(why) => {
+                tracing::warn!("this anchor has closed its links and grants nothing: {why}")
+            }
+            None => return Ok(()),
+        }
+    }
+}
+
+/// Turns callers away until this anchor is the one that serves. `None` means stop.
+async fn stand_by(
+    daemon: &Arc<Daemon>,
+    listeners: Option<&mut Listeners>,
+    control: Option<&ControlSocket>,
+) -> Result<Option<Authority>, ServeError> {
+    let readiness = &daemon.context.readiness;
+    let waiting = |why: &str| {
+        if readiness.get().err().as_deref() != Some(why) {
+            tracing::warn!("not serving: {why}");
+            readiness.set(Err(why.into()));
+        }
+    };
+    readiness.set(Err("not serving yet".into()));
+    let refuse_all = async {
+        let Some(listeners) = listeners else { return std::future::pending().await };
+        loop {
+            tokio::spawn(turn_away(daemon.clone(), listeners.accept().await));
+        }
+    };
+    let not_serving = async |_| ControlReply::Failed(Refusal::NotServing.to_string());
+    tokio::select! {
+        records = daemon.store.lead(waiting) => Ok(Some(Authority::load(records?)?)),
+        () = daemon.context.stopping() => Ok(None),
+        () = refuse_all => Ok(None),
+        () = take_orders(control, not_serving) => Ok(None),
+    }
+}
+
+fn turn_away(
+    daemon: Arc<Daemon>,
+    (stream, peer): (TcpStream, SocketAddr),
+) -> impl Future<Output = ()> {
+    let mut pass = daemon.gate.enter(peer.ip());
+    async move {
+        let mut wire = Wire::accepted(stream);
+        // Closing with the caller's message unread would reset the connection, and lose the hint.
+        match pass.guard(wire.receive()).await {
+            Ok(_) => wire.refuse(Refusal::NotServing),
+            Err(Refusal::Cut) => {}
+            Err(refusal) => daemon
+                .metrics
+                .refusals
+                .record(refusal, format_args!("refused a connection from {peer}")),
+        }
+    }
+}
+
+/// Serves until told to stop, or deposed for the reason returned.
+async fn lead(
+    term: Arc<Term>,
+    listeners: &mut Listeners,
+    control: Option<&ControlSocket>,
+) -> Option<StoreError> {
+    let daemon = &term.daemon;
+    tracing::info!("serving");
+    daemon.metrics.serving.set(1);
+    let mut connections = JoinSet::new();
+    let accept = async {
+        loop {
+            tokio::select! {
+                (stream, peer) = listeners.accept() => {
+                    connections.spawn(connection::serve(term.clone(), stream, peer, daemon.gate.enter(peer.ip())));
+                }
+                Some(_) = connections.join_next() => {}
+            }
+        }
+    };
+    let deposed = tokio::select! {
+        why = term.deposed() => Some(why),
+        () = daemon.context.stopping() => None,
+        () = accept => None,
+        () = term.keep_house() => None,
+        () = take_orders(control, |order| term.obey(order)) => None,
+    };
+    connections.shutdown().await;
+    daemon.metrics.serving.set(0);
+    term.end(deposed.is_none()).await;
+    deposed
+}
+
+async fn take_orders<Answer: Future<Output = ControlReply>>(
+    control: Option<&ControlSocket>,
+    answer: impl Fn(Order) -> Answer,
+) {
+    match control {
+        Some(control) => control.serve(answer).await,
+        None => std::future::pending().await,
+    }
+}
+
+fn warn_of_recovery_keys(authority: &Authority, state: &Path) {
+    let beside = std::fs::read_dir(state).into_iter().flatten().flatten().map(|entry| entry.path());
+    // Opening the database would cost SQLite its locks.
+    let beside = beside.filter(|path| path.extension().is_none_or(|extension| extension != "db"));
+    let beside = beside.filter(|path| MASTER_FILE.marks(path) || RECOVERY_KEY_FILE.marks(path));
+    let known = authority.recovery_paths().iter().filter(|path| path.exists()).cloned();
+    for path in known.chain(beside) {
+        tracing::warn!(
+            "a recovery key is on this host, at {}; move it offline, or whoever takes the anchor can follow its recovery",
+            path.display()
+        );
+    }
+}

@@ -1,0 +1,77 @@
+//! Why a manager's command failed.
+
+use std::path::PathBuf;
+
+use anchor_crypto::NoSystemRandomness;
+use anchor_protocol::{Address, Kind, Name, Refusal};
+use anchor_system::files::FileError;
+
+use crate::authority::Conflict;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ManagerError {
+    #[error("{0} is not a manager's directory; check --manager, or make one with `anchor init`")]
+    NoState(PathBuf),
+    #[error(
+        "this needs the manager's recovery key, which is not at {0}; bring it, and name it with --manager-key"
+    )]
+    NoRecoveryKey(PathBuf),
+    #[error(
+        "the recovery key is another manager's, or is newer than this directory; check --manager-key, or get new keys with `anchor manager reset`"
+    )]
+    WrongRecoveryKey,
+    #[error("no anchor took this manager's link{}", list(.0))]
+    NoAnchor(Vec<(Address, Refusal)>),
+    #[error("the link to the anchor failed: {0}")]
+    Link(Refusal),
+    #[error("the anchor refused: {0}")]
+    Refused(Refusal),
+    #[error("{0}")]
+    Rejected(String),
+    #[error(transparent)]
+    Conflict(#[from] Conflict),
+    #[error(
+        "{name} is revoked in this manager's roster, but the anchor has not stored that yet, so run `anchor manager sync` soon: {cause}"
+    )]
+    RevocationPending { name: String, cause: Box<ManagerError> },
+    #[error("this manager has no device named {0}; `anchor device list` shows them")]
+    NoSuchDevice(Name),
+    #[error("{0} is a {1}, and has no such setting")]
+    WrongKind(Name, Kind),
+    #[error("this manager has no group named {0}; `anchor group list` shows them")]
+    NoSuchGroup(Name),
+    #[error(
+        "group {group} belongs to manager {owner}; name a group of your own, or ask for `anchor group set {group} --share NAME`"
+    )]
+    ForeignGroup { group: Name, owner: Name },
+    #[error("group {group} still has members, such as {member}; move or revoke them first")]
+    GroupInUse { group: Name, member: Name },
+    #[error(
+        "sidecars have seen serial {witnessed} of this manager's roster, but this directory has only {own} and the anchor no newer copy; restore a newer backup, or accept the loss of the later changes, revocations included, with `anchor manager sync --force`"
+    )]
+    Behind { own: u64, witnessed: u64 },
+    #[error(
+        "the anchor holds a newer roster whose copy this manager cannot open; if the anchor is in doubt, recover it"
+    )]
+    BadCopy,
+    #[error("no anchor holds a notice for this manager under that recovery ID; check the ID, start the recovered anchor, and give --anchor ADDR if it has moved{}", list(.0))]
+    NoNotice(Vec<(Address, Refusal)>),
+    #[error(
+        "the notice does not open with this manager's recovery key; check that `anchor recover` used the right master file"
+    )]
+    BadNotice,
+    #[error(
+        "this manager is already at generation {0}, past that recovery; use the newest recovery's ID, or run `anchor recover` again with `--after-generation {0}`"
+    )]
+    OldNotice(u32),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Randomness(#[from] NoSystemRandomness),
+    #[error("cannot start the runtime: {0}")]
+    Runtime(std::io::Error),
+}
+
+fn list(attempts: &[(Address, Refusal)]) -> String {
+    attempts.iter().map(|(address, refusal)| format!("; at {address}, {refusal}")).collect()
+}

@@ -1,0 +1,156 @@
+//! Changing policy: revocations, devices' settings and groups.
+
+use anchor_protocol::roster::{Device, Group, Role, Roster};
+use anchor_protocol::{Address, DpidSet, Name};
+
+use super::{Manager, ManagerError, Result, World};
+
+/// What is `None` or empty stays as it is.
+#[derive(Clone, Debug, Default)]
+pub struct RoleChange {
+    pub groups: Vec<Name>,
+    pub dpids: Option<DpidSet>,
+    pub address: Option<Address>,
+    pub priority: Option<u16>,
+}
+
+impl RoleChange {
+    /// `None` if a setting belongs to the other kind of device.
+    fn applied_to(self, role: &Role) -> Option<Role> {
+        let groups = if self.groups.is_empty() { role.groups().to_vec() } else { self.groups };
+        match role {
+            Role::Switch { dpids, .. } if self.address.is_none() && self.priority.is_none() => {
+                let [group] = groups.try_into().ok()?;
+                Some(Role::Switch { group, dpids: self.dpids.unwrap_or_else(|| dpids.clone()) })
+            }
+            Role::Controller { address, priority, .. } if self.dpids.is_none() => {
+                Some(Role::Controller {
+                    groups,
+                    address: self.address.unwrap_or_else(|| address.clone()),
+                    priority: self.priority.unwrap_or(*priority),
+                })
+            }
+            _ => None,
+        }
+    }
+}
+
+impl<W: World> Manager<W> {
+    /// Returns the sidecars that have not acknowledged. Revoking a device again is no error.
+    pub fn revoke(&mut self, names: &[Name]) -> Result<Vec<Name>> {
+        // The roster is the truth, so it takes the revocation even while the anchor is away.
+        let known = self.revoke_here(names);
+        let deliver = |manager: &mut Self| {
+            manager.catch_up()?;
+            manager.revoke_here(names)?;
+            manager.reconcile()
+        };
+        deliver(self).map_err(|cause| match known {
+            Ok(true) => {
+                let name = names.iter().map(Name::as_str).collect::<Vec<_>>().join(", ");
+                ManagerError::RevocationPending { name, cause: cause.into() }
+            }
+            _ => cause,
+        })
+    }
+
+    /// Returns whether the revocations are on disk.
+    fn revoke_here(&mut self, names: &[Name]) -> Result<bool> {
+        let mut devices = Vec::new();
+        for name in names {
+            let revoked = || self.roster().revoked.iter().find(|device| device.name.matches(name));
+            devices.push(
+                self.roster()
+                    .device(name)
+                    .or_else(revoked)
+                    .ok_or_else(|| ManagerError::NoSuchDevice(name.clone()))?
+                    .clone(),
+            );
+        }
+        self.state.book.revoke(&devices);
+        Ok(self.world.save(&self.state).is_ok())
+    }
+
+    pub fn change_device(&mut self, name: &Name, change: RoleChange) -> Result<Device> {
+        self.reconcile()?;
+        let mut book = self.state.book.clone();
+        let at = book.roster.devices.iter().position(|device| device.name.matches(name));
+        let at = at.ok_or_else(|| ManagerError::NoSuchDevice(name.clone()))?;
+        let old = &book.roster.devices[at].role;
+        let role = change
+            .applied_to(old)
+            .ok_or_else(|| ManagerError::WrongKind(name.clone(), old.kind()))?;
+        book.roster.devices[at].role = self.placed(role, &mut book.roster)?;
+        let changed = book.roster.devices[at].clone();
+        self.submit(book, Vec::new())?;
+        Ok(changed)
+    }
+
+    /// Changes a group, making it first if nobody has it.
+    pub fn change_group(&mut self, name: &Name, change: impl FnOnce(&mut Group)) -> Result<Group> {
+        self.reconcile()?;
+        let mut book = self.state.book.clone();
+        let at = self.own_group(name, &mut book.roster)?;
+        change(&mut book.roster.groups[at]);
+        let changed = book.roster.groups[at].clone();
+        self.submit(book, Vec::new())?;
+        Ok(changed)
+    }
+
+    pub fn remove_group(&mut self, name: &Name) -> Result<()> {
+        self.reconcile()?;
+        let mut book = self.state.book.clone();
+        let at = book.roster.groups.iter().position(|group| group.name.matches(name));
+        let group = book
+            .roster
+            .groups
+            .remove(at.ok_or_else(|| ManagerError::NoSuchGroup(name.clone()))?)
+            .name;
+        if let Some(member) =
+            book.roster.devices.iter().find(|device| device.role.groups().contains(&group))
+        {
+            return Err(ManagerError::GroupInUse { group, member: member.name.clone() });
+        }
+        self.submit(book, Vec::new()).map(drop)
+    }
+
+    /// `role`, with its groups spelled as their owners spell them. Unknown ones are made.
+    pub(super) fn placed(&mut self, mut role: Role, roster: &mut Roster) -> Result<Role> {
+        let groups = match &mut role {
+            Role::Switch { group, .. } => std::slice::from_mut(group),
+            Role::Controller { groups, .. } => groups,
+        };
+        let manager = self.name().clone();
+        for name in groups {
+            let shared = self
+                .head()?
+                .groups
+                .iter()
+                .find(|known| known.group.name.matches(name) && known.admits(&manager));
+            *name = match shared {
+                Some(known) => known.group.name.clone(),
+                None => {
+                    let at = self.own_group(name, roster)?;
+                    roster.groups[at].name.clone()
+                }
+            };
+        }
+        Ok(role)
+    }
+
+    fn own_group(&mut self, name: &Name, roster: &mut Roster) -> Result<usize> {
+        if let Some(at) = roster.groups.iter().position(|group| group.name.matches(name)) {
+            return Ok(at);
+        }
+        if let Some(other) = self.head()?.groups.iter().find(|known| known.group.name.matches(name))
+        {
+            return Err(ManagerError::ForeignGroup {
+                group: other.group.name.clone(),
+                owner: other.manager.clone(),
+            });
+        }
+        tracing::info!("group {name} is new");
+        roster.groups.push(Group::new(name.clone()));
+        Ok(roster.groups.len() - 1)
+    }
+}
