@@ -1,1 +1,17 @@
 //! The switch's and the controller's sidecar.
+
+pub mod controller;
+mod error;
+pub mod join;
+mod link;
+mod metrics;
+mod node;
+mod pair;
+pub mod plain;
+mod relay;
+mod run;
+pub mod state;
+pub mod switch;
+
+pub use error::SidecarError;
+pub use run::Config;

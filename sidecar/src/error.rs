@@ -1,0 +1,44 @@
+//! Why a sidecar could not start.
+
+use std::path::PathBuf;
+
+use anchor_crypto::NoSystemRandomness;
+use anchor_protocol::token::BadToken;
+use anchor_protocol::{Address, Kind, Refusal};
+use anchor_system::daemon::StartError;
+use anchor_system::files::FileError;
+use anchor_system::net::ListenError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SidecarError {
+    #[error(
+        "{0} holds no identity yet; give --join with the token that `anchor device add` printed"
+    )]
+    NotJoined(PathBuf),
+    #[error("{state} already holds the identity of {name}; to replace it, give --rejoin")]
+    AlreadyJoined { state: PathBuf, name: anchor_protocol::Name },
+    #[error("{0}: {1}")]
+    Token(PathBuf, BadToken),
+    #[error("this {what} is a {found}'s; run `anchor sidecar {found}` with it, or use a {}'s", .found.peer())]
+    WrongKind { what: &'static str, found: Kind },
+    #[error("cannot join through {0}: {1}")]
+    Join(Address, Refusal),
+    #[error(
+        "{0} is not on this host's loopback, so OpenFlow would cross a network unprotected; use 127.0.0.1, [::1] or unix:PATH, or give --allow-remote-plain"
+    )]
+    RemotePlain(Address),
+    #[error("cannot resolve {0}: {1}")]
+    Resolve(Address, std::io::Error),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+    #[error(transparent)]
+    Start(#[from] StartError),
+}
+
+impl From<NoSystemRandomness> for SidecarError {
+    fn from(error: NoSystemRandomness) -> Self {
+        Self::Start(error.into())
+    }
+}

@@ -1,0 +1,189 @@
+//! The plain-text leg, between a sidecar and its own switch or controller.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::pin::Pin;
+use std::str::FromStr;
+use std::task::{Context, Poll};
+use std::time::Duration;
+use std::{fmt, fs, io};
+
+use anchor_protocol::{Address, BadAddress};
+use anchor_system::net::{ListenError, Listeners, accept_failed};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpStream, UnixListener, UnixStream};
+
+use crate::SidecarError;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PlainAddress {
+    Tcp(Address),
+    Unix(PathBuf),
+}
+
+impl FromStr for PlainAddress {
+    type Err = BadAddress;
+
+    fn from_str(text: &str) -> Result<Self, BadAddress> {
+        match text.strip_prefix("unix:").filter(|path| !path.is_empty()) {
+            Some(path) => Ok(Self::Unix(path.into())),
+            None => text.parse().map(Self::Tcp),
+        }
+    }
+}
+
+impl fmt::Display for PlainAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+impl PlainAddress {
+    /// The IP addresses behind this one, provided that all are on loopback. Use those from then on,
+    /// so that no later answer to the name can lead off the host.
+    pub fn resolve_local(&self) -> Result<Vec<SocketAddr>, SidecarError> {
+        let Self::Tcp(address) = self else { return Ok(Vec::new()) };
+        let resolved = (address.host(), address.port()).to_socket_addrs();
+        let resolved: Vec<_> =
+            resolved.map_err(|error| SidecarError::Resolve(address.clone(), error))?.collect();
+        if resolved.iter().all(|resolved| resolved.ip().to_canonical().is_loopback()) {
+            Ok(resolved)
+        } else {
+            Err(SidecarError::RemotePlain(address.clone()))
+        }
+    }
+}
+
+pub(crate) enum PlainStream {
+    Tcp(TcpStream),
+    Unix(UnixStream),
+}
+
+impl PlainStream {
+    /// Ends the connection now, rather than after what the kernel still holds for it.
+    pub fn reset(self) {
+        if let Self::Tcp(stream) = &self {
+            let _ = socket2::SockRef::from(stream).set_linger(Some(Duration::ZERO));
+        }
+    }
+}
+
+macro_rules! either {
+    ($stream:ident.$method:ident($($argument:expr),*)) => {
+        match $stream.get_mut() {
+            Self::Tcp(stream) => Pin::new(stream).$method($($argument),*),
+            Self::Unix(stream) => Pin::new(stream).$method($($argument),*),
+        }
+    };
+}
+
+impl AsyncRead for PlainStream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        either!(self.poll_read(cx, buffer))
+    }
+}
+
+impl AsyncWrite for PlainStream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        either!(self.poll_write(cx, bytes))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        either!(self.poll_flush(cx))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        either!(self.poll_shutdown(cx))
+    }
+}
+
+pub(crate) enum PlainListener {
+    Tcp(Listeners),
+    Unix(UnixListener, PathBuf),
+}
+
+impl PlainListener {
+    pub fn bind(address: &PlainAddress, allow_remote: bool) -> Result<Self, SidecarError> {
+        match address {
+            PlainAddress::Tcp(tcp) => {
+                if !allow_remote {
+                    address.resolve_local()?;
+                }
+                let listeners = Listeners::bind(std::slice::from_ref(tcp), 0)?;
+                if !allow_remote
+                    && listeners
+                        .addresses()
+                        .iter()
+                        .any(|bound| !bound.ip().to_canonical().is_loopback())
+                {
+                    return Err(SidecarError::RemotePlain(tcp.clone()));
+                }
+                Ok(Self::Tcp(listeners))
+            }
+            PlainAddress::Unix(path) => match bind_unix(path) {
+                Ok(listener) => Ok(Self::Unix(listener, path.clone())),
+                Err(source) => Err(ListenError { address: address.to_string(), source }.into()),
+            },
+        }
+    }
+
+    /// A Unix socket's peer counts as loopback.
+    pub async fn accept(&mut self) -> (PlainStream, IpAddr) {
+        match self {
+            Self::Tcp(listeners) => {
+                let (stream, peer) = listeners.accept().await;
+                (PlainStream::Tcp(stream), peer.ip())
+            }
+            Self::Unix(listener, _) => loop {
+                match listener.accept().await {
+                    Ok((stream, _)) => {
+                        return (PlainStream::Unix(stream), Ipv4Addr::LOCALHOST.into());
+                    }
+                    Err(error) => accept_failed(&error).await,
+                }
+            },
+        }
+    }
+}
+
+fn bind_unix(path: &Path) -> io::Result<UnixListener> {
+    let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
+    if is_socket
+        && std::os::unix::net::UnixStream::connect(path)
+            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+    {
+        fs::remove_file(path)?;
+    }
+    let listener = UnixListener::bind(path)?;
+    fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
+    Ok(listener)
+}
+
+impl fmt::Display for PlainListener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(listeners) => listeners.fmt(f),
+            Self::Unix(_, path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+impl Drop for PlainListener {
+    fn drop(&mut self) {
+        if let Self::Unix(_, path) = self {
+            let _ = fs::remove_file(path);
+        }
+    }
+}

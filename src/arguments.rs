@@ -1,0 +1,160 @@
+//! Arguments that several commands share.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use anchor_daemon::manager::{Directory, Location, Manager, ManagerError};
+use anchor_protocol::{Address, BadAddress};
+use anchor_system::net::DEFAULT_DSCP;
+use anchor_system::{daemon, logging};
+use clap::{Args, ValueEnum};
+
+pub fn dialable(text: &str) -> Result<Address, BadAddress> {
+    text.parse::<Address>()?.dialable()
+}
+
+#[derive(Args, Debug)]
+pub struct AnchorState {
+    /// The anchor's state directory
+    #[arg(
+        long = "state",
+        value_name = "DIR",
+        env = "ANCHOR_STATE",
+        default_value = "/var/lib/anchor/anchor"
+    )]
+    pub dir: PathBuf,
+}
+
+#[derive(Args, Debug)]
+pub struct MasterKey {
+    /// The master recovery key, which belongs offline
+    #[arg(long = "recovery-key", value_name = "FILE", env = "ANCHOR_RECOVERY_KEY")]
+    pub path: PathBuf,
+}
+
+#[derive(Args, Debug)]
+pub struct ManagerDir {
+    /// The manager's directory
+    #[arg(long, value_name = "DIR", env = "ANCHOR_MANAGER", default_value_os_t = default_manager_dir())]
+    manager: PathBuf,
+    /// The manager's recovery key, needed only to enrol and to recover [default: recovery.key in
+    /// the manager's directory]
+    #[arg(long, value_name = "FILE", env = "ANCHOR_MANAGER_KEY")]
+    manager_key: Option<PathBuf>,
+}
+
+fn default_manager_dir() -> PathBuf {
+    let data = std::env::var_os("XDG_DATA_HOME").filter(|dir| !dir.is_empty()).map(PathBuf::from);
+    data.unwrap_or_else(|| std::env::home_dir().unwrap_or_default().join(".local/share"))
+        .join("anchor/manager")
+}
+
+impl ManagerDir {
+    pub fn location(&self) -> Location {
+        Location { dir: self.manager.clone(), recovery_key: self.manager_key.clone() }
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Anchors {
+    /// An address of the anchor to try before those already known; repeats
+    #[arg(long = "anchor", value_name = "ADDR", value_parser = dialable)]
+    pub extra: Vec<Address>,
+}
+
+#[derive(Args, Debug)]
+pub struct AsManager {
+    #[command(flatten)]
+    dir: ManagerDir,
+    #[command(flatten)]
+    anchors: Anchors,
+}
+
+impl AsManager {
+    pub fn open(&self) -> Result<Manager<Directory>, ManagerError> {
+        Manager::open(&self.dir.location(), self.anchors.extra.clone())
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Json {
+    /// Print JSON
+    #[arg(long = "json")]
+    pub wanted: bool,
+}
+
+#[derive(Args, Debug)]
+pub struct Daemon {
+    /// Serve /metrics, /healthz and /readyz here
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<Address>,
+    /// Threads that carry traffic
+    #[arg(long, value_name = "N", default_value = "1", value_parser = clap::value_parser!(u16).range(1..=256))]
+    threads: u16,
+    /// The DSCP class of links and channels; 0 leaves them unmarked
+    #[arg(long, value_name = "0..63", default_value_t = DEFAULT_DSCP, value_parser = clap::value_parser!(u8).range(..64))]
+    pub dscp: u8,
+}
+
+impl Daemon {
+    pub fn options(&self) -> daemon::Options {
+        daemon::Options {
+            threads: NonZeroUsize::new(self.threads.into()).unwrap_or(NonZeroUsize::MIN),
+            metrics: self.metrics.clone(),
+        }
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Log {
+    /// How much to log
+    #[arg(
+        long,
+        global = true,
+        value_name = "LEVEL",
+        default_value = "info",
+        help_heading = "Logging"
+    )]
+    log_level: LogLevel,
+    /// The form of the log, on standard error
+    #[arg(
+        long,
+        global = true,
+        value_name = "FORMAT",
+        default_value = "text",
+        help_heading = "Logging"
+    )]
+    log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum LogLevel {
+    Error,
+    Warn,
+    Info,
+    Debug,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Log {
+    pub fn level(&self) -> logging::Level {
+        match self.log_level {
+            LogLevel::Error => logging::Level::Error,
+            LogLevel::Warn => logging::Level::Warn,
+            LogLevel::Info => logging::Level::Info,
+            LogLevel::Debug => logging::Level::Debug,
+        }
+    }
+
+    pub fn format(&self) -> logging::Format {
+        match self.log_format {
+            LogFormat::Text => logging::Format::Text,
+            LogFormat::Json => logging::Format::Json,
+        }
+    }
+}

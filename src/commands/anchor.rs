@@ -1,0 +1,145 @@
+//! `init`, `serve`, `recover` and `address`: the commands of the anchor's own host.
+
+use anchor_daemon::admin::{self, Recovery};
+use anchor_daemon::daemon;
+use anchor_protocol::{Address, Name};
+use clap::{Args, Subcommand};
+
+use super::Outcome;
+use crate::arguments::{AnchorState, Daemon, Json, ManagerDir, MasterKey, dialable};
+use crate::failure::Failure;
+use crate::output;
+
+#[derive(Args, Debug)]
+pub struct Init {
+    #[command(flatten)]
+    state: AnchorState,
+    #[command(flatten)]
+    manager: ManagerDir,
+    #[command(flatten)]
+    master: MasterKey,
+    /// Where devices reach the anchor; repeats
+    #[arg(long, value_name = "ADDR", required = true, value_parser = dialable)]
+    address: Vec<Address>,
+    /// The first manager's name
+    #[arg(long, value_name = "NAME", default_value = "main")]
+    manager_name: Name,
+}
+
+impl Init {
+    pub fn run(self) -> Outcome {
+        let location = self.manager.location();
+        admin::init(
+            &self.state.dir,
+            &self.master.path,
+            &location,
+            self.manager_name,
+            self.address,
+        )?;
+        output::remark(format_args!(
+            "Made the anchor in {} and its manager in {}.",
+            self.state.dir.display(),
+            location.dir.display()
+        ));
+        output::remark(format_args!(
+            "Move {} offline: it alone can recover the network. Next, run `anchor serve`.",
+            self.master.path.display()
+        ));
+        Ok(())
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Serve {
+    #[command(flatten)]
+    state: AnchorState,
+    /// Where to listen; repeats [default: the port of the anchor's first address]
+    #[arg(long, value_name = "ADDR")]
+    listen: Vec<Address>,
+    #[command(flatten)]
+    daemon: Daemon,
+}
+
+impl Serve {
+    pub fn run(self) -> Outcome {
+        let config =
+            daemon::Config { state: self.state.dir, listen: self.listen, dscp: self.daemon.dscp };
+        Ok(daemon::serve(&config, &self.daemon.options())?)
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Recover {
+    #[command(flatten)]
+    state: AnchorState,
+    #[command(flatten)]
+    master: MasterKey,
+    /// Where devices reach the anchor; repeats. Sidecars look only at addresses that they have
+    /// known [default: those of the last init or recover]
+    #[arg(long, value_name = "ADDR", value_parser = dialable)]
+    address: Vec<Address>,
+    /// Needed only if `anchor manager recover` asks for it
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
+    after_generation: u32,
+}
+
+impl Recover {
+    pub fn run(self) -> Outcome {
+        let recovery = Recovery::prepare(
+            &self.state.dir,
+            &self.master.path,
+            self.address,
+            self.after_generation,
+        )?;
+        let (id, managers) = (recovery.id, output::listed(&recovery.managers, usize::MAX));
+        output::line(id).map_err(Failure::RecoveryIdLost)?;
+        recovery.write()?;
+        output::remark(format_args!(
+            "Take {} offline again, and run `anchor serve`.",
+            self.master.path.display()
+        ));
+        output::remark(format_args!(
+            "Then each manager ({managers}) runs `anchor manager recover {id}`."
+        ));
+        Ok(())
+    }
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Addresses {
+    /// Show the addresses
+    List {
+        #[command(flatten)]
+        state: AnchorState,
+        #[command(flatten)]
+        json: Json,
+    },
+    /// Add addresses
+    Add(Change),
+    /// Remove addresses; sidecars still look there for recovery parcels
+    Remove(Change),
+}
+
+#[derive(Args, Debug)]
+pub struct Change {
+    #[arg(value_name = "ADDR", required = true, value_parser = dialable)]
+    addresses: Vec<Address>,
+    #[command(flatten)]
+    state: AnchorState,
+}
+
+impl Addresses {
+    pub fn run(self) -> Outcome {
+        let (state, add, remove, json) = match self {
+            Self::List { state, json } => (state, Vec::new(), Vec::new(), json.wanted),
+            Self::Add(change) => (change.state, change.addresses, Vec::new(), false),
+            Self::Remove(change) => (change.state, Vec::new(), change.addresses, false),
+        };
+        let addresses = admin::change_addresses(&state.dir, add, remove)?;
+        if json {
+            Ok(output::json(&addresses)?)
+        } else {
+            Ok(addresses.iter().try_for_each(output::line)?)
+        }
+    }
+}

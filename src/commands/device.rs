@@ -1,0 +1,210 @@
+//! `device`: enrolling, listing, changing and revoking.
+
+use std::io::Write;
+use std::time::Duration;
+
+use anchor_daemon::manager::{Directory, Enrolment, Manager, ManagerError, RoleChange};
+use anchor_protocol::report::DeviceStatus;
+use anchor_protocol::roster::{DEFAULT_PRIORITY, Role};
+use anchor_protocol::{Address, DpidSet, Name};
+use clap::{ArgGroup, Args, Subcommand};
+
+use super::{Outcome, report};
+use crate::arguments::{AsManager, Json, dialable};
+use crate::failure::Failure;
+use crate::output;
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Enrol a device, and print its token
+    #[command(subcommand)]
+    Add(Add),
+    /// List the devices
+    List(Listing),
+    /// Show one device
+    Show {
+        name: Name,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// Change a device's group, datapath IDs, address or priority
+    Set(Set),
+    /// Revoke devices, and end their channels
+    Revoke {
+        #[arg(value_name = "NAME", required = true)]
+        names: Vec<Name>,
+        #[command(flatten)]
+        manager: AsManager,
+    },
+    /// Revoke a device's keys and token, and print a new token for the same settings
+    Reissue(Issue),
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Add {
+    /// Enrol a switch
+    Switch {
+        #[command(flatten)]
+        issue: Issue,
+        /// A datapath ID that the switch may claim, or a range such as 0x1..0x80; repeats
+        #[arg(long, value_name = "ID", required = true)]
+        dpid: Vec<DpidSet>,
+        /// Its group, which is made if it is new
+        #[arg(long, value_name = "NAME", default_value = "default")]
+        group: Name,
+    },
+    /// Enrol a controller
+    Controller {
+        #[command(flatten)]
+        issue: Issue,
+        /// Where switches reach the controller's sidecar
+        #[arg(long, value_name = "ADDR", value_parser = dialable)]
+        address: Address,
+        /// A group that it serves, which is made if it is new; repeats
+        #[arg(long, value_name = "NAME", default_value = "default")]
+        group: Vec<Name>,
+        /// Switches prefer the healthy controller with the lowest
+        #[arg(long, value_name = "N", default_value_t = DEFAULT_PRIORITY)]
+        priority: u16,
+    },
+}
+
+#[derive(Args, Debug)]
+pub struct Issue {
+    /// The device's name
+    name: Name,
+    #[command(flatten)]
+    lifetime: TokenLifetime,
+    #[command(flatten)]
+    manager: AsManager,
+}
+
+#[derive(Args, Debug)]
+pub struct TokenLifetime {
+    /// How long a token may wait to be used
+    #[arg(long = "expires", value_name = "DURATION", default_value = "24h", value_parser = at_least_a_second)]
+    pub valid_for: Duration,
+}
+
+fn at_least_a_second(text: &str) -> Result<Duration, &'static str> {
+    humantime::parse_duration(text)
+        .ok()
+        .filter(|duration| duration.as_secs() > 0)
+        .ok_or("write a second or more, as in 30s, 15m or 7d")
+}
+
+#[derive(Args, Debug)]
+pub struct Listing {
+    /// Read the roster alone, without asking the anchor who is online
+    #[arg(long)]
+    offline: bool,
+    #[command(flatten)]
+    json: Json,
+    #[command(flatten)]
+    manager: AsManager,
+}
+
+#[derive(Args, Debug)]
+#[command(group = ArgGroup::new("change").required(true).multiple(true))]
+pub struct Set {
+    name: Name,
+    /// Its group, or all of a controller's groups; repeats
+    #[arg(long, value_name = "NAME", group = "change")]
+    group: Vec<Name>,
+    /// All of a switch's datapath IDs, in place of the present ones; repeats
+    #[arg(long, value_name = "ID", group = "change")]
+    dpid: Vec<DpidSet>,
+    /// Where switches reach a controller's sidecar
+    #[arg(long, value_name = "ADDR", value_parser = dialable, group = "change")]
+    address: Option<Address>,
+    /// A controller's priority; the lowest is preferred
+    #[arg(long, value_name = "N", group = "change")]
+    priority: Option<u16>,
+    #[command(flatten)]
+    manager: AsManager,
+}
+
+impl Command {
+    pub fn run(self) -> Outcome {
+        match self {
+            Self::Add(Add::Switch { issue, dpid, group }) => {
+                let role = Role::Switch { group, dpids: DpidSet::union(&dpid)? };
+                issue.print_token(&mut issue.manager.open()?, role, false)
+            }
+            Self::Add(Add::Controller { issue, address, group, priority }) => issue.print_token(
+                &mut issue.manager.open()?,
+                Role::Controller { groups: group, address, priority },
+                false,
+            ),
+            Self::Reissue(issue) => {
+                let mut manager = issue.manager.open()?;
+                manager.reconcile()?;
+                let role = manager
+                    .roster()
+                    .device(&issue.name)
+                    .ok_or_else(|| ManagerError::NoSuchDevice(issue.name.clone()))?
+                    .role
+                    .clone();
+                issue.print_token(&mut manager, role, true)
+            }
+            Self::List(listing) if listing.json.wanted => Ok(output::json(&listing.devices()?)?),
+            Self::List(listing) => Ok(report::device_table(&listing.devices()?)?),
+            Self::Show { name, listing } => {
+                let device = listing
+                    .devices()?
+                    .into_iter()
+                    .find(|device| device.name.matches(&name))
+                    .ok_or(ManagerError::NoSuchDevice(name))?;
+                if listing.json.wanted {
+                    Ok(output::json(&device)?)
+                } else {
+                    Ok(report::device_sheet(&device)?)
+                }
+            }
+            Self::Set(set) => {
+                let dpids =
+                    (!set.dpid.is_empty()).then(|| DpidSet::union(&set.dpid)).transpose()?;
+                let change = RoleChange {
+                    groups: set.group,
+                    dpids,
+                    address: set.address,
+                    priority: set.priority,
+                };
+                let device = set.manager.open()?.change_device(&set.name, change)?;
+                Ok(output::line(format_args!("{} is a {}.", device.name, device.role))?)
+            }
+            Self::Revoke { names, manager } => {
+                let silent = manager.open()?.revoke(&names)?;
+                output::line(format_args!("Revoked {}.", output::listed(&names, usize::MAX)))?;
+                Ok(report::unacknowledged(&silent)?)
+            }
+        }
+    }
+}
+
+impl Issue {
+    fn print_token(&self, manager: &mut Manager<Directory>, role: Role, replace: bool) -> Outcome {
+        let remark = format!(
+            "Enrolled {}, a {role}. Its token works once, within {}.",
+            self.name,
+            humantime::format_duration(self.lifetime.valid_for)
+        );
+        let enrolment = Enrolment { name: self.name.clone(), role, replace };
+        for issued in manager.enrol(&[enrolment], self.lifetime.valid_for, Ok::<_, Failure>)? {
+            let mut line = issued.token.to_text();
+            line.extend(b"\n");
+            std::io::stdout()
+                .write_all(&line)
+                .map_err(|source| Failure::TokenLost { name: issued.name, source })?;
+        }
+        output::remark(remark);
+        Ok(())
+    }
+}
+
+impl Listing {
+    fn devices(&self) -> Result<Vec<DeviceStatus>, ManagerError> {
+        let mut manager = self.manager.open()?;
+        if self.offline { Ok(manager.devices_offline()) } else { Ok(manager.status()?.devices) }
+    }
+}

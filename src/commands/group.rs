@@ -1,0 +1,113 @@
+//! `group`: channel policy.
+
+use anchor_crypto::Generator;
+use anchor_crypto::batch::Protection;
+use anchor_protocol::roster::Group;
+use anchor_protocol::{Name, Policy, Rekey};
+use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
+use clap::{Args, Subcommand};
+
+use super::{Outcome, report};
+use crate::arguments::{AsManager, Json};
+use crate::output;
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Change a group, or make one. Its channels reconnect if its policy changes
+    Set {
+        name: Name,
+        #[command(flatten)]
+        settings: Settings,
+        #[command(flatten)]
+        manager: AsManager,
+    },
+    /// List the groups
+    List {
+        #[command(flatten)]
+        json: Json,
+        #[command(flatten)]
+        manager: AsManager,
+    },
+    /// Remove a group that has no members
+    Remove {
+        name: Name,
+        #[command(flatten)]
+        manager: AsManager,
+    },
+}
+
+#[derive(Args, Debug)]
+pub struct Settings {
+    /// Whether messages are hidden, or only authenticated [at first: encrypt]
+    #[arg(long, value_parser = PossibleValuesParser::new(["encrypt", "authenticate"]).map(|text| if text == "encrypt" { Protection::Encrypt } else { Protection::Authenticate }))]
+    protection: Option<Protection>,
+    /// How often the key changes: message, burst, session, or a duration [at first: message]
+    #[arg(long, value_name = "WHEN")]
+    rekey: Option<Rekey>,
+    /// The iDVV generator [at first: salsa20]
+    #[arg(long, value_parser = PossibleValuesParser::new(["salsa20", "sha512"]).map(|text| if text == "salsa20" { Generator::Salsa20 } else { Generator::Sha512 }))]
+    generator: Option<Generator>,
+    /// How long a pair may reconnect without the anchor [at first: 24h]
+    #[arg(long, value_name = "DURATION", value_parser = Policy::parse_lease)]
+    lease: Option<u32>,
+    /// End live channels when a lease runs out unrenewed [at first: false]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    strict: Option<bool>,
+    /// Messages a second from each switch to a controller, or `none` [at first: none]
+    #[arg(long, value_name = "N", value_parser = rate_limit)]
+    rate_limit: Option<u32>,
+    /// Let another manager put its devices in this group; repeats
+    #[arg(long, value_name = "MANAGER")]
+    share: Vec<Name>,
+    /// Take that back, and end those devices' channels; repeats
+    #[arg(long, value_name = "MANAGER")]
+    unshare: Vec<Name>,
+}
+
+/// Zero stands for no limit.
+fn rate_limit(text: &str) -> Result<u32, &'static str> {
+    match text {
+        "none" => Ok(0),
+        _ => text
+            .parse()
+            .ok()
+            .filter(|&limit| limit > 0)
+            .ok_or("write a whole number from 1, or `none`"),
+    }
+}
+
+impl Settings {
+    fn apply(self, Group { policy, shared_with, .. }: &mut Group) {
+        *policy = Policy {
+            protection: self.protection.unwrap_or(policy.protection),
+            rekey: self.rekey.unwrap_or(policy.rekey),
+            generator: self.generator.unwrap_or(policy.generator),
+            lease_seconds: self.lease.unwrap_or(policy.lease_seconds),
+            strict: self.strict.unwrap_or(policy.strict),
+            rate_limit: self.rate_limit.or(policy.rate_limit).filter(|&limit| limit > 0),
+        };
+        shared_with.retain(|manager| {
+            !self.unshare.iter().chain(&self.share).any(|named| named.matches(manager))
+        });
+        shared_with.extend(self.share);
+    }
+}
+
+impl Command {
+    pub fn run(self) -> Outcome {
+        match self {
+            Self::Set { name, settings, manager } => Ok(output::line(
+                manager.open()?.change_group(&name, |group| settings.apply(group))?,
+            )?),
+            Self::List { json, manager } => {
+                let groups = manager.open()?.status()?.groups;
+                if json.wanted {
+                    Ok(output::json(&groups)?)
+                } else {
+                    Ok(report::group_table(&groups)?)
+                }
+            }
+            Self::Remove { name, manager } => Ok(manager.open()?.remove_group(&name)?),
+        }
+    }
+}

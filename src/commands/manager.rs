@@ -1,0 +1,176 @@
+//! `manager`: a manager's own recovery, and the administrator's commands about managers.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anchor_daemon::admin::{self, Delivery};
+use anchor_daemon::manager::{Directory, Manager};
+use anchor_protocol::{Address, Name, RecoveryId};
+use clap::{Args, Subcommand};
+
+use super::{Outcome, report};
+use crate::arguments::{AnchorState, AsManager, ManagerDir, MasterKey, dialable};
+use crate::output;
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Bring this manager and its devices over to a recovered anchor; safe to repeat
+    Recover {
+        /// What `anchor recover` printed
+        id: RecoveryId,
+        /// How long to wait for devices to confirm
+        #[arg(long, value_name = "DURATION", default_value = "4s", value_parser = humantime::parse_duration)]
+        wait: Duration,
+        #[command(flatten)]
+        manager: AsManager,
+    },
+    /// Give the anchor this manager's roster, and mend what a restored anchor lacks
+    Sync {
+        /// Go on although sidecars have seen a newer roster than this directory holds
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        manager: AsManager,
+    },
+    /// Make a new manager's directory, from the master recovery key
+    Add(Admit),
+    /// Make a new directory for a manager who lost its keys; the old link key stops working
+    Reset(Admit),
+    /// Remove a manager, and revoke its devices
+    Remove {
+        name: Name,
+        #[command(flatten)]
+        master: MasterKey,
+        #[command(flatten)]
+        delivery: DeliveryArgs,
+    },
+    /// Give the running anchor an order from add, reset or remove, and erase the file
+    Apply {
+        #[arg(value_name = "FILE")]
+        order: PathBuf,
+        #[command(flatten)]
+        state: AnchorState,
+    },
+}
+
+#[derive(Args, Debug)]
+pub struct Admit {
+    /// The manager's name
+    name: Name,
+    #[command(flatten)]
+    master: MasterKey,
+    #[command(flatten)]
+    dir: ManagerDir,
+    /// Where the manager reaches the anchor; repeats [default: as the master file has it]
+    #[arg(long, value_name = "ADDR", value_parser = dialable)]
+    address: Vec<Address>,
+    #[command(flatten)]
+    delivery: DeliveryArgs,
+}
+
+#[derive(Args, Debug)]
+#[group(required = true, multiple = false)]
+pub struct DeliveryArgs {
+    /// Write the order to this file, for `anchor manager apply` on the anchor's host
+    #[arg(long, value_name = "FILE")]
+    order: Option<PathBuf>,
+    /// Give the order straight to the anchor that runs on this directory. For trials: it puts the
+    /// master key on the anchor's host
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
+}
+
+impl DeliveryArgs {
+    fn deliver(self, make: impl FnOnce(&Delivery) -> Result<(), admin::AdminError>) -> Outcome {
+        let delivery = self
+            .order
+            .map_or_else(|| Delivery::Anchor(self.state.unwrap_or_default()), Delivery::File);
+        make(&delivery)?;
+        if let Delivery::File(path) = delivery {
+            output::remark(format_args!(
+                "Carry {0} to the anchor's host, and run `anchor manager apply {0}` there.",
+                path.display()
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl Command {
+    pub fn run(self) -> Outcome {
+        match self {
+            Self::Recover { id, wait, manager } => {
+                let mut manager = manager.open()?;
+                manager.recover(id)?;
+                await_devices(&mut manager, wait)
+            }
+            Self::Sync { force, manager } => {
+                let mut manager = manager.open()?;
+                let silent = manager.sync(force)?;
+                output::line(format_args!(
+                    "The anchor has serial {} of {}'s roster.",
+                    manager.roster().serial,
+                    manager.name()
+                ))?;
+                Ok(report::unacknowledged(&silent)?)
+            }
+            Self::Add(admit) => admit.run(false),
+            Self::Reset(admit) => {
+                admit.run(true)?;
+                output::remark(
+                    "Then `anchor manager sync` fetches the roster from its sealed copy.",
+                );
+                Ok(())
+            }
+            Self::Remove { name, master, delivery } => {
+                delivery.deliver(|delivery| admin::remove_manager(&master.path, &name, delivery))
+            }
+            Self::Apply { order, state } => Ok(admin::apply(&order, &state.dir)?),
+        }
+    }
+}
+
+impl Admit {
+    fn run(self, reset: bool) -> Outcome {
+        self.delivery.deliver(|delivery| {
+            admin::admit_manager(
+                &self.master.path,
+                self.name,
+                reset,
+                &self.dir.location(),
+                self.address,
+                delivery,
+            )
+        })
+    }
+}
+
+fn await_devices(manager: &mut Manager<Directory>, wait: Duration) -> Outcome {
+    let started = Instant::now();
+    loop {
+        let unconfirmed = manager.unconfirmed()?;
+        let missing = unconfirmed.asleep.len() + unconfirmed.never_joined.len();
+        if missing > 0 && started.elapsed() < wait {
+            std::thread::sleep(Duration::from_millis(100));
+            continue;
+        }
+        let all = manager.roster().devices.len();
+        output::line(format_args!(
+            "{} of {all} devices have confirmed the recovery.",
+            all - missing
+        ))?;
+        if !unconfirmed.asleep.is_empty() {
+            output::line(format_args!(
+                "Not confirmed yet; each catches up when it runs: {}",
+                output::listed(&unconfirmed.asleep, usize::MAX)
+            ))?;
+        }
+        if !unconfirmed.never_joined.is_empty() {
+            let names = output::listed(&unconfirmed.never_joined, usize::MAX);
+            output::line(format_args!(
+                "Not confirmed, and never seen to join; an unused token needs `anchor device reissue`: {names}"
+            ))?;
+        }
+        return Ok(());
+    }
+}

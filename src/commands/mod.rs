@@ -1,0 +1,87 @@
+//! The commands. Each file holds some commands' arguments and what they print.
+
+mod anchor;
+mod device;
+mod group;
+mod manager;
+mod report;
+mod sidecar;
+
+use clap::{Parser, Subcommand};
+
+use crate::arguments::Log;
+use crate::failure::Failure;
+
+type Outcome = Result<(), Failure>;
+
+/// Security for the OpenFlow control channel, with no change to switch or controller.
+#[derive(Debug, Parser)]
+#[command(name = "anchor", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub log: Log,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Make an anchor, its first manager and the master recovery key
+    Init(anchor::Init),
+    /// Run the anchor
+    Serve(anchor::Serve),
+    /// Enrol, list, change and revoke switches and controllers
+    #[command(subcommand)]
+    Device(device::Command),
+    /// Set the policy of groups
+    #[command(subcommand)]
+    Group(group::Command),
+    /// Run a switch's or a controller's sidecar
+    #[command(subcommand)]
+    Sidecar(sidecar::Command),
+    /// Use a token on this device, without starting its sidecar
+    Join(sidecar::Join),
+    /// Show who is enrolled, online and associated with whom
+    Status(report::Status),
+    /// Read the audit log
+    Events(report::Events),
+    /// Write bytes from the anchor's generator
+    Random(report::Random),
+    /// Make a new anchor in place of a lost or compromised one
+    Recover(anchor::Recover),
+    /// Recover, add and remove managers
+    #[command(subcommand)]
+    Manager(manager::Command),
+    /// Change the addresses that sidecars and managers learn from the running anchor
+    #[command(subcommand)]
+    Address(anchor::Addresses),
+}
+
+impl Command {
+    pub fn run(self) -> Outcome {
+        match self {
+            Self::Init(command) => command.run(),
+            Self::Serve(command) => command.run(),
+            Self::Device(command) => command.run(),
+            Self::Group(command) => command.run(),
+            Self::Sidecar(command) => command.run(),
+            Self::Join(command) => command.run(),
+            Self::Status(command) => command.run(),
+            Self::Events(command) => command.run(),
+            Self::Random(command) => command.run(),
+            Self::Recover(command) => command.run(),
+            Self::Manager(command) => command.run(),
+            Self::Address(command) => command.run(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn no_two_arguments_collide() {
+        super::Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,285 @@
+//! `status`, `events` and `random`, and the tables that other commands share.
+
+use std::io::{self, Write};
+use std::time::{Duration, SystemTime};
+
+use anchor_daemon::manager::ManagerError;
+use anchor_protocol::Name;
+use anchor_protocol::report::{DeviceState, DeviceStatus, Event, GroupStatus};
+use clap::Args;
+
+use super::Outcome;
+use crate::arguments::{AsManager, Json};
+use crate::failure::Failure;
+use crate::output::{self, listed, or_dash};
+
+const RELINK_INTERVAL: Duration = Duration::from_secs(1);
+/// The last instant that RFC 3339 can spell.
+const LAST_UNIX_MS: u64 = 253_402_300_799_999;
+
+#[derive(Args, Debug)]
+pub struct Status {
+    #[command(flatten)]
+    json: Json,
+    #[command(flatten)]
+    manager: AsManager,
+}
+
+impl Status {
+    pub fn run(self) -> Outcome {
+        let status = self.manager.open()?.status()?;
+        if self.json.wanted {
+            return Ok(output::json(&status)?);
+        }
+        let enrolled =
+            status.devices.iter().filter(|device| device.state != DeviceState::Revoked).count();
+        let online = status.devices.iter().filter(|device| device.online).count();
+        output::line(format_args!(
+            "Anchor {} at {}: {enrolled} devices enrolled, {online} online.",
+            status.version,
+            listed(&status.addresses, usize::MAX)
+        ))?;
+        status
+            .problems
+            .iter()
+            .try_for_each(|problem| output::line(format_args!("Problem: {problem}.")))?;
+        output::line("")?;
+        group_table(&status.groups)?;
+        output::line("")?;
+        Ok(device_table(&status.devices)?)
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Events {
+    /// Keep printing events as they happen, through restarts of the anchor
+    #[arg(long, short)]
+    follow: bool,
+    /// Start after this sequence number
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    after: u64,
+    /// Print only alerts
+    #[arg(long)]
+    alerts: bool,
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    manager: AsManager,
+}
+
+impl Events {
+    pub fn run(mut self) -> Outcome {
+        let mut has_linked = false;
+        loop {
+            match self.read(&mut has_linked) {
+                Err(Failure::Manager(ManagerError::Link(_) | ManagerError::NoAnchor(_)))
+                    if self.follow && has_linked =>
+                {
+                    std::thread::sleep(RELINK_INTERVAL)
+                }
+                result => return result,
+            }
+        }
+    }
+
+    fn read(&mut self, has_linked: &mut bool) -> Outcome {
+        let mut manager = self.manager.open()?;
+        manager.link_and_release()?;
+        if std::mem::replace(has_linked, true)
+            && self.after > 0
+            && manager.events(self.after - 1, false)?.is_empty()
+        {
+            // A recovered or restored anchor has a shorter log.
+            self.after = 0;
+        }
+        loop {
+            let events = manager.events(self.after, self.follow)?;
+            match events.last() {
+                Some(last) => self.after = last.sequence,
+                None if !self.follow => return Ok(()),
+                None => {}
+            }
+            events
+                .iter()
+                .filter(|event| event.alert || !self.alerts)
+                .try_for_each(|event| self.print(event))?;
+        }
+    }
+
+    fn print(&self, event: &Event) -> io::Result<()> {
+        if self.json {
+            return writeln!(io::stdout(), "{}", serde_json::to_string(event)?);
+        }
+        let time = humantime::format_rfc3339_millis(
+            SystemTime::UNIX_EPOCH + Duration::from_millis(event.unix_ms.min(LAST_UNIX_MS)),
+        );
+        let (alert, who) = (
+            if event.alert { "ALERT " } else { "" },
+            event.device.as_ref().or(event.manager.as_ref()),
+        );
+        output::line(format_args!(
+            "{} {time} {alert}{} {}: {}",
+            event.sequence,
+            event.kind,
+            or_dash(who),
+            event.detail
+        ))
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Random {
+    /// How many bytes
+    #[arg(value_name = "BYTES", default_value_t = 32)]
+    count: u64,
+    /// Write hexadecimal digits; the default on a terminal
+    #[arg(long)]
+    hex: bool,
+    #[command(flatten)]
+    manager: AsManager,
+}
+
+impl Random {
+    pub fn run(self) -> Outcome {
+        let mut manager = self.manager.open()?;
+        manager.link_and_release()?;
+        let hex = self.hex || io::IsTerminal::is_terminal(&io::stdout());
+        let (mut out, mut left) = (io::BufWriter::new(io::stdout().lock()), self.count);
+        while left > 0 {
+            for block in manager.random(left.div_ceil(32))? {
+                let bytes = &block.expose()[..left.min(32) as usize];
+                if hex {
+                    bytes.iter().try_for_each(|byte| write!(out, "{byte:02x}"))?
+                } else {
+                    out.write_all(bytes)?
+                }
+                left -= bytes.len() as u64;
+            }
+        }
+        if hex {
+            writeln!(out)?;
+        }
+        Ok(out.flush()?)
+    }
+}
+
+pub fn unacknowledged(sidecars: &[Name]) -> io::Result<()> {
+    if sidecars.is_empty() {
+        return Ok(());
+    }
+    output::line(format_args!(
+        "Not acknowledged by: {}. A channel ends when either of its ends hears.",
+        listed(sidecars, 100)
+    ))
+}
+
+fn presence(device: &DeviceStatus) -> &'static str {
+    match (device.online, device.healthy) {
+        (false, _) => "no",
+        (true, Some(false)) => "yes, controller down",
+        (true, _) => "yes",
+    }
+}
+
+pub fn device_table(devices: &[DeviceStatus]) -> io::Result<()> {
+    let header = [
+        "NAME",
+        "KIND",
+        "STATE",
+        "ONLINE",
+        "GROUPS",
+        "DATAPATHS OR ADDRESS",
+        "VERSION",
+        "ASSOCIATED WITH",
+    ]
+    .map(String::from);
+    let rows = devices.iter().map(|device| {
+        let mut versions: Vec<_> =
+            device.channels.iter().map(|channel| &channel.openflow_version).collect();
+        versions.sort_unstable();
+        versions.dedup();
+        let speaks = if versions.is_empty() {
+            String::new()
+        } else {
+            format!(" (OpenFlow {})", listed(&versions, 6))
+        };
+        [
+            device.name.to_string(),
+            device.kind.to_string(),
+            device.state.to_string(),
+            presence(device).into(),
+            listed(&device.groups, 3),
+            device
+                .dpids
+                .as_ref()
+                .map_or_else(|| or_dash(device.address.as_ref()), ToString::to_string),
+            or_dash(device.version.as_ref()),
+            listed(&device.associated_with, 4) + &speaks,
+        ]
+    });
+    output::table([header].into_iter().chain(rows))
+}
+
+pub fn device_sheet(device: &DeviceStatus) -> io::Result<()> {
+    let facts = [
+        ("name", device.name.to_string()),
+        ("kind", device.kind.to_string()),
+        ("state", device.state.to_string()),
+        ("online", presence(device).into()),
+        ("manager", device.manager.to_string()),
+        ("enrolment", device.enrolment.to_string()),
+        ("groups", listed(&device.groups, usize::MAX)),
+        ("datapath IDs", or_dash(device.dpids.as_ref())),
+        ("address", or_dash(device.address.as_ref())),
+        ("priority", or_dash(device.priority)),
+        ("sidecar", or_dash(device.version.as_ref())),
+        ("clock skew", or_dash(device.clock_skew_ms.map(|skew| format!("{skew} ms")))),
+        ("associated with", listed(&device.associated_with, usize::MAX)),
+    ];
+    let channels = device.channels.iter().map(|channel| {
+        (
+            "channel",
+            format!(
+                "{} with {}, OpenFlow {}",
+                channel.dpid, channel.peer, channel.openflow_version
+            ),
+        )
+    });
+    output::table(
+        facts
+            .into_iter()
+            .filter(|(_, value)| value != "-")
+            .chain(channels)
+            .map(|(label, value)| [label.into(), value]),
+    )
+}
+
+pub fn group_table(groups: &[GroupStatus]) -> io::Result<()> {
+    let header = [
+        "GROUP",
+        "MANAGER",
+        "PROTECTION",
+        "REKEY",
+        "GENERATOR",
+        "LEASE",
+        "STRICT",
+        "RATE LIMIT",
+        "SHARED WITH",
+    ]
+    .map(String::from);
+    let rows = groups.iter().map(|GroupStatus { group, manager }| {
+        [
+            group.name.to_string(),
+            manager.to_string(),
+            group.policy.protection_name().into(),
+            group.policy.rekey.to_string(),
+            group.policy.generator_name().into(),
+            humantime::format_duration(group.policy.lease()).to_string(),
+            group.policy.strict.to_string(),
+            or_dash(group.policy.rate_limit),
+            listed(&group.shared_with, 4),
+        ]
+    });
+    output::table([header].into_iter().chain(rows))
+}

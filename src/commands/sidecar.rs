@@ -1,0 +1,139 @@
+//! `sidecar` and `join`: the commands of a device.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anchor_protocol::{Address, Kind};
+use anchor_sidecar::controller::{self, ControllerConfig};
+use anchor_sidecar::join::{self, TokenFile};
+use anchor_sidecar::plain::PlainAddress;
+use anchor_sidecar::switch::{self, Listen, SwitchConfig};
+use clap::{Args, Subcommand};
+
+use super::Outcome;
+use crate::arguments::{Anchors, Daemon};
+use crate::output;
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Take plain OpenFlow from this host's bridges, and carry it to controllers
+    Switch {
+        /// Where bridges connect: ADDR goes to the best controller, with failover, and ADDR=NAME
+        /// to that one; repeats
+        #[arg(long, value_name = "ADDR[=NAME]", default_value = "127.0.0.1:6633")]
+        listen: Vec<Listen>,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Take channels from enrolled switches, and give their OpenFlow to this host's controller
+    Controller {
+        /// Where the controller listens
+        #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:6653")]
+        controller: PlainAddress,
+        /// Where switches' sidecars connect; repeats [default: the port of the enrolled address]
+        #[arg(long, value_name = "ADDR")]
+        listen: Vec<Address>,
+        #[command(flatten)]
+        common: Common,
+    },
+}
+
+#[derive(Args, Debug)]
+pub struct Common {
+    #[command(flatten)]
+    identity: IdentityArgs,
+    /// The token's file, or - for standard input. Used on the first start, then erased
+    #[arg(long, value_name = "FILE")]
+    join: Option<PathBuf>,
+    /// Allow plain OpenFlow on an address that is not loopback
+    #[arg(long)]
+    allow_remote_plain: bool,
+    /// The longest time between two looks for a recovery parcel while linked
+    #[arg(long, value_name = "DURATION", default_value = "8s", value_parser = parcel_interval)]
+    parcel_interval: Duration,
+    #[command(flatten)]
+    daemon: Daemon,
+}
+
+fn parcel_interval(text: &str) -> Result<Duration, &'static str> {
+    let sound = |interval: &Duration| {
+        (Duration::from_millis(100)..=Duration::from_secs(86_400)).contains(interval)
+    };
+    humantime::parse_duration(text).ok().filter(sound).ok_or("write a duration from 100ms to 24h")
+}
+
+#[derive(Args, Debug)]
+pub struct IdentityArgs {
+    /// The sidecar's state directory [default: /var/lib/anchor/switch or /var/lib/anchor/controller]
+    #[arg(long, value_name = "DIR", env = "ANCHOR_STATE")]
+    state: Option<PathBuf>,
+    /// Let a new token replace the identity in the state directory
+    #[arg(long)]
+    rejoin: bool,
+    #[command(flatten)]
+    anchors: Anchors,
+}
+
+impl IdentityArgs {
+    fn dir(&self, kind: Kind) -> PathBuf {
+        self.state.clone().unwrap_or_else(|| format!("/var/lib/anchor/{kind}").into())
+    }
+}
+
+impl Common {
+    fn config(&self, kind: Kind) -> anchor_sidecar::Config {
+        anchor_sidecar::Config {
+            state: self.identity.dir(kind),
+            join: self.join.clone(),
+            rejoin: self.identity.rejoin,
+            extra_anchors: self.identity.anchors.extra.clone(),
+            allow_remote_plain: self.allow_remote_plain,
+            dscp: self.daemon.dscp,
+            parcel_interval: self.parcel_interval,
+        }
+    }
+}
+
+impl Command {
+    pub fn run(self) -> Outcome {
+        Ok(match self {
+            Self::Switch { listen, common } => switch::serve(
+                &common.config(Kind::Switch),
+                &SwitchConfig { listen },
+                &common.daemon.options(),
+            ),
+            Self::Controller { controller, listen, common } => controller::serve(
+                &common.config(Kind::Controller),
+                &ControllerConfig { controller, listen },
+                &common.daemon.options(),
+            ),
+        }?)
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Join {
+    /// The token's file, which is then erased, or - for standard input
+    #[arg(value_name = "FILE")]
+    token: PathBuf,
+    #[command(flatten)]
+    identity: IdentityArgs,
+    /// How long to wait for the anchor
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
+    wait: Duration,
+}
+
+impl Join {
+    pub fn run(self) -> Outcome {
+        let file = TokenFile::read(&self.token)?;
+        let dir = self.identity.dir(file.token.kind);
+        let device =
+            join::join(&dir, file, &self.identity.anchors.extra, self.identity.rejoin, self.wait)?;
+        Ok(output::line(format_args!(
+            "This is {}, a {}. Its state is in {}.",
+            device.name,
+            device.role,
+            dir.display()
+        ))?)
+    }
+}

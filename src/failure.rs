@@ -1,0 +1,115 @@
+//! Why a command failed, and the exit code that says so.
+
+use std::io;
+
+use anchor_daemon::admin::AdminError;
+use anchor_daemon::daemon::ServeError;
+use anchor_daemon::manager::ManagerError;
+use anchor_protocol::{BadDpid, Refusal};
+use anchor_sidecar::SidecarError;
+use anchor_system::files::FileError;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Failed = 1,
+    /// The arguments or the input are wrong. clap uses the same code.
+    Usage = 2,
+    /// No anchor could be reached. Trying again may help.
+    Unreachable = 3,
+    /// The anchor refused, or the change conflicts with the roster.
+    Refused = 4,
+    /// A state directory or a key file is missing, damaged, exposed, in use or unwritable.
+    State = 5,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Admin(#[from] AdminError),
+    #[error(transparent)]
+    Manager(#[from] ManagerError),
+    #[error(transparent)]
+    Serve(#[from] ServeError),
+    #[error(transparent)]
+    Sidecar(#[from] SidecarError),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Dpid(#[from] BadDpid),
+    #[error("cannot write the output: {0}")]
+    Output(#[from] io::Error),
+    #[error(
+        "{name} is enrolled, but its token could not be printed ({source}); get another with `anchor device reissue {name}`"
+    )]
+    TokenLost { name: anchor_protocol::Name, source: io::Error },
+    #[error("the recovery ID could not be printed ({0}), so no state was written")]
+    RecoveryIdLost(io::Error),
+}
+
+impl Failure {
+    /// The reader has seen all that it wants, as `head` does.
+    pub fn is_closed_pipe(&self) -> bool {
+        matches!(self, Self::Output(error) if error.kind() == io::ErrorKind::BrokenPipe)
+    }
+
+    pub fn exit_code(&self) -> Exit {
+        match self {
+            Self::Admin(error) => of_admin(error),
+            Self::Manager(error) => of_manager(error),
+            Self::Sidecar(error) => of_sidecar(error),
+            Self::Serve(ServeError::File(_) | ServeError::Store(_)) | Self::File(_) => Exit::State,
+            Self::Dpid(_) => Exit::Usage,
+            Self::Serve(_) | Self::Output(_) | Self::TokenLost { .. } | Self::RecoveryIdLost(_) => {
+                Exit::Failed
+            }
+        }
+    }
+}
+
+fn of_refusal(refusal: Refusal) -> Exit {
+    match refusal {
+        Refusal::Unreachable
+        | Refusal::Timeout
+        | Refusal::Cut
+        | Refusal::NotServing
+        | Refusal::Overloaded => Exit::Unreachable,
+        _ => Exit::Refused,
+    }
+}
+
+fn of_admin(error: &AdminError) -> Exit {
+    use AdminError::*;
+    match error {
+        NoMaster(_) | NoOrder(_) | File(_) | Store(_) => Exit::State,
+        InsideState(_) | AddressCount | NoGeneration => Exit::Usage,
+        ManagerNameUsed(_) | NoSuchManager(_) | LastManager(_) | Refused(_) => Exit::Refused,
+        NotRunning { .. } => Exit::Unreachable,
+        Randomness(_) => Exit::Failed,
+    }
+}
+
+fn of_manager(error: &ManagerError) -> Exit {
+    use ManagerError::*;
+    match error {
+        NoState(_) | NoRecoveryKey(_) | WrongRecoveryKey | File(_) => Exit::State,
+        NoAnchor(attempts) if attempts.iter().any(|&(_, why)| of_refusal(why) == Exit::Refused) => {
+            Exit::Refused
+        }
+        NoAnchor(_) | Link(_) => Exit::Unreachable,
+        Refused(refusal) => of_refusal(*refusal),
+        RevocationPending { cause, .. } => of_manager(cause),
+        WrongKind(..) => Exit::Usage,
+        Randomness(_) | Runtime(_) => Exit::Failed,
+        _ => Exit::Refused,
+    }
+}
+
+fn of_sidecar(error: &SidecarError) -> Exit {
+    use SidecarError::*;
+    match error {
+        NotJoined(_) | AlreadyJoined { .. } | File(_) => Exit::State,
+        Token(..) | WrongKind { .. } | RemotePlain(_) => Exit::Usage,
+        Join(_, refusal) => of_refusal(*refusal),
+        _ => Exit::Failed,
+    }
+}
