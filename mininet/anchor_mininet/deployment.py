@@ -19,15 +19,24 @@ def anchor_binary() -> str:
     return binary
 
 
+def anchor_environment() -> dict[str, str]:
+    """Ours, less the variables that could lead `anchor` to a real deployment's keys."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("ANCHOR_")}
+
+
+def _anchor(*arguments: Word) -> str:
+    return run(anchor_binary(), *arguments, env=anchor_environment())
+
+
 class AnchorDaemon(Daemon):
-    """`anchor serve` or a sidecar. It is listening on `address` once it has been made."""
+    """`anchor serve` or a sidecar. Its state is in `state`, and it listens on `address`."""
 
     def __init__(self, arguments: Sequence[Word], state: Path, address: str) -> None:
         self.state = state
         self.address = address
         self.metrics_address = free_address()
         command = [anchor_binary(), *arguments, "--state", state, "--metrics", self.metrics_address]
-        super().__init__(command, state.with_name(f"{state.name}.log"))
+        super().__init__(command, state.with_name(f"{state.name}.log"), anchor_environment())
 
     def wait_ready(self) -> None:
         self.wait_listening(self.address)
@@ -81,7 +90,7 @@ class Deployment:
 
     def manage(self, *arguments: Word) -> str:
         """Runs `anchor ARGUMENTS` as the manager, and returns its standard output."""
-        return run(anchor_binary(), *arguments, "--manager", self.manager)
+        return _anchor(*arguments, "--manager", self.manager)
 
     def query(self, *arguments: Word) -> Any:
         """Like `manage`, with `--json`, parsed."""
@@ -134,7 +143,7 @@ class Deployment:
     def recover(self) -> None:
         """Replaces a lost anchor, from the recovery key and the manager's directory."""
         state = self._new_state("anchor")
-        recovery_id = run(anchor_binary(), "recover", *self._anchor_options(state)).strip()
+        recovery_id = _anchor("recover", *self._anchor_options(state)).strip()
         self.anchor = self._start(["serve"], state, self.address)
         self.manage("manager", "recover", recovery_id)
 

@@ -6,6 +6,7 @@ from mininet.node import Controller, OVSSwitch
 
 from .controllers import Program
 from .deployment import AnchorDaemon, Deployment
+from .ovs import has_kernel_datapath
 from .process import Daemon, free_address
 
 
@@ -16,13 +17,18 @@ class AnchorController(Controller):
     """
 
     def __init__(
-        self, name: str, deployment: Deployment, program: Program, priority: int = 0, **params: Any
+        self,
+        name: str,
+        deployment: Deployment,
+        program: Program,
+        priority: int | None = None,
+        **params: Any,
     ) -> None:
         params.setdefault("port", int(free_address().rpartition(":")[2]))
         super().__init__(name, **params)
         self.deployment = deployment
         self.program = program
-        self.priority = priority
+        self.enrol_options = [] if priority is None else [f"--priority={priority}"]
         self.controller: Daemon | None = None
         self.sidecar: AnchorDaemon | None = None
 
@@ -35,7 +41,7 @@ class AnchorController(Controller):
         self.controller = Daemon(self.program(plain), self.deployment.directory / f"{self}.log")
         self.controller.wait_listening(plain)
         self.sidecar = self.deployment.add_controller(
-            self.name, plain, address=f"{self.ip}:{self.port}", enrol=["--priority", self.priority]
+            self.name, plain, address=f"{self.ip}:{self.port}", enrol=self.enrol_options
         )
 
     def stop(self, *_args: Any, **_kwargs: Any) -> None:
@@ -48,11 +54,13 @@ class AnchorSwitch(OVSSwitch):
     """Open vSwitch, pointed at a sidecar that finds it a controller.
 
     With `enrolled=False` it has no sidecar until `enrol`, and dials the controllers directly.
+    Unless told, it uses the kernel datapath only if that is loaded.
     """
 
     def __init__(
         self, name: str, deployment: Deployment, enrolled: bool = True, **params: Any
     ) -> None:
+        params.setdefault("datapath", "kernel" if has_kernel_datapath() else "user")
         super().__init__(name, **params)
         self.deployment = deployment
         self.enrolled = enrolled

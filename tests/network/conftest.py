@@ -13,7 +13,7 @@ from anchor_mininet import controllers
 from anchor_mininet.deployment import Deployment
 from anchor_mininet.ovs import OpenVSwitch
 from anchor_mininet.process import Daemon, free_address
-from harness import Bridge, Lan, Namespace, require, unavailable
+from harness import Bridge, Lan, Namespace, require, ryu_python, unavailable
 
 
 @pytest.hookimpl(wrapper=True)
@@ -93,8 +93,7 @@ def controller(daemon):
 
     def start(kind="ovs-testcontroller", version="1.3", name="c0", address=None):
         if kind == "ryu":
-            if "ANCHOR_RYU_PYTHON" not in os.environ:
-                unavailable("Ryu is not installed; scripts/test installs it on Python up to 3.11")
+            ryu_python()
             program = controllers.ryu(version)
         elif kind == "os-ken":
             require("osken-manager")

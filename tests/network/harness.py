@@ -27,6 +27,12 @@ def require(*programs):
             unavailable(f"{program} is not installed; scripts/test installs it")
 
 
+def ryu_python():
+    if "ANCHOR_RYU_PYTHON" not in os.environ:
+        unavailable("Ryu is not installed; scripts/test installs it on Python up to 3.11")
+    return os.environ["ANCHOR_RYU_PYTHON"]
+
+
 def _check(result):
     if result:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
