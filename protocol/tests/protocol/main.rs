@@ -1,0 +1,10 @@
+//! Whole conversations, in one thread and with no network.
+
+#![cfg(test)]
+
+mod association;
+mod frames;
+mod handshake;
+mod pairs;
+mod support;
+mod vectors;

@@ -1,0 +1,350 @@
+//! `vectors.txt` fixes every derivation and every message. A line may be added to it, but a line
+//! that changes breaks every released sidecar and anchor.
+
+use std::collections::BTreeMap;
+
+use anchor_crypto::{Generator, Idvv, Label, digest};
+use anchor_protocol::association::Subject;
+use anchor_protocol::codec::{Sealed, Value, decode, encode};
+use anchor_protocol::device_link::*;
+use anchor_protocol::frame::Frame;
+use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
+use anchor_protocol::recovery::{CopyKey, Notice, RecoveryParcel, Relink, device_key, manager_key};
+use anchor_protocol::registration::{Claim, ClaimAnswer, JoinParcel, LinkKeys};
+use anchor_protocol::report::{
+    self, ChannelStatus, DeviceState, DeviceStatus, GroupStatus, ManagerStatus,
+};
+use anchor_protocol::roster::{Device, Group, Role, Roster};
+use anchor_protocol::step::Step;
+use anchor_protocol::ticket::Ticket;
+use anchor_protocol::{Address, Dpid, Kind, Name, Nonce, Policy, RecoveryId, Refusal, Rekey, Slot};
+use data_encoding::HEXLOWER;
+
+use crate::frames::{direction, policies};
+use crate::support::*;
+
+#[derive(Default)]
+struct Vectors(BTreeMap<String, String>);
+
+impl Vectors {
+    fn bytes(&mut self, name: impl ToString, bytes: &[u8]) {
+        assert!(self.0.insert(name.to_string(), HEXLOWER.encode(bytes)).is_none());
+    }
+
+    fn value<T: Value>(&mut self, name: &str, value: T) {
+        let bytes = encode(&value);
+        assert_eq!(*encode(&decode::<T>(&bytes).unwrap()), *bytes, "{name}");
+        self.bytes(name, &bytes);
+    }
+}
+
+fn manager() -> Name {
+    "main".parse().unwrap()
+}
+
+fn anchors() -> Vec<Address> {
+    vec!["[::1]:6650".parse().unwrap()]
+}
+
+fn switch() -> Device {
+    let role = Role::Switch { group: Name::default_group(), dpids: terms().dpids };
+    Device { name: terms().switch.name, enrolment: SWITCH, handle: HANDLE, role }
+}
+
+fn candidate() -> Candidate {
+    Candidate {
+        controller: terms().controller,
+        address: "c0.example:6654".parse().unwrap(),
+        healthy: true,
+        priority: 100,
+    }
+}
+
+fn link_keys() -> LinkKeys {
+    LinkKeys { handle: HANDLE, nonce: Nonce([0xa; 32]), root: key(1) }
+}
+
+fn derivations(vectors: &mut Vectors) {
+    for &label in Label::ALL {
+        vectors.bytes(
+            format_args!("derive/{}", label.text()),
+            key(1).derive(label, &[b"a", b"bc"]).expose(),
+        );
+    }
+    vectors.bytes("digest", &digest(Label::Transcript, &[b"a", b"bc"]));
+    for epoch in [0, 1, 15, 16, 0x1234_5678, u32::MAX] {
+        vectors.bytes(format_args!("ratchet/{epoch}"), ratchet(epoch).key().expose());
+    }
+    let mut random = prg(1);
+    vectors.bytes("prg/first", &random.bytes::<40>());
+    random.refresh(&key(2));
+    vectors.bytes("prg/refreshed", &random.bytes::<32>());
+    for generator in [Generator::Salsa20, Generator::Sha512] {
+        let mut chain = Idvv::setup(generator, &key(1), &key(2));
+        let mut keys: Vec<_> = (0..33).map(|_| chain.next_key()).collect();
+        chain.reseed(key(3).expose());
+        keys.push(chain.next_key());
+        for at in [0, 30, 31, 33] {
+            vectors.bytes(format_args!("idvv/{}/{at}", generator as u8), keys[at].expose());
+        }
+    }
+}
+
+fn conversations(vectors: &mut Vectors) {
+    let mut path = Path::default();
+    handshake(&mut ratchet(0), &mut ratchet(0), &mut path, &mut prg(0)).unwrap();
+    let (association, _) = associate(terms(), &mut path, &mut prg(0)).unwrap();
+    for (name, bytes) in
+        ["hello", "challenge", "proof", "request", "grant", "confirm"].iter().zip(&path.recording)
+    {
+        vectors.bytes(format_args!("step/{name}"), bytes);
+    }
+    vectors.bytes("association/handle", &association.handle.0);
+    vectors.bytes("association/key", association.key.key().expose());
+    vectors.bytes("step/refused", &Step::Refused(Refusal::Revoked).to_bytes());
+    vectors.bytes("step/fetch", &Step::Fetch(Slot([7; 16])).to_bytes());
+    vectors.bytes("step/no parcel", &Step::Parcel(None).to_bytes());
+    let codes: Vec<_> =
+        Refusal::ALL.iter().map(|&refusal| (refusal.label(), refusal as u8)).collect();
+    codes.iter().for_each(|(label, code)| vectors.bytes(format_args!("refusal/{label}"), &[*code]));
+    for policy in policies() {
+        let ((mut sealer, _), mut wire) = (direction(&policy, 0), Vec::new());
+        sealer.seal(Frame::Accept, &mut wire);
+        sealer.seal_messages([&b"first"[..], b"second"].into_iter(), &mut wire);
+        sealer.reseed(&key(3), &mut wire);
+        [Frame::Keepalive, Frame::More(b"more"), Frame::Close(Some(Refusal::Revoked))]
+            .into_iter()
+            .for_each(|frame| sealer.seal(frame, &mut wire));
+        vectors.bytes(
+            format_args!(
+                "frames/{}/{}/{}",
+                policy.protection_name(),
+                policy.generator_name(),
+                policy.rekey
+            ),
+            &wire,
+        );
+    }
+}
+
+fn device_link(vectors: &mut Vectors) {
+    let stamp = Stamp::new(&key(4), vec![(manager(), 7)]);
+    let (_, Step::Request(asked)) = request(1, &mut prg(0)) else { panic!() };
+    let Subject { x_g, .. } = asked.subject;
+    let issued = asked.grant(&key(ONE_TIME_KEY), Nonce([0xc; 32]), terms(), &mut prg(0)).unwrap();
+    let ticket = Ticket::issue(&key(TICKET_KEY), 1, &asked.subject);
+    let channels = vec![Datapath { controller: CONTROLLER, dpid: Dpid(1), version: 4 }];
+    let heartbeat = Heartbeat {
+        healthy: true,
+        channel_count: 1,
+        messages: 2,
+        bytes: 3,
+        skew_ms: Some(-4),
+        associated: vec![CONTROLLER],
+        channels,
+    };
+    for (name, message) in [
+        (
+            "greeting",
+            ToAnchor::Greeting(Greeting {
+                nonce: link_keys().nonce,
+                version: "0.1.0".into(),
+                stamp: Some(stamp.clone()),
+            }),
+        ),
+        ("heartbeat", ToAnchor::Heartbeat(heartbeat)),
+        ("ask controllers", ToAnchor::Ask(1, Question::Controllers(x_g))),
+        ("ask aid", ToAnchor::Ask(2, Question::Aid(asked, Nonce([0xc; 32])))),
+        (
+            "ask recheck",
+            ToAnchor::Ask(3, Question::Recheck(vec![Held::of(&terms(), Kind::Switch)])),
+        ),
+        ("acknowledge", ToAnchor::Acknowledge(9)),
+        ("foreign dpid", ToAnchor::ForeignDpid(SWITCH, Dpid(3))),
+        ("still here", ToAnchor::StillHere),
+    ] {
+        vectors.value(&format!("to anchor/{name}"), message);
+    }
+    let policy = Policy {
+        rekey: Rekey::Seconds(5),
+        strict: true,
+        rate_limit: Some(100),
+        ..Policy::default()
+    };
+    let ruling = Ruling {
+        peer: CONTROLLER,
+        terms: Some(anchor_protocol::Terms { policy, ..terms() }),
+        reason: Refusal::PolicyChanged,
+    };
+    for (name, message) in [
+        ("welcome", ToDevice::Welcome(key(TICKET_KEY))),
+        (
+            "update",
+            ToDevice::Update(Update {
+                revision: 9,
+                stamp,
+                anchors: anchors(),
+                role: switch().role,
+                controllers: vec![candidate()],
+            }),
+        ),
+        (
+            "pulse",
+            ToDevice::Pulse(Pulse {
+                unix_ms: 1000,
+                entropy: key(5),
+                controllers: vec![candidate()],
+            }),
+        ),
+        ("denied", ToDevice::Answer(1, Answer::Denied(Refusal::NotAllowed))),
+        (
+            "offer",
+            ToDevice::Answer(
+                1,
+                Answer::Offer(Offer {
+                    x_g,
+                    one_time: key(ONE_TIME_KEY),
+                    controllers: vec![(candidate(), Some(ticket))],
+                }),
+            ),
+        ),
+        ("issued", ToDevice::Answer(2, Answer::Issued(issued))),
+        ("rulings", ToDevice::Answer(3, Answer::Rulings(vec![ruling]))),
+        ("displaced", ToDevice::Displaced),
+        ("revoked", ToDevice::Revoked(9)),
+    ] {
+        vectors.value(&format!("to device/{name}"), message);
+    }
+}
+
+/// Returns a submission that holds one of everything.
+fn parcels(vectors: &mut Vectors) -> Submission {
+    let (random, id) = (&mut prg(0), RecoveryId([0x1d; 16]));
+    let recovery_key = manager_key(&key(6), &manager());
+    let recovery = device_key(&recovery_key.key(), &switch());
+    vectors.bytes("recovery/device key", recovery.expose());
+    let (token, deposit) =
+        JoinParcel { device: switch(), link: link_keys(), recovery: recovery.clone() }.seal(
+            &anchors(),
+            60,
+            random,
+        );
+    vectors.bytes("token", &token.to_text());
+    vectors.value("claim/claim", Claim(key(8)));
+    vectors.value("claim/parcel", ClaimAnswer::Parcel(deposit.parcel.clone()));
+    vectors.value("claim/refused", ClaimAnswer::Refused(Refusal::TokenSpent));
+    let notice = Notice { handle: HANDLE, root: key(1), addresses: anchors() }
+        .seal(&recovery_key, 256, id, random)
+        .unwrap();
+    vectors.bytes("recovery/notice slot", &Notice::slot(id, &manager()).0);
+    vectors.bytes("step/notice", &Step::Notice(notice).to_bytes());
+    let parcel = RecoveryParcel {
+        next_recovery: key(9),
+        relink: Some(Relink { link: link_keys(), addresses: anchors() }),
+    };
+    let posted = parcel.seal(SWITCH, &recovery, random);
+    vectors.bytes("recovery/slot", &posted.slot.0);
+    vectors.bytes("step/parcel", &Step::Parcel(Some::<Sealed>(posted.parcel.clone())).to_bytes());
+    let role = Role::Controller {
+        groups: vec![Name::default_group()],
+        address: candidate().address,
+        priority: 100,
+    };
+    let controller =
+        Device { name: terms().controller.name, enrolment: CONTROLLER, role, ..switch() };
+    let group = Group { shared_with: vec![manager()], ..Group::new(Name::default_group()) };
+    let roster = Roster {
+        serial: 7,
+        devices: vec![switch()],
+        groups: vec![group],
+        revoked: vec![controller],
+    };
+    let copy = CopyKey::at(&recovery_key, 0).unwrap().seal(&roster, random);
+    Submission { roster, copy, parcels: vec![posted], deposits: vec![deposit] }
+}
+
+fn manager_link(vectors: &mut Vectors, submission: Submission) {
+    let (roster, copy) = (submission.roster.clone(), submission.copy.clone());
+    let groups = vec![GroupStatus { group: roster.groups[0].clone(), manager: manager() }];
+    let head = Head {
+        serial: 7,
+        digest: roster.digest(),
+        witnessed: 8,
+        anchors: anchors(),
+        groups: groups.clone(),
+        joined: vec![SWITCH],
+        keyless: vec![CONTROLLER],
+    };
+    for (name, message) in [
+        ("head", Request::Head),
+        ("copy", Request::Copy),
+        ("keys", Request::Keys(vec![HANDLE])),
+        ("submit", Request::Submit(submission)),
+        ("status", Request::Status),
+        ("events", Request::Events { after: 5, wait: true }),
+        ("random", Request::Random(1)),
+        ("check", Request::Check(roster)),
+    ] {
+        vectors.value(&format!("from manager/{name}"), message);
+    }
+    let channels = vec![ChannelStatus {
+        peer: terms().controller.name,
+        dpid: Dpid(1),
+        openflow_version: "1.3".into(),
+    }];
+    let device = DeviceStatus {
+        channels,
+        ..DeviceStatus::offline(&switch(), &manager(), DeviceState::Joined)
+    };
+    let managers = vec![ManagerStatus { name: manager(), roster_serial: 7 }];
+    let status = report::Status {
+        version: "0.1.0".into(),
+        addresses: anchors(),
+        problems: vec!["p".into()],
+        managers,
+        groups,
+        devices: vec![device],
+    };
+    let event = report::Event {
+        sequence: 6,
+        unix_ms: 1000,
+        kind: "grant".into(),
+        alert: false,
+        device: Some(switch().name),
+        manager: Some(manager()),
+        detail: "d".into(),
+    };
+    for (name, message) in [
+        ("refused", Reply::Refused(Refusal::Storage)),
+        ("rejected", Reply::Rejected("why".into())),
+        ("head", Reply::Head(head)),
+        ("copy", Reply::Copy(Some(copy))),
+        ("keys", Reply::Keys(vec![link_keys()])),
+        ("accepted", Reply::Accepted(vec![switch().name])),
+        ("status", Reply::Status(status)),
+        ("events", Reply::Events(vec![event])),
+        ("random", Reply::Random(vec![key(5)])),
+    ] {
+        vectors.value(&format!("to manager/{name}"), message);
+    }
+}
+
+#[test]
+fn every_derivation_and_message_matches_its_vector() {
+    let mut vectors = Vectors::default();
+    derivations(&mut vectors);
+    conversations(&mut vectors);
+    device_link(&mut vectors);
+    let submission = parcels(&mut vectors);
+    manager_link(&mut vectors, submission);
+
+    let lines = include_str!("../vectors.txt").lines();
+    let mut fixed: BTreeMap<_, _> = lines.map(|line| line.split_once(" = ").unwrap()).collect();
+    let differing =
+        vectors.0.iter().filter(|(name, hex)| fixed.remove(name.as_str()) != Some(hex.as_str()));
+    let differing: String = differing.map(|(name, hex)| format!("\n{name} = {hex}")).collect();
+    assert!(
+        differing.is_empty() && fixed.is_empty(),
+        "no longer made: {fixed:?}; new or changed:{differing}\n"
+    );
+}
