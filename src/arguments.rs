@@ -9,6 +9,11 @@ use anchor_system::net::DEFAULT_DSCP;
 use anchor_system::{daemon, logging};
 use clap::{Args, ValueEnum};
 
+use crate::config::ANCHOR_STATE;
+use crate::service::Service;
+
+pub const COMMON: &str = "Options of every command";
+
 pub fn dialable(text: &str) -> Result<Address, BadAddress> {
     text.parse::<Address>()?.dialable()
 }
@@ -20,9 +25,21 @@ pub struct AnchorState {
         long = "state",
         value_name = "DIR",
         env = "ANCHOR_STATE",
-        default_value = "/var/lib/anchor/anchor"
+        default_value = ANCHOR_STATE
     )]
     pub dir: PathBuf,
+}
+
+impl AnchorState {
+    /// How to start the anchor on this state.
+    pub fn start_command(&self) -> String {
+        match Service::named("anchor") {
+            Some(service) if self.dir.as_os_str() == ANCHOR_STATE => {
+                format!("systemctl enable --now {}", service.unit)
+            }
+            _ => format!("anchor serve --state {}", self.dir.display()),
+        }
+    }
 }
 
 #[derive(Args, Debug)]
@@ -34,8 +51,8 @@ pub struct MasterKey {
 
 #[derive(Args, Debug)]
 pub struct ManagerDir {
-    /// The manager's directory
-    #[arg(long, value_name = "DIR", env = "ANCHOR_MANAGER", default_value_os_t = default_manager_dir())]
+    /// The manager's directory [default: ~/.local/share/anchor/manager]
+    #[arg(long, value_name = "DIR", env = "ANCHOR_MANAGER", default_value_os_t = default_manager_dir(), hide_default_value = true)]
     manager: PathBuf,
     /// The manager's recovery key, needed only to enrol and to recover [default: recovery.key in
     /// the manager's directory]
@@ -113,7 +130,7 @@ pub struct Log {
         global = true,
         value_name = "LEVEL",
         default_value = "info",
-        help_heading = "Logging"
+        help_heading = COMMON
     )]
     log_level: LogLevel,
     /// The form of the log, on standard error
@@ -122,7 +139,7 @@ pub struct Log {
         global = true,
         value_name = "FORMAT",
         default_value = "text",
-        help_heading = "Logging"
+        help_heading = COMMON
     )]
     log_format: LogFormat,
 }

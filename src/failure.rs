@@ -1,13 +1,19 @@
 //! Why a command failed, and the exit code that says so.
 
 use std::io;
+use std::path::PathBuf;
 
 use anchor_daemon::admin::AdminError;
 use anchor_daemon::daemon::ServeError;
+use anchor_daemon::import::ImportError;
+use anchor_daemon::inventory::InventoryError;
 use anchor_daemon::manager::ManagerError;
 use anchor_protocol::{BadDpid, Refusal};
 use anchor_sidecar::SidecarError;
 use anchor_system::files::FileError;
+
+use crate::config::ConfigError;
+use crate::service::NotStarted;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
@@ -36,6 +42,16 @@ pub enum Failure {
     File(#[from] FileError),
     #[error(transparent)]
     Dpid(#[from] BadDpid),
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error("cannot read {0}: {1}")]
+    Input(PathBuf, io::Error),
+    #[error("nothing was imported from {0}; {1}")]
+    Inventory(PathBuf, InventoryError),
+    #[error(transparent)]
+    Import(#[from] ImportError),
+    #[error(transparent)]
+    Service(#[from] NotStarted),
     #[error("cannot write the output: {0}")]
     Output(#[from] io::Error),
     #[error(
@@ -52,13 +68,20 @@ impl Failure {
         matches!(self, Self::Output(error) if error.kind() == io::ErrorKind::BrokenPipe)
     }
 
+    /// Whether the message is a list, whose line breaks are ours and not a user's or a peer's.
+    pub fn is_list(&self) -> bool {
+        matches!(self, Self::Inventory(..) | Self::Import(ImportError::Rows(_)))
+    }
+
     pub fn exit_code(&self) -> Exit {
         match self {
             Self::Admin(error) => of_admin(error),
             Self::Manager(error) => of_manager(error),
             Self::Sidecar(error) => of_sidecar(error),
             Self::Serve(ServeError::File(_) | ServeError::Store(_)) | Self::File(_) => Exit::State,
-            Self::Dpid(_) => Exit::Usage,
+            Self::Dpid(_) | Self::Config(_) | Self::Input(..) | Self::Inventory(..) => Exit::Usage,
+            Self::Import(error) => of_import(error),
+            Self::Service(_) => Exit::Failed,
             Self::Serve(_) | Self::Output(_) | Self::TokenLost { .. } | Self::RecoveryIdLost(_) => {
                 Exit::Failed
             }
@@ -101,6 +124,14 @@ fn of_manager(error: &ManagerError) -> Exit {
         WrongKind(..) => Exit::Usage,
         Randomness(_) | Runtime(_) => Exit::Failed,
         _ => Exit::Refused,
+    }
+}
+
+fn of_import(error: &ImportError) -> Exit {
+    match error {
+        ImportError::Rows(_) => Exit::Refused,
+        ImportError::Manager(error) | ImportError::Unconfirmed(error) => of_manager(error),
+        ImportError::File(_) | ImportError::Unsettled(_) => Exit::State,
     }
 }
 

@@ -2,35 +2,40 @@
 
 mod arguments;
 mod commands;
+mod config;
 mod failure;
+mod help;
 mod output;
+mod service;
 
-use std::io::Write;
 use std::process::ExitCode;
 
-use anchor_system::{confine, logging};
-use clap::Parser;
+use anchor_system::confine;
+use anchor_system::logging::{self, Format};
 
-use crate::commands::Cli;
+use crate::failure::Failure;
 
 fn main() -> ExitCode {
     confine::harden();
-    let cli = Cli::parse();
+    let cli = match config::parse() {
+        Ok(cli) => cli,
+        Err(error) => return fail(&error.into(), Format::Text),
+    };
     logging::init(cli.log.format(), cli.log.level());
     match cli.command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) if failure.is_closed_pipe() => ExitCode::SUCCESS,
-        Err(failure) => {
-            if cli.log.format() == logging::Format::Json {
-                tracing::error!("{failure}");
-            } else {
-                let _ = writeln!(
-                    std::io::stderr(),
-                    "error: {}",
-                    output::printable(&failure.to_string())
-                );
-            }
-            ExitCode::from(failure.exit_code() as u8)
-        }
+        Err(failure) => fail(&failure, cli.log.format()),
     }
+}
+
+fn fail(failure: &Failure, format: Format) -> ExitCode {
+    match format {
+        Format::Json => tracing::error!("{failure}"),
+        Format::Text if failure.is_list() => {
+            format!("error: {failure}").lines().for_each(output::remark)
+        }
+        Format::Text => output::remark(format_args!("error: {failure}")),
+    }
+    ExitCode::from(failure.exit_code() as u8)
 }

@@ -3,6 +3,7 @@
 pub mod admin;
 pub mod authority;
 pub mod daemon;
+pub mod import;
 pub mod inventory;
 pub mod manager;
 pub mod store;

@@ -21,7 +21,8 @@ def anchor_binary() -> str:
 
 def anchor_environment() -> dict[str, str]:
     """Ours, less the variables that could lead `anchor` to a real deployment's keys."""
-    return {name: value for name, value in os.environ.items() if not name.startswith("ANCHOR_")}
+    kept = {name: value for name, value in os.environ.items() if not name.startswith("ANCHOR_")}
+    return kept | {"ANCHOR_CONFIG": os.devnull}
 
 
 def _anchor(*arguments: Word) -> str:

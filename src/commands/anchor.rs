@@ -42,8 +42,9 @@ impl Init {
             location.dir.display()
         ));
         output::remark(format_args!(
-            "Move {} offline: it alone can recover the network. Next, run `anchor serve`.",
-            self.master.path.display()
+            "Move {} offline: it alone can recover the network. Next, run `{}`.",
+            self.master.path.display(),
+            self.state.start_command()
         ));
         Ok(())
     }
@@ -95,8 +96,9 @@ impl Recover {
         output::line(id).map_err(Failure::RecoveryIdLost)?;
         recovery.write()?;
         output::remark(format_args!(
-            "Take {} offline again, and run `anchor serve`.",
-            self.master.path.display()
+            "Take {} offline again, and run `{}`.",
+            self.master.path.display(),
+            self.state.start_command()
         ));
         output::remark(format_args!(
             "Then each manager ({managers}) runs `anchor manager recover {id}`."

@@ -19,6 +19,8 @@ pub enum Command {
     /// Enrol a device, and print its token
     #[command(subcommand)]
     Add(Add),
+    /// Enrol all the devices of a CSV inventory, or none; safe to repeat
+    Import(super::import::Import),
     /// List the devices
     List(Listing),
     /// Show one device
@@ -136,6 +138,7 @@ impl Command {
                 Role::Controller { groups: group, address, priority },
                 false,
             ),
+            Self::Import(import) => import.run(),
             Self::Reissue(issue) => {
                 let mut manager = issue.manager.open()?;
                 manager.reconcile()?;

@@ -1,15 +1,20 @@
 //! The commands. Each file holds some commands' arguments and what they print.
 
 mod anchor;
+mod config;
 mod device;
 mod group;
+mod import;
 mod manager;
+mod manual;
 mod report;
 mod sidecar;
 
+use std::path::PathBuf;
+
 use clap::{Parser, Subcommand};
 
-use crate::arguments::Log;
+use crate::arguments::{COMMON, Log};
 use crate::failure::Failure;
 
 type Outcome = Result<(), Failure>;
@@ -20,6 +25,9 @@ type Outcome = Result<(), Failure>;
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
+    /// The configuration file [default: /etc/anchor/anchor.toml, if it exists]
+    #[arg(long, global = true, value_name = "FILE", env = "ANCHOR_CONFIG", help_heading = COMMON)]
+    config: Option<PathBuf>,
     #[command(flatten)]
     pub log: Log,
 }
@@ -39,7 +47,7 @@ pub enum Command {
     /// Run a switch's or a controller's sidecar
     #[command(subcommand)]
     Sidecar(sidecar::Command),
-    /// Use a token on this device, without starting its sidecar
+    /// Use a token on this device, and start its sidecar's service if that is installed
     Join(sidecar::Join),
     /// Show who is enrolled, online and associated with whom
     Status(report::Status),
@@ -55,6 +63,13 @@ pub enum Command {
     /// Change the addresses that sidecars and managers learn from the running anchor
     #[command(subcommand)]
     Address(anchor::Addresses),
+    /// Check the configuration file
+    #[command(subcommand)]
+    Config(config::Command),
+    /// Print a shell's completion script
+    Completions(manual::Completions),
+    /// Write the man pages
+    Man(manual::Man),
 }
 
 impl Command {
@@ -72,6 +87,9 @@ impl Command {
             Self::Recover(command) => command.run(),
             Self::Manager(command) => command.run(),
             Self::Address(command) => command.run(),
+            Self::Config(command) => command.run(),
+            Self::Completions(command) => command.run(),
+            Self::Man(command) => command.run(),
         }
     }
 }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anchor_protocol::{Address, Kind};
+use anchor_sidecar::SidecarError;
 use anchor_sidecar::controller::{self, ControllerConfig};
 use anchor_sidecar::join::{self, TokenFile};
 use anchor_sidecar::plain::PlainAddress;
@@ -12,7 +13,8 @@ use clap::{Args, Subcommand};
 
 use super::Outcome;
 use crate::arguments::{Anchors, Daemon};
-use crate::output;
+use crate::service::Service;
+use crate::{config, output};
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
@@ -76,7 +78,7 @@ pub struct IdentityArgs {
 
 impl IdentityArgs {
     fn dir(&self, kind: Kind) -> PathBuf {
-        self.state.clone().unwrap_or_else(|| format!("/var/lib/anchor/{kind}").into())
+        self.state.clone().unwrap_or_else(|| config::sidecar_state(kind))
     }
 }
 
@@ -95,6 +97,18 @@ impl Common {
 }
 
 impl Command {
+    /// Refuses a plain-text leg that the sidecar would refuse.
+    pub fn check(&self) -> Result<(), SidecarError> {
+        let (legs, common) = match self {
+            Self::Switch { listen, common } => {
+                (listen.iter().map(|l| &l.address).collect(), common)
+            }
+            Self::Controller { controller, common, .. } => (vec![controller], common),
+        };
+        let mut local = legs.into_iter().filter(|_| !common.allow_remote_plain);
+        local.try_for_each(|leg| leg.resolve_local().map(drop))
+    }
+
     pub fn run(self) -> Outcome {
         Ok(match self {
             Self::Switch { listen, common } => switch::serve(
@@ -121,19 +135,44 @@ pub struct Join {
     /// How long to wait for the anchor
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
     wait: Duration,
+    /// Leave the packaged service as it is
+    #[arg(long)]
+    no_start: bool,
 }
 
 impl Join {
     pub fn run(self) -> Outcome {
         let file = TokenFile::read(&self.token)?;
-        let dir = self.identity.dir(file.token.kind);
+        let kind = file.token.kind;
+        let dir = self.identity.dir(kind);
         let device =
             join::join(&dir, file, &self.identity.anchors.extra, self.identity.rejoin, self.wait)?;
-        Ok(output::line(format_args!(
+        let printed = output::line(format_args!(
             "This is {}, a {}. Its state is in {}.",
             device.name,
             device.role,
             dir.display()
-        ))?)
+        ));
+        let is_default = dir == config::sidecar_state(kind);
+        match Service::named(&format!("anchor-{kind}")).filter(|_| is_default) {
+            Some(service) if self.no_start => {
+                output::remark(format_args!(
+                    "Next, run `systemctl enable --now {}`.",
+                    service.unit
+                ));
+            }
+            Some(service) => {
+                service.enable()?;
+                output::remark(format_args!("{} runs, now and at every boot.", service.unit));
+            }
+            None if is_default => {
+                output::remark(format_args!("Next, run `anchor sidecar {kind}`."))
+            }
+            None => output::remark(format_args!(
+                "Next, run `anchor sidecar {kind} --state {}`.",
+                dir.display()
+            )),
+        }
+        Ok(printed?)
     }
 }

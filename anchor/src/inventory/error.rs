@@ -1,12 +1,15 @@
 //! What can be wrong with an inventory.
 
 use std::fmt;
+use std::path::PathBuf;
 
+use anchor_protocol::roster::Role;
 use anchor_protocol::{BadAddress, BadDpid, BadName, Dpid, Name};
 use anchor_system::text::TextError;
 
 use super::MAX_BYTES;
 use super::header::Column;
+use crate::authority::Conflict;
 
 /// One fault in every row should not scroll the first off the screen.
 const MAX_SHOWN: usize = 20;
@@ -108,6 +111,15 @@ pub enum Cause {
     NameTaken { name: Name, line: usize },
     #[error("the datapath ID {dpid} also belongs to {owner}, on line {line}")]
     DpidTaken { dpid: Dpid, owner: Name, line: usize },
+    #[error(
+        "{name} is already enrolled, as a {role}; correct the row, or change the device with \
+         `anchor device set`"
+    )]
+    Differs { name: Name, role: Role },
+    #[error("{0} exists, and is not for a device of this manager; move it away")]
+    TokenInTheWay(PathBuf),
+    #[error(transparent)]
+    Conflict(Conflict),
 }
 
 /// The start of a cell, quoted and escaped for a terminal.

@@ -15,7 +15,7 @@ use anchor_protocol::roster::Role;
 use anchor_protocol::{Dpid, Name};
 use anchor_system::text;
 
-use error::Cause;
+pub(crate) use error::Cause;
 pub use error::{Excerpt, InventoryError, Problem, Problems};
 use header::Header;
 use records::{Record, StrayQuote};

@@ -1,0 +1,98 @@
+//! The folder of token files that an import fills.
+//!
+//! Tokens reach the disk, in a hidden subfolder, before the anchor stores their devices, and move
+//! out of it afterwards. So after a crash at any point the roster says which of them are good.
+
+use std::collections::HashMap;
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anchor_crypto::SecretBytes;
+use anchor_protocol::roster::Roster;
+use anchor_protocol::token::Token;
+use anchor_protocol::{Handle, Name};
+use anchor_system::files::{FileError, create_private_dir};
+
+use crate::manager::Issued;
+
+/// Above a token with the most and the longest addresses.
+const MAX_TOKEN: u64 = 16 * 1024;
+
+pub struct TokenFolder {
+    folder: PathBuf,
+    staging: PathBuf,
+}
+
+impl TokenFolder {
+    /// Each manager stages apart, since only its own roster can tell its good tokens from void.
+    pub fn new(folder: &Path, manager: &Name) -> Self {
+        Self { folder: folder.into(), staging: folder.join(format!(".staged-{manager}")) }
+    }
+
+    pub fn path(&self, device: &Name) -> PathBuf {
+        self.folder.join(file_name(device))
+    }
+
+    /// Whether anything is there, a dangling link included.
+    pub fn holds(&self, device: &Name) -> bool {
+        self.path(device).symlink_metadata().is_ok()
+    }
+
+    pub fn stage(&self, issued: &[Issued], mut done: impl FnMut(usize)) -> Result<(), FileError> {
+        create_private_dir(&self.folder)?;
+        // It must be new, so that it is ours even in a folder where others can write.
+        let created = DirBuilder::new().mode(0o700).create(&self.staging);
+        created.map_err(FileError::io("create", &self.staging))?;
+        for (count, Issued { name, token }) in (1..).zip(issued) {
+            let path = self.staging.join(file_name(name));
+            let mut line = token.to_text();
+            line.extend(b"\n");
+            let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path);
+            let written = file.and_then(|mut file| file.write_all(&line));
+            written.map_err(FileError::io("write", &path))?;
+            done(count);
+        }
+        // One flush for all: a flush for each of 10,000 files takes minutes on a spinning disk.
+        let flushed = File::open(&self.staging).and_then(|dir| Ok(rustix::fs::syncfs(dir)?));
+        flushed.map_err(FileError::io("write", &self.staging))
+    }
+
+    /// Moves the staged tokens of enrolled devices into place, and removes the others.
+    pub fn settle(&self, roster: &Roster) -> Result<(), FileError> {
+        match self.staging.symlink_metadata() {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            Err(error) => return Err(FileError::io("open", &self.folder)(error)),
+            Ok(found) if !found.is_dir() => return Err(FileError::Exists(self.staging.clone())),
+            Ok(_) => {}
+        }
+        let names: HashMap<_, _> = roster.devices.iter().map(|d| (d.handle, &d.name)).collect();
+        let settle = || {
+            for entry in fs::read_dir(&self.staging)?.collect::<io::Result<Vec<_>>>()? {
+                let staged = entry.path();
+                match handle_in(&staged)?.and_then(|handle| names.get(&handle)) {
+                    Some(name) => fs::rename(&staged, self.path(name))?,
+                    None => fs::remove_file(&staged)?,
+                }
+            }
+            fs::remove_dir(&self.staging)?;
+            File::open(&self.folder)?.sync_all()
+        };
+        settle().map_err(FileError::io("move the tokens out of", &self.staging))
+    }
+}
+
+/// A [`Name`] holds no `/` and starts with no `.`, so this stays inside its folder.
+fn file_name(device: &Name) -> String {
+    format!("{device}.token")
+}
+
+/// `None` for a file that a crash cut short.
+fn handle_in(path: &Path) -> io::Result<Option<Handle>> {
+    let mut file = File::open(path)?;
+    let mut bytes = SecretBytes::zeroed(file.metadata()?.len().min(MAX_TOKEN) as usize);
+    file.read_exact(&mut bytes)?;
+    let token = str::from_utf8(&bytes).ok().and_then(|text| Token::parse(text).ok());
+    Ok(token.map(|token| token.handle))
+}

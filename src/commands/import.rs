@@ -1,0 +1,137 @@
+//! `device import`.
+
+use std::io::{self, IsTerminal, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anchor_daemon::import::{self, Progress, Summary};
+use anchor_daemon::inventory::{self, DpidFormat, Inventory};
+use clap::Args;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use super::Outcome;
+use super::device::TokenLifetime;
+use crate::arguments::{AsManager, Json};
+use crate::failure::Failure;
+use crate::output::{self, listed};
+
+const NAMES_SHOWN: usize = 5;
+
+#[derive(Args, Debug)]
+pub struct Import {
+    /// A CSV file with the columns name, kind, dpid, address, group and priority, or - for
+    /// standard input
+    #[arg(value_name = "FILE")]
+    inventory: PathBuf,
+    /// The folder that gets a NAME.token for each device; made if it is new
+    #[arg(long, value_name = "DIR")]
+    tokens: PathBuf,
+    /// Check everything and say what would happen, but change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Give new tokens to the listed devices that have not joined, and void their old ones
+    #[arg(long)]
+    reissue: bool,
+    /// How to read a datapath ID of bare digits, such as 10
+    #[arg(long, value_name = "FORMAT", value_parser = dpid_format())]
+    dpid_format: Option<DpidFormat>,
+    #[command(flatten)]
+    lifetime: TokenLifetime,
+    #[command(flatten)]
+    json: Json,
+    #[command(flatten)]
+    manager: AsManager,
+}
+
+fn dpid_format() -> impl TypedValueParser<Value = DpidFormat> {
+    PossibleValuesParser::new(["hex", "decimal"])
+        .map(|text| if text == "hex" { DpidFormat::Hex } else { DpidFormat::Decimal })
+}
+
+impl Import {
+    pub fn run(self) -> Outcome {
+        let path = || self.inventory.clone();
+        let bytes = read(&self.inventory).map_err(|error| Failure::Input(path(), error))?;
+        let inventory = Inventory::parse(&bytes, self.dpid_format);
+        let inventory = inventory.map_err(|error| Failure::Inventory(path(), error))?;
+        if !inventory.ignored_columns.is_empty() {
+            let ignored = listed(&inventory.ignored_columns, 20);
+            output::remark(format_args!("Ignoring these columns: {ignored}."));
+        }
+        let import = import::Import {
+            tokens: self.tokens.clone(),
+            valid_for: self.lifetime.valid_for,
+            reissue: self.reissue,
+            dry_run: self.dry_run,
+        };
+        let summary = import.run(&mut self.manager.open()?, &inventory.rows, show);
+        status_line("");
+        let summary = summary?;
+        self.warn(&summary);
+        Ok(if self.json.wanted { output::json(&summary) } else { self.describe(&summary) }?)
+    }
+
+    fn describe(&self, summary: &Summary) -> io::Result<()> {
+        let verb = |done, would| if self.dry_run { would } else { done };
+        for (what, names) in [
+            (verb("Enrolled", "Would enrol"), &summary.enrolled),
+            (verb("Reissued", "Would reissue"), &summary.reissued),
+            ("Already enrolled", &summary.unchanged),
+        ] {
+            if !names.is_empty() {
+                let (count, names) = (names.len(), listed(names, NAMES_SHOWN));
+                output::line(format_args!("{what} {count}: {names}."))?;
+            }
+        }
+        if !self.dry_run && summary.enrolled.len() + summary.reissued.len() > 0 {
+            output::line(format_args!(
+                "The tokens are in {}. Each works once, within {}.",
+                self.tokens.display(),
+                humantime::format_duration(self.lifetime.valid_for)
+            ))?;
+        }
+        Ok(())
+    }
+
+    fn warn(&self, summary: &Summary) {
+        if !summary.revoked.is_empty() {
+            output::remark(format_args!(
+                "Revoked, and left so; `anchor device add` brings one back: {}.",
+                listed(&summary.revoked, NAMES_SHOWN)
+            ));
+        }
+        if !summary.without_token.is_empty() {
+            output::remark(format_args!(
+                "Not joined, and with no token in {}; --reissue makes new ones: {}.",
+                self.tokens.display(),
+                listed(&summary.without_token, NAMES_SHOWN)
+            ));
+        }
+    }
+}
+
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let source: Box<dyn Read> = match path.to_str() {
+        Some("-") => Box::new(io::stdin()),
+        _ => Box::new(std::fs::File::open(path)?),
+    };
+    let mut bytes = Vec::new();
+    source.take(inventory::MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+fn show(progress: Progress) {
+    match progress {
+        Progress::Writing { done, total } if done % 100 == 0 || done == total => {
+            status_line(&format!("Writing tokens: {done} of {total}"));
+        }
+        Progress::Writing { .. } => {}
+        Progress::Committing => status_line("Storing the devices at the anchor"),
+    }
+}
+
+/// Leaves the cursor at the start of the line, so that a log line simply overwrites it.
+fn status_line(text: &str) {
+    if io::stderr().is_terminal() {
+        let _ = write!(io::stderr(), "\x1b[K{text}\r");
+    }
+}

@@ -1,0 +1,151 @@
+//! The examples and notes at the end of `--help` and of each man page.
+
+use clap::Command;
+
+use crate::failure::Exit;
+
+/// By command. The whole tool's stand under the empty name.
+const EXAMPLES: &[(&str, &[&str])] = &[
+    (
+        "",
+        &[
+            "anchor init --address anchor.example:6650 --recovery-key /media/usb/master.key",
+            "anchor serve",
+            "anchor device add switch s1 --dpid 0x1 > s1.token",
+            "anchor join s1.token",
+            "anchor status",
+        ],
+    ),
+    ("address.add", &["anchor address add anchor2.example:6650"]),
+    ("address.list", &["anchor address list --json"]),
+    ("address.remove", &["anchor address remove 192.0.2.1:6650"]),
+    (
+        "completions",
+        &["anchor completions bash > ~/.local/share/bash-completion/completions/anchor"],
+    ),
+    ("config.check", &["anchor config check", "anchor config check --config new.toml"]),
+    (
+        "device.add.controller",
+        &[
+            "anchor device add controller c0 --address c0.example:6654 > c0.token",
+            "anchor device add controller c1 --address 192.0.2.11:6654 --priority 200 > c1.token",
+        ],
+    ),
+    (
+        "device.add.switch",
+        &[
+            "anchor device add switch s1 --dpid 0x1 > s1.token",
+            "anchor device add switch rack7 --dpid 0x100..0x1ff --group east --expires 7d > r.token",
+        ],
+    ),
+    (
+        "device.import",
+        &[
+            "anchor device import devices.csv --tokens tokens --dry-run",
+            "anchor device import devices.csv --tokens tokens --expires 7d",
+        ],
+    ),
+    ("device.list", &["anchor device list", "anchor device list --offline --json"]),
+    ("device.reissue", &["anchor device reissue s1 > s1.token"]),
+    ("device.revoke", &["anchor device revoke s1 s2"]),
+    (
+        "device.set",
+        &["anchor device set s1 --dpid 0x1 --dpid 0x2", "anchor device set s1 --group east"],
+    ),
+    ("device.show", &["anchor device show s1"]),
+    ("events", &["anchor events --alerts", "anchor events --follow --json"]),
+    ("group.list", &["anchor group list"]),
+    ("group.remove", &["anchor group remove east"]),
+    (
+        "group.set",
+        &["anchor group set default --rekey burst", "anchor group set east --lease 8h --strict"],
+    ),
+    ("init", &["anchor init --address anchor.example:6650 --recovery-key /media/usb/master.key"]),
+    ("join", &["anchor join s1.token", "anchor join - --state ./switch < s1.token"]),
+    ("man", &["anchor man ~/.local/share/man/man1"]),
+    (
+        "manager.add",
+        &["anchor manager add east --manager ./east --recovery-key master.key --order east.order"],
+    ),
+    ("manager.apply", &["anchor manager apply east.order"]),
+    ("manager.recover", &["anchor manager recover $ID"]),
+    (
+        "manager.remove",
+        &["anchor manager remove east --recovery-key master.key --order east.order"],
+    ),
+    (
+        "manager.reset",
+        &[
+            "anchor manager reset east --manager ./east --recovery-key master.key --order east.order",
+        ],
+    ),
+    ("manager.sync", &["anchor manager sync"]),
+    ("random", &["anchor random 32 --hex"]),
+    ("recover", &["anchor recover --recovery-key /media/usb/master.key"]),
+    ("serve", &["anchor serve", "anchor serve --listen 0.0.0.0:6650 --metrics 127.0.0.1:9650"]),
+    (
+        "sidecar.controller",
+        &["anchor sidecar controller --join c0.token --controller 127.0.0.1:6653"],
+    ),
+    (
+        "sidecar.switch",
+        &[
+            "anchor sidecar switch --join s1.token",
+            "anchor sidecar switch --listen 127.0.0.1:6633=c0 --listen 127.0.0.1:6634=c1",
+        ],
+    ),
+    ("status", &["anchor status", "anchor status --json"]),
+];
+
+const EXIT_CODES: [(Exit, &str); 5] = [
+    (Exit::Failed, "Failed for a reason not below"),
+    (Exit::Usage, "Bad arguments, settings or input"),
+    (Exit::Unreachable, "No anchor could be reached; trying again may help"),
+    (Exit::Refused, "The anchor refused, or the change conflicts with the roster"),
+    (Exit::State, "A state directory or key file is missing, damaged, exposed or in use"),
+];
+
+/// Adds its examples to the command at `path`, such as `device.import`.
+pub fn illustrate(command: Command, path: &str) -> Command {
+    let Some((_, examples)) = EXAMPLES.iter().find(|(name, _)| *name == path) else {
+        return command;
+    };
+    let mut text = format!("Examples:\n  {}", examples.join("\n  "));
+    if path.is_empty() {
+        text += "\n\nExit status:\n  0  Success";
+        for (code, meaning) in EXIT_CODES {
+            text += &format!("\n  {}  {meaning}", code as u8);
+        }
+    }
+    command.after_help(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::definition;
+
+    #[test]
+    fn every_example_is_a_valid_use_of_its_command() {
+        let id = anchor_protocol::RecoveryId([7; _]).to_string();
+        for (path, examples) in EXAMPLES {
+            for example in *examples {
+                assert!(example.starts_with(&format!("anchor {}", path.replace('.', " "))));
+                let example = example.replace("$ID", &id);
+                let words = example.split(' ').take_while(|word| !["<", ">", "|"].contains(word));
+                let parsed = definition().try_get_matches_from(words);
+                assert!(parsed.is_ok(), "{example}: {}", parsed.unwrap_err());
+            }
+        }
+    }
+
+    #[test]
+    fn every_command_has_an_example() {
+        fn check(command: &Command) {
+            let is_illustrated = command.has_subcommands() || command.get_after_help().is_some();
+            assert!(is_illustrated, "add an example of `{}` to EXAMPLES", command.get_name());
+            command.get_subcommands().for_each(check);
+        }
+        check(&definition());
+    }
+}
