@@ -33,6 +33,16 @@ pub fn decode<T: Value>(bytes: &[u8]) -> Result<T, Undecodable> {
     }
 }
 
+/// Reads a field, or passes over all of it if it is null or cannot be understood.
+pub(crate) fn understood<T: Value, C>(
+    d: &mut Decoder<'_>,
+    _: &mut C,
+) -> Result<Option<T>, minicbor::decode::Error> {
+    let start = d.position();
+    d.skip()?;
+    Ok(decode(&d.input()[start..d.position()]).ok())
+}
+
 /// A value in a secretbox.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 #[cbor(transparent)]

@@ -1,10 +1,10 @@
 //! What a device and the anchor say on their link.
 
 use anchor_crypto::{Digest, Key, Label, Tag};
-use minicbor::{Decode, Encode};
+use minicbor::{Decode, Decoder, Encode, decode};
 
 use crate::association::{Issued, Request};
-use crate::codec::encode;
+use crate::codec::{encode, understood};
 use crate::roster::Role;
 use crate::ticket::Ticket;
 use crate::{Address, Dpid, EnrolmentId, Kind, Name, Nonce, Party, Refusal, Terms};
@@ -48,13 +48,16 @@ pub enum ToDevice {
     #[n(2)]
     Pulse(#[n(0)] Pulse),
     #[n(3)]
-    Answer(#[n(0)] u64, #[n(1)] Answer),
+    Answer(#[n(0)] u64, #[cbor(n(1), decode_with = "answer_or_denial")] Answer),
     /// A newer link has proved the same key.
     #[n(4)]
     Displaced,
     /// The device drops every pair, and acknowledges this revision.
     #[n(5)]
     Revoked(#[n(0)] u64),
+    /// In place of an update, from an anchor that is behind: it can still tell of revocations.
+    #[n(6)]
+    Recheck(#[n(0)] u64),
 }
 
 #[derive(Debug, Encode, Decode)]
@@ -122,8 +125,9 @@ pub struct Pulse {
     pub unix_ms: u64,
     #[n(1)]
     pub entropy: Key,
+    /// Absent while the anchor is behind.
     #[n(2)]
-    pub controllers: Vec<Candidate>,
+    pub controllers: Option<Vec<Candidate>>,
 }
 
 /// An entry of CList(F), which is ordered by health, priority and load.
@@ -166,6 +170,14 @@ pub enum Answer {
     /// One for each pair whose terms no longer stand.
     #[n(3)]
     Rulings(#[n(0)] Vec<Ruling>),
+    /// The same from an anchor that is behind, which vouches for none of the other pairs.
+    #[n(4)]
+    Revocations(#[n(0)] Vec<Ruling>),
+}
+
+/// A question must get an answer, even if that is of a kind that only a later release knows.
+fn answer_or_denial<C>(d: &mut Decoder<'_>, context: &mut C) -> Result<Answer, decode::Error> {
+    Ok(understood(d, context)?.unwrap_or(Answer::Denied(Refusal::Version)))
 }
 
 impl Answer {
@@ -173,6 +185,7 @@ impl Answer {
     pub fn unexpected(&self) -> Refusal {
         match self {
             Self::Denied(refusal) => *refusal,
+            Self::Revocations(_) => Refusal::AnchorBehind,
             _ => Refusal::Malformed,
         }
     }
@@ -207,29 +220,40 @@ impl Held {
 pub struct Ruling {
     #[n(0)]
     pub peer: EnrolmentId,
-    /// What a new association would get, if one is allowed.
-    #[n(1)]
+    /// What a new association would get, if one is allowed. Terms that only a later release
+    /// understands count as none, and so end the pair.
+    #[cbor(n(1), decode_with = "understood")]
     pub terms: Option<Terms>,
     #[n(2)]
     pub reason: Refusal,
 }
 
-/// Each manager's roster serial, under the anchor's own MAC. Shown back to a restored anchor, it
+/// The numbers of a manager that only ever rise.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Standing {
+    #[n(0)]
+    pub serial: u64,
+    /// How often its link key has been replaced.
+    #[n(1)]
+    pub resets: u32,
+}
+
+/// Each manager's standing, under the anchor's own MAC. Shown back to a restored anchor, it
 /// proves that the anchor is behind.
 #[derive(Clone, Debug, PartialEq, Encode, Decode)]
 pub struct Stamp {
     #[n(0)]
-    serials: Vec<(Name, u64)>,
+    managers: Vec<(Name, Standing)>,
     #[n(1)]
     tag: Tag,
 }
 
 impl Stamp {
-    pub fn new(key: &Key, serials: Vec<(Name, u64)>) -> Self {
-        Self { tag: key.tag(Label::Stamp, &[&encode(&serials)]), serials }
+    pub fn new(key: &Key, managers: Vec<(Name, Standing)>) -> Self {
+        Self { tag: key.tag(Label::Stamp, &[&encode(&managers)]), managers }
     }
 
-    pub fn verified(&self, key: &Key) -> Option<&[(Name, u64)]> {
-        (key.tag(Label::Stamp, &[&encode(&self.serials)]) == self.tag).then_some(&self.serials)
+    pub fn verified(&self, key: &Key) -> Option<&[(Name, Standing)]> {
+        (key.tag(Label::Stamp, &[&encode(&self.managers)]) == self.tag).then_some(&self.managers)
     }
 }

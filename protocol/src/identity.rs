@@ -82,8 +82,10 @@ impl Identity {
         self.device.handle = link.handle;
         self.link = Ratchet::new(&link.root);
         self.nonce = link.nonce;
-        self.ever_known = addresses.clone();
-        self.anchors = addresses;
+        if !addresses.is_empty() {
+            self.ever_known = addresses.clone();
+            self.anchors = addresses;
+        }
         self.stamp = None;
         Ok(Opened::NewGeneration)
     }

@@ -42,6 +42,9 @@ pub enum Request {
     /// Whether this roster could stand beside the others. Nothing is stored.
     #[n(7)]
     Check(#[n(0)] Roster),
+    /// Who has not acknowledged the revocation of these.
+    #[n(8)]
+    Unacknowledged(#[n(0)] Vec<EnrolmentId>),
 }
 
 #[derive(Debug, Encode, Decode)]

@@ -30,6 +30,10 @@ pub struct Notice {
     pub root: Key,
     #[n(2)]
     pub addresses: Vec<Address>,
+    /// The generations of earlier recoveries, which a manager restored from a backup may have
+    /// forgotten while its devices have not.
+    #[n(3)]
+    pub earlier: Vec<u32>,
 }
 
 /// Something sealed with the help of a manager's recovery key, and the generation that it is for.
@@ -122,6 +126,7 @@ pub struct RecoveryParcel {
 pub struct Relink {
     #[n(0)]
     pub link: LinkKeys,
+    /// Only ever the administrator's word, from a notice. Empty leaves the known ones.
     #[n(1)]
     pub addresses: Vec<Address>,
 }

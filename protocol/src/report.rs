@@ -41,9 +41,8 @@ pub struct GroupStatus {
 }
 
 impl GroupStatus {
-    /// Whether `manager`'s devices may be members.
-    pub fn admits(&self, manager: &Name) -> bool {
-        self.manager == *manager || self.group.shared_with.contains(manager)
+    pub fn is_shared_with(&self, manager: &Name) -> bool {
+        self.group.shared_with.iter().any(|named| named.matches(manager))
     }
 }
 

@@ -180,6 +180,10 @@ pub struct Roster {
     pub groups: Vec<Group>,
     #[n(3)]
     pub revoked: Vec<Device>,
+    /// The groups of other managers that this one has agreed to use, each with its owner. A name
+    /// alone would let whoever took it first capture the devices.
+    #[n(4)]
+    pub borrowed: Vec<(Name, Name)>,
 }
 
 impl Roster {

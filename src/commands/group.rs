@@ -28,7 +28,16 @@ pub enum Command {
         #[command(flatten)]
         manager: AsManager,
     },
-    /// Remove a group that has no members
+    /// Agree to put devices in a group that another manager has shared
+    Use {
+        name: Name,
+        /// The group's owner, whose policy and controllers those devices then get
+        #[arg(long, value_name = "MANAGER")]
+        of: Name,
+        #[command(flatten)]
+        manager: AsManager,
+    },
+    /// Remove a group that has no members, or stop using another manager's
     Remove {
         name: Name,
         #[command(flatten)]
@@ -107,6 +116,7 @@ impl Command {
                     Ok(report::group_table(&groups)?)
                 }
             }
+            Self::Use { name, of, manager } => Ok(manager.open()?.use_group(&name, &of)?),
             Self::Remove { name, manager } => Ok(manager.open()?.remove_group(&name)?),
         }
     }

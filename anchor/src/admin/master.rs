@@ -31,6 +31,8 @@ const GENERATION_STEP: u32 = 256;
 const ORIGIN_UNIX_SECONDS: u64 = 1_767_225_600;
 /// A wild clock must leave room for later recoveries.
 const MAX_FROM_CLOCK: u64 = 3 << 30;
+/// Each that a manager has missed costs it a parcel for every device.
+const MAX_EARLIER: usize = 4;
 
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Master {
@@ -45,6 +47,9 @@ pub struct Master {
     /// A name gives its recovery key, so a removed manager's is never used again.
     #[n(4)]
     removed: Vec<Name>,
+    /// The generations of the last few recoveries.
+    #[n(5)]
+    earlier: Vec<u32>,
 }
 
 /// A manager's first files, and the order that makes the anchor know it.
@@ -69,6 +74,7 @@ impl Master {
             addresses,
             managers: vec![manager.clone()],
             removed: Vec::new(),
+            earlier: Vec::new(),
         };
         let (handle, root) = (Handle::random(prg), prg.key());
         let mut credentials = master.credentials(manager.clone(), handle, &root);
@@ -80,7 +86,11 @@ impl Master {
             now,
             prg,
         );
-        records.push(put(MANAGER, &manager, &ManagerRecord { handle: Some(handle), notice: None }));
+        records.push(put(
+            MANAGER,
+            &manager,
+            &ManagerRecord { handle: Some(handle), notice: None, resets: 0 },
+        ));
         records.push(Credential::of_manager(handle, &root).put());
         (master, credentials, records)
     }
@@ -100,6 +110,8 @@ impl Master {
             .max(after_generation)
             .checked_add(GENERATION_STEP)
             .ok_or(AdminError::NoGeneration)?;
+        self.earlier.extend(Some(self.generation).filter(|&generation| generation > 0));
+        self.earlier.drain(..self.earlier.len().saturating_sub(MAX_EARLIER));
         self.generation = stepped.max(from_clock);
         let id = RecoveryId::random(prg);
         let mut records = self.first_records(
@@ -114,6 +126,7 @@ impl Master {
                 handle: Handle::random(prg),
                 root: prg.key(),
                 addresses: self.addresses.clone(),
+                earlier: self.earlier.clone(),
             };
             let sealed = notice
                 .seal(&manager_key(&self.key, name), self.generation, id, prg)
@@ -124,6 +137,7 @@ impl Master {
                 &ManagerRecord {
                     handle: Some(notice.handle),
                     notice: Some((Notice::slot(id, name), sealed)),
+                    resets: 0,
                 },
             ));
             records.push(Credential::of_manager(notice.handle, &notice.root).put());

@@ -11,7 +11,7 @@ use anchor_protocol::step::Step;
 use anchor_protocol::{Handle, Name, Refusal, Slot};
 
 use super::records::{Credential, Stage};
-use super::{Authority, DeviceLink, EventKind, Now, Plan, REMOVED};
+use super::{Authority, DeviceLink, EventKind, Now, Plan};
 
 const STRANGER_EVENT_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -102,9 +102,7 @@ impl Authority {
     pub fn manager_of(&self, handle: Handle) -> Option<&Name> {
         let mut managers = self.managers.iter();
         managers
-            .find(|(_, manager)| {
-                manager.record.handle == Some(handle) && manager.witnessed != REMOVED
-            })
+            .find(|(_, manager)| manager.record.handle == Some(handle) && !manager.has_stale_key())
             .map(|(name, _)| name)
     }
 

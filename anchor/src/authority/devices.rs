@@ -7,7 +7,7 @@ use anchor_crypto::{Key, Prg};
 use anchor_protocol::association::{Issued, Request, Subject};
 use anchor_protocol::device_link::{
     Answer, Candidate, Greeting, Heartbeat, Held, MAX_LISTED, MAX_RECHECK, Offer, Pulse, Question,
-    Ruling, Stamp, ToAnchor, ToDevice, Update,
+    Ruling, Stamp, Standing, ToAnchor, ToDevice, Update,
 };
 use anchor_protocol::roster::Role;
 use anchor_protocol::ticket::Ticket;
@@ -122,10 +122,14 @@ impl Authority {
     }
 
     fn witness(&mut self, stamp: &Stamp, device: EnrolmentId, now: Now) {
-        for (name, serial) in stamp.verified(&self.meta.stamp_key).unwrap_or_default() {
+        for (name, shown) in stamp.verified(&self.meta.stamp_key).unwrap_or_default() {
             let Some(manager) = self.managers.get_mut(name) else { continue };
-            if *serial > manager.witnessed.max(manager.roster.serial) {
-                manager.witnessed = *serial;
+            let before = manager.witnessed;
+            manager.witnessed = Standing {
+                serial: before.serial.max(shown.serial),
+                resets: before.resets.max(shown.resets),
+            };
+            if manager.witnessed != before && manager.is_behind() {
                 let detail = Self::behind_because(name, manager);
                 self.audit.record(match self.registry.get(device) {
                     Some(entry) => EventKind::Rollback.about(entry, detail, now),
@@ -143,21 +147,20 @@ impl Authority {
 
     /// What to push on a new link and after each revision. An anchor that is behind vouches for
     /// nothing, but a revocation that it knows of is still true.
-    pub fn update(&self, link: &DeviceLink) -> Option<ToDevice> {
-        let Some(entry) = self.registry.get(link.enrolment).filter(|entry| !entry.revoked) else {
-            return Some(ToDevice::Revoked(self.revision));
-        };
-        let serials =
-            self.managers.iter().map(|(name, manager)| (name.clone(), manager.roster.serial));
-        (!self.is_behind()).then(|| {
-            ToDevice::Update(Update {
+    pub fn update(&self, link: &DeviceLink) -> ToDevice {
+        let standings =
+            self.managers.iter().map(|(name, manager)| (name.clone(), manager.standing()));
+        match self.registry.get(link.enrolment).filter(|entry| !entry.revoked) {
+            None => ToDevice::Revoked(self.revision),
+            Some(_) if self.is_behind() => ToDevice::Recheck(self.revision),
+            Some(entry) => ToDevice::Update(Update {
                 revision: self.revision,
-                stamp: Stamp::new(&self.meta.stamp_key, serials.collect()),
+                stamp: Stamp::new(&self.meta.stamp_key, standings.collect()),
                 anchors: self.meta.addresses.clone(),
                 role: entry.device.role.clone(),
                 controllers: self.recommend(link.enrolment),
-            })
-        })
+            }),
+        }
     }
 
     pub fn receive(
@@ -193,7 +196,7 @@ impl Authority {
                     );
                     self.alert(EventKind::ClockSkew, link.enrolment, detail, now);
                 }
-                let controllers = self.recommend(link.enrolment);
+                let controllers = (!self.is_behind()).then(|| self.recommend(link.enrolment));
                 return Ok(Some(ToDevice::Pulse(Pulse {
                     unix_ms: now.unix_ms,
                     entropy: prg.key(),
@@ -235,7 +238,7 @@ impl Authority {
         };
         let (subject, result) = match (question, standing) {
             (Question::Recheck(held), _) => {
-                return self.recheck(asker, standing?, &held).map(Answer::Rulings);
+                return self.recheck(entry.ok_or(Refusal::Revoked)?, &held);
             }
             (Question::Controllers(x_g), Ok(Kind::Switch)) => {
                 (asker, self.offer(asker, x_g, now, prg).map(Answer::Offer))
@@ -351,12 +354,8 @@ impl Authority {
         Ok(issued)
     }
 
-    fn recheck(
-        &self,
-        asker: EnrolmentId,
-        kind: Kind,
-        held: &[Held],
-    ) -> Result<Vec<Ruling>, Refusal> {
+    fn recheck(&self, asker: &Entry, held: &[Held]) -> Result<Answer, Refusal> {
+        let (kind, asker) = (asker.device.role.kind(), asker.device.enrolment);
         if held.len() > MAX_RECHECK {
             return Err(Refusal::Malformed);
         }
@@ -373,7 +372,12 @@ impl Authority {
             let stands = terms.as_ref().is_ok_and(|terms| terms.digest() == held.terms);
             (!stands).then(|| Ruling { peer: held.peer, terms: terms.ok(), reason })
         });
-        Ok(rulings.collect())
+        Ok(match self.is_behind() {
+            true => Answer::Revocations(
+                rulings.filter(|ruling| ruling.reason == Refusal::Revoked).collect(),
+            ),
+            false => Answer::Rulings(rulings.collect()),
+        })
     }
 
     /// Erases the one-time keys of offers that nobody took up.

@@ -15,6 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use anchor_protocol::codec::{Sealed, Undecodable, Value, decode};
+use anchor_protocol::device_link::Standing;
 use anchor_protocol::recovery::{Generational, Posted};
 use anchor_protocol::roster::Roster;
 use anchor_protocol::{Address, EnrolmentId, Handle, Moment, Name, Slot};
@@ -45,8 +46,8 @@ struct ManagerState {
     roster: Roster,
     copy: Option<Generational>,
     parcels: BTreeMap<Slot, Posted>,
-    /// The highest serial that a sidecar's stamp has shown.
-    witnessed: u64,
+    /// The most that sidecars' stamps have shown.
+    witnessed: Standing,
 }
 
 impl ManagerState {
@@ -56,8 +57,21 @@ impl ManagerState {
             roster: Roster::default(),
             copy: None,
             parcels: BTreeMap::new(),
-            witnessed: 0,
+            witnessed: Standing::default(),
         }
+    }
+
+    fn standing(&self) -> Standing {
+        Standing { serial: self.roster.serial, resets: self.record.resets }
+    }
+
+    /// Whether a restore has brought back a link key that was replaced or removed.
+    fn has_stale_key(&self) -> bool {
+        self.witnessed.resets > self.record.resets
+    }
+
+    fn is_behind(&self) -> bool {
+        self.witnessed.serial > self.roster.serial || self.has_stale_key()
     }
 }
 
@@ -152,7 +166,7 @@ impl Authority {
 
     /// Whether a sidecar has shown a newer roster than the anchor holds.
     pub fn is_behind(&self) -> bool {
-        self.managers.values().any(|manager| manager.witnessed > manager.roster.serial)
+        self.managers.values().any(ManagerState::is_behind)
     }
 }
 

@@ -88,7 +88,11 @@ impl Authority {
         root: &Key,
         now: Now,
     ) -> Result<Plan, OrderError> {
-        let record = ManagerRecord { handle: Some(handle), notice: None };
+        let resets = self
+            .managers
+            .get(&name)
+            .map_or(0, |old| old.record.resets.max(old.witnessed.resets).saturating_add(1));
+        let record = ManagerRecord { handle: Some(handle), notice: None, resets };
         let changes = vec![put(MANAGER, &name, &record)];
         let (next, withdrawn, detail) = match self.managers.get(&name) {
             None if self.managers.len() >= MAX_MANAGERS => return Err(OrderError::TooManyManagers),
@@ -127,7 +131,7 @@ impl Authority {
         let revoked = [&old.roster.revoked[..], &old.roster.devices].concat();
         let roster = Roster { serial: REMOVED, revoked, ..Roster::default() };
         let registry = self.check(&name, &roster)?;
-        let record = ManagerRecord { handle: None, notice: None };
+        let record = ManagerRecord { handle: None, notice: None, resets: u32::MAX };
         let changes = vec![
             put(MANAGER, &name, &record),
             put(ROSTER, &name, &roster),

@@ -53,6 +53,8 @@ pub struct ManagerRecord {
     pub handle: Option<Handle>,
     #[n(1)]
     pub notice: Option<(Slot, Generational)>,
+    #[n(2)]
+    pub resets: u32,
 }
 
 /// A device's or a manager's link key.

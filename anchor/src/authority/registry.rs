@@ -7,7 +7,10 @@ use anchor_protocol::roster::{Device, Role, Roster};
 use anchor_protocol::{BadPolicy, Dpid, EnrolmentId, Handle, Kind, Name, Refusal, Terms};
 
 const MAX_DEVICES: usize = anchor_protocol::manager_link::MAX_KEYS;
-const MAX_GROUPS: usize = 4096;
+/// Revoked ones count, so that no revocation can itself pass a limit.
+const MAX_ENROLMENTS: usize = 10 * MAX_DEVICES;
+const MAX_GROUPS: usize = 1024;
+const MAX_SHARES: usize = 16;
 const MAX_CONTROLLERS: usize = 64;
 const MAX_MEMBERSHIPS: usize = 64;
 
@@ -31,7 +34,7 @@ pub enum Conflict {
     #[error("controller {0} must be in 1 to {MAX_MEMBERSHIPS} groups")]
     Memberships(Name),
     #[error(
-        "one manager may have {MAX_DEVICES} devices and {MAX_GROUPS} groups; add another manager"
+        "one manager may have {MAX_DEVICES} devices, {MAX_ENROLMENTS} enrolments ever, and {MAX_GROUPS} groups, each shared with {MAX_SHARES} others; add another manager"
     )]
     TooLarge,
     #[error("the identifiers of device {0} are in use already")]
@@ -55,6 +58,8 @@ pub struct Registry {
     by_handle: BTreeMap<Handle, EnrolmentId>,
     groups: BTreeMap<Name, GroupStatus>,
     controllers: BTreeMap<Name, Vec<EnrolmentId>>,
+    /// By borrower, each group and its owner.
+    borrowed: BTreeMap<Name, BTreeMap<Name, Name>>,
 }
 
 impl Registry {
@@ -64,9 +69,14 @@ impl Registry {
         let mut registry = Self::default();
         let (mut device_names, mut group_names) = (BTreeMap::new(), BTreeMap::new());
         for (manager, roster) in rosters {
-            if roster.devices.len() > MAX_DEVICES || roster.groups.len() > MAX_GROUPS {
+            if roster.devices.len() > MAX_DEVICES
+                || roster.devices.len() + roster.revoked.len() > MAX_ENROLMENTS
+                || roster.groups.len() + roster.borrowed.len() > MAX_GROUPS
+                || roster.groups.iter().any(|group| group.shared_with.len() > MAX_SHARES)
+            {
                 return Err(Conflict::TooLarge);
             }
+            registry.borrowed.insert(manager.clone(), roster.borrowed.iter().cloned().collect());
             for group in &roster.groups {
                 group
                     .policy
@@ -151,9 +161,14 @@ impl Registry {
         Ok(())
     }
 
-    /// The group, if its owner lets this device's manager use it.
+    /// The group, if it is the member's manager's, or both managers have agreed to share it.
     fn admitting(&self, group: &Name, member: &Entry) -> Option<&GroupStatus> {
-        self.groups.get(group).filter(|group| group.admits(&member.manager))
+        let agreed_owner =
+            self.borrowed.get(&member.manager).and_then(|borrowed| borrowed.get(group));
+        self.groups.get(group).filter(|group| {
+            group.manager == member.manager
+                || (group.is_shared_with(&member.manager) && agreed_owner == Some(&group.manager))
+        })
     }
 
     pub fn get(&self, enrolment: EnrolmentId) -> Option<&Entry> {

@@ -33,7 +33,7 @@ impl Authority {
         Head {
             serial: manager.roster.serial,
             digest: manager.roster.digest(),
-            witnessed: manager.witnessed,
+            witnessed: manager.witnessed.serial,
             anchors: self.meta.addresses.clone(),
             groups: self.registry.groups(),
             joined: those(|stage| matches!(stage, Some(Stage::Joined))),
@@ -76,7 +76,7 @@ impl Authority {
         let Submission { roster, copy, mut parcels, deposits } = submission;
         let manager = &self.managers[name];
         let revoked = newly_revoked(&manager.roster, &roster);
-        let known = manager.roster.serial.max(manager.witnessed);
+        let known = manager.roster.serial.max(manager.witnessed.serial);
         let checked = match roster.serial {
             offered if offered <= known || offered == REMOVED => {
                 Err(Conflict::Stale { offered, known })
@@ -174,13 +174,13 @@ impl Authority {
         let revoked: BTreeSet<_> = revoked.iter().collect();
         let concerned = self.registry.entries().filter(|entry| {
             let Device { enrolment, handle, role, .. } = &entry.device;
-            let joined = self
-                .credentials
-                .get(handle)
-                .is_some_and(|credential| matches!(credential.stage, Stage::Joined));
+            let may_have_joined = match self.credentials.get(handle) {
+                Some(credential) => !matches!(credential.stage, Stage::Pending { claim: None, .. }),
+                None => !entry.revoked,
+            };
             let is_peer = !entry.revoked
                 && role.groups().iter().any(|group| places.contains(&(group, role.kind())));
-            joined && (is_peer || revoked.contains(enrolment))
+            may_have_joined && (is_peer || revoked.contains(enrolment))
         });
         concerned.map(|entry| entry.device.enrolment).collect()
     }

@@ -108,24 +108,23 @@ impl Authority {
     }
 
     pub fn problems(&self) -> Vec<String> {
-        let behind =
-            self.managers.iter().filter(|(_, manager)| manager.witnessed > manager.roster.serial);
+        let behind = self.managers.iter().filter(|(_, manager)| manager.is_behind());
         let storage =
             self.storage_fault.iter().map(|why| format!("the state cannot be written: {why}"));
         behind.map(|(name, manager)| Self::behind_because(name, manager)).chain(storage).collect()
     }
 
     pub(super) fn behind_because(name: &Name, manager: &ManagerState) -> String {
-        let (seen, remedy) = match manager.witnessed {
-            REMOVED => (format!("manager {name} removed"), "is removed again"),
+        let (seen, remedy) = match manager.witnessed.serial {
+            REMOVED => ("removed".to_owned(), "is removed again"),
+            _ if manager.has_stale_key() => ("with a newer link key".to_owned(), "is reset again"),
             serial => (
-                format!("serial {serial} of manager {name}'s roster"),
+                format!("at roster serial {serial}, not {}", manager.roster.serial),
                 "has run `anchor manager sync`",
             ),
         };
         format!(
-            "the anchor is behind, as after a restore: a sidecar has seen {seen}, and the anchor has serial {}; it grants nothing until that manager {remedy}",
-            manager.roster.serial
+            "the anchor is behind, as after a restore: a sidecar has seen manager {name} {seen}; it grants nothing until that manager {remedy}"
         )
     }
 

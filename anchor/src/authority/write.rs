@@ -100,8 +100,10 @@ impl Authority {
             *claim = Some(first);
         }
         if let Some((name, mut manager)) = plan.manager {
-            manager.witnessed = self.managers.get(&name).map_or(0, |old| old.witnessed);
+            manager.witnessed =
+                self.managers.get(&name).map(|old| old.witnessed).unwrap_or_default();
             self.managers.insert(name, manager);
+            self.revision += 1;
         }
         if let Some(meta) = plan.meta {
             self.meta = meta;
@@ -113,7 +115,6 @@ impl Authority {
                 self.registry.get(enrolment).is_some_and(|entry| !entry.revoked)
             });
             self.barred.iter().for_each(|&enrolment| self.registry.revoke(enrolment));
-            self.revision += 1;
         }
     }
 

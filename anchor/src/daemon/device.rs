@@ -78,9 +78,7 @@ impl Linked<'_> {
                         // Controllers go first: one of them ends the channels of many switches.
                         tokio::task::yield_now().await;
                     }
-                    if let Some(update) = self.term.with(|authority| authority.update(&self.device)) {
-                        self.link.send(&update);
-                    }
+                    self.link.send(&self.term.with(|authority| authority.update(&self.device)));
                 }
                 first = next => {
                     let mut message = Some(first?);

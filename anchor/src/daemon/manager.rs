@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anchor_protocol::manager_link::{MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request, Submission};
 use anchor_protocol::registration::LinkKeys;
-use anchor_protocol::{Handle, Name, Refusal};
+use anchor_protocol::{EnrolmentId, Handle, Name, Refusal};
 use anchor_system::clock::{self, within};
 use anchor_system::link::Link;
 
@@ -15,7 +15,6 @@ use crate::authority::Authority;
 const SILENCE: Duration = Duration::from_secs(120);
 const ACKNOWLEDGEMENT_WAIT: Duration = Duration::from_secs(2);
 const EVENT_WAIT: Duration = Duration::from_secs(5);
-const MAX_LINKS: i64 = 256;
 
 pub async fn serve(
     term: &Arc<Term>,
@@ -23,9 +22,10 @@ pub async fn serve(
     name: Name,
     handle: Handle,
 ) -> Result<(), Refusal> {
-    if term.daemon.metrics.links.with_label_values(&["manager"]).get() >= MAX_LINKS {
-        return Err(Refusal::Overloaded);
-    }
+    let Ok(_place) = term.manager_links(&name).try_acquire_owned() else {
+        link.send(&Reply::Refused(Refusal::Overloaded));
+        return within(ACKNOWLEDGEMENT_WAIT, link.flush()).await.and(Err(Refusal::Overloaded));
+    };
     let _counted = term.daemon.metrics.count_link("manager");
     let mut manager = Linked { term, name, handle, keys: Vec::new() };
     let mut request = Request::Head;
@@ -77,6 +77,7 @@ impl Linked<'_> {
                 Ok(Reply::Random((0..blocks).map(|_| prg.key()).collect()))
             }
             Request::Keys(_) | Request::Random(_) => Err(Refusal::Malformed),
+            Request::Unacknowledged(revoked) => self.await_acknowledgements(&revoked).await,
             Request::Submit(submission) => self.submit(submission).await,
             Request::Events { after, wait } => {
                 let deadline = clock::now() + if wait { EVENT_WAIT } else { Duration::ZERO };
@@ -104,8 +105,12 @@ impl Linked<'_> {
         drop(keys);
         let revoked = plan.revoked().to_vec();
         self.term.write(turn, plan).await?;
+        self.await_acknowledgements(&revoked).await
+    }
+
+    async fn await_acknowledgements(&self, revoked: &[EnrolmentId]) -> Result<Reply, Refusal> {
         let (concerned, revision) =
-            self.term.with(|authority| (authority.concerned_by(&revoked), authority.revision()));
+            self.term.with(|authority| (authority.concerned_by(revoked), authority.revision()));
         let deadline = clock::now() + ACKNOWLEDGEMENT_WAIT;
         loop {
             let (silent, any_online) =

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anchor_protocol::{EnrolmentId, Refusal};
+use anchor_protocol::{EnrolmentId, Name, Refusal};
 use anchor_system::{clock, lock};
-use tokio::sync::{Notify, OwnedMutexGuard, oneshot, watch};
+use tokio::sync::{Notify, OwnedMutexGuard, Semaphore, oneshot, watch};
 
 use super::Daemon;
 use crate::admin::ControlReply;
@@ -16,6 +16,7 @@ use crate::store::StoreError;
 /// Gathers the keys and events of many links into one write.
 const WRITE_INTERVAL: Duration = Duration::from_millis(50);
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
+const LINKS_PER_MANAGER: usize = 16;
 const LAST_WRITE: Duration = Duration::from_secs(5);
 
 pub struct Term {
@@ -26,6 +27,7 @@ pub struct Term {
     pub revision: watch::Sender<u64>,
     /// Each device's newest link. Dropping the sender tells a link that it is displaced.
     newest_links: Mutex<HashMap<EnrolmentId, oneshot::Sender<()>>>,
+    manager_links: Mutex<HashMap<Name, Arc<Semaphore>>>,
     fence_failed: watch::Sender<Option<StoreError>>,
 }
 
@@ -45,6 +47,7 @@ impl Term {
             writer: Arc::default(),
             unsaved: Notify::new(),
             newest_links: Mutex::default(),
+            manager_links: Mutex::default(),
             fence_failed: watch::Sender::new(None),
         })
     }
@@ -110,6 +113,13 @@ impl Term {
         let (newest, displaced) = oneshot::channel();
         lock(&self.newest_links).insert(device, newest);
         displaced
+    }
+
+    pub fn manager_links(&self, manager: &Name) -> Arc<Semaphore> {
+        lock(&self.manager_links)
+            .entry(manager.clone())
+            .or_insert_with(|| Semaphore::new(LINKS_PER_MANAGER).into())
+            .clone()
     }
 
     pub async fn obey(self: &Arc<Self>, order: Order) -> ControlReply {

@@ -41,9 +41,13 @@ pub enum ManagerError {
     #[error("this manager has no group named {0}; `anchor group list` shows them")]
     NoSuchGroup(Name),
     #[error(
-        "group {group} belongs to manager {owner}; name a group of your own, or ask for `anchor group set {group} --share NAME`"
+        "group {group} belongs to manager {owner}; name a group of your own, or have it shared with you and run `anchor group use {group} --of {owner}`"
     )]
     ForeignGroup { group: Name, owner: Name },
+    #[error(
+        "manager {owner} shares no group {group} with this one; ask for `anchor group set {group} --share NAME`"
+    )]
+    NotShared { group: Name, owner: Name },
     #[error("group {group} still has members, such as {member}; move or revoke them first")]
     GroupInUse { group: Name, member: Name },
     #[error(

@@ -104,7 +104,12 @@ impl<W: World> Manager<W> {
         let enrolled: std::collections::BTreeSet<_> =
             self.roster().devices.iter().map(|device| device.enrolment).collect();
         self.state.joined.retain(|enrolment| enrolled.contains(enrolment));
-        if (1..=MAX_ADDRESSES).contains(&head.anchors.len()) {
+        if (1..=MAX_ADDRESSES).contains(&head.anchors.len()) && head.anchors != self.state.anchors {
+            let listed: Vec<_> = head.anchors.iter().map(ToString::to_string).collect();
+            tracing::warn!(
+                "the anchor has changed its addresses, and new tokens will carry these: {}",
+                listed.join(", ")
+            );
             self.state.anchors.clone_from(&head.anchors);
         }
     }
@@ -167,7 +172,12 @@ impl<W: World> Manager<W> {
         match copy.map(|copy| self.open_copy(&copy)).transpose()?.flatten() {
             Some((mut theirs, key)) if theirs.roster.serial > own_serial => {
                 theirs.revoke(&self.roster().revoked);
+                let is_later = key.generation > self.state.copy_key.generation;
                 (self.state.book, self.state.copy_key) = (theirs, key);
+                if is_later {
+                    // An older recovery key would open the parcels that have just arrived.
+                    self.recovery_key()?;
+                }
             }
             _ if is_newer => return Err(ManagerError::BadCopy),
             Some((theirs, _)) => self.state.book.revoke(&theirs.roster.revoked),

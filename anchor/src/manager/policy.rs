@@ -1,5 +1,6 @@
 //! Changing policy: revocations, devices' settings and groups.
 
+use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::roster::{Device, Group, Role, Roster};
 use anchor_protocol::{Address, DpidSet, Name};
 
@@ -43,7 +44,22 @@ impl<W: World> Manager<W> {
         let deliver = |manager: &mut Self| {
             manager.catch_up()?;
             manager.revoke_here(names)?;
-            manager.reconcile()
+            let serial = manager.roster().serial;
+            let silent = manager.reconcile()?;
+            if manager.roster().serial != serial {
+                return Ok(silent);
+            }
+            let named = manager
+                .roster()
+                .revoked
+                .iter()
+                .filter(|device| names.iter().any(|name| name.matches(&device.name)));
+            match manager
+                .ask(&Request::Unacknowledged(named.map(|device| device.enrolment).collect()))?
+            {
+                Reply::Accepted(silent) => Ok(silent),
+                _ => Err(manager.out_of_turn()),
+            }
         };
         deliver(self).map_err(|cause| match known {
             Ok(true) => {
@@ -97,15 +113,39 @@ impl<W: World> Manager<W> {
         Ok(changed)
     }
 
+    /// Agrees to put devices in a group that `owner` has shared, under its policy and controllers.
+    pub fn use_group(&mut self, name: &Name, owner: &Name) -> Result<()> {
+        self.reconcile()?;
+        let (mut book, manager) = (self.state.book.clone(), self.name().clone());
+        let offered = self.head()?.groups.iter().find(|known| {
+            known.group.name.matches(name)
+                && known.manager.matches(owner)
+                && known.is_shared_with(&manager)
+        });
+        let offered = offered
+            .ok_or_else(|| ManagerError::NotShared { group: name.clone(), owner: owner.clone() })?;
+        book.roster.borrowed.retain(|(group, _)| !group.matches(name));
+        book.roster.borrowed.push((offered.group.name.clone(), offered.manager.clone()));
+        self.submit(book, Vec::new()).map(drop)
+    }
+
+    /// Removes a group of this manager's, or stops using another's.
     pub fn remove_group(&mut self, name: &Name) -> Result<()> {
         self.reconcile()?;
         let mut book = self.state.book.clone();
-        let at = book.roster.groups.iter().position(|group| group.name.matches(name));
-        let group = book
+        let own = book
             .roster
             .groups
-            .remove(at.ok_or_else(|| ManagerError::NoSuchGroup(name.clone()))?)
-            .name;
+            .extract_if(.., |group| group.name.matches(name))
+            .map(|group| group.name)
+            .last();
+        let borrowed = book
+            .roster
+            .borrowed
+            .extract_if(.., |(group, _)| group.matches(name))
+            .map(|(group, _)| group)
+            .last();
+        let group = own.or(borrowed).ok_or_else(|| ManagerError::NoSuchGroup(name.clone()))?;
         if let Some(member) =
             book.roster.devices.iter().find(|device| device.role.groups().contains(&group))
         {
@@ -120,15 +160,9 @@ impl<W: World> Manager<W> {
             Role::Switch { group, .. } => std::slice::from_mut(group),
             Role::Controller { groups, .. } => groups,
         };
-        let manager = self.name().clone();
         for name in groups {
-            let shared = self
-                .head()?
-                .groups
-                .iter()
-                .find(|known| known.group.name.matches(name) && known.admits(&manager));
-            *name = match shared {
-                Some(known) => known.group.name.clone(),
+            *name = match roster.borrowed.iter().find(|(group, _)| group.matches(name)) {
+                Some((group, _)) => group.clone(),
                 None => {
                     let at = self.own_group(name, roster)?;
                     roster.groups[at].name.clone()

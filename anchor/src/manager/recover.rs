@@ -7,6 +7,7 @@ use anchor_protocol::recovery::{CopyKey, Notice, RecoveryParcel, Relink, device_
 use anchor_protocol::step::Step;
 use anchor_protocol::{EnrolmentId, Handle, Name, RecoveryId};
 
+use super::state::LastRecovery;
 use super::{Manager, ManagerError, Result, World};
 
 /// Eight recoveries of the largest roster. Past this the oldest parcels go.
@@ -23,32 +24,36 @@ pub struct Unconfirmed {
 impl<W: World> Manager<W> {
     /// Safe to repeat after an interruption at any point.
     pub fn recover(&mut self, id: RecoveryId) -> Result<()> {
-        if self.state.recovery.is_none_or(|(opened, _)| opened != id) {
+        if self.state.recovery.as_ref().is_none_or(|last| last.id != id) {
             self.open_notice(id)?;
         }
         self.sync(false).map(drop)
     }
 
+    fn recovered_generation(&self) -> u32 {
+        self.state.recovery.as_ref().map_or(0, |last| last.generation)
+    }
+
     fn open_notice(&mut self, id: RecoveryId) -> Result<()> {
         let key = self.recovery_key()?;
         let (slot, mut attempts, mut fault) = (Notice::slot(id, self.name()), Vec::new(), None);
+        let known = self.recovered_generation();
         // An intruder's anchor may answer too, so no single answer ends the search.
         for address in self.anchors() {
             match self.world.fetch(&address, slot) {
                 Ok(Step::Notice(sealed)) => match Notice::open(&sealed, &key, id) {
-                    Some(Ok(_))
-                        if self
-                            .state
-                            .recovery
-                            .is_some_and(|(_, known)| sealed.generation < known) =>
-                    {
-                        fault =
-                            self.state.recovery.map(|(_, known)| ManagerError::OldNotice(known));
+                    Some(Ok(_)) if sealed.generation < known => {
+                        fault = Some(ManagerError::OldNotice(known))
                     }
-                    Some(Ok(Notice { handle, root, addresses })) => {
+                    Some(Ok(Notice { handle, root, addresses, earlier })) => {
                         (self.state.handle, self.state.link) = (handle, Ratchet::new(&root));
-                        (self.state.anchors, self.state.recovery) =
-                            (addresses, Some((id, sealed.generation)));
+                        self.state.anchors.clone_from(&addresses);
+                        self.state.recovery = Some(LastRecovery {
+                            id,
+                            generation: sealed.generation,
+                            addresses,
+                            earlier,
+                        });
                         self.head = None;
                         return self.world.save(&self.state);
                     }
@@ -74,8 +79,7 @@ impl<W: World> Manager<W> {
         }
         let silent = self.reconcile()?;
         let keyless: BTreeSet<_> = self.head()?.keyless.iter().copied().collect();
-        let (generation, target) =
-            (self.state.copy_key.generation, self.state.recovery.map_or(0, |(_, target)| target));
+        let (generation, target) = (self.state.copy_key.generation, self.recovered_generation());
         if !keyless.is_empty() || generation < target {
             self.send_parcels(&keyless, target.max(generation.saturating_add(1)))?;
         } else if let Err(error) = self.recovery_key() {
@@ -88,7 +92,13 @@ impl<W: World> Manager<W> {
     /// to erase what gives the present ones; those in `keyless` get a link key too.
     fn send_parcels(&mut self, keyless: &BTreeSet<EnrolmentId>, generation: u32) -> Result<()> {
         let mut recovery = self.recovery_key()?;
-        let present = recovery.key();
+        let notice = self.state.recovery.clone().filter(|last| last.generation > recovery.epoch());
+        let (addresses, earlier) =
+            notice.map(|last| (last.addresses, last.earlier)).unwrap_or_default();
+        let missed =
+            earlier.into_iter().filter(|&missed| missed > recovery.epoch() && missed < generation);
+        let present: Vec<_> =
+            missed.filter_map(|missed| recovery.key_at(missed)).chain([recovery.key()]).collect();
         recovery.advance_to(generation);
         let next = recovery.key();
         let (mut book, mut prg) = (self.state.book.clone(), self.world.prg());
@@ -104,13 +114,13 @@ impl<W: World> Manager<W> {
         for device in &book.roster.devices {
             let relink = keys
                 .remove(&device.handle)
-                .map(|link| Relink { link, addresses: self.state.anchors.clone() });
+                .map(|link| Relink { link, addresses: addresses.clone() });
             let parcel = RecoveryParcel { next_recovery: device_key(&next, device), relink };
-            book.parcels.push(parcel.seal(
-                device.enrolment,
-                &device_key(&present, device),
-                &mut prg,
-            ));
+            book.parcels.extend(
+                present
+                    .iter()
+                    .map(|key| parcel.seal(device.enrolment, &device_key(key, device), &mut prg)),
+            );
         }
         book.parcels.drain(..book.parcels.len().saturating_sub(MAX_PARCELS));
 
@@ -122,7 +132,11 @@ impl<W: World> Manager<W> {
         self.world.save(&state)?;
         self.state = state;
         self.recovery_key()?;
-        self.submit(self.state.book.clone(), Vec::new()).map(drop)
+        self.submit(self.state.book.clone(), Vec::new())?;
+        tracing::info!(
+            "the devices have new recovery keys, so back up the manager's directory now"
+        );
+        Ok(())
     }
 
     /// The devices that have not yet proved their present link key.

@@ -41,9 +41,21 @@ pub struct State {
     /// The devices that the anchor has ever confirmed as joined.
     #[n(6)]
     pub joined: BTreeSet<EnrolmentId>,
-    /// The last recovery whose notice was opened, and its generation.
     #[n(7)]
-    pub recovery: Option<(RecoveryId, u32)>,
+    pub recovery: Option<LastRecovery>,
+}
+
+/// What the last notice said.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct LastRecovery {
+    #[n(0)]
+    pub id: RecoveryId,
+    #[n(1)]
+    pub generation: u32,
+    #[n(2)]
+    pub addresses: Vec<Address>,
+    #[n(3)]
+    pub earlier: Vec<u32>,
 }
 
 impl State {

@@ -3,10 +3,12 @@ use std::time::Duration;
 
 use anchor_crypto::Generator;
 use anchor_crypto::batch::Protection;
+use anchor_protocol::codec::{decode, encode};
+use anchor_protocol::device_link::{Answer, Ruling, ToDevice};
 use anchor_protocol::frame::{Frame, MAX_BODY, OVERHEAD, Opener, Sealer};
 use anchor_protocol::link::LinkCodec;
 use anchor_protocol::manager_link::Reply;
-use anchor_protocol::{Moment, Policy, Refusal, Rekey};
+use anchor_protocol::{Moment, Policy, Refusal, Rekey, Terms};
 use proptest::prelude::*;
 
 use crate::support::*;
@@ -220,4 +222,19 @@ fn a_link_passes_over_what_a_later_release_adds() {
     assert!(matches!(carry(&(99_u8, "a new kind".to_owned()), 100), Ok(None)));
     let longer = (1_u8, "old field".to_owned(), "new field".to_owned());
     assert!(matches!(carry(&longer, 100), Ok(Some(Reply::Rejected(text))) if text == "old field"));
+}
+
+#[test]
+fn invariant_9_terms_from_a_later_release_end_their_pair_and_hide_no_other_ruling() {
+    let ruling = |terms| Ruling { peer: SWITCH, terms, reason: Refusal::Revoked };
+    let policy = Policy { rekey: Rekey::Seconds(0x17), ..Policy::default() };
+    let rulings = vec![ruling(Some(Terms { policy, ..terms() })), ruling(Some(terms()))];
+    let mut bytes = encode(&ToDevice::Answer(1, Answer::Rulings(rulings))).to_vec();
+    let rekey = bytes.windows(3).position(|window| window == [0x82, 2, 0x17]).unwrap();
+    bytes[rekey + 1] = 9;
+    let Ok(ToDevice::Answer(_, Answer::Rulings(read))) = decode(&bytes) else { panic!() };
+    assert_eq!(
+        read.into_iter().map(|ruling| ruling.terms).collect::<Vec<_>>(),
+        [None, Some(terms())]
+    );
 }

@@ -128,7 +128,7 @@ fn conversations(vectors: &mut Vectors) {
 }
 
 fn device_link(vectors: &mut Vectors) {
-    let stamp = Stamp::new(&key(4), vec![(manager(), 7)]);
+    let stamp = Stamp::new(&key(4), vec![(manager(), Standing { serial: 7, resets: 1 })]);
     let (_, Step::Request(asked)) = request(1, &mut prg(0)) else { panic!() };
     let Subject { x_g, .. } = asked.subject;
     let issued = asked.grant(&key(ONE_TIME_KEY), Nonce([0xc; 32]), terms(), &mut prg(0)).unwrap();
@@ -193,7 +193,7 @@ fn device_link(vectors: &mut Vectors) {
             ToDevice::Pulse(Pulse {
                 unix_ms: 1000,
                 entropy: key(5),
-                controllers: vec![candidate()],
+                controllers: Some(vec![candidate()]),
             }),
         ),
         ("denied", ToDevice::Answer(1, Answer::Denied(Refusal::NotAllowed))),
@@ -210,6 +210,8 @@ fn device_link(vectors: &mut Vectors) {
         ),
         ("issued", ToDevice::Answer(2, Answer::Issued(issued))),
         ("rulings", ToDevice::Answer(3, Answer::Rulings(vec![ruling]))),
+        ("revocations", ToDevice::Answer(3, Answer::Revocations(Vec::new()))),
+        ("recheck", ToDevice::Recheck(9)),
         ("displaced", ToDevice::Displaced),
         ("revoked", ToDevice::Revoked(9)),
     ] {
@@ -233,7 +235,7 @@ fn parcels(vectors: &mut Vectors) -> Submission {
     vectors.value("claim/claim", Claim(key(8)));
     vectors.value("claim/parcel", ClaimAnswer::Parcel(deposit.parcel.clone()));
     vectors.value("claim/refused", ClaimAnswer::Refused(Refusal::TokenSpent));
-    let notice = Notice { handle: HANDLE, root: key(1), addresses: anchors() }
+    let notice = Notice { handle: HANDLE, root: key(1), addresses: anchors(), earlier: vec![1] }
         .seal(&recovery_key, 256, id, random)
         .unwrap();
     vectors.bytes("recovery/notice slot", &Notice::slot(id, &manager()).0);
@@ -258,6 +260,7 @@ fn parcels(vectors: &mut Vectors) -> Submission {
         devices: vec![switch()],
         groups: vec![group],
         revoked: vec![controller],
+        borrowed: vec![(Name::default_group(), manager())],
     };
     let copy = CopyKey::at(&recovery_key, 0).unwrap().seal(&roster, random);
     Submission { roster, copy, parcels: vec![posted], deposits: vec![deposit] }
@@ -283,6 +286,7 @@ fn manager_link(vectors: &mut Vectors, submission: Submission) {
         ("status", Request::Status),
         ("events", Request::Events { after: 5, wait: true }),
         ("random", Request::Random(1)),
+        ("unacknowledged", Request::Unacknowledged(vec![SWITCH])),
         ("check", Request::Check(roster)),
     ] {
         vectors.value(&format!("from manager/{name}"), message);

@@ -11,6 +11,7 @@ use std::time::Duration;
 use anchor_openflow::FeaturesReply;
 use anchor_protocol::device_link::ToAnchor;
 use anchor_protocol::frame::Frame;
+use anchor_protocol::roster::Role;
 use anchor_protocol::{Address, Dpid, Kind, Refusal};
 use anchor_system::clock::{self, within};
 use anchor_system::gate::{Gate, Pass};
@@ -30,6 +31,7 @@ use crate::run::Startup;
 use crate::{Config, SidecarError};
 
 const REBIND_INTERVAL: Duration = Duration::from_secs(2);
+const FIRST_BIND_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug)]
 pub struct ControllerConfig {
@@ -79,29 +81,30 @@ fn listen(addresses: &[Address], config: &Config) -> Result<Listeners, SidecarEr
 }
 
 impl Controller {
-    /// Fails only if the first address cannot be had. After a change, live channels matter more.
+    /// Gives up only on the first address, and only once the link has had time to bring a
+    /// correction or a recovery parcel. After a change, live channels matter more.
     async fn follow_own_address(self: &Arc<Self>) -> Result<(), SidecarError> {
         let mut role = self.node.role.subscribe();
-        let addresses = |role: &anchor_protocol::roster::Role| {
-            default_listen(role.address().map_or(&[], std::slice::from_ref))
-        };
-        let mut current = addresses(&role.borrow());
-        let mut listeners = listen(&current, &self.node.config)?;
+        let addresses =
+            |role: &Role| default_listen(role.address().map_or(&[], std::slice::from_ref));
+        let mut give_up = Some(clock::now() + FIRST_BIND_TIME);
         loop {
-            tokio::select! {
-                () = self.accept(listeners) => {}
-                () = async { drop(role.wait_for(|role| addresses(role) != current).await) } => {}
-            }
-            listeners = loop {
-                current = addresses(&role.borrow());
-                match listen(&current, &self.node.config) {
-                    Ok(listeners) => break listeners,
-                    Err(error) => {
-                        tracing::warn!("this controller's address has changed, but {error}")
+            let current = addresses(&role.borrow());
+            let moved = async { drop(role.wait_for(|role| addresses(role) != current).await) };
+            match listen(&current, &self.node.config) {
+                Ok(listeners) => {
+                    give_up = None;
+                    tokio::select! {
+                        () = self.accept(listeners) => {}
+                        () = moved => {}
                     }
                 }
-                tokio::time::sleep(REBIND_INTERVAL).await;
-            };
+                Err(error) if give_up.is_some_and(|at| clock::now() >= at) => return Err(error),
+                Err(error) => {
+                    tracing::warn!("{error}");
+                    let _ = tokio::time::timeout(REBIND_INTERVAL, moved).await;
+                }
+            }
         }
     }
 

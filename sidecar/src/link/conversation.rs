@@ -162,6 +162,7 @@ impl Conversation<'_> {
         match message {
             ToDevice::Welcome(_) => return Err(Refusal::Malformed),
             ToDevice::Update(update) => self.take_update(update)?,
+            ToDevice::Recheck(revision) => self.recheck_for(revision),
             ToDevice::Pulse(pulse) => self.take_pulse(pulse),
             ToDevice::Answer(id, answer) => {
                 match self.asked.remove(&id).ok_or(Refusal::Malformed)? {
@@ -200,14 +201,20 @@ impl Conversation<'_> {
         if lock(&self.node.obstacle).take().is_some() || self.next_id == 0 {
             self.node.review(clock::now());
         }
-        self.next_recheck = Some(update.revision);
-        self.continue_rechecks();
+        self.recheck_for(update.revision);
         Ok(())
+    }
+
+    fn recheck_for(&mut self, revision: u64) {
+        self.next_recheck = Some(revision);
+        self.continue_rechecks();
     }
 
     fn take_pulse(&mut self, pulse: Pulse) {
         self.node.context.random.mix(&pulse.entropy);
-        *lock(&self.node.controllers) = pulse.controllers;
+        if let Some(controllers) = pulse.controllers {
+            *lock(&self.node.controllers) = controllers;
+        }
         let skew_ms = (clock::unix_ms() as i64).saturating_sub_unsigned(pulse.unix_ms);
         self.node.metrics.clock_skew.set(skew_ms as f64 / 1000.0);
         if self.skew_ms.replace(skew_ms).is_none() {
@@ -219,7 +226,7 @@ impl Conversation<'_> {
         let Some(recheck) = &mut self.recheck else { return };
         recheck.questions_left -= 1;
         match answer {
-            Answer::Rulings(rulings) => {
+            Answer::Rulings(rulings) | Answer::Revocations(rulings) => {
                 let mut pairs = lock(&self.node.pairs);
                 rulings.iter().for_each(|ruling| pairs.apply(ruling, Live::follow));
             }

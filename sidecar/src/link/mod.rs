@@ -55,8 +55,10 @@ struct Welcomed {
 
 /// Never returns.
 pub async fn maintain(node: Arc<Node>) {
+    let refused = Notify::new();
+    // A device that slept through a recovery looks for its parcel first thing.
+    refused.notify_one();
     loop {
-        let refused = Notify::new();
         // Both run in this one task, so nothing from the old anchor is heard once a parcel opens.
         tokio::select! {
             biased;
