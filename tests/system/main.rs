@@ -1,0 +1,23 @@
+//! The real binary, driven as its users drive it, with emulated switches and controllers.
+//!
+//! These tests need no root and no packages, and use only loopback. With `--nocapture` some of
+//! them print the times that they measured.
+#![allow(clippy::unwrap_used, reason = "a failed step fails its test")]
+
+mod support;
+
+mod bad_input;
+mod failover;
+mod lifecycle;
+mod managers;
+mod outages;
+mod policy;
+mod recovery;
+mod relay;
+mod restores;
+mod revocation;
+mod secrecy;
+mod services;
+mod tampering;
+mod tokens;
+mod transports;
