@@ -60,6 +60,17 @@ pub enum Failure {
     TokenLost { name: anchor_protocol::Name, source: io::Error },
     #[error("the recovery ID could not be printed ({0}), so no state was written")]
     RecoveryIdLost(io::Error),
+    #[cfg(feature = "etcd")]
+    #[error(transparent)]
+    Replica(#[from] anchor_daemon::replica::ReplicaError),
+    #[cfg(feature = "etcd")]
+    #[error("the token could not be printed ({0}); run the command again for another")]
+    ReplicaTokenLost(io::Error),
+    #[cfg(not(feature = "etcd"))]
+    #[error(
+        "this anchor was built without etcd; install the package, or build with `--features etcd`"
+    )]
+    NoEtcd,
 }
 
 impl Failure {
@@ -82,6 +93,12 @@ impl Failure {
             Self::Dpid(_) | Self::Config(_) | Self::Input(..) | Self::Inventory(..) => Exit::Usage,
             Self::Import(error) => of_import(error),
             Self::Service(_) => Exit::Failed,
+            #[cfg(feature = "etcd")]
+            Self::Replica(error) => of_replica(error),
+            #[cfg(feature = "etcd")]
+            Self::ReplicaTokenLost(_) => Exit::Failed,
+            #[cfg(not(feature = "etcd"))]
+            Self::NoEtcd => Exit::Failed,
             Self::Serve(_) | Self::Output(_) | Self::TokenLost { .. } | Self::RecoveryIdLost(_) => {
                 Exit::Failed
             }
@@ -108,6 +125,20 @@ fn of_admin(error: &AdminError) -> Exit {
         ManagerNameUsed(_) | NoSuchManager(_) | LastManager(_) | Refused(_) => Exit::Refused,
         NotRunning { .. } => Exit::Unreachable,
         Randomness(_) => Exit::Failed,
+    }
+}
+
+#[cfg(feature = "etcd")]
+fn of_replica(error: &anchor_daemon::replica::ReplicaError) -> Exit {
+    use anchor_daemon::replica::ReplicaError::*;
+    use anchor_daemon::store::StoreError::{Deposed, EtcdUnavailable};
+    match error {
+        Endpoint { .. } | NoAuthority | File { .. } | Prefix(_) | NotAToken => Exit::Usage,
+        WhichAddress(_) | OwnAddress(_) => Exit::Usage,
+        Occupied(_) | NoInvitation(_) | ServesElsewhere(_) => Exit::Refused,
+        Store(EtcdUnavailable(_) | Deposed) => Exit::Unreachable,
+        NotAReplica(_) | AlreadyAReplica(_) | Store(_) => Exit::State,
+        Admin(error) => of_admin(error),
     }
 }
 

@@ -7,3 +7,6 @@ pub mod import;
 pub mod inventory;
 pub mod manager;
 pub mod store;
+
+#[cfg(feature = "etcd")]
+pub use store::etcd::admin as replica;

@@ -69,6 +69,12 @@ labels! {
     RosterCopy = "roster copy",
     RosterDigest = "roster digest",
 
+    ClusterHead = "cluster head",
+    ClusterPiece = "cluster piece",
+    ClusterChain = "cluster chain",
+    Invitation = "invitation",
+    InvitationSlot = "invitation slot",
+
     FileChecksum = "file checksum",
     RecordChecksum = "record checksum",
 }

@@ -159,6 +159,22 @@ impl fmt::Debug for SecretBytes {
     }
 }
 
+impl<C> Encode<C> for SecretBytes {
+    fn encode<W: encode::Write>(
+        &self,
+        e: &mut Encoder<W>,
+        _: &mut C,
+    ) -> Result<(), encode::Error<W::Error>> {
+        e.bytes(self)?.ok()
+    }
+}
+
+impl<'b, C> Decode<'b, C> for SecretBytes {
+    fn decode(d: &mut Decoder<'b>, _: &mut C) -> Result<Self, decode::Error> {
+        d.bytes().map(Self::from)
+    }
+}
+
 impl encode::Write for SecretBytes {
     type Error = Infallible;
 

@@ -7,6 +7,7 @@ mod group;
 mod import;
 mod manager;
 mod manual;
+mod replica;
 mod report;
 mod sidecar;
 
@@ -63,6 +64,9 @@ pub enum Command {
     /// Change the addresses that sidecars and managers learn from the running anchor
     #[command(subcommand)]
     Address(anchor::Addresses),
+    /// Run several anchors on etcd
+    #[command(subcommand)]
+    Replica(replica::Command),
     /// Check the configuration file
     #[command(subcommand)]
     Config(config::Command),
@@ -87,6 +91,7 @@ impl Command {
             Self::Recover(command) => command.run(),
             Self::Manager(command) => command.run(),
             Self::Address(command) => command.run(),
+            Self::Replica(command) => command.run(),
             Self::Config(command) => command.run(),
             Self::Completions(command) => command.run(),
             Self::Man(command) => command.run(),

@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from anchor_mininet.deployment import anchor_binary
 from anchor_mininet.ovs import protocol_name
 from anchor_mininet.process import run, wait_for
 
@@ -31,6 +32,13 @@ def ryu_python():
     if "ANCHOR_RYU_PYTHON" not in os.environ:
         unavailable("Ryu is not installed; scripts/test installs it on Python up to 3.11")
     return os.environ["ANCHOR_RYU_PYTHON"]
+
+
+def require_etcd():
+    require("etcd", "etcdctl")
+    command = [anchor_binary(), "replica", "status", "--state", os.devnull]
+    if "built without etcd" in subprocess.run(command, capture_output=True, text=True).stderr:
+        unavailable("ANCHOR_BIN was built without the feature etcd")
 
 
 def _check(result):

@@ -84,7 +84,11 @@ async fn run(config: &Config, context: Context) -> Result<(), ServeError> {
         supervisor::ready();
         Ok::<_, ListenError>(listeners)
     };
-    let mut listeners = if config.listen.is_empty() { None } else { Some(listen(&config.listen)?) };
+    let mut listeners = match (&config.listen[..], daemon.store.own_address()) {
+        ([], None) => None,
+        ([], Some(own)) => Some(listen(&default_listen(std::slice::from_ref(own)))?),
+        (given, _) => Some(listen(given)?),
+    };
     loop {
         let Some(authority) = stand_by(&daemon, listeners.as_mut(), control.as_ref()).await? else {
             return Ok(());
@@ -123,7 +127,10 @@ async fn stand_by(
             tokio::spawn(turn_away(daemon.clone(), listeners.accept().await));
         }
     };
-    let not_serving = async |_| ControlReply::Failed(Refusal::NotServing.to_string());
+    let not_serving = async |_| {
+        let why = readiness.get().err().unwrap_or_default();
+        ControlReply::Failed(format!("it is not the one that serves: {why}"))
+    };
     tokio::select! {
         records = daemon.store.lead(waiting) => Ok(Some(Authority::load(records?)?)),
         () = daemon.context.stopping() => Ok(None),

@@ -1,4 +1,8 @@
 use std::path::PathBuf;
+use std::sync::Arc;
+
+use anchor_crypto::NoSystemRandomness;
+use anchor_system::files::FileError;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
@@ -23,6 +27,54 @@ pub enum StoreError {
     Io { path: PathBuf, why: String },
     #[error("the record {name:?}, of {len} bytes, is too large to store")]
     TooLarge { name: String, len: usize },
+    #[error(
+        "{0} is a replica's state, and this anchor was built without etcd; install the package, or \
+         build with `--features etcd`"
+    )]
+    NoEtcd(PathBuf),
+    #[error(
+        "etcd has no quorum, is out of reach, or refuses this anchor ({0}); check its members, and \
+         the --etcd options that this replica was given"
+    )]
+    EtcdUnavailable(String),
+    #[error(
+        "etcd's database is full; run `etcdctl compact`, `defrag` and `alarm disarm`, and give \
+         etcd --auto-compaction-retention"
+    )]
+    EtcdFull,
+    #[error("this anchor has lost its place in etcd's election")]
+    Deposed,
+    #[error(
+        "etcd holds no anchor's state under {0}; if the cluster has moved, run `anchor replica \
+         set`; if its data is lost, `anchor recover`"
+    )]
+    Vacant(String),
+    #[error(
+        "this replica's cluster key does not open the state under {0} in etcd, which was changed \
+         or is another deployment's; join again, or run `anchor recover`"
+    )]
+    WrongKey(String),
+    #[error(
+        "the state under {0} in etcd is older than this replica's cluster key, so etcd was \
+         restored or its data replaced; run `anchor recover`, and migrate the new state"
+    )]
+    RolledBack(String),
+    #[error(transparent)]
+    File(Arc<FileError>),
+    #[error(transparent)]
+    Randomness(Arc<NoSystemRandomness>),
+}
+
+impl From<FileError> for StoreError {
+    fn from(error: FileError) -> Self {
+        Self::File(Arc::new(error))
+    }
+}
+
+impl From<NoSystemRandomness> for StoreError {
+    fn from(error: NoSystemRandomness) -> Self {
+        Self::Randomness(Arc::new(error))
+    }
 }
 
 impl StoreError {

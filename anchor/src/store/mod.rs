@@ -4,6 +4,8 @@
 //! then on only writes.
 
 mod error;
+#[cfg(feature = "etcd")]
+pub(crate) mod etcd;
 mod sqlite;
 #[cfg(test)]
 mod suite;
@@ -12,6 +14,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use anchor_crypto::SecretBytes;
+use anchor_protocol::Address;
+use tokio::task::JoinError;
 
 pub use self::error::StoreError;
 use self::sqlite::Sqlite;
@@ -27,6 +31,9 @@ pub enum Change {
 /// Records named so hold keys: once one is replaced or deleted, no copy of it stays behind.
 pub const SECRET_PREFIX: &str = "key/";
 
+/// A state directory that holds this file is a replica's.
+const REPLICA_FILE: &str = "replica.key";
+
 const MAX_SECRET_NAME: usize = 64;
 const MAX_SECRET_VALUE: usize = 448;
 const MAX_NAME: usize = 512;
@@ -39,11 +46,13 @@ pub struct Store(Backend);
 
 enum Backend {
     Sqlite(Sqlite),
+    #[cfg(feature = "etcd")]
+    Etcd(etcd::Etcd),
 }
 
 impl Store {
     pub fn exists(dir: &Path) -> bool {
-        dir.join(sqlite::FILE).exists()
+        [sqlite::FILE, REPLICA_FILE].iter().any(|file| dir.join(file).exists())
     }
 
     /// Writes a new SQLite state, whole or not at all. The caller holds the lock on `dir`.
@@ -58,15 +67,38 @@ impl Store {
         if !Self::exists(dir) {
             return Err(StoreError::Missing(dir.into()));
         }
-        Ok(Self(Backend::Sqlite(Sqlite::open(dir).await?)))
+        if !dir.join(REPLICA_FILE).exists() {
+            return Ok(Self(Backend::Sqlite(Sqlite::open(dir).await?)));
+        }
+        if dir.join(sqlite::FILE).exists() {
+            tracing::warn!(
+                "{} holds old keys and is not used; run `anchor replica migrate` again to erase it",
+                dir.join(sqlite::FILE).display()
+            );
+        }
+        #[cfg(feature = "etcd")]
+        return etcd::Etcd::open(dir).map(|store| Self(Backend::Etcd(store)));
+        #[cfg(not(feature = "etcd"))]
+        Err(StoreError::NoEtcd(dir.into()))
+    }
+
+    /// Which of the deployment's addresses is this replica's. An anchor on SQLite has them all.
+    pub fn own_address(&self) -> Option<&Address> {
+        match &self.0 {
+            Backend::Sqlite(_) => None,
+            #[cfg(feature = "etcd")]
+            Backend::Etcd(store) => Some(store.address()),
+        }
     }
 
     /// Waits until this anchor is the one that serves, telling `waiting` why it does not yet, and
     /// returns every record. An error is one that waiting will not mend.
+    #[cfg_attr(not(feature = "etcd"), expect(unused_variables, reason = "SQLite never waits"))]
     pub async fn lead(&self, waiting: impl Fn(&str) + Send) -> Result<Records, StoreError> {
-        drop(waiting);
         match &self.0 {
             Backend::Sqlite(store) => store.load().await,
+            #[cfg(feature = "etcd")]
+            Backend::Etcd(store) => store.lead(waiting).await,
         }
     }
 
@@ -76,6 +108,8 @@ impl Store {
         let batch = batch(changes)?;
         match &self.0 {
             Backend::Sqlite(store) => store.commit(batch).await,
+            #[cfg(feature = "etcd")]
+            Backend::Etcd(store) => store.commit(batch).await,
         }
     }
 
@@ -83,6 +117,8 @@ impl Store {
     pub async fn fence(&self) -> Result<(), StoreError> {
         match &self.0 {
             Backend::Sqlite(_) => Ok(()),
+            #[cfg(feature = "etcd")]
+            Backend::Etcd(store) => store.fence().await,
         }
     }
 
@@ -91,6 +127,8 @@ impl Store {
     pub async fn deposed(&self) -> StoreError {
         match &self.0 {
             Backend::Sqlite(store) => store.in_doubt().await,
+            #[cfg(feature = "etcd")]
+            Backend::Etcd(store) => store.deposed().await,
         }
     }
 }
@@ -117,7 +155,11 @@ fn batch(changes: Vec<Change>) -> Result<Batch, StoreError> {
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+    joined(tokio::task::spawn_blocking(work).await).await
+}
+
+async fn joined<T>(task: Result<T, JoinError>) -> T {
+    match task.map_err(JoinError::try_into_panic) {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // The runtime is shutting down, and drops this task next.

@@ -143,3 +143,10 @@ pub async fn an_import_of_ten_thousand_devices_is_one_commit(dir: &Path) {
     drop(store);
     assert!(lead(dir).await.1 == expected);
 }
+
+/// What each file in `fixtures/` holds.
+pub fn fixture_records() -> Plain {
+    [("empty", ""), ("key/a", "first key"), ("key/b", "second key"), ("röster", "a roster")]
+        .map(|(name, value)| (name.into(), value.into()))
+        .into()
+}

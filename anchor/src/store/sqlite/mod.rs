@@ -17,6 +17,7 @@ use self::slots::Slots;
 use super::{Batch, Records, SECRET_PREFIX, StoreError, blocking};
 
 pub const FILE: &str = "anchor.db";
+pub const JOURNAL: &str = "anchor.db-journal";
 
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"ANCH");
 const FORMAT: u32 = 1;
@@ -95,7 +96,7 @@ pub fn create(dir: &Path, batch: &Batch) -> Result<(), StoreError> {
         drop(database);
         file.sync_all()?;
         // SQLite would play the journal of a deleted state back into this one.
-        super::remove_if_present(&dir.join("anchor.db-journal"))?;
+        super::remove_if_present(&dir.join(JOURNAL))?;
         fs::rename(&draft, &path)?;
         Ok(File::open(dir)?.sync_all()?)
     };

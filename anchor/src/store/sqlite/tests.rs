@@ -97,3 +97,12 @@ async fn a_commit_that_finds_no_room_changes_nothing_and_works_once_there_is() {
     store.commit(batch()).await.unwrap();
     assert!(read(dir.path()).await.unwrap() == after);
 }
+
+/// Every later release must open it. The fixture is never made again.
+#[tokio::test]
+async fn format_1_opens() {
+    let dir = TempDir::new().unwrap();
+    let fixture = include_bytes!("../fixtures/sqlite-1.bin");
+    anchor_system::files::replace(&dir.path().join(FILE), fixture).unwrap();
+    assert_eq!(read(dir.path()).await.unwrap(), crate::store::suite::fixture_records());
+}

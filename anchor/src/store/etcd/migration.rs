@@ -1,0 +1,96 @@
+//! Moves a SQLite state into etcd.
+//!
+//! The SQLite file stays the truth until one rename gives the replica's file its name. So a
+//! migration that fails or is killed can be run again, or forgotten.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::sync::Arc;
+
+use anchor_system::files::{self, FileError};
+use etcd_client::{DeleteOptions, GetOptions, Txn, TxnOp};
+use tokio::time::{Instant, sleep};
+
+use super::cluster::{BULK, ranges};
+use super::error::ReplicaError;
+use super::format::{DATA, HEAD};
+use super::replica::Replica;
+use super::site::Site;
+use super::term::Term;
+use super::{LOOK_EVERY, ledger};
+use crate::store::{REPLICA_FILE, Records, sqlite};
+
+/// Holds the cluster key meanwhile, so that a second try can tell what the first one wrote.
+const UNFINISHED: &str = "replica.unfinished";
+
+/// The caller holds the lock on `dir`, whose SQLite file has `records`.
+pub async fn migrate(dir: &Path, records: Records, replica: Replica) -> Result<(), ReplicaError> {
+    let unfinished = dir.join(UNFINISHED);
+    let site = Arc::new(Site::new(replica.clone()));
+    let earlier = Replica::load(&unfinished)?;
+    let earlier = earlier.map(|earlier| Site::new(Replica { key: earlier.key, ..replica.clone() }));
+    check_vacant(&site, earlier.as_ref()).await?;
+
+    let term = Term::begin(&site).await?;
+    let written = async {
+        wait_for_turn(&term).await?;
+        check_vacant(&site, earlier.as_ref()).await?;
+        let pieces = TxnOp::delete(site.path(DATA), Some(DeleteOptions::new().with_prefix()));
+        ledger::stage(&term, Vec::new(), vec![pieces, TxnOp::delete(site.path(HEAD), None)])
+            .await?;
+        replica.save(&unfinished)?;
+        ledger::found(&term, &records).await?;
+        // The only other copy is about to be erased.
+        let stored = ledger::read(&term, &site.open_head(&site.view().await?)?.segments()).await?;
+        if !stored.iter().map(|(n, v)| (n, &**v)).eq(records.iter().map(|(n, v)| (n, &**v))) {
+            return Err(site.damaged("it does not read back as written").into());
+        }
+        Ok::<_, ReplicaError>(())
+    };
+    let written = written.await;
+    term.resign().await;
+    written?;
+
+    fs::rename(&unfinished, dir.join(REPLICA_FILE))
+        .and_then(|()| File::open(dir)?.sync_all())
+        .map_err(FileError::io("rename", &unfinished))?;
+    erase_database(dir)
+}
+
+/// It holds keys that the replicas will step past.
+pub fn erase_database(dir: &Path) -> Result<(), ReplicaError> {
+    for path in [sqlite::JOURNAL, sqlite::FILE].map(|name| dir.join(name)) {
+        if path.exists() {
+            files::erase(&path).map_err(FileError::io("erase", &path))?;
+        }
+    }
+    Ok(())
+}
+
+/// Only what an `earlier` try of ours wrote may be replaced.
+async fn check_vacant(site: &Site, earlier: Option<&Site>) -> Result<(), ReplicaError> {
+    let view = site.view().await?;
+    let vacant = match (earlier, &view.head) {
+        (Some(earlier), Some(_)) => earlier.open_head(&view).is_ok(),
+        (None, Some(_)) => false,
+        (Some(_), None) => true,
+        (None, None) => {
+            let any = GetOptions::new().with_prefix().with_keys_only().with_limit(1);
+            let get = Txn::new().and_then([TxnOp::get(site.path(DATA), Some(any))]);
+            ranges(&site.cluster.txn(BULK, get).await?).flatten().next().is_none()
+        }
+    };
+    if vacant { Ok(()) } else { Err(ReplicaError::Occupied(site.prefix.clone())) }
+}
+
+/// An earlier try that was killed keeps its place until its lease runs out.
+async fn wait_for_turn(term: &Term) -> Result<(), ReplicaError> {
+    let deadline = Instant::now() + 2 * term.patience;
+    while !term.stands_first(&term.site.view().await?) {
+        if Instant::now() > deadline {
+            return Err(ReplicaError::Occupied(term.site.prefix.clone()));
+        }
+        sleep(LOOK_EVERY).await;
+    }
+    Ok(())
+}

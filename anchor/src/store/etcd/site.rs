@@ -1,0 +1,127 @@
+//! One deployment's part of etcd, and this replica's key to it.
+
+use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard};
+
+use anchor_crypto::Key;
+use anchor_protocol::Address;
+use etcd_client::{Compare, GetOptions, KeyValue, Txn, TxnOp};
+
+use super::cluster::{BRISK, Cluster, ranges};
+use super::format::{CANDIDATES, FORMAT, HEAD, Head};
+use super::replica::Replica;
+use crate::store::{StoreError, blocking};
+
+pub struct Site {
+    pub cluster: Cluster,
+    pub address: Address,
+    pub prefix: String,
+    replica: Mutex<Replica>,
+}
+
+/// What etcd held at one moment.
+pub struct View {
+    pub head: Option<Vec<u8>>,
+    /// The running anchors, longest first. The first one serves.
+    pub candidates: Vec<KeyValue>,
+}
+
+impl Site {
+    pub fn new(replica: Replica) -> Self {
+        Self {
+            cluster: Cluster::new(&replica.access),
+            address: replica.address.clone(),
+            prefix: replica.prefix.clone(),
+            replica: Mutex::new(replica),
+        }
+    }
+
+    pub fn replica(&self) -> MutexGuard<'_, Replica> {
+        self.replica.lock().expect("a panic ends the daemon")
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        format!("{}/{name}", self.prefix)
+    }
+
+    pub fn get(&self, name: &str) -> TxnOp {
+        TxnOp::get(self.path(name), None)
+    }
+
+    pub fn put(&self, (name, value): (String, Vec<u8>)) -> TxnOp {
+        TxnOp::put(self.path(&name), value, None)
+    }
+
+    /// Tests `condition` against the quorum. A transaction with no operation would be answered by
+    /// one member from its own copy, however stale.
+    pub fn check(&self, condition: Compare) -> Txn {
+        let read = TxnOp::get(self.path(HEAD), Some(GetOptions::new().with_count_only()));
+        Txn::new().when([condition]).and_then([read])
+    }
+
+    pub fn damaged(&self, why: impl Into<String>) -> StoreError {
+        StoreError::Damaged { place: self.place(), why: why.into() }
+    }
+
+    fn place(&self) -> String {
+        format!("the state under {} in etcd", self.prefix)
+    }
+
+    pub async fn view(&self) -> Result<View, StoreError> {
+        let candidates = TxnOp::get(self.path(CANDIDATES), Some(GetOptions::new().with_prefix()));
+        let read = Txn::new().and_then([self.get(HEAD), candidates]);
+        let mut ranges = ranges(&self.cluster.txn(BRISK, read).await?);
+        let head = ranges.next().and_then(|mut range| Some(range.pop()?.into_key_value().1));
+        let mut candidates = ranges.next().unwrap_or_default();
+        candidates.sort_by_key(KeyValue::create_revision);
+        Ok(View { head, candidates })
+    }
+
+    pub fn key(&self, epoch: u32) -> Result<Key, StoreError> {
+        let key = self.replica().key.key_at(epoch);
+        key.ok_or_else(|| StoreError::RolledBack(self.prefix.clone()))
+    }
+
+    pub fn open_head(&self, view: &View) -> Result<Head, StoreError> {
+        let sealed = view.head.as_ref().ok_or_else(|| StoreError::Vacant(self.prefix.clone()))?;
+        match Head::peek(sealed) {
+            Some((FORMAT, epoch)) => Head::open(&self.key(epoch)?, sealed)
+                .ok_or_else(|| StoreError::WrongKey(self.prefix.clone())),
+            Some((format, _)) if format > FORMAT => {
+                Err(StoreError::Newer { place: self.place(), format: format.into() })
+            }
+            _ => Err(self.damaged("its head is not one")),
+        }
+    }
+}
+
+/// Erases the epochs of the cluster key that nothing in etcd needs any more.
+pub struct Eraser {
+    file: PathBuf,
+    on_disk: u32,
+    failing: bool,
+}
+
+impl Eraser {
+    pub fn new(file: PathBuf, on_disk: u32) -> Self {
+        Self { file, on_disk, failing: false }
+    }
+
+    /// Any epoch gives all later ones, so a write that fails delays erasure and loses nothing.
+    pub async fn follow(&mut self, site: &Site, head: &Head) {
+        let epoch = head.snapshot.epoch;
+        if epoch <= self.on_disk {
+            return;
+        }
+        site.replica().key.advance_to(epoch);
+        let (replica, file) = (site.replica().clone(), self.file.clone());
+        match blocking(move || replica.save(&file)).await {
+            Ok(()) => (self.on_disk, self.failing) = (epoch, false),
+            Err(_) if self.failing => {}
+            Err(error) => {
+                self.failing = true;
+                tracing::warn!(%error, "an old cluster key stays on disk until this is mended");
+            }
+        }
+    }
+}
