@@ -217,6 +217,7 @@ class Switch:
         masked = bytes(a ^ b for a, b in zip(seed, x_g, strict=True))
         channel.socket.sendall(step(6, seal(aid, "association confirm", transcript, masked)))
         self.root, self.policy = derive(aid, "association key", seed, transcript), terms[3]
+        self.one_time_secrets = {"E": one_time, "AiD": aid, "SEED": seed}
         return self.resume(channel)
 
     def resume(self, channel=None):
