@@ -82,6 +82,17 @@ const EXAMPLES: &[(&str, &[&str])] = &[
     ("manager.sync", &["anchor manager sync"]),
     ("random", &["anchor random 32 --hex"]),
     ("recover", &["anchor recover --recovery-key /media/usb/master.key"]),
+    ("replica.add", &["anchor replica add anchor2.example:6650 > anchor2.token"]),
+    ("replica.join", &["anchor replica join anchor2.token --etcd e1:2379,e2:2379,e3:2379"]),
+    (
+        "replica.migrate",
+        &[
+            "anchor replica migrate --etcd e1:2379,e2:2379,e3:2379",
+            "anchor replica migrate --etcd e1:2379 --etcd-ca ca.pem --etcd-cert a.pem --etcd-key a.key",
+        ],
+    ),
+    ("replica.set", &["anchor replica set --etcd e1:2379,e2:2379,e4:2379"]),
+    ("replica.status", &["anchor replica status", "anchor replica status --json"]),
     ("serve", &["anchor serve", "anchor serve --listen 0.0.0.0:6650 --metrics 127.0.0.1:9650"]),
     (
         "sidecar.controller",

@@ -16,8 +16,9 @@ impl Command {
                 let address =
                     replica::migrate(&state.dir, &etcd, &prefix, address, step_key_every)?;
                 output::remark(format_args!(
-                    "The state is in etcd, and {address} is its first replica. Run `anchor serve`, \
-                     then `anchor replica add` for each of the others."
+                    "The state is in etcd, and {address} is its first replica. Run `{}`, \
+                     then `anchor replica add` for each of the others.",
+                    state.start_command()
                 ));
             }
             Self::Add { address, state } => {
@@ -33,7 +34,8 @@ impl Command {
             Self::Join { token, state, etcd, prefix } => {
                 let address = replica::join(&state.dir, &token, &etcd.into(), &prefix.etcd_prefix)?;
                 output::remark(format_args!(
-                    "This is the replica at {address}. Run `anchor serve`."
+                    "This is the replica at {address}. Run `{}`.",
+                    state.start_command()
                 ));
             }
             Self::Set { state, address, step_key_every, etcd } => {
