@@ -1,26 +1,26 @@
 """Three anchors on three etcd members."""
 
 import json
+import signal
 import socket
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from .deployment import AnchorDaemon, Deployment, anchor_binary, anchor_environment
+from .namespaces import Namespace
 from .process import Daemon, Failure, Word, free_address, run, wait_for
 
 
-@dataclass
-class Host:
-    """What is started inside `with host.namespace:` runs there."""
+class Loopback(nullcontext[None]):
+    """Stands for a namespace where everything may share the caller's."""
 
-    ip: str = "127.0.0.1"
-    namespace: AbstractContextManager[Any] = field(default_factory=nullcontext)
+    ip = "127.0.0.1"
 
 
-LOOPBACK = (Host(), Host(), Host())
+Host = Namespace | Loopback
+LOOPBACK = (Loopback(),) * 3
 
 
 class EtcdCluster:
@@ -31,6 +31,7 @@ class EtcdCluster:
     ) -> None:
         directory.mkdir(parents=True)
         self.directory = directory
+        self.hosts = hosts
         self.urls = [f"http://{free_address(host.ip)}" for host in hosts]
         self.members: list[Daemon] = []
         peers = {f"etcd{n}": f"http://{free_address(host.ip)}" for n, host in enumerate(hosts)}
@@ -40,7 +41,7 @@ class EtcdCluster:
             command += ["--listen-peer-urls", peers[name]]
             command += ["--initial-advertise-peer-urls", peers[name], *options]
             command += ["--initial-cluster", ",".join(map("=".join, peers.items()))]
-            with host.namespace:
+            with host:
                 self.members.append(Daemon(command, directory / f"{name}.log"))
         for member in self.members:
             member.wait_log("ready to serve client requests")
@@ -51,6 +52,10 @@ class EtcdCluster:
     def __exit__(self, *_: object) -> None:
         for member in self.members:
             member.kill()
+
+    def start(self, member: int) -> None:
+        with self.hosts[member]:
+            self.members[member].start()
 
     def ctl(self, *arguments: Word, member: int = 0) -> str:
         return run("etcdctl", "--endpoints", self.urls[member], *arguments)
@@ -95,7 +100,7 @@ class Replicas:
         token = self.command(self.leader().state, "add", address)
         state = self.deployment.directory / f"replica{len(self.deployment.daemons)}"
         self.command(state, "join", "-", *self.etcd_options, stdin=token)
-        with host.namespace:
+        with host:
             replica = AnchorDaemon(["serve"], state, address)
         self.deployment.daemons.append(replica)
         self.hosts[replica] = host
@@ -103,12 +108,12 @@ class Replicas:
         return replica
 
     def start(self, replica: AnchorDaemon) -> None:
-        with self.hosts[replica].namespace:
+        with self.hosts[replica]:
             replica.start()
             replica.wait_ready()
 
     def metric(self, replica: AnchorDaemon, name: str, **labels: str) -> float:
-        with self.hosts[replica].namespace:
+        with self.hosts[replica]:
             return replica.metric(name, **labels)
 
     def status(self) -> Any:
@@ -127,6 +132,34 @@ class Replicas:
     def wait_whole(self) -> None:
         standbys = len(self.hosts) - 1
         wait_for("every replica to stand by", lambda: len(self.status()["standing_by"]) == standbys)
+
+
+FAULTS = ("killed", "frozen", "unplugged", "cut off from etcd")
+
+
+@contextmanager
+def fault(name: str, victim: AnchorDaemon, replicas: Replicas, etcd: EtcdCluster) -> Iterator[None]:
+    """Does one of FAULTS to a replica on a LAN, and undoes it at the end of the block."""
+    host = replicas.hosts[victim]
+    if not isinstance(host, Namespace) or name not in FAULTS:
+        raise Failure(f"{victim.address} cannot be {name}")
+
+    def switch(on: bool) -> None:
+        if name == "killed" and on:
+            victim.kill()
+        elif name == "killed":
+            replicas.start(victim)
+        elif name == "frozen":
+            victim.process.send_signal(signal.SIGSTOP if on else signal.SIGCONT)
+        elif name == "unplugged":
+            run("ip", "link", "set", host.port, "down" if on else "up")
+        else:
+            for member in etcd.hosts:
+                host.run("ip", "route", "add" if on else "delete", "blackhole", member.ip)
+
+    switch(on=True)
+    yield
+    switch(on=False)
 
 
 def greeted(switch_sidecar: str, timeout: float = 10) -> bool:

@@ -11,9 +11,10 @@ import pytest
 
 from anchor_mininet import controllers
 from anchor_mininet.deployment import Deployment
+from anchor_mininet.namespaces import Lan, Namespace
 from anchor_mininet.ovs import OpenVSwitch
 from anchor_mininet.process import Daemon, free_address
-from harness import Bridge, Lan, Namespace, require, ryu_python, unavailable
+from harness import Bridge, require, ryu_python, unavailable
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,6 +1,5 @@
-"""Network namespaces and bridges for tests. The fixtures that hand them out are in conftest.py."""
+"""Bridges for tests, and checks for what they need. The fixtures are in conftest.py."""
 
-import ctypes
 import os
 import shutil
 import subprocess
@@ -9,10 +8,7 @@ import pytest
 
 from anchor_mininet.deployment import anchor_binary
 from anchor_mininet.ovs import protocol_name
-from anchor_mininet.process import run, wait_for
-
-CLONE_NEWNET = 0x4000_0000
-libc = ctypes.CDLL(None, use_errno=True)
+from anchor_mininet.process import wait_for
 
 
 def unavailable(reason):
@@ -39,85 +35,6 @@ def require_etcd():
     command = [anchor_binary(), "replica", "status", "--state", os.devnull]
     if "built without etcd" in subprocess.run(command, capture_output=True, text=True).stderr:
         unavailable("ANCHOR_BIN was built without the feature etcd")
-
-
-def _check(result):
-    if result:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-
-
-def _current_namespace():
-    return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
-
-
-class Namespace:
-    """A network stack with loopback up.
-
-    Sockets opened and programs started inside `with namespace:` belong to it, and stay there.
-    """
-
-    def __init__(self):
-        self._outer = [_current_namespace()]
-        _check(libc.unshare(CLONE_NEWNET))
-        self._fd = _current_namespace()
-        self.__exit__()
-        self.ip = None
-        self.run("ip", "link", "set", "lo", "up")
-
-    def __enter__(self):
-        self._outer.append(_current_namespace())
-        _check(libc.setns(self._fd, CLONE_NEWNET))
-        return self
-
-    def __exit__(self, *_):
-        outer = self._outer.pop()
-        _check(libc.setns(outer, CLONE_NEWNET))
-        os.close(outer)
-
-    def close(self):
-        os.close(self._fd)
-
-    def run(self, *command, **options):
-        with self:
-            return run(*command, **options)
-
-    def plug(self, outer_name, ip=None, name="eth0"):
-        """Joins this namespace to the caller's with a veth pair, and gives its own end ip/24."""
-        peer = ["peer", "name", name, "netns", f"/proc/{os.getpid()}/fd/{self._fd}"]
-        run("ip", "link", "add", outer_name, "up", "type", "veth", *peer)
-        # Open vSwitch's userspace datapath fills in no checksums.
-        self.run("ethtool", "--offload", name, "tx", "off")
-        self.run("ip", "link", "set", name, "up")
-        if ip:
-            self.ip = ip
-            self.run("ip", "address", "add", f"{ip}/24", "dev", name)
-
-    def pings(self, ip, timeout=1):
-        with self:
-            command = ["ping", "-c1", f"-W{timeout}", ip]
-            return subprocess.run(command, capture_output=True).returncode == 0
-
-
-class Lan:
-    """A Linux bridge in the test's namespace, which is 192.0.2.1 on it."""
-
-    ip = "192.0.2.1"
-
-    def __init__(self, namespace):
-        self._namespace = namespace
-        self._hosts = 1
-        run("ip", "link", "add", "lan", "up", "type", "bridge")
-        run("ip", "address", "add", f"{self.ip}/24", "dev", "lan")
-        run("ethtool", "--offload", "lan", "tx", "off")
-
-    def host(self):
-        """A new namespace on the bridge. Its `port` is the bridge's end of the cable."""
-        self._hosts += 1
-        host = self._namespace()
-        host.port = f"lan{self._hosts}"
-        host.plug(host.port, f"192.0.2.{self._hosts}")
-        run("ip", "link", "set", host.port, "master", "lan")
-        return host
 
 
 class Bridge:

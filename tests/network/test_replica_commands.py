@@ -7,7 +7,7 @@ import pytest
 
 from anchor_mininet.deployment import anchor_binary
 from anchor_mininet.process import free_address, run
-from anchor_mininet.replicas import EtcdCluster, Host, Replicas
+from anchor_mininet.replicas import EtcdCluster, Loopback, Replicas
 from harness import require, require_etcd
 
 
@@ -73,7 +73,7 @@ def test_replicas_use_tls_and_a_user_confined_to_their_prefix(daemon, deployment
     refused(3, "permission denied", *migrate, *options(password=None))
     refused(3, "permission denied", *migrate, *options(), "--etcd-prefix=/elsewhere")
 
-    replicas = Replicas(deployment, options(), [Host(), Host()])
+    replicas = Replicas(deployment, options(), [Loopback(), Loopback()])
     first, second = replicas.hosts
     # Once stopped, the second changes to the certificate that names the user.
     by_certificate = ["set", *options(client="anchor", password=None)]
@@ -94,7 +94,7 @@ def test_replicas_use_tls_and_a_user_confined_to_their_prefix(daemon, deployment
 
 
 def test_a_wrong_step_is_refused_by_name_and_loses_nothing(cleanup, deployment, tmp_path):
-    etcd = cleanup.enter_context(EtcdCluster(tmp_path / "etcd", [Host()]))
+    etcd = cleanup.enter_context(EtcdCluster(tmp_path / "etcd", [Loopback()]))
     options, state = ["--etcd", etcd.urls[0]], ["--state", deployment.anchor.state]
     other = free_address()
     migrate = ["replica", "migrate", *state]
@@ -106,7 +106,7 @@ def test_a_wrong_step_is_refused_by_name_and_loses_nothing(cleanup, deployment, 
     refused(2, "1s to 30d", *migrate, *options, "--step-key-every=0s")
     refused(2, deployment.address, *migrate, *options, "--address", other)
 
-    replicas = Replicas(deployment, options, [Host()])
+    replicas = Replicas(deployment, options, [Loopback()])
     assert not list(deployment.anchor.state.glob("anchor.db*"))
     refused(2, "own address", "replica", "add", deployment.address, *state)
     text = replicas.command(replicas.leader().state, "add", other)

@@ -1,14 +1,18 @@
 """Three anchors on three etcd members. How long a failover takes is for scripts/bench to say."""
 
 import signal
+import subprocess
 import threading
 import time
+from contextlib import closing
+from functools import partial
+from http.client import HTTPConnection
 
 import pytest
 
 from anchor_mininet.deployment import Deployment, anchor_binary
-from anchor_mininet.process import Failure, run, wait_for
-from anchor_mininet.replicas import EtcdCluster, Host, Replicas, greeted
+from anchor_mininet.process import PATIENCE, Failure, run, wait_for
+from anchor_mininet.replicas import FAULTS, EtcdCluster, Replicas, fault, greeted
 from harness import require_etcd
 from scripted import ECHO_REPLY, ECHO_REQUEST, ScriptedController
 
@@ -43,8 +47,7 @@ class Network:
     """Each anchor and each member has a host. A real switch is loaded from before the migration."""
 
     def __init__(self, cleanup, tmp_path, lan, bridge, controller):
-        self.etcd_hosts, hosts = ([lan.host() for _ in range(3)] for _ in range(2))
-        members = [Host(host.ip, host) for host in self.etcd_hosts]
+        members, hosts = ([lan.host() for _ in range(3)] for _ in range(2))
         self.etcd = cleanup.enter_context(EtcdCluster(tmp_path / "etcd", members))
         with hosts[0]:
             self.deployment = Deployment(tmp_path / "anchor", f"{hosts[0].ip}:6650")
@@ -61,7 +64,6 @@ class Network:
         self._dpid = 1
 
         options = ["--etcd", ",".join(self.etcd.urls)]
-        hosts = [Host(host.ip, host) for host in hosts]
         self.replicas = Replicas(self.deployment, options, hosts, ["--step-key-every=2s"])
 
     def idle_switch(self):
@@ -81,80 +83,99 @@ def network(cleanup, tmp_path, lan, bridge, controller):
 
 def test_losing_the_leader_drops_no_channel_and_no_acknowledged_change(network):
     deployment, replicas = network.deployment, network.replicas
-
-    def cable(state):
-        return lambda leader: run("ip", "link", "set", replicas.hosts[leader].namespace.port, state)
-
-    def routes_to_etcd(verb):
-        def change(leader):
-            for host in network.etcd_hosts:
-                replicas.hosts[leader].namespace.run("ip", "route", verb, "blackhole", host.ip)
-
-        return change
-
-    def send(number):
-        return lambda leader: leader.process.send_signal(number)
-
-    for name, fail, mend in [
-        ("killed", lambda leader: leader.kill(), replicas.start),
-        ("frozen", send(signal.SIGSTOP), send(signal.SIGCONT)),
-        ("unplugged", cable("down"), cable("up")),
-        ("cut-from-etcd", routes_to_etcd("add"), routes_to_etcd("delete")),
-    ]:
+    for number, name in enumerate(FAULTS):
         old = replicas.leader()
         waiting, doomed = network.idle_switch(), network.idle_switch()
-        token = deployment.enrol("controller", name, "--address=192.0.2.99:1", "--group=loaded")
         doomed.kill()
         deployment.manage("device", "revoke", doomed.name)
-        fail(old)
+        token = deployment.enrol("switch", f"late{number}", f"--dpid={0x100 + number:#x}")
 
-        wait_for(f"an association with the leader {name}", lambda s=waiting: greeted(s.address))
-        # The manager would mend a loss from its roster, so ask the devices first.
-        doomed.start()
-        doomed.wait_log("revoked")
-        assert not greeted(doomed.address)
-        run(anchor_binary(), "join", token, "--state", token.with_suffix(".state"))
-        deployment.manage("device", "revoke", name)
+        with fault(name, old, replicas, network.etcd):
+            wait_for(f"an association with the leader {name}", partial(greeted, waiting.address))
+            # A manager would mend a loss from its roster, so only devices ask.
+            doomed.start()
+            doomed.wait_log("revoked")
+            assert not greeted(doomed.address)
+            run(anchor_binary(), "join", token, "--state", token.with_suffix(".state"))
+            replicas.leader(but=old)
 
-        replicas.leader(but=old)
-        mend(old)
         replicas.wait_whole()
         assert replicas.metric(old, "anchor_serving") == 0
-        assert replicas.metric(old, "anchor_links") == 0
+        assert f'device="{waiting.name}"' not in grants(old)
+        assert f'device="{waiting.name}"' in grants(deployment.anchor)
         network.load.check()
         waiting.stop()
         doomed.stop()
 
 
+def grants(replica):
+    return "".join(line for line in replica.log().splitlines() if 'event="grant"' in line)
+
+
 def test_without_a_quorum_the_anchors_grant_nothing_say_why_and_resume(network):
-    replicas, waiting = network.replicas, network.idle_switch()
-    for member in network.etcd.members[1:]:
-        member.kill()
+    replicas, members = network.replicas, network.etcd.members
+    frozen, waiting = network.etcd.leader(), network.idle_switch()
+    members[frozen].process.send_signal(signal.SIGSTOP)
+    wait_for("an association on two members", partial(greeted, waiting.address))
+    replicas.wait_whole()
+
+    killed, waiting = (frozen + 1) % 3, network.idle_switch()
+    members[killed].kill()
     # The leader cannot know yet, and still must not grant.
-    assert not greeted(waiting.address, timeout=5)
+    assert not greeted(waiting.address, timeout=3)
     for replica in replicas.hosts:
         replica.wait_log("not serving: etcd has no quorum")
-        assert replicas.metric(replica, "anchor_serving") == 0
+        wait_for("it to stop", lambda r=replica: not replicas.metric(r, "anchor_serving"))
     assert not greeted(waiting.address, timeout=1)
     with pytest.raises(Failure, match=r"(?s)status 3.*no quorum"):
         replicas.status()
     network.load.check()
 
-    with network.etcd_hosts[1]:
-        network.etcd.members[1].start()
+    network.etcd.start(killed)
     wait_for("an association", lambda: greeted(waiting.address))
-    assert [bool(member["problem"]) for member in replicas.status()["etcd"]] == [False, False, True]
+    assert replicas.status()["etcd"][frozen]["problem"] == "no answer"
     network.load.check()
 
 
-def test_a_frozen_etcd_leader_is_passed_over(network):
-    waiting = network.idle_switch()
-    network.etcd.members[network.etcd.leader()].process.send_signal(signal.SIGSTOP)
-    wait_for("an association", lambda: greeted(waiting.address))
-    network.replicas.leader()
-    network.replicas.wait_whole()
-    network.idle_switch()
-    network.load.check()
+def test_an_import_is_all_or_nothing_when_the_leader_dies_in_the_middle(cleanup, tmp_path):
+    require_etcd()
+    etcd = cleanup.enter_context(EtcdCluster(tmp_path / "etcd"))
+    deployment = cleanup.enter_context(Deployment(tmp_path / "anchor"))
+    replicas = Replicas(deployment, ["--etcd", ",".join(etcd.urls)])
+    rows = [f"s{dpid},switch,{dpid:#x}\n" for dpid in range(1, 10_001)]
+    (tmp_path / "all.csv").write_text("".join(["name,kind,dpid\n", *rows]))
+    command = ["device", "import", tmp_path / "all.csv", "--tokens", tmp_path / "tokens"]
+
+    def start(*command, **options):
+        process = cleanup.enter_context(subprocess.Popen(command, **options))
+        cleanup.callback(process.kill)
+        return process
+
+    def enrolled():
+        leader = replicas.leader()
+        leader.wait_for("its figures", lambda: is_ready(leader))
+        return leader.metric("anchor_devices")
+
+    watch = ["timeout", PATIENCE, "etcdctl", "--endpoints", etcd.urls[0], "watch", "--prefix", "/"]
+    writes = start(*map(str, watch), stdout=subprocess.PIPE)
+    manager = start(anchor_binary(), *command, "--manager", deployment.manager)
+    assert len(writes.stdout.read(1 << 20)) == 1 << 20
+    replicas.leader().kill()
+    manager.kill()
+    writes.terminate()
+    assert enrolled() in (0, 10_000)
+
+    deployment.manage(*command)
+    replicas.leader().kill()
+    assert enrolled() == 10_000
+    run(anchor_binary(), "join", tmp_path / "tokens/s10000.token", "--state", tmp_path / "s")
+
+
+def is_ready(anchor):
+    host, _, port = anchor.metrics_address.rpartition(":")
+    with closing(HTTPConnection(host, int(port), timeout=PATIENCE)) as page:
+        page.request("GET", "/readyz")
+        return page.getresponse().status == 200
 
 
 def test_a_replicated_anchor_is_recovered_and_replicated_again(cleanup, tmp_path, controller):
