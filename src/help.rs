@@ -60,6 +60,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
         "group.set",
         &["anchor group set default --rekey burst", "anchor group set east --lease 8h --strict"],
     ),
+    ("group.use", &["anchor group use core --of main"]),
     ("init", &["anchor init --address anchor.example:6650 --recovery-key /media/usb/master.key"]),
     ("join", &["anchor join s1.token", "anchor join - --state ./switch < s1.token"]),
     ("man", &["anchor man ~/.local/share/man/man1"]),
