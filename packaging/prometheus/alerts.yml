@@ -1,0 +1,91 @@
+# Alert rules for Prometheus. They expect the daemons under a scrape job named `anchor`.
+groups:
+  - name: anchor
+    rules:
+      - alert: AnchorDaemonDown
+        expr: up{job="anchor"} == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: The daemon on {{ $labels.instance }} does not answer.
+          description: Check its service and its log.
+
+      - alert: AnchorNotServing
+        expr: max by (job) (anchor_serving) == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: No anchor is serving.
+          description: Channels stay up, but nothing new can associate. Read /readyz on each anchor.
+
+      - alert: AnchorBehind
+        expr: anchor_behind == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The anchor on {{ $labels.instance }} holds an older roster than sidecars have seen.
+          description: It grants nothing until each manager runs `anchor manager sync`.
+
+      - alert: AnchorSecurityEvent
+        expr: increase(anchor_events_total{alert="true"}[10m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: The anchor has raised the alert {{ $labels.kind }}.
+          description: Run `anchor events --alerts` to see the device.
+
+      - alert: AnchorStateUnwritable
+        expr: anchor_state_writable == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The daemon on {{ $labels.instance }} cannot write its state.
+          description: Old keys stay on its disk meanwhile. Check the disk and the log.
+
+      - alert: AnchorLinkDown
+        expr: anchor_link_up == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The sidecar on {{ $labels.instance }} has no link to the anchor.
+          description: It hears of no revocation and renews no lease. Run `anchor doctor` there.
+
+      - alert: AnchorLeaseEnding
+        expr: anchor_lease_remaining_seconds < 3600 and anchor_link_up == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: A lease on {{ $labels.instance }} ends within the hour, and cannot be renewed.
+          description: Past it, a switch cannot reconnect. Restore the link to the anchor.
+
+      - alert: AnchorNoChannels
+        expr: anchor_channels == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The sidecar on {{ $labels.instance }} carries no OpenFlow.
+          description: Run `anchor doctor` there.
+
+      - alert: AnchorTampering
+        expr: increase(anchor_refusals_total{reason=~"bad_frame|bad_proof|foreign_dpid"}[10m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: The daemon on {{ $labels.instance }} has refused a peer for {{ $labels.reason }}.
+          description: Its log names the peer.
+
+      - alert: AnchorOverloaded
+        expr: rate(anchor_refusals_total{reason="overloaded"}[5m]) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: The daemon on {{ $labels.instance }} keeps reaching a limit on connections.
+          description: Look for a flood of idle connections.
