@@ -108,3 +108,22 @@ fn a_pinned_listener_reaches_its_controller_and_no_other() {
     assert!(Channel::open(&to_c0, 1).is_err());
     second.assert_alive();
 }
+
+#[test]
+fn a_controller_that_accepts_and_says_nothing_is_passed_over() {
+    let net = Deployment::start();
+    let (mut c0, _c1) = (net.controller_with("c0", "--priority 1", ""), net.controller("c1"));
+    let s1 = net.switch("s1", 1);
+    c0.controller.kill();
+    let _hung = std::net::TcpListener::bind(&c0.controller.address).unwrap();
+
+    // A switch that hears no HELLO hangs up.
+    let (attempt, started) = (Leg::dial(&s1.address).unwrap(), Instant::now());
+    attempt.send(&openflow::hello(0)).unwrap();
+    s1.sidecar.wait_metric("anchor_channels", 1.0);
+    attempt.half_close();
+    attempt.assert_ends();
+    s1.sidecar.wait_metric("anchor_channels", 0.0);
+    assert_eq!(s1.try_connect().unwrap().controller_name, "c1");
+    report_time("failover from a hung controller", started.elapsed());
+}

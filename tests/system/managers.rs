@@ -15,10 +15,13 @@ fn each_manager_alone_changes_what_it_owns_and_may_share_a_group() {
         assert_mentions(&other.fail(command, REFUSED), &["no device named s1"]);
     }
     for command in ["group set default --rekey session", "device add switch s2 --dpid 0x2"] {
-        assert_mentions(&other.fail(command, REFUSED), &["belongs to manager main", "--share"]);
+        assert_mentions(&other.fail(command, REFUSED), &["belongs to manager main", "group use"]);
     }
 
+    assert_mentions(&other.fail("group use default --of main", REFUSED), &["--share"]);
     net.manage("group set default --share other");
+    other.fail("device add switch s2 --dpid 0x2", REFUSED);
+    other.manage("group use default --of main");
     let s2 = other.switch("s2", 2);
     let guest = s2.connect();
     other.fail("group set default --rekey session", REFUSED);
@@ -41,6 +44,7 @@ fn a_manager_is_added_and_removed_by_orders_and_takes_its_devices_along() {
     carry(&net, "add other --manager other");
     let other = Manager::at(&net.site, "other");
     net.manage("group set default --share other");
+    other.manage("group use default --of main");
     let (_c0, s1, s2) = (net.controller("c0"), net.switch("s1", 1), other.switch("s2", 2));
     let (bystander, removed) = (s1.connect(), s2.connect());
 

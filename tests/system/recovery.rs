@@ -1,4 +1,4 @@
-//! Replacing a lost or compromised anchor. No test here touches a running device.
+//! Replacing a lost or compromised anchor.
 
 use std::fs;
 use std::time::Instant;
@@ -135,6 +135,7 @@ fn managers_recover_each_in_its_own_time_even_across_a_missed_recovery() {
     let mut net = Deployment::start();
     let other = net.add_manager("other");
     net.manage("group set default --share other");
+    other.manage("group use default --of main");
     let (_c0, s1, s2) = (net.controller("c0"), net.switch("s1", 1), other.switch("s2", 2));
     let stale = s2.connect();
 
@@ -203,4 +204,26 @@ fn invariant_10_a_full_copy_of_the_old_anchor_is_worth_nothing_after_a_recovery(
     channel.assert_alive();
     assert_eq!(net.device("s2")["state"], "revoked");
     assert_mentions(&net.fail("device show rogue", REFUSED), &["no device named rogue"]);
+}
+
+#[test]
+fn an_anchor_recovered_at_an_unknown_address_must_be_pointed_out() {
+    let mut net = Deployment::start();
+    let (mut s1, elsewhere) = (net.switch("s1", 1), net.site.address());
+    net.anchor.kill();
+    let id = net
+        .site
+        .run(&format!("recover --state anchor2 --recovery-key master.key --address {elsewhere}"));
+    let mut recovered = net.site.daemon("serve --state anchor2");
+    recovered.start_ready();
+
+    assert_mentions(&net.fail(&format!("manager recover {id}"), REFUSED), &["--anchor ADDR"]);
+    assert_mentions(
+        &net.manage(&format!("manager recover {id} --wait 0s --anchor {elsewhere}")),
+        &["0 of 1"],
+    );
+    s1.sidecar.stop();
+    s1.sidecar.command.args(["--anchor", &elsewhere.to_string()]);
+    s1.sidecar.start();
+    net.wait_device("s1", "online", true);
 }

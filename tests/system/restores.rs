@@ -145,3 +145,16 @@ fn with_anchor_and_manager_both_restored_only_force_goes_on() {
     net.manage("manager sync --force");
     s1.connect().assert_alive();
 }
+
+#[test]
+fn invariant_6_a_managers_backup_from_before_a_recovery_can_make_the_next() {
+    let mut net = Deployment::start();
+    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    net.site.copy("main", "main.backup");
+    for _ in 0..2 {
+        net.site.copy("main.backup", "main");
+        let id = net.replace_anchor();
+        assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+        s1.connect().assert_alive();
+    }
+}

@@ -18,7 +18,7 @@ fn status_tells_who_is_enrolled_online_and_associated_with_whom() {
     net.wait_device(
         "s1",
         "channels",
-        json!([{"peer": "c0", "dpid": "0xa1", "openflow_version": "1.3"}]),
+        json!([{"peer": "c0", "dpid": "0x00000000000000a1", "openflow_version": "1.3"}]),
     );
     net.wait_device("s2", "online", false);
     let status = net.query("status");
@@ -42,7 +42,7 @@ fn status_tells_who_is_enrolled_online_and_associated_with_whom() {
     );
     assert_mentions(
         &net.manage("status"),
-        &["4 devices enrolled, 2 online", "0xa1", "c0 (OpenFlow 1.3)"],
+        &["4 devices enrolled, 2 online", "0x00000000000000a1", "c0 (OpenFlow 1.3)"],
     );
 
     drop(channel);
