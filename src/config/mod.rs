@@ -141,5 +141,12 @@ fn exit(mut error: clap::Error) -> ! {
         let tip = format!("{variable} is set in the environment");
         error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
     }
+    // clap echoes a bad word as it stands, and it may come from somebody else's inventory.
+    for kind in [ContextKind::InvalidValue, ContextKind::InvalidArg, ContextKind::InvalidSubcommand]
+    {
+        if let Some(ContextValue::String(word)) = error.get(kind) {
+            error.insert(kind, ContextValue::String(crate::output::printable(word)));
+        }
+    }
     error.exit()
 }
