@@ -30,6 +30,10 @@ def test_a_switch_fails_over_when_only_the_controller_dies(deployment, controlle
     standby, preferred = controller("os-ken", name="standby"), controller(name="preferred")
     deployment.add_controller("standby", standby.address, enrol=["--priority", 2])
     sidecar = deployment.add_controller("preferred", preferred.address, enrol=["--priority", 1])
+    wait_for(
+        "both controllers to be online",
+        lambda: [device["online"] for device in deployment.query("device", "list")] == [True] * 2,
+    )
     s1 = bridge("s1", 1)
     s1.dial(deployment.add_switch("s1", 1).address, max_backoff=8000)  # Open vSwitch's default
     s1.wait_controlled()
