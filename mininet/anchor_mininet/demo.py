@@ -144,8 +144,9 @@ class Demo:
     def prompt(self) -> None:
         announce("Mininet's prompt. Try `sh anchor status`, or `py s1.revoke()`; `exit` ends it")
         binary = Path(anchor_binary())
-        for name in os.environ.keys() - anchor_environment().keys():
-            del os.environ[name]
+        environment = anchor_environment()
+        os.environ.clear()
+        os.environ.update(environment)
         os.environ["ANCHOR_BIN"] = str(binary)
         os.environ["ANCHOR_MANAGER"] = str(self.deployment.manager)
         os.environ["PATH"] = f"{binary.parent}:{os.environ['PATH']}"
