@@ -143,7 +143,9 @@ class Demo:
 
     def prompt(self) -> None:
         announce("Mininet's prompt. Try `sh anchor status`, or `py s1.revoke()`; `exit` ends it")
-        binary = Path(anchor_binary())
+        # The binary may have any name.
+        binary = Path(tempfile.mkdtemp()) / "anchor"
+        binary.symlink_to(anchor_binary())
         environment = anchor_environment()
         os.environ.clear()
         os.environ.update(environment)
