@@ -101,15 +101,12 @@ def test_losing_the_leader_drops_no_channel_and_no_acknowledged_change(network):
 
         replicas.wait_whole()
         assert replicas.metric(old, "anchor_serving") == 0
-        assert f'device="{waiting.name}"' not in grants(old)
-        assert f'device="{waiting.name}"' in grants(deployment.anchor)
+        # Its one association is the new leader's, so nothing that the old one decided got out.
+        assert waiting.metric("anchor_associations_made_total") == 1
+        assert f'event="grant" device="{waiting.name}"' in deployment.anchor.log()
         network.load.check()
         waiting.stop()
         doomed.stop()
-
-
-def grants(replica):
-    return "".join(line for line in replica.log().splitlines() if 'event="grant"' in line)
 
 
 def test_without_a_quorum_the_anchors_grant_nothing_say_why_and_resume(network):
