@@ -220,7 +220,9 @@ impl Relay<'_> {
                 _ => {}
             }
         }
-        cx.waker().wake_by_ref();
+        // Unlike waking ourselves, this has the runtime look at the other sockets before our next
+        // turn. Otherwise a flood keeps it from them, the link included, for dozens of turns.
+        let _ = pin!(tokio::task::yield_now()).poll(cx);
         Poll::Pending
     }
 
