@@ -8,8 +8,8 @@ use anchor_protocol::handshake::service;
 use anchor_protocol::link::MAX_MANAGER;
 use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Handle, Refusal, Slot};
-use anchor_system::clock::within;
+use anchor_protocol::{Address, Handle, Moment, Refusal, Slot};
+use anchor_system::clock::{self, within};
 use anchor_system::files::{DirLock, FileError, create_private_dir};
 use anchor_system::link::Link;
 use anchor_system::net::Dialer;
@@ -23,6 +23,9 @@ use super::{
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(3);
 const REPLY_TIME: Duration = Duration::from_secs(60);
+/// For an anchor that the script's previous line has started.
+const START_WAIT: Duration = Duration::from_secs(2);
+const REDIAL: Duration = Duration::from_millis(50);
 /// Commands on one directory take turns.
 const LOCK_WAIT: Duration = Duration::from_secs(120);
 
@@ -61,6 +64,8 @@ pub struct Directory {
     random: Randomness,
     link: Option<Link>,
     runtime: Runtime,
+    /// Until when to dial again if nothing listens.
+    patient_until: Moment,
 }
 
 impl Manager<Directory> {
@@ -70,12 +75,15 @@ impl Manager<Directory> {
             return Err(missing());
         }
         let lock = DirLock::take(&location.dir, LOCK_WAIT)?;
-        let state = STATE_FILE.read(&location.state_path())?.ok_or_else(missing)?;
+        let state: State = STATE_FILE.read(&location.state_path())?.ok_or_else(missing)?;
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
             .map_err(ManagerError::Runtime)?;
+        // With several addresses, the next one is the better bet.
+        let is_sole = state.anchors.len() + extra_anchors.len() == 1;
         let world = Directory {
+            patient_until: if is_sole { clock::now() + START_WAIT } else { Moment::ZERO },
             location: location.clone(),
             lock: Some(lock),
             random: Randomness::new()?,
@@ -118,7 +126,12 @@ impl World for Directory {
         self.check_locked().map_err(|_| Refusal::Cut)?;
         let mut prg = self.random.fresh();
         let link = self.link.insert(self.runtime.block_on(within(HANDSHAKE_TIME, async {
-            let mut wire = Wire::dial(&Dialer::default(), address).await?;
+            let mut wire = loop {
+                match Wire::dial(&Dialer::default(), address).await {
+                    Err(_) if clock::now() < self.patient_until => tokio::time::sleep(REDIAL).await,
+                    dialled => break dialled?,
+                }
+            };
             let session = wire.initiate(service::MANAGER, handle, key, &mut prg).await?;
             Link::new(wire, session, MAX_MANAGER)
         }))?);
