@@ -10,6 +10,8 @@ use anchor_daemon::inventory::InventoryError;
 use anchor_daemon::manager::ManagerError;
 use anchor_protocol::{BadDpid, Refusal};
 use anchor_sidecar::SidecarError;
+use anchor_sidecar::doctor::Finding;
+use anchor_sidecar::ovs::OvsError;
 use anchor_system::files::FileError;
 
 use crate::config::ConfigError;
@@ -38,6 +40,10 @@ pub enum Failure {
     Serve(#[from] ServeError),
     #[error(transparent)]
     Sidecar(#[from] SidecarError),
+    #[error(transparent)]
+    Ovs(#[from] OvsError),
+    #[error("{0}")]
+    Diagnosed(Box<Finding>),
     #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]
@@ -92,7 +98,8 @@ impl Failure {
             Self::Serve(ServeError::File(_) | ServeError::Store(_)) | Self::File(_) => Exit::State,
             Self::Dpid(_) | Self::Config(_) | Self::Input(..) | Self::Inventory(..) => Exit::Usage,
             Self::Import(error) => of_import(error),
-            Self::Service(_) => Exit::Failed,
+            Self::Ovs(error) => of_ovs(error),
+            Self::Service(_) | Self::Diagnosed(_) => Exit::Failed,
             #[cfg(feature = "etcd")]
             Self::Replica(error) => of_replica(error),
             #[cfg(feature = "etcd")]
@@ -163,6 +170,15 @@ fn of_import(error: &ImportError) -> Exit {
         ImportError::Rows(_) => Exit::Refused,
         ImportError::Manager(error) | ImportError::Unconfirmed(error) => of_manager(error),
         ImportError::File(_) | ImportError::Unsettled(_) => Exit::State,
+    }
+}
+
+fn of_ovs(error: &OvsError) -> Exit {
+    use OvsError::*;
+    match error {
+        NoBridge(..) | NoListener(..) | NotASwitch | InBandDisabled => Exit::Usage,
+        ForeignDpid { .. } => Exit::Refused,
+        _ => Exit::Failed,
     }
 }
 

@@ -24,7 +24,7 @@ pub enum SidecarError {
     #[error("cannot join through {0}: {1}")]
     Join(Address, Refusal),
     #[error(
-        "{0} is not on this host's loopback, so OpenFlow would cross a network unprotected; use 127.0.0.1, [::1] or unix:PATH, or give --allow-remote-plain"
+        "{0} is not on this host's loopback, so OpenFlow would cross a network unprotected; use 127.0.0.1, [::1] or unix:PATH, or give --allow-remote-plain (for a hardware switch, --allow-from with its address)"
     )]
     RemotePlain(Address),
     #[error("cannot resolve {0}: {1}")]

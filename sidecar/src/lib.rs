@@ -1,11 +1,13 @@
 //! The switch's and the controller's sidecar.
 
 pub mod controller;
+pub mod doctor;
 mod error;
 pub mod join;
 mod link;
 mod metrics;
 mod node;
+pub mod ovs;
 mod pair;
 pub mod plain;
 mod relay;

@@ -43,6 +43,16 @@ impl fmt::Display for PlainAddress {
 }
 
 impl PlainAddress {
+    /// As Open vSwitch spells a controller.
+    pub(crate) fn target(&self) -> String {
+        match self {
+            Self::Tcp(address) => format!("tcp:{address}"),
+            Self::Unix(path) => {
+                format!("unix:{}", std::path::absolute(path).as_deref().unwrap_or(path).display())
+            }
+        }
+    }
+
     /// The IP addresses behind this one, provided that all are on loopback. Use those from then on,
     /// so that no later answer to the name can lead off the host.
     pub fn resolve_local(&self) -> Result<Vec<SocketAddr>, SidecarError> {
@@ -136,6 +146,21 @@ impl PlainListener {
                 Ok(listener) => Ok(Self::Unix(listener, path.clone())),
                 Err(source) => Err(ListenError { address: address.to_string(), source }.into()),
             },
+        }
+    }
+
+    /// Where a bridge on this host can reach it.
+    pub fn local_address(&self) -> Option<PlainAddress> {
+        match self {
+            Self::Tcp(listeners) => {
+                let mut bound =
+                    listeners.addresses().into_iter().min_by_key(SocketAddr::is_ipv6)?;
+                if bound.ip().is_unspecified() {
+                    bound.set_ip(Ipv4Addr::LOCALHOST.into());
+                }
+                Some(PlainAddress::Tcp(bound.into()))
+            }
+            Self::Unix(_, path) => Some(PlainAddress::Unix(path.clone())),
         }
     }
 

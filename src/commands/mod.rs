@@ -3,10 +3,12 @@
 mod anchor;
 mod config;
 mod device;
+mod doctor;
 mod group;
 mod import;
 mod manager;
 mod manual;
+mod ovs;
 mod replica;
 mod report;
 mod sidecar;
@@ -50,6 +52,11 @@ pub enum Command {
     Sidecar(sidecar::Command),
     /// Use a token on this device, and start its sidecar's service if that is installed
     Join(sidecar::Join),
+    /// Point an Open vSwitch bridge at its sidecar, and back
+    #[command(subcommand)]
+    Ovs(ovs::Command),
+    /// Find what is wrong on this device, and say how to cure it
+    Doctor(doctor::Doctor),
     /// Show who is enrolled, online and associated with whom
     Status(report::Status),
     /// Read the audit log
@@ -85,6 +92,8 @@ impl Command {
             Self::Group(command) => command.run(),
             Self::Sidecar(command) => command.run(),
             Self::Join(command) => command.run(),
+            Self::Ovs(command) => command.run(),
+            Self::Doctor(command) => command.run(),
             Self::Status(command) => command.run(),
             Self::Events(command) => command.run(),
             Self::Random(command) => command.run(),

@@ -1,5 +1,6 @@
 //! `sidecar` and `join`: the commands of a device.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -24,6 +25,10 @@ pub enum Command {
         /// to that one; repeats
         #[arg(long, value_name = "ADDR[=NAME]", default_value = "127.0.0.1:6633")]
         listen: Vec<Listen>,
+        /// Accept TCP connections only from this address, and let --listen go beyond loopback: for
+        /// a sidecar in front of a hardware switch; repeats
+        #[arg(long, value_name = "IP", value_parser = one_host)]
+        allow_from: Vec<IpAddr>,
         #[command(flatten)]
         common: Common,
     },
@@ -35,6 +40,10 @@ pub enum Command {
         /// Where switches' sidecars connect; repeats [default: the port of the enrolled address]
         #[arg(long, value_name = "ADDR")]
         listen: Vec<Address>,
+        /// Begin each connection to the controller with a PROXY protocol header (version 2), which
+        /// gives the switch's address
+        #[arg(long)]
+        proxy_protocol: bool,
         #[command(flatten)]
         common: Common,
     },
@@ -55,6 +64,13 @@ pub struct Common {
     parcel_interval: Duration,
     #[command(flatten)]
     daemon: Daemon,
+}
+
+fn one_host(text: &str) -> Result<IpAddr, &'static str> {
+    let ip = text.trim().trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| ip.to_canonical());
+    ip.ok()
+        .filter(|ip| !ip.is_unspecified())
+        .ok_or("write the switch's own IP address, with no port or prefix")
 }
 
 fn parcel_interval(text: &str) -> Result<Duration, &'static str> {
@@ -100,7 +116,8 @@ impl Command {
     /// Refuses a plain-text leg that the sidecar would refuse.
     pub fn check(&self) -> Result<(), SidecarError> {
         let (legs, common) = match self {
-            Self::Switch { listen, common } => {
+            Self::Switch { allow_from, .. } if !allow_from.is_empty() => return Ok(()),
+            Self::Switch { listen, common, .. } => {
                 (listen.iter().map(|l| &l.address).collect(), common)
             }
             Self::Controller { controller, common, .. } => (vec![controller], common),
@@ -111,14 +128,14 @@ impl Command {
 
     pub fn run(self) -> Outcome {
         Ok(match self {
-            Self::Switch { listen, common } => switch::serve(
+            Self::Switch { listen, allow_from, common } => switch::serve(
                 &common.config(Kind::Switch),
-                &SwitchConfig { listen },
+                &SwitchConfig { listen, allow_from },
                 &common.daemon.options(),
             ),
-            Self::Controller { controller, listen, common } => controller::serve(
+            Self::Controller { controller, listen, proxy_protocol, common } => controller::serve(
                 &common.config(Kind::Controller),
-                &ControllerConfig { controller, listen },
+                &ControllerConfig { controller, listen, proxy_protocol },
                 &common.daemon.options(),
             ),
         }?)

@@ -58,7 +58,14 @@ impl Metrics {
 /// Counts every refusal, and logs at most one a second for each reason.
 pub struct Refusals {
     counters: IntCounterVec,
-    logged: Mutex<HashMap<Refusal, (Moment, u64)>>,
+    logged: Mutex<HashMap<Refusal, Logged>>,
+}
+
+#[derive(Default)]
+struct Logged {
+    next_due: Moment,
+    unlogged: u64,
+    case: String,
 }
 
 impl Refusals {
@@ -77,12 +84,12 @@ impl Refusals {
         let now = clock::now();
         let unlogged = {
             let mut logged = lock(&self.logged);
-            let (due, unlogged) = logged.entry(refusal).or_default();
+            let Logged { next_due: due, unlogged, case } = logged.entry(refusal).or_default();
             if now < *due {
                 *unlogged += 1;
                 return;
             }
-            *due = now + LOG_INTERVAL;
+            (*due, *case) = (now + LOG_INTERVAL, what.to_string());
             std::mem::take(unlogged)
         };
         tracing::warn!(
@@ -90,5 +97,14 @@ impl Refusals {
             unlogged = (unlogged > 0).then_some(unlogged),
             "{what}: {refusal}"
         );
+    }
+
+    /// The reasons logged within `window`, each with its last case; the latest first.
+    pub fn within(&self, window: Duration) -> Vec<(Refusal, String)> {
+        let (logged, now) = (lock(&self.logged), clock::now());
+        let mut recent: Vec<_> =
+            logged.iter().filter(|(_, it)| now + LOG_INTERVAL < it.next_due + window).collect();
+        recent.sort_by_key(|(_, it)| std::cmp::Reverse(it.next_due));
+        recent.into_iter().map(|(&refusal, it)| (refusal, it.case.clone())).collect()
     }
 }

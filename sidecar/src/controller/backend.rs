@@ -10,6 +10,7 @@ use std::time::Duration;
 use anchor_protocol::{Moment, Refusal};
 use anchor_system::net::Dialer;
 use anchor_system::{clock, lock};
+use tokio::io::AsyncWriteExt;
 use tokio::net::UnixStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
@@ -53,12 +54,31 @@ impl Backend {
         Ok(Self { address: address.clone(), local, dials: Arc::new(Semaphore::new(DIALS)) })
     }
 
-    pub async fn connect(&self, node: &Node) -> Result<Connection, Refusal> {
+    pub fn address(&self) -> &PlainAddress {
+        &self.address
+    }
+
+    /// The controller's IP addresses, if it is on this host's loopback.
+    pub fn on_this_host(&self) -> Option<Vec<SocketAddr>> {
+        if self.local.is_empty() {
+            self.address.resolve_local().ok()
+        } else {
+            Some(self.local.clone())
+        }
+    }
+
+    /// `preface` goes ahead of the switch's bytes.
+    pub async fn connect(&self, node: &Node, preface: &[u8]) -> Result<Connection, Refusal> {
         let Ok(Ok(place)) = timeout(QUEUE_WAIT, self.dials.clone().acquire_owned()).await else {
             return Err(Refusal::Overloaded);
         };
+        let dial = async {
+            let (mut stream, origin) = self.dial().await?;
+            stream.write_all(preface).await?;
+            io::Result::Ok((stream, origin))
+        };
         let dialled =
-            timeout(CONNECT_TIME, self.dial()).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
+            timeout(CONNECT_TIME, dial).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
         let now = clock::now();
         let was_down = now
             < std::mem::replace(

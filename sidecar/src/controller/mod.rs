@@ -3,9 +3,11 @@
 mod admit;
 mod backend;
 mod datapaths;
+mod exposure;
+mod proxy;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anchor_openflow::FeaturesReply;
@@ -14,15 +16,17 @@ use anchor_protocol::frame::Frame;
 use anchor_protocol::roster::Role;
 use anchor_protocol::{Address, Dpid, Kind, Refusal};
 use anchor_system::clock::{self, within};
+use anchor_system::control::ControlSocket;
 use anchor_system::gate::{Gate, Pass};
 use anchor_system::net::{Listeners, default_listen};
 use anchor_system::wire::{HANDSHAKE_TIME, Wire};
-use anchor_system::{daemon, supervisor};
+use anchor_system::{daemon, lock, supervisor};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 
 use self::backend::Backend;
 use self::datapaths::Datapaths;
+use crate::doctor::facts::{self, Facts, Request, Side};
 use crate::node::Node;
 use crate::pair::Seat;
 use crate::plain::PlainAddress;
@@ -38,6 +42,8 @@ pub struct ControllerConfig {
     pub controller: PlainAddress,
     /// Empty for the port of the controller's enrolled address, wherever that moves.
     pub listen: Vec<Address>,
+    /// Begins each connection to the controller with a PROXY header.
+    pub proxy_protocol: bool,
 }
 
 struct Controller {
@@ -45,6 +51,9 @@ struct Controller {
     backend: Backend,
     datapaths: Datapaths,
     gate: Gate,
+    proxy_protocol: bool,
+    /// The sidecar's own addresses.
+    listening: Mutex<Vec<SocketAddr>>,
 }
 
 pub fn serve(
@@ -63,12 +72,22 @@ pub fn serve(
                 backend,
                 datapaths: Datapaths::default(),
                 gate: Gate::for_handshakes(),
+                proxy_protocol: own.proxy_protocol,
+                listening: Mutex::default(),
             });
-            match fixed {
-                Some(listeners) => controller.accept(listeners).await,
-                None => controller.follow_own_address().await?,
+            let control = ControlSocket::bind(&config.state)?;
+            let accept = async {
+                match fixed {
+                    Some(listeners) => controller.accept(listeners).await,
+                    None => controller.follow_own_address().await?,
+                }
+                Ok(())
+            };
+            tokio::select! {
+                result = accept => result,
+                () = controller.watch_exposure() => Ok(()),
+                () = control.serve(|request| controller.examine(request)) => Ok(()),
             }
-            Ok(())
         };
         startup.run(config, context, serve).await
     })
@@ -108,7 +127,13 @@ impl Controller {
         }
     }
 
+    async fn examine(self: &Arc<Self>, request: Request) -> Facts {
+        let side = Side::Controller(self.look_at_backend().await);
+        facts::gather(&self.node, request, facts::obstacle(&self.node).await, side).await
+    }
+
     async fn accept(self: &Arc<Self>, mut listeners: Listeners) {
+        *lock(&self.listening) = listeners.addresses();
         loop {
             let (stream, peer) = listeners.accept().await;
             tokio::spawn(self.clone().connection(stream, peer, self.gate.enter(peer.ip())));
@@ -156,6 +181,10 @@ impl Controller {
         peer: SocketAddr,
         pass: Pass,
     ) -> Option<(Channel, backend::Connection)> {
+        let preface = match self.proxy_protocol {
+            true => proxy::header(peer, stream.local_addr().ok()?),
+            false => Vec::new(),
+        };
         let (node, started, mut wire) = (&self.node, clock::now(), Wire::accepted(stream));
         let proved = match admit::admit(node, &mut wire, pass).await {
             Ok(proved) => proved,
@@ -177,7 +206,7 @@ impl Controller {
             true => tokio::select! {
                 biased;
                 reason = channel.seat.withdrawn() => Err(reason),
-                connection = self.backend.connect(node) => connection.map(Some),
+                connection = self.backend.connect(node, &preface) => connection.map(Some),
             },
         };
         if let Err(refusal) = plain {

@@ -108,7 +108,7 @@ async fn keep_linked(node: &Node, refused: &Notify) {
     }
 }
 
-fn anchors(node: &Node, except: Option<&Address>) -> Vec<Address> {
+pub fn anchors(node: &Node, except: Option<&Address>) -> Vec<Address> {
     let mut addresses = node.config.extra_anchors.clone();
     addresses.extend(
         lock(&node.identity)

@@ -2,15 +2,18 @@
 
 mod choice;
 mod dial;
+mod examine;
 mod renewal;
 
 use std::fmt;
+use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anchor_protocol::{BadAddress, Dpid, Kind, Name, Refusal};
 use anchor_system::clock::{self, within};
+use anchor_system::control::ControlSocket;
 use anchor_system::daemon;
 use anchor_system::files::folder_of;
 use anchor_system::gate::{Gate, Pass};
@@ -20,6 +23,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use self::choice::Switch;
+use crate::doctor::facts::Listener;
 use crate::plain::{PlainAddress, PlainListener, PlainStream};
 use crate::relay::{self, Ending};
 use crate::run::Startup;
@@ -56,6 +60,8 @@ impl fmt::Display for Listen {
 #[derive(Clone, Debug)]
 pub struct SwitchConfig {
     pub listen: Vec<Listen>,
+    /// If any, the only sources of TCP connections, and listeners may then be beyond loopback.
+    pub allow_from: Vec<IpAddr>,
 }
 
 pub fn serve(
@@ -72,24 +78,35 @@ pub fn serve(
     }
     daemon::run(options, &sandbox, async |context| {
         // Before the join, so that a wrong address spends no token.
-        let mut listeners = Vec::new();
+        let (mut listeners, mut described) = (Vec::new(), Vec::new());
+        let allow_remote = config.allow_remote_plain || !own.allow_from.is_empty();
         for Listen { address, controller } in &own.listen {
-            let listener = PlainListener::bind(address, config.allow_remote_plain)?;
+            let listener = PlainListener::bind(address, allow_remote)?;
             tracing::info!(
                 "listening on {listener} for {}",
                 controller.as_ref().map_or("the best controller", Name::as_str)
             );
+            let target = listener.local_address().as_ref().unwrap_or(address).target();
+            described.push(Listener { target, pinned: controller.clone() });
             listeners.push((listener, controller.clone()));
         }
         supervisor::ready();
         let serve = async |node| {
             let switch = Arc::new(Switch::new(node));
-            let gates = Gates { silent: Gate::for_handshakes(), nameless: Gate::new(0, 0) };
+            let control = ControlSocket::bind(&config.state)?;
+            let gates = Gates {
+                allow_from: own.allow_from.clone(),
+                silent: Gate::for_handshakes(),
+                nameless: Gate::new(0, 0),
+            };
             let mut loops = JoinSet::new();
             for (listener, controller) in listeners {
                 loops.spawn(accept(switch.clone(), listener, controller, gates.clone()));
             }
-            renewal::keep_renewing(&switch).await;
+            tokio::join!(
+                renewal::keep_renewing(&switch),
+                control.serve(|request| examine::examine(&switch, &described, request)),
+            );
             Ok(())
         };
         startup.run(config, context, serve).await
@@ -99,6 +116,7 @@ pub fn serve(
 /// Bounds on what is not yet known to be a bridge.
 #[derive(Clone)]
 struct Gates {
+    allow_from: Vec<IpAddr>,
     /// Connections that have not sent a whole message.
     silent: Gate,
     /// Connections that have not sent a FEATURES_REPLY.
@@ -113,6 +131,13 @@ async fn accept(
 ) {
     loop {
         let (plain, source) = listener.accept().await;
+        let is_allowed = gates.allow_from.is_empty() || gates.allow_from.contains(&source);
+        if !is_allowed && matches!(plain, PlainStream::Tcp(_)) {
+            let what = format_args!("a connection from {source} was refused");
+            switch.node.metrics.refusals.record(Refusal::ForeignSource, what);
+            plain.reset();
+            continue;
+        }
         let (switch, controller, nameless) =
             (switch.clone(), controller.clone(), gates.nameless.clone());
         let silent = gates.silent.enter(source);

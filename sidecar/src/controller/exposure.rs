@@ -1,0 +1,161 @@
+//! Where the controller listens, as the kernel's socket tables show it. A trial connection would
+//! be one that no switch had earned.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader};
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anchor_system::lock;
+
+use super::Controller;
+use crate::doctor::facts::Backend;
+use crate::plain::PlainAddress;
+
+/// Unless told otherwise, controllers listen on one of these, and Ryu on both.
+const OPENFLOW_PORTS: [u16; 2] = [6633, 6653];
+const STATE_LISTEN: &str = "0A";
+const FIRST_INTERVAL: Duration = Duration::from_secs(1);
+const LONGEST_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Listener {
+    address: SocketAddr,
+    user: u32,
+}
+
+impl Controller {
+    pub(super) async fn look_at_backend(self: &Arc<Self>) -> Backend {
+        let this = self.clone();
+        let seen = tokio::task::spawn_blocking(move || {
+            let (own, mut listeners) = (lock(&this.listening).clone(), listeners().ok()?);
+            listeners.retain(|listener| !own.contains(&listener.address));
+            let user = match this.backend.address() {
+                PlainAddress::Unix(path) => fs::metadata(path)
+                    .ok()
+                    .filter(|file| file.file_type().is_socket())
+                    .map(|socket| socket.uid()),
+                PlainAddress::Tcp(_) => user_behind(&this.backend.on_this_host()?, &listeners),
+            };
+            Some((user.is_some(), exposed(this.backend.address(), user, &listeners)))
+        });
+        let (listening, exposed) = seen.await.ok().flatten().unzip();
+        Backend {
+            address: self.backend.to_string(),
+            listening,
+            exposed: exposed.into_iter().flatten().map(Into::into).collect(),
+        }
+    }
+
+    /// Warns whenever the controller is newly seen to be open to the network. Never returns.
+    pub(super) async fn watch_exposure(self: &Arc<Self>) {
+        let gauge = self.node.context.metrics.gauge(
+            "anchor_controller_exposed",
+            "1 while the controller also listens beyond loopback, where its sidecar can be bypassed.",
+        );
+        let (mut interval, mut known) = (FIRST_INTERVAL, Vec::new());
+        loop {
+            tokio::time::sleep(interval).await;
+            let backend = self.look_at_backend().await;
+            gauge.set((!backend.exposed.is_empty()).into());
+            if backend.exposed != known
+                && let Some(finding) = backend.exposure()
+            {
+                tracing::warn!("{finding}");
+            }
+            (interval, known) = ((interval * 2).min(LONGEST_INTERVAL), backend.exposed);
+        }
+    }
+}
+
+/// Whose listener would take a connection to one of `dialled`.
+fn user_behind(dialled: &[SocketAddr], listeners: &[Listener]) -> Option<u32> {
+    let takes = |bound: SocketAddr, to: &SocketAddr| {
+        let is_wildcard = bound.ip().is_unspecified() && (bound.is_ipv6() || to.is_ipv4());
+        bound.port() == to.port()
+            && (is_wildcard || bound.ip().to_canonical() == to.ip().to_canonical())
+    };
+    let listener = listeners.iter().find(|it| dialled.iter().any(|to| takes(it.address, to)));
+    listener.map(|listener| listener.user)
+}
+
+/// The sandbox hides which process owns a socket, so the controller's are told by port and user.
+fn exposed(backend: &PlainAddress, user: Option<u32>, listeners: &[Listener]) -> Vec<SocketAddr> {
+    let is_controllers = |listener: &&Listener| {
+        let port = listener.address.port();
+        matches!(backend, PlainAddress::Tcp(address) if address.port() == port)
+            || (OPENFLOW_PORTS.contains(&port) && Some(listener.user) == user)
+    };
+    let addresses = listeners.iter().filter(is_controllers).map(|listener| listener.address);
+    let mut open: Vec<_> = addresses.filter(|at| !at.ip().to_canonical().is_loopback()).collect();
+    open.sort_unstable();
+    open.dedup();
+    open
+}
+
+fn listeners() -> io::Result<Vec<Listener>> {
+    let read = |path| {
+        let rows = BufReader::new(File::open(path)?).lines().skip(1);
+        // Listeners come first, so a host with many connections costs no more.
+        io::Result::Ok(rows.map_while(|row| parse_listener(&row.ok()?)).collect::<Vec<_>>())
+    };
+    // A kernel without IPv6 has no second table.
+    Ok([read("/proc/self/net/tcp")?, read("/proc/self/net/tcp6").unwrap_or_default()].concat())
+}
+
+fn parse_listener(row: &str) -> Option<Listener> {
+    let [_, local, _, STATE_LISTEN, _, _, _, user, ..] =
+        row.split_whitespace().collect::<Vec<_>>()[..]
+    else {
+        return None;
+    };
+    let (host, port) = local.split_once(':')?;
+    // Each four bytes of the address are printed as a number, in this machine's byte order.
+    let word = |at| Some(u32::from_str_radix(host.get(at..at + 8)?, 16).ok()?.to_ne_bytes());
+    let octets = (0..host.len()).step_by(8).map(word).collect::<Option<Vec<_>>>()?.concat();
+    let ip = <[u8; 4]>::try_from(&octets[..])
+        .map(IpAddr::from)
+        .or_else(|_| <[u8; 16]>::try_from(&octets[..]).map(IpAddr::from));
+    let address = SocketAddr::new(ip.ok()?, u16::from_str_radix(port, 16).ok()?);
+    Some(Listener { address, user: user.parse().ok()? })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn table(rows: &[(&str, u32)]) -> Vec<Listener> {
+        rows.iter().map(|&(at, user)| Listener { address: at.parse().unwrap(), user }).collect()
+    }
+
+    #[test]
+    fn the_kernels_table_shows_a_listener() {
+        let socket = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = socket.local_addr().unwrap();
+        assert!(listeners().unwrap().iter().any(|listener| listener.address == address));
+    }
+
+    #[test]
+    fn only_the_controllers_ports_beyond_loopback_are_exposed() {
+        let listeners = table(&[
+            ("127.0.0.1:7000", 5),
+            ("[::ffff:127.0.0.1]:6633", 5),
+            ("0.0.0.0:8080", 5),
+            ("0.0.0.0:6633", 6),
+            ("[::]:6653", 5),
+            ("192.0.2.1:7000", 6),
+        ]);
+        let user = user_behind(&["127.0.0.1:7000".parse().unwrap()], &listeners);
+        let open = exposed(&"127.0.0.1:7000".parse().unwrap(), user, &listeners);
+        assert_eq!(format!("{open:?}"), "[192.0.2.1:7000, [::]:6653]");
+    }
+
+    #[test]
+    fn an_ipv4_wildcard_takes_no_ipv6_connection() {
+        let listeners = table(&[("0.0.0.0:1", 5), ("[::]:2", 6)]);
+        let behind = |to: &str| user_behind(&[to.parse().unwrap()], &listeners);
+        assert_eq!(["127.0.0.1:1", "[::1]:1", "127.0.0.1:2"].map(behind), [Some(5), None, Some(6)]);
+    }
+}

@@ -1,0 +1,185 @@
+//! What a running sidecar tells of itself on its control socket. Judging it is left to the caller.
+
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::time::Duration;
+
+use anchor_protocol::device_link::{Answer, Question};
+use anchor_protocol::handshake::{Initiator, service};
+use anchor_protocol::identity::Identity;
+use anchor_protocol::roster::Role;
+use anchor_protocol::{Address, Dpid, Name, Refusal};
+use anchor_system::clock::within;
+use anchor_system::net::Dialer;
+use anchor_system::random::Randomness;
+use anchor_system::wire::Wire;
+use anchor_system::{control, lock};
+use minicbor::{Decode, Encode};
+use tokio::task::JoinSet;
+
+use crate::node::Node;
+
+const KNOCK_TIME: Duration = Duration::from_secs(3);
+/// Open vSwitch leaves up to 8 s between two tries.
+const LATELY: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+pub enum Request {
+    /// Asks the anchor over the link, and dials nobody.
+    #[n(0)]
+    Look,
+    /// Also tries each path that is not in use.
+    #[n(1)]
+    Probe,
+}
+
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Facts {
+    #[n(0)]
+    pub name: Name,
+    #[n(1)]
+    pub role: Role,
+    #[n(2)]
+    pub state_writable: bool,
+    #[n(3)]
+    pub anchors: Vec<Address>,
+    /// Why the anchor would grant this device nothing now.
+    #[n(4)]
+    pub obstacle: Option<Refusal>,
+    /// Empty unless a sidecar without a link was probed.
+    #[n(5)]
+    pub knocks: Vec<Knock>,
+    #[n(6)]
+    pub channels: u32,
+    /// Each recent reason for a refusal, with a case of it; the latest first.
+    #[n(7)]
+    pub refusals: Vec<(Refusal, String)>,
+    #[n(8)]
+    pub side: Side,
+}
+
+/// An address of the anchor, and why it would give no link.
+pub type Knock = (Address, Option<Refusal>);
+
+#[derive(Clone, Debug, Encode, Decode)]
+#[cbor(flat)]
+pub enum Side {
+    #[n(0)]
+    Switch {
+        #[n(0)]
+        listeners: Vec<Listener>,
+        #[n(1)]
+        controllers: Vec<Peer>,
+    },
+    #[n(1)]
+    Controller(#[n(0)] Backend),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Listener {
+    /// As Open vSwitch spells it.
+    #[n(0)]
+    pub target: String,
+    #[n(1)]
+    pub pinned: Option<Name>,
+}
+
+/// A controller that a switch may use.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Peer {
+    #[n(0)]
+    pub name: Name,
+    #[n(1)]
+    pub address: Address,
+    #[n(2)]
+    pub healthy: bool,
+    /// Those that have a channel to it.
+    #[n(3)]
+    pub datapaths: Vec<Dpid>,
+    /// Why its sidecar failed a probe.
+    #[n(4)]
+    pub fault: Option<Refusal>,
+}
+
+/// The controller behind a controller's sidecar.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Backend {
+    #[n(0)]
+    pub address: String,
+    /// Unknown for a controller on another host.
+    #[n(1)]
+    pub listening: Option<bool>,
+    #[n(2)]
+    pub exposed: Vec<Address>,
+}
+
+/// `None` if no sidecar runs on `state`.
+pub fn ask(state: &Path, request: Request) -> io::Result<Option<Facts>> {
+    control::call(state, &request).map(Some).or_else(|error| match error.kind() {
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => Ok(None),
+        _ => Err(error),
+    })
+}
+
+/// Why the anchor would grant nothing. The question changes nothing, and shows the link alive.
+pub async fn obstacle(node: &Node) -> Option<Refusal> {
+    let answer = async { node.current_link()?.ask(Question::Recheck(Vec::new())).await };
+    match answer.await {
+        Ok((Answer::Rulings(_), _)) => None,
+        Ok((other, _)) => Some(other.unexpected()),
+        Err(refusal) => lock(&node.obstacle).or(Some(refusal)),
+    }
+}
+
+pub async fn gather(node: &Node, request: Request, obstacle: Option<Refusal>, side: Side) -> Facts {
+    let anchors = crate::link::anchors(node, None);
+    let identity = lock(&node.identity).clone();
+    let knocks = if request == Request::Probe && obstacle == Some(Refusal::NoLink) {
+        knock(&anchors, &identity, node.dialer, &node.context.random).await
+    } else {
+        Vec::new()
+    };
+    Facts {
+        name: identity.device.name,
+        role: identity.device.role,
+        state_writable: node.metrics.state_writable.get() != 0,
+        anchors,
+        obstacle,
+        knocks,
+        channels: node.metrics.channels.get() as u32,
+        refusals: node.metrics.refusals.within(LATELY),
+        side,
+    }
+}
+
+/// Has each address prove that it holds this device's link key, and hangs up. We send no proof of
+/// our own and step only a copy of the key, so there is no link, and neither end's state moves.
+pub async fn knock(
+    anchors: &[Address],
+    identity: &Identity,
+    dialer: Dialer,
+    random: &Randomness,
+) -> Vec<Knock> {
+    let mut knocks = JoinSet::new();
+    for (place, address) in anchors.iter().cloned().enumerate() {
+        let mut copy = identity.link.clone();
+        let (initiator, hello) =
+            Initiator::start(service::DEVICE, identity.device.handle, &copy, &mut random.fresh());
+        knocks.spawn(async move {
+            let proved = async {
+                let challenge = Wire::dial(&dialer, &address).await?.exchange(&[hello]).await?;
+                initiator.finish(&challenge, &mut copy).map(drop)
+            };
+            let fault = within(KNOCK_TIME, proved).await.err();
+            (place, (address, fault))
+        });
+    }
+    in_order(knocks).await
+}
+
+pub async fn in_order<T: 'static>(tasks: JoinSet<(usize, T)>) -> Vec<T> {
+    let mut results = tasks.join_all().await;
+    results.sort_by_key(|&(place, _)| place);
+    results.into_iter().map(|(_, result)| result).collect()
+}

@@ -1,0 +1,259 @@
+//! From a sidecar's facts to findings.
+
+use anchor_protocol::Refusal;
+
+use super::facts::{Backend, Facts, Knock, Listener, Peer, Side};
+use super::{Check, Finding, joined};
+
+/// What keeps a local bridge from having a channel, when the path to the other sidecar is sound.
+const BRIDGE_FAULTS: [Refusal; 8] = [
+    Refusal::ForeignDpid,
+    Refusal::ForeignSource,
+    Refusal::Tls,
+    Refusal::ControllerDown,
+    Refusal::BadOpenFlow,
+    Refusal::BadFrame,
+    Refusal::Stalled,
+    Refusal::Replaced,
+];
+
+pub fn running(state: Finding, facts: &Facts) -> Vec<Finding> {
+    let mut findings = vec![state];
+    if !facts.state_writable {
+        findings.push(Check::State.problem(
+            "state_unwritable",
+            "the sidecar cannot save its state, so an old key stays on disk",
+            "free space on that disk, or mend what the sidecar's log names",
+        ));
+    }
+    findings.push(Check::Sidecar.ok("it runs"));
+    findings.extend(anchor_and_policy(facts));
+    match &facts.side {
+        Side::Switch { listeners, controllers } => {
+            findings.extend(switch(facts, listeners, controllers));
+        }
+        Side::Controller(backend) => findings.extend(controller(facts, backend)),
+    }
+    findings
+}
+
+/// One address that serves is enough; the others may be standbys.
+pub fn knocks(knocks: &[Knock]) -> Finding {
+    use Refusal::{NotServing, Timeout, Unreachable};
+
+    let telling = knocks.iter().min_by_key(|(_, fault)| {
+        fault.map(|fault| (matches!(fault, Unreachable | Timeout), fault == NotServing))
+    });
+    match telling {
+        None => Check::Anchor.refused(Refusal::NoLink, "no address of the anchor is known"),
+        Some((address, None)) => {
+            Check::Anchor.ok(format_args!("the anchor at {address} knows this device"))
+        }
+        Some((address, Some(fault))) => {
+            let finding = Check::Anchor.refused(*fault, format_args!("the anchor at {address}"));
+            match fault {
+                Unreachable | Timeout => finding.cured_by(
+                    "start `anchor serve` there, and let this host reach that port; if the anchor has moved, give the sidecar its address with --anchor",
+                ),
+                _ => finding,
+            }
+        }
+    }
+}
+
+pub fn anchor_and_policy(facts: &Facts) -> Vec<Finding> {
+    let (name, linked) = (&facts.name, Check::Anchor.ok("the link is up"));
+    match facts.obstacle {
+        None => vec![linked, policy(facts)],
+        Some(Refusal::Revoked) => vec![
+            linked,
+            Check::Policy.refused(Refusal::Revoked, name).cured_by(format_args!(
+                "to bring it back, get a token with `anchor device reissue {name}`, stop the sidecar, and run `anchor join --rejoin` with it"
+            )),
+        ],
+        Some(Refusal::NoLink) => vec![match knocks(&facts.knocks) {
+            finding if finding.is_problem() => finding,
+            Finding { detail, .. } => Check::Anchor.problem(
+                Refusal::NoLink.label(),
+                format_args!("{detail}, but the sidecar has no link"),
+                "it retries within seconds; if this lasts, see its log",
+            ),
+        }],
+        Some(other) => vec![Check::Anchor.refused(other, "the link is up")],
+    }
+}
+
+fn policy(facts: &Facts) -> Finding {
+    let (name, groups) = (&facts.name, joined(facts.role.groups()));
+    let Side::Switch { listeners, controllers } = &facts.side else {
+        return Check::Policy.ok(format_args!("{name} may serve the switches in {groups}"));
+    };
+    let mut pinned = listeners.iter().filter_map(|listener| listener.pinned.as_ref());
+    let stranger = pinned.find(|pinned| !controllers.iter().any(|peer| pinned.matches(&peer.name)));
+    let allowed = joined(controllers.iter().map(|peer| &peer.name));
+    match stranger {
+        _ if controllers.is_empty() => Check::Policy.problem(
+            Refusal::NotAllowed.label(),
+            format_args!("the group {groups} has no controller"),
+            format_args!(
+                "enrol one with `anchor device add controller`, or move this switch with `anchor device set {name} --group`"
+            ),
+        ),
+        Some(pinned) => Check::Policy.problem(
+            Refusal::NotAllowed.label(),
+            format_args!("a listener is pinned to {pinned}, but {name} may use only {allowed}"),
+            format_args!("correct the sidecar's --listen, or add {pinned} to the group {groups}"),
+        ),
+        None => Check::Policy.ok(format_args!("{name} may use {allowed}")),
+    }
+}
+
+pub fn peer(Peer { name, address, fault, .. }: &Peer) -> Finding {
+    let subject = format!("the sidecar of {name} at {address}");
+    let Some(fault) = *fault else { return Check::Peer.ok(format_args!("{subject} answers")) };
+    let (finding, mend) =
+        (Check::Peer.refused(fault, subject), format!("`anchor device set {name} --address`"));
+    match fault {
+        Refusal::ControllerOffline => finding.cured_by(format_args!("run `anchor doctor` on {name}")),
+        Refusal::Unreachable | Refusal::Timeout => finding.cured_by(format_args!(
+            "it is linked to the anchor, so let this host reach that port, or correct the address with {mend}"
+        )),
+        Refusal::PlainOpenFlow | Refusal::NotAnchor | Refusal::WrongService | Refusal::Cut => finding
+            .cured_by(format_args!(
+                "something other than that sidecar listens there; give the sidecar's own address with {mend}"
+            )),
+        _ => finding,
+    }
+}
+
+fn switch(facts: &Facts, listeners: &[Listener], controllers: &[Peer]) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    // Without the anchor's help the other sidecars were not probed.
+    if facts.obstacle.is_none() {
+        findings.extend(controllers.iter().map(peer));
+        let down = controllers.iter().filter(|peer| peer.fault.is_none() && !peer.healthy);
+        findings.extend(down.map(|Peer { name, .. }| {
+            let finding = Check::Controller.refused(Refusal::ControllerDown, name);
+            finding.cured_by(format_args!("start the controller, or run `anchor doctor` on {name}"))
+        }));
+    }
+    let in_use: Vec<_> = controllers.iter().filter(|peer| !peer.datapaths.is_empty()).collect();
+    findings.extend(in_use.iter().map(|Peer { name, datapaths, .. }| match &datapaths[..] {
+        [one] => Check::Channels.ok(format_args!("datapath {one} has a channel to {name}")),
+        all => Check::Channels.ok(format_args!("{} datapaths have channels to {name}", all.len())),
+    }));
+    if !in_use.is_empty() {
+        findings.extend(bridge_faults(facts).map(|fault| fault.as_warning()));
+    } else if facts.obstacle.is_none() && controllers.iter().any(|peer| peer.fault.is_none()) {
+        findings.push(bridge_fault(facts, 0).unwrap_or_else(|| no_bridge(listeners)));
+    }
+    findings
+}
+
+fn bridge_faults(facts: &Facts) -> impl Iterator<Item = Finding> {
+    let faults = facts.refusals.iter().filter(|(refusal, _)| BRIDGE_FAULTS.contains(refusal));
+    faults.map(|(refusal, case)| Check::Channels.refused(*refusal, case))
+}
+
+/// Why a bridge that points at `listener` has no channel.
+pub fn unserved(facts: &Facts, peers: &[Peer], listener: &Listener) -> Finding {
+    let named = peers.iter().map(|peer| peer.datapaths.len()).sum();
+    bridge_fault(facts, named).unwrap_or_else(|| {
+        Check::Channels.problem(
+            "no_bridge",
+            format_args!("it has no channel through {}", listener.target),
+            "run `anchor doctor`, and see the log of ovs-vswitchd",
+        )
+    })
+}
+
+fn no_bridge(listeners: &[Listener]) -> Finding {
+    let targets = joined(listeners.iter().map(|listener| &listener.target));
+    Check::Channels.problem(
+        "no_bridge",
+        format_args!("no bridge has a channel through {targets}"),
+        "run `anchor ovs attach BRIDGE`, or make that the switch's controller; if it is, check that the switch and the controller share an OpenFlow version",
+    )
+}
+
+/// `named` channels have told their datapath ID.
+fn bridge_fault(facts: &Facts, named: usize) -> Option<Finding> {
+    bridge_faults(facts).next().or_else(|| {
+        (facts.channels as usize > named).then(|| {
+            Check::Channels.problem(
+                "no_handshake",
+                "a channel is open, but the controller has not asked for its datapath ID",
+                "check that the controller is not stuck, and see its log",
+            )
+        })
+    })
+}
+
+fn controller(facts: &Facts, backend: &Backend) -> Vec<Finding> {
+    let address = &backend.address;
+    let refused = facts.refusals.iter().any(|&(refusal, _)| refusal == Refusal::ControllerDown);
+    let mut findings = vec![match backend.listening {
+        Some(true) => Check::Controller.ok(format_args!("it listens on {address}")),
+        None if !refused => {
+            Check::Controller.ok(format_args!("{address} is out of sight, and no dial has failed"))
+        }
+        _ => Check::Controller.problem(
+            Refusal::ControllerDown.label(),
+            format_args!("no controller listens on {address}"),
+            "start the controller there, or correct the sidecar's --controller",
+        ),
+    }];
+    let idle = Check::Channels.problem(
+        "no_switch",
+        "no switch has a channel",
+        "if one should, run `anchor doctor` on it",
+    );
+    findings.push(match facts.channels {
+        0 => idle.as_warning(),
+        count => Check::Channels.ok(format_args!("{count} open")),
+    });
+    // Anyone on the network can cause these, so they are no fault of this device.
+    let strangers = facts.refusals.iter().filter(|(refusal, _)| {
+        matches!(refusal, Refusal::PlainOpenFlow | Refusal::Tls | Refusal::ForeignDpid)
+    });
+    findings.extend(
+        strangers.map(|(refusal, case)| Check::Channels.refused(*refusal, case).as_warning()),
+    );
+    let closed = || Check::Exposure.ok("the controller's OpenFlow port is closed to the network");
+    findings.extend(backend.exposure().or_else(|| (backend.listening == Some(true)).then(closed)));
+    findings
+}
+
+impl Backend {
+    pub fn exposure(&self) -> Option<Finding> {
+        (!self.exposed.is_empty()).then(|| {
+            Check::Exposure.problem(
+                "controller_exposed",
+                format_args!(
+                    "the controller listens on {}, where any switch can bypass its sidecar",
+                    joined(&self.exposed)
+                ),
+                "bind it to 127.0.0.1 (Ryu and os-ken: --ofp-listen-host 127.0.0.1; POX: openflow.of_01 --address=127.0.0.1)",
+            )
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn verdict(faults: &[Option<Refusal>]) -> Option<&'static str> {
+        let address = "127.0.0.1:1".parse::<anchor_protocol::Address>().unwrap();
+        knocks(&faults.iter().map(|&fault| (address.clone(), fault)).collect::<Vec<_>>()).reason
+    }
+
+    #[test]
+    fn of_several_anchors_the_one_that_knows_most_is_reported() {
+        use Refusal::{NotServing, UnknownIdentity, Unreachable};
+
+        assert_eq!(verdict(&[Some(Unreachable), Some(NotServing), None]), None);
+        assert_eq!(verdict(&[Some(Unreachable), Some(NotServing)]), Some("not_serving"));
+        assert_eq!(verdict(&[Some(NotServing), Some(UnknownIdentity)]), Some("unknown_identity"));
+    }
+}

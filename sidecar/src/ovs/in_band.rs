@@ -1,0 +1,74 @@
+//! In-band control: the paths to the anchor and the controllers' sidecars lead through the bridge.
+//!
+//! Open vSwitch keeps such a path open, with hidden flows that no controller can delete, only for
+//! a controller's own address. So each address gets an `ssl:` Controller row. Without TLS keys
+//! Open vSwitch makes the flows, and closes the connection before it reads or sends a byte.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
+
+use anchor_protocol::Address;
+
+use super::bridge::{Bridge, Edit, Origin};
+
+/// Hidden flows know only IPv4, and open no path to a name server.
+pub fn coverable(address: &Address) -> Option<SocketAddrV4> {
+    let IpAddr::V4(ip) = address.ip()?.to_canonical() else { return None };
+    Some(SocketAddrV4::new(ip, address.port()))
+}
+
+/// Whether Open vSwitch would have kept these paths open, had the bridge dialled them itself.
+pub fn is_needed(name: &str, bridge: &Bridge, paths: &[SocketAddrV4]) -> bool {
+    let own: Vec<_> = bridge.controllers().filter(|row| row.origin != Origin::Added).collect();
+    let opted_out =
+        bridge.in_band_disabled || (!own.is_empty() && own.iter().all(|row| row.is_out_of_band));
+    let routes = std::fs::read_to_string("/proc/self/net/route").unwrap_or_default();
+    bridge.rows.iter().any(|row| row.origin == Origin::InBand)
+        || (!opted_out && paths.iter().any(|to| interface(&routes, *to.ip()) == Some(name)))
+}
+
+/// Adds the missing rows, and if `paths` is complete, removes the others.
+pub fn edits(bridge: &Bridge, paths: &[SocketAddrV4], complete: bool) -> Vec<Edit> {
+    let mut missing: std::collections::BTreeSet<_> =
+        paths.iter().map(|path| format!("ssl:{path}")).collect();
+    let rows = bridge.rows.iter().filter(|row| row.origin == Origin::InBand);
+    let stale = rows.filter(|row| !missing.remove(&row.target) && complete);
+    let removals: Vec<_> = stale.cloned().map(Edit::Remove).collect();
+    missing.into_iter().map(Edit::AddInBand).chain(removals).collect()
+}
+
+/// The interface by which the kernel's main table reaches `to`.
+fn interface(routes: &str, to: Ipv4Addr) -> Option<&str> {
+    let matching = routes.lines().filter_map(|row| {
+        let [interface, network, _, _, _, _, metric, mask, ..] =
+            row.split_whitespace().collect::<Vec<_>>()[..]
+        else {
+            return None;
+        };
+        let [network, mask] = [network, mask].map(|hex| u32::from_str_radix(hex, 16).ok());
+        let rank = (mask?.count_zeros(), metric.parse::<u32>().ok()?);
+        (u32::from_ne_bytes(to.octets()) & mask? == network?).then_some((rank, interface))
+    });
+    matching.min().map(|(_, interface)| interface)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_prefix_wins_and_then_the_lowest_metric() {
+        let route = |interface, network: [u8; 4], mask: [u8; 4], metric| {
+            let [network, mask] = [network, mask].map(u32::from_ne_bytes);
+            format!("{interface}\t{network:08X}\t0\t1\t0\t0\t{metric}\t{mask:08X}\t0\t0\t0\n")
+        };
+        let routes = [
+            "Iface\tDestination\tGateway\tFlags\tRefCnt\tUse\tMetric\tMask\n".into(),
+            route("eth0", [0; 4], [0; 4], 0),
+            route("br0", [192, 0, 2, 0], [255, 255, 255, 0], 100),
+            route("br1", [192, 0, 2, 0], [255, 255, 255, 0], 20),
+        ]
+        .concat();
+        assert_eq!(interface(&routes, Ipv4Addr::new(192, 0, 2, 9)), Some("br1"));
+        assert_eq!(interface(&routes, Ipv4Addr::new(192, 0, 3, 9)), Some("eth0"));
+    }
+}

@@ -1,0 +1,93 @@
+//! `ovs`: pointing a bridge at its sidecar, and back.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anchor_protocol::Kind;
+use anchor_sidecar::ovs::{self, Job, Note, Options, OvsError};
+use anchor_sidecar::plain::PlainAddress;
+use clap::{Args, Subcommand};
+
+use super::Outcome;
+use crate::{config, output};
+
+/// Of a packaged Open vSwitch, and of one built from source.
+const RUN_DIRS: [&str; 2] = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"];
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Point a bridge at this host's sidecar, keeping its flows and controller settings
+    Attach {
+        #[command(flatten)]
+        bridge: Bridge,
+        /// The sidecar's state directory [default: /var/lib/anchor/switch]
+        #[arg(long, value_name = "DIR", env = "ANCHOR_STATE")]
+        state: Option<PathBuf>,
+        /// A listener of the sidecar to use; repeats [default: one for each of the bridge's
+        /// controllers, if the sidecar has pinned listeners]
+        #[arg(long, value_name = "ADDR")]
+        to: Vec<PlainAddress>,
+        /// Keep the paths to the anchor and the controllers open through the bridge [default: when
+        /// this host's route to one of them is the bridge]
+        #[arg(long)]
+        in_band: bool,
+        /// Attach although the sidecar is not ready, or the datapath ID is not enrolled
+        #[arg(long)]
+        force: bool,
+        /// How long to wait for the sidecar, and then for the bridge's channels
+        #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
+        wait: Duration,
+    },
+    /// Give a bridge back the controllers that it had before
+    Detach(Bridge),
+}
+
+#[derive(Args, Debug)]
+pub struct Bridge {
+    /// The bridge's name in Open vSwitch
+    #[arg(value_name = "BRIDGE")]
+    name: String,
+    /// The Unix socket of ovsdb-server [default: db.sock in $OVS_RUNDIR, or in
+    /// /var/run/openvswitch]
+    #[arg(long, value_name = "SOCKET", value_parser = database_socket)]
+    db: Option<PathBuf>,
+}
+
+fn database_socket(text: &str) -> Result<PathBuf, &'static str> {
+    if text.starts_with("tcp:") || text.starts_with("ssl:") {
+        return Err("the sidecar and the bridge share a host, so give the database's Unix socket");
+    }
+    Ok(text.strip_prefix("unix:").unwrap_or(text).into())
+}
+
+fn default_database() -> PathBuf {
+    let chosen = std::env::var_os("OVS_RUNDIR").filter(|dir| !dir.is_empty()).map(PathBuf::from);
+    let found = || RUN_DIRS.into_iter().find(|dir| Path::new(dir).is_dir()).unwrap_or(RUN_DIRS[0]);
+    chosen.unwrap_or_else(|| found().into()).join("db.sock")
+}
+
+impl Bridge {
+    fn work(&self, work: impl FnOnce(&Job<'_>) -> Result<(), OvsError>) -> Outcome {
+        let name = &self.name;
+        let tell = |note: Note<'_>| match note {
+            Note::Warning(warning) => output::remark(format_args!("warning: {name}: {warning}")),
+            // A reader that has gone must not leave the bridge half moved.
+            note => drop(output::line(format_args!("{name}: {note}"))),
+        };
+        let database = self.db.clone().unwrap_or_else(default_database);
+        Ok(work(&Job { database: &database, bridge: name, tell: &tell })?)
+    }
+}
+
+impl Command {
+    pub fn run(self) -> Outcome {
+        match self {
+            Self::Attach { bridge, state, to, in_band, force, wait } => {
+                let state = state.unwrap_or_else(|| config::sidecar_state(Kind::Switch));
+                let options = Options { state: &state, to: &to, in_band, force, wait };
+                bridge.work(|job| ovs::attach(job, &options))
+            }
+            Self::Detach(bridge) => bridge.work(ovs::detach),
+        }
+    }
+}
