@@ -186,7 +186,7 @@ def test_add_join_and_attach_protect_a_switch(
     switch = bridge("br0", 1)
     system.sh("cd; anchor device add switch s1 --dpid 0x1 >s1.token")
     near = join("s1")
-    switch.dial("127.0.0.1:6633")
+    system.sh(f"OVS_RUNDIR={ovs.directory} anchor ovs attach br0; anchor doctor")
     switch.wait_controlled()
 
     # Root writes again into what is now the service's directory.
