@@ -162,12 +162,19 @@ def fault(name: str, victim: AnchorDaemon, replicas: Replicas, etcd: EtcdCluster
     switch(on=False)
 
 
+def inventory(directory: Path, switches: int) -> Path:
+    """A file for `device import`, of the switches s1, s2 and so on."""
+    rows = [f"s{dpid},switch,{dpid:#x}\n" for dpid in range(1, switches + 1)]
+    (path := directory / "switches.csv").write_text("".join(["name,kind,dpid\n", *rows]))
+    return path
+
+
 def greeted(switch_sidecar: str, timeout: float = 10) -> bool:
     """Connects as a switch would, and says whether a controller's HELLO comes back."""
     host, _, port = switch_sidecar.rpartition(":")
     try:
         with socket.create_connection((host, int(port)), timeout) as switch:
-            switch.sendall(bytes([4, 0, 0, 8, 0, 0, 0, 1]))
+            switch.sendall(bytes([4, 0, 0, 8, 0, 0, 0, 0]))
             return bool(switch.recv(8))
     except OSError:
         return False

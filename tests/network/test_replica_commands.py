@@ -125,3 +125,8 @@ def test_a_wrong_step_is_refused_by_name_and_loses_nothing(cleanup, deployment, 
     addresses = run(anchor_binary(), "address", "list", "--json", *state)
     assert json.loads(addresses) == [deployment.address, other]
     assert f"Serving       {deployment.address}\n" in replicas.command("new", "status")
+
+    deployment.anchor.stop()
+    replicas.command(deployment.anchor.state, "set", "--address", unannounced := free_address())
+    deployment.anchor.start()
+    deployment.anchor.wait_log(f"anchor address add {unannounced}")

@@ -12,7 +12,7 @@ import pytest
 
 from anchor_mininet.deployment import Deployment, anchor_binary
 from anchor_mininet.process import PATIENCE, Failure, run, wait_for
-from anchor_mininet.replicas import FAULTS, EtcdCluster, Replicas, fault, greeted
+from anchor_mininet.replicas import FAULTS, EtcdCluster, Replicas, fault, greeted, inventory
 from harness import require_etcd
 from scripted import ECHO_REPLY, ECHO_REQUEST, ScriptedController
 
@@ -139,9 +139,7 @@ def test_an_import_is_all_or_nothing_when_the_leader_dies_in_the_middle(cleanup,
     etcd = cleanup.enter_context(EtcdCluster(tmp_path / "etcd"))
     deployment = cleanup.enter_context(Deployment(tmp_path / "anchor"))
     replicas = Replicas(deployment, ["--etcd", ",".join(etcd.urls)])
-    rows = [f"s{dpid},switch,{dpid:#x}\n" for dpid in range(1, 10_001)]
-    (tmp_path / "all.csv").write_text("".join(["name,kind,dpid\n", *rows]))
-    command = ["device", "import", tmp_path / "all.csv", "--tokens", tmp_path / "tokens"]
+    command = ["device", "import", inventory(tmp_path, 10_000), "--tokens", tmp_path / "tokens"]
 
     def start(*command, **options):
         process = cleanup.enter_context(subprocess.Popen(command, **options))

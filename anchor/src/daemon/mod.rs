@@ -94,6 +94,13 @@ async fn run(config: &Config, context: Context) -> Result<(), ServeError> {
             return Ok(());
         };
         warn_of_recovery_keys(&authority, &config.state);
+        if let Some(own) = daemon.store.own_address()
+            && !authority.addresses().contains(own)
+        {
+            tracing::warn!(
+                "no sidecar is told of this replica's address; stop it, or run `anchor address add {own}`"
+            );
+        }
         let listeners = match &mut listeners {
             Some(listeners) => listeners,
             unbound => unbound.insert(listen(&default_listen(authority.addresses()))?),

@@ -92,8 +92,7 @@ fn pem(path: &Path, kind: &str) -> Result<SecretBytes, ReplicaError> {
 /// The first line, since editors and `echo` end one.
 fn password(path: &Path) -> Result<SecretBytes, ReplicaError> {
     let bytes = read_file(path)?;
-    let text = str::from_utf8(&bytes).ok().map(|text| text.trim_start_matches('\u{feff}'));
-    match text.and_then(|text| text.lines().next()) {
+    match str::from_utf8(&bytes).ok().and_then(|text| text.lines().next()) {
         Some(line) if !line.is_empty() => Ok(line.as_bytes().into()),
         _ => {
             let why = "its first line must be the password, in UTF-8".into();
@@ -102,7 +101,7 @@ fn password(path: &Path) -> Result<SecretBytes, ReplicaError> {
     }
 }
 
-/// `-` is standard input.
+/// `-` is standard input. A byte-order mark is dropped.
 pub fn read_file(path: &Path) -> Result<SecretBytes, ReplicaError> {
     let bad = |why: String| ReplicaError::File { path: path.into(), why };
     let mut bytes = SecretBytes::default();
@@ -116,7 +115,7 @@ pub fn read_file(path: &Path) -> Result<SecretBytes, ReplicaError> {
         file.take(limit).read_to_end(buffer)
     };
     match bytes.append_with(2 * MAX_FILE, read) {
-        Ok(..=MAX_FILE) => Ok(SecretBytes::from(&*bytes)),
+        Ok(..=MAX_FILE) => Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).into()),
         Ok(_) => Err(bad("it is larger than 1 MiB".into())),
         Err(error) => Err(bad(error.to_string())),
     }

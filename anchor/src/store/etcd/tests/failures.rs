@@ -65,11 +65,12 @@ async fn a_full_etcd_refuses_commits_and_takes_them_again_once_it_has_room() {
     let deployment = Deployment::on(etcd, &Plain::new()).await;
     let (store, _) = suite::lead(deployment.path()).await;
     let mut etcd = deployment.etcd.client().await;
-    while etcd.put("ballast", vec![0; 100_000], None).await.is_ok() {}
+    while etcd.put("ballast", vec![0; 9000], None).await.is_ok() {}
     assert!(matches!(store.commit(vec![put("lost", b"")]).await, Err(StoreError::EtcdFull)));
     store.fence().await.unwrap();
 
-    let now = etcd.get("x", None).await.unwrap().header().unwrap().revision();
+    let deleted = etcd.delete("ballast", Some(DeleteOptions::new().with_prefix())).await.unwrap();
+    let now = deleted.header().unwrap().revision();
     etcd.compact(now, Some(CompactionOptions::new().with_physical())).await.unwrap();
     etcd.defragment().await.unwrap();
     let mut member = AlarmOptions::new();
