@@ -15,13 +15,14 @@ from anchor_mininet.process import Failure
 from . import plot
 from .machine import describe
 from .pairs import PAIRS
-from .sections import connect, idle, ovs, primitives, throughput
+from .sections import connect, idle, ovs, primitives, scale, throughput
 from .setting import Setting, say
 
 SECTIONS: dict[str, ModuleType] = {
     "throughput": throughput,
     "connect": connect,
     "idle": idle,
+    "scale": scale,
     "primitives": primitives,
     "ovs": ovs,
 }

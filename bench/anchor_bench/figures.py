@@ -6,7 +6,9 @@ from statistics import median
 
 
 def number(value: float) -> str:
-    """Three significant digits."""
+    """Three significant digits, but for a count."""
+    if isinstance(value, int):
+        return f"{value:,}"
     decimals = 2 - math.floor(math.log10(abs(value))) if value else 0
     return f"{round(value, decimals):,.{max(decimals, 0)}f}"
 

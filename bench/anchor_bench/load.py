@@ -15,6 +15,43 @@ from .setting import Setting
 Sample = dict[str, float]
 
 
+class Program:
+    """`anchor-bench`, which reports in lines of JSON and ends with its standard input."""
+
+    def __init__(self, command: Sequence[Word], peers: Sequence[Daemon]) -> None:
+        words, pipe = [str(word) for word in command], subprocess.PIPE
+        self.process = subprocess.Popen(words, stdin=pipe, stdout=pipe, bufsize=0)
+        self.peers = peers
+
+    def __enter__(self) -> "Program":
+        return self
+
+    def __exit__(self, error: object, *_: object) -> None:
+        if error:
+            self.process.kill()
+        self.process.communicate()
+        if self.process.returncode and not error:
+            raise self._failure()
+
+    def _failure(self) -> Failure:
+        logs = "".join(peer.log()[-1000:] for peer in self.peers)
+        return Failure(f"the load failed, for the reason above. Its peers logged:\n{logs}")
+
+    def next_report(self) -> Any:
+        if not (line := self.process.stdout and self.process.stdout.readline()):
+            raise self._failure()
+        return json.loads(line)
+
+    def expect(self, key: str, value: int) -> Any:
+        if (report := self.next_report())[key] != value:
+            raise Failure(f"expected {value} {key}, but the load reported {report}")
+        return report
+
+    def go_on(self) -> None:
+        assert self.process.stdin
+        self.process.stdin.write(b"\n")
+
+
 def start_controller(setting: Setting, stack: ExitStack) -> str:
     address = free_address()
     controller = Daemon([load_program(), "controller", address], setting.new_directory() / "log")
@@ -53,16 +90,11 @@ def loaded(pair: Pair, switches: int, in_flight: int, milliseconds: int) -> Iter
     """Gives one sample. The switches then stay connected and idle until the block ends."""
     command = _switches(pair, "load", pair.address, "--switches", switches)
     command += ["--in-flight", str(in_flight), "--milliseconds", str(milliseconds)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-
-        def next_report() -> tuple[Any, float]:
-            if not (line := process.stdout and process.stdout.readline()):
-                logs = "".join(relay.log()[-1000:] for relay in pair.relays)
-                raise Failure(f"the load failed, for the reason above. Its relays logged:\n{logs}")
-            return json.loads(line), sum(map(cpu_seconds, pair.relays))
-
-        _, cpu_when_warm = next_report()
-        report, cpu = next_report()
+    with Program(command, pair.relays) as load:
+        load.next_report()
+        cpu_when_warm = sum(map(cpu_seconds, pair.relays))
+        report = load.next_report()
+        cpu = sum(map(cpu_seconds, pair.relays))
         yield {
             "per_second": report["replies"] / report["seconds"],
             "p50_us": report["p50_us"],

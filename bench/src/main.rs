@@ -1,6 +1,7 @@
 //! The programs that `scripts/bench` runs. Each reports on standard output, in lines of JSON.
 
 mod controller;
+mod fleet;
 mod latency;
 mod messages;
 mod primitives;
@@ -10,6 +11,7 @@ mod wire;
 
 use std::io;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -42,6 +44,8 @@ enum Command {
         #[arg(long)]
         count: usize,
     },
+    /// Join, link and associate a switch's sidecar for each token in a folder.
+    Fleet { tokens: PathBuf },
     /// Time the generators and the boxes.
     Primitives,
 }
@@ -52,6 +56,12 @@ enum Failure {
     Io(#[from] io::Error),
     #[error(transparent)]
     Malformed(#[from] anchor_openflow::Malformed),
+    #[error(transparent)]
+    Token(#[from] anchor_protocol::token::BadToken),
+    #[error(transparent)]
+    Randomness(#[from] anchor_crypto::NoSystemRandomness),
+    #[error("a device has no link or no association: {0}")]
+    Refused(#[from] anchor_protocol::Refusal),
     #[error("switch {dpid}: expected {expected:02x?}, but got {got:02x?}")]
     Wrong { dpid: u64, expected: Vec<u8>, got: Vec<u8> },
     #[error("switch {0}: a reply came that nothing had asked for")]
@@ -87,6 +97,10 @@ fn run(command: Command) -> Result<(), Failure> {
         Command::Connect { target, count } => {
             let times = (0..count).map(|_| Ok(switches::first_answer(target)?.as_secs_f64() * 1e6));
             println!("{}", json!(times.collect::<Result<Vec<_>, Failure>>()?));
+        }
+        Command::Fleet { tokens } => {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            runtime.block_on(fleet::run(&tokens))?;
         }
         Command::Primitives => println!("{}", primitives::measure()),
     }

@@ -9,14 +9,23 @@ from ..pairs import FULL_TLS, PAIRS, TLS, Pair
 from ..setting import Setting
 
 RECONNECTS_A_ROUND = 40
-ASSOCIATIONS_A_ROUND = 8
+FIRSTS_A_ROUND = 8
 
 # Microseconds, for `again` and `first`, for each pair.
 Data = dict[str, dict[str, list[float]]]
 
 
-def _first_times_us(pair: Pair) -> list[float]:
-    return connection_times_us(pair, ASSOCIATIONS_A_ROUND)
+def _first_time_us(pair: Pair) -> float:
+    """TLS resumes nothing here. The sidecars lose their association to a change of policy."""
+    if not pair.deployment:
+        return connection_times_us(pair, 1)[0]
+    switch = pair.relays[-1]
+    made = switch.log().count("associated with")
+    for rekey in ("burst", "message"):
+        pair.deployment.manage("group", "set", "default", "--rekey", rekey)
+    [took] = connection_times_us(pair, 1)
+    switch.wait_for("a new association", lambda: switch.log().count("associated with") == made + 1)
+    return took
 
 
 def measure(setting: Setting) -> Data:
@@ -28,7 +37,7 @@ def measure(setting: Setting) -> Data:
         for name in setting.turns(again):
             data["again"][name] += connection_times_us(pairs[name], RECONNECTS_A_ROUND)
         for name in setting.turns(first):
-            data["first"][name] += _first_times_us(pairs[name])
+            data["first"][name] += [_first_time_us(pairs[name]) for _ in range(FIRSTS_A_ROUND)]
     return data
 
 
