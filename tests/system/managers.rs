@@ -65,7 +65,7 @@ fn a_manager_is_added_and_removed_by_orders_and_takes_its_devices_along() {
 
     let id = net.replace_anchor();
     other.fail(&format!("manager recover {id}"), REFUSED);
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+    net.recover(&id, 2);
 }
 
 #[test]
@@ -89,7 +89,7 @@ fn a_manager_who_lost_its_keys_gets_new_ones_and_its_roster() {
         channel.assert_alive();
 
         let id = net.replace_anchor();
-        assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+        net.recover(&id, 2);
     }
 }
 

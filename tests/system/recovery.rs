@@ -64,7 +64,7 @@ fn a_copy_of_the_master_file_from_before_the_last_recovery_still_recovers() {
     net.site.destroy("anchor");
     let id = net.site.run(&format!("recover --state anchor --recovery-key master.key {option}"));
     net.anchor.start_ready();
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+    net.recover(&id, 2);
     s1.connect().assert_alive();
 }
 
@@ -95,7 +95,7 @@ fn a_wrong_id_or_a_wrong_master_file_changes_nothing() {
     );
     assert_mentions(&net.fail("status", REFUSED), &["anchor manager recover"]);
     channel.assert_alive();
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+    net.recover(&id, 2);
 }
 
 #[test]
@@ -120,8 +120,7 @@ fn invariant_6_a_recovery_survives_a_lost_message_and_crashes_at_every_step() {
         net.anchor.start_ready();
         c0.sidecar.start();
         s1.sidecar.start();
-        let said = net.manage(&format!("manager recover {id} --wait 30s"));
-        assert_mentions(&said, &["2 of 2"]);
+        net.recover(&id, 2);
         s1.connect().assert_alive();
         if !was_interrupted {
             assert!(step > 12, "a recovery takes more steps than {step}");
@@ -140,15 +139,15 @@ fn managers_recover_each_in_its_own_time_even_across_a_missed_recovery() {
     let stale = s2.connect();
 
     let missed = net.replace_anchor();
-    assert_mentions(&net.manage(&format!("manager recover {missed} --wait 30s")), &["2 of 2"]);
+    net.recover(&missed, 2);
     stale.assert_ends();
     s1.connect().assert_alive();
 
     // This time the owner of the group comes last.
     let id = net.replace_anchor();
     assert_mentions(&other.fail(&format!("manager recover {missed}"), REFUSED), &["check the ID"]);
-    assert_mentions(&other.manage(&format!("manager recover {id} --wait 30s")), &["1 of 1"]);
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+    other.recover(&id, 1);
+    net.recover(&id, 2);
     s1.connect().assert_alive();
     s2.connect().assert_alive();
 }
@@ -185,7 +184,7 @@ fn invariant_10_a_full_copy_of_the_old_anchor_is_worth_nothing_after_a_recovery(
     ));
     let mut recovered = net.site.daemon(&format!("serve --state anchor2 --listen {spare}"));
     recovered.start_ready();
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+    net.recover(&id, 2);
     old_channels.iter().for_each(Channel::assert_ends);
     let channel = s1.connect();
     report_time("recovery from an anchor that still runs", started.elapsed());

@@ -64,7 +64,7 @@ fn invariant_6_an_anchor_restored_to_before_an_enrolment_locks_nobody_out() {
     bystander.assert_alive();
 
     let id = net.replace_anchor();
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["4 of 4"]);
+    net.recover(&id, 4);
 }
 
 #[test]
@@ -85,7 +85,7 @@ fn invariant_6_a_sidecar_restored_to_an_old_epoch_or_an_old_generation_catches_u
     assert_eq!(net.wait_event("old_epoch", "s1")["alert"], true);
 
     let id = net.replace_anchor();
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+    net.recover(&id, 2);
     restore(&net);
 }
 
@@ -105,7 +105,7 @@ fn invariant_9_restoring_a_manager_undoes_nothing() {
     channel.assert_alive();
 
     let id = net.replace_anchor();
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+    net.recover(&id, 2);
 }
 
 #[test]
@@ -114,16 +114,16 @@ fn invariant_6_a_manager_restored_to_before_a_recovery_catches_up() {
     let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
     net.site.copy("main", "main.backup");
     let id = net.replace_anchor();
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+    net.recover(&id, 2);
     let (channel, _s2) = (s1.connect(), net.switch("s2", 2));
 
     net.site.copy("main.backup", "main");
     assert_mentions(&net.fail("status", REFUSED), &["anchor manager recover"]);
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["3 of 3"]);
+    net.recover(&id, 3);
     channel.assert_alive();
 
     let id = net.replace_anchor();
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["3 of 3"]);
+    net.recover(&id, 3);
 }
 
 #[test]
@@ -154,7 +154,7 @@ fn invariant_6_a_managers_backup_from_before_a_recovery_can_make_the_next() {
     for _ in 0..2 {
         net.site.copy("main.backup", "main");
         let id = net.replace_anchor();
-        assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+        net.recover(&id, 2);
         s1.connect().assert_alive();
     }
 }

@@ -152,7 +152,7 @@ fn invariant_10_no_recovery_key_is_ever_in_the_anchors_files() {
     assert_eq!(found_in(&net, &["anchor"], &secrets), Keys::new());
 
     let id = net.replace_anchor();
-    assert_mentions(&net.manage(&format!("manager recover {id} --wait 30s")), &["2 of 2"]);
+    net.recover(&id, 2);
     secrets.extend(recovery_keys(&net));
     assert_eq!(found_in(&net, &["anchor"], &secrets), Keys::new());
 

@@ -146,6 +146,13 @@ impl Manager {
         })
     }
 
+    /// Completes a recovery, which all of this manager's `devices` must confirm.
+    #[track_caller]
+    pub fn recover(&self, id: &str, devices: usize) {
+        let said = self.manage(&format!("manager recover {id} --wait 30s"));
+        super::assert_mentions(&said, &[&format!("{devices} of {devices} devices")]);
+    }
+
     /// Enrols a device, and saves its token.
     #[track_caller]
     pub fn enrol(&self, kind: &str, name: &str, settings: &str) {

@@ -56,7 +56,7 @@ pub fn report_time(what: &str, time: Duration) {
 /// Says that a test checked nothing. Unlike `eprintln!`, the harness does not capture this.
 pub fn skip(why: &str) {
     use std::io::Write;
-    writeln!(std::io::stderr(), "skipped: {why}").unwrap();
+    let _ = writeln!(std::io::stderr(), "skipped: {why}");
 }
 
 pub fn contains(haystack: &[u8], needle: &[u8]) -> bool {
