@@ -112,7 +112,7 @@ def test_several_controllers_keep_their_own_connections(deployment, controller, 
     plain = [controller(name=name) for name in ("c0", "c1")]
     for name, each in zip(("c0", "c1"), plain, strict=True):
         deployment.add_controller(name, each.address)
-    best, to_c0, to_c1 = free_address(), free_address(), free_address()
+    best, to_c0, to_c1 = free_address(), free_address(), f"unix:{ovs.directory}/c1.sock"
     pinned = ["--listen", f"{to_c0}=c0", "--listen", f"{to_c1}=c1"]
     s1 = deployment.add_switch("s1", 1, listen=best, options=pinned)
     bridge("br0", 1).dial(*(each.address for each in plain))
@@ -120,7 +120,7 @@ def test_several_controllers_keep_their_own_connections(deployment, controller, 
 
     done = attach(ovs, "br0", s1)
     assert "a channel to c0" in done.stdout and "a channel to c1" in done.stdout
-    assert targets(ovs) == [f"tcp:{to_c0}", f"tcp:{to_c1}"]
+    assert targets(ovs) == [f"tcp:{to_c0}", to_c1]
 
     assert "its 2 controllers become 1" in attach(ovs, "br0", s1, "--to", best).stderr
     assert targets(ovs) == [f"tcp:{best}"] * 2
@@ -155,14 +155,17 @@ def test_a_bridge_with_defaults_and_an_awkward_name(deployment, c0, ovs):
     ovs.vsctl("--", "set", "Bridge", name, "protocols=OpenFlow13")
     s1 = deployment.add_switch("s1", int(ovs.vsctl("get", "Bridge", name, "datapath_id")[1:-1], 16))
 
+    switch = f"unix:{ovs.directory}/{name}.mgmt"
+
     def flows():
-        return ovs.ofctl("dump-flows", f"unix:{ovs.directory}/{name}.mgmt")
+        return ovs.ofctl("dump-flows", switch)
 
     warnings = attach(ovs, name, s1).stderr
     assert f"`ovs-vsctl set-fail-mode '{name}' secure`" in warnings
     assert "its datapath ID can change" in warnings
     wait_for("the controller's first flow", lambda: "CONTROLLER" in flows())
     assert "NORMAL" not in flows()
+    ovs.ofctl("add-flow", switch, "cookie=0x5,priority=0,actions=controller")
     detach(ovs, name)
     assert "NORMAL" in flows()
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from anchor_mininet.deployment import Deployment
+from anchor_mininet.deployment import Deployment, anchor_binary
 from anchor_mininet.ovs import OpenVSwitch
 from anchor_mininet.process import PATIENCE, run
 from device import anchor, attach, detach
@@ -46,7 +46,7 @@ def paths(ovs):
     return [target for target in ovs.vsctl("get-controller", "br0").split() if "ssl:" in target]
 
 
-def test_an_in_band_bridge_starts_from_nothing(site, lan, namespace):
+def test_an_in_band_bridge_starts_from_nothing(site, lan, namespace, tmp_path):
     ovs, s1, deployment = site.ovs, site.s1, site.deployment
     with site.host, ThreadPoolExecutor() as pool:
         assert not site.host.pings(lan.ip)
@@ -85,11 +85,15 @@ def test_an_in_band_bridge_starts_from_nothing(site, lan, namespace):
     assert deployment.anchor.metric("anchor_refusals_total") == 0
     assert "refused a connection" not in site.c0.log()
 
-    # When an address changes, attaching again follows it.
-    moved = site.c0.address.replace("6654", "6655")
-    deployment.manage("device", "set", "c0", "--address", moved)
+    # When an address changes, attaching again follows it, though it is now a name.
+    (hosts := tmp_path / "hosts").write_text(f"{site.c0.address.partition(':')[0]} c0.example\n")
+    script = 'mount --bind "$0" /etc/hosts && exec "$@" 2>&1'
+    with_hosts = ["unshare", "--mount", "sh", "-c", script, hosts, anchor_binary()]
+    deployment.manage("device", "set", "c0", "--address", "c0.example:6655")
     with site.host:
-        attach(ovs, "br0", s1, "--wait", "0s", "--force")
+        again = ["ovs", "attach", "br0", "--state", s1.state, "--wait", "0s", "--force"]
+        assert "c0.example must be in /etc/hosts" in ovs.run(*with_hosts, *again)
+        moved = site.c0.address.replace("6654", "6655")
         assert paths(ovs) == [f"ssl:{deployment.address}", f"ssl:{moved}"]
         detach(ovs, "br0")
     assert ovs.vsctl("get-controller", "br0") == ""

@@ -149,8 +149,9 @@ impl Attaching<'_> {
         is_last: bool,
     ) -> Result<bool, OvsError> {
         let remote = anchors.iter().chain(peers.iter().map(|peer| &peer.address));
-        let remote: Vec<_> = remote.filter(|address| !is_loopback(address)).collect();
-        let paths: Vec<_> = remote.iter().copied().filter_map(in_band::coverable).collect();
+        let remote = remote.filter(|address| !is_loopback(address));
+        let resolved: Vec<_> = remote.map(|to| (to, in_band::paths_to(to))).collect();
+        let paths: Vec<_> = resolved.iter().flat_map(|(_, paths)| paths).copied().collect();
         let bridge = self.job.read()?;
         if !self.options.in_band && !in_band::is_needed(self.job.bridge, &bridge, &paths) {
             return Ok(false);
@@ -161,11 +162,18 @@ impl Attaching<'_> {
         if bridge.has_tls {
             return Err(OvsError::InBandWithTls);
         }
-        if is_last {
-            let uncovered = remote.iter().filter(|address| in_band::coverable(address).is_none());
-            uncovered.for_each(|address| self.job.warn(Warning::NotInBand(address)));
+        let mut is_complete = !peers.is_empty();
+        for (address, paths) in &resolved {
+            let is_name = address.ip().is_none();
+            // A name that does not resolve just now must not cost a path that works.
+            is_complete &= !(is_name && paths.is_empty());
+            if is_last && paths.is_empty() {
+                self.job.warn(Warning::NotInBand(address));
+            } else if is_last && is_name {
+                self.job.warn(Warning::NameInBand(address));
+            }
         }
-        let edits = in_band::edits(&bridge, &paths, !peers.is_empty());
+        let edits = in_band::edits(&bridge, &paths, is_complete);
         self.job.edit(&bridge, &edits)?;
         Ok(edits.iter().any(|edit| matches!(edit, Edit::AddInBand(_))))
     }

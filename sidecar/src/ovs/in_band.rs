@@ -4,16 +4,20 @@
 //! a controller's own address. So each address gets an `ssl:` Controller row. Without TLS keys
 //! Open vSwitch makes the flows, and closes the connection before it reads or sends a byte.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, ToSocketAddrs};
 
 use anchor_protocol::Address;
 
 use super::bridge::{Bridge, Edit, Origin};
 
-/// Hidden flows know only IPv4, and open no path to a name server.
-pub fn coverable(address: &Address) -> Option<SocketAddrV4> {
-    let IpAddr::V4(ip) = address.ip()?.to_canonical() else { return None };
-    Some(SocketAddrV4::new(ip, address.port()))
+/// Hidden flows know only IPv4, and loopback needs none.
+pub fn paths_to(address: &Address) -> Vec<SocketAddrV4> {
+    let resolved = (address.host(), address.port()).to_socket_addrs().into_iter().flatten();
+    let path = |to: SocketAddr| match to.ip().to_canonical() {
+        IpAddr::V4(ip) if !ip.is_loopback() => Some(SocketAddrV4::new(ip, to.port())),
+        _ => None,
+    };
+    resolved.filter_map(path).collect()
 }
 
 /// Whether Open vSwitch would have kept these paths open, had the bridge dialled them itself.

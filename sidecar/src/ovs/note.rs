@@ -27,6 +27,7 @@ pub enum Warning<'a> {
     Bypass { target: &'a str },
     Merged { controllers: usize, listeners: usize },
     NotInBand(&'a Address),
+    NameInBand(&'a Address),
     Forced(&'a super::OvsError),
 }
 
@@ -82,6 +83,11 @@ impl fmt::Display for Warning<'_> {
             Self::NotInBand(address) => write!(
                 f,
                 "no in-band path can be opened to {address}, since Open vSwitch needs an IPv4 address for that"
+            ),
+            Self::NameInBand(address) => write!(
+                f,
+                "no in-band path leads to a name server, so {} must be in /etc/hosts",
+                address.host()
             ),
             Self::Forced(error) => match error {
                 super::OvsError::NotReady(finding) => finding.fmt(f),

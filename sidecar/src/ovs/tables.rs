@@ -86,6 +86,8 @@ impl Saved {
 /// while it has one. Carried across, each would displace the other.
 fn is_default(flow: &str) -> bool {
     let flow = flow.trim();
+    let after_cookie = flow.strip_prefix("cookie=").and_then(|rest| rest.split_once(", "));
+    let flow = after_cookie.map_or(flow, |(_, rest)| rest);
     flow == "priority=0 actions=NORMAL" || flow.starts_with("priority=0 actions=CONTROLLER")
 }
 
