@@ -15,7 +15,7 @@ from anchor_mininet.process import Failure
 from . import plot
 from .machine import describe
 from .pairs import PAIRS
-from .sections import connect, idle, ovs, primitives, scale, throughput
+from .sections import connect, idle, ovs, primitives, replicas, scale, throughput
 from .setting import Setting, say
 
 SECTIONS: dict[str, ModuleType] = {
@@ -25,7 +25,10 @@ SECTIONS: dict[str, ModuleType] = {
     "scale": scale,
     "primitives": primitives,
     "ovs": ovs,
+    "replicas": replicas,
 }
+# Replicas take minutes, and a build with etcd.
+USUAL = [name for name in SECTIONS if name != "replicas"]
 
 
 def positive(text: str) -> int:
@@ -39,7 +42,12 @@ def parse_arguments() -> argparse.Namespace:
         prog="scripts/bench", description="Measures ANCHOR beside TLS proxies, on this machine."
     )
     add = parser.add_argument
-    add("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; default: all")
+    add(
+        "sections",
+        nargs="*",
+        metavar="SECTION",
+        help=f"of {', '.join(USUAL)} (the default), and replicas",
+    )
     add("--pair", action="append", choices=PAIRS, help="measure only this pair; repeats")
     add("--load", action="append", choices=throughput.LOADS, help="SWITCHESxIN_FLIGHT; repeats")
     add("--rounds", type=positive, default=5, help="samples of each figure (default: 5)")
@@ -52,7 +60,7 @@ def parse_arguments() -> argparse.Namespace:
         if name not in SECTIONS:
             parser.error(f"no section is named {name!r}; choose from: {', '.join(SECTIONS)}")
     if arguments.list:
-        print(*(arguments.sections or SECTIONS), sep="\n")
+        print(*(arguments.sections or USUAL), sep="\n")
         parser.exit()
     return arguments
 
@@ -65,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
     results = {"machine": describe()}
     report = [results["machine"]]
     print(report[0], end="\n\n")
-    for name in arguments.sections or SECTIONS:
+    for name in arguments.sections or USUAL:
         started = time.monotonic()
         # On the disk, and not in TMPDIR's memory, so that the daemons' syncs cost what they do.
         with tempfile.TemporaryDirectory(prefix="state-", dir=out) as directory:
