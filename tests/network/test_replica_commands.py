@@ -106,6 +106,11 @@ def test_a_wrong_step_is_refused_by_name_and_loses_nothing(cleanup, deployment, 
     refused(2, "1s to 30d", *migrate, *options, "--step-key-every=0s")
     refused(2, deployment.address, *migrate, *options, "--address", other)
 
+    (unfinished := deployment.anchor.state / "replica.unfinished").write_text("a cluster key")
+    deployment.anchor.start()
+    deployment.anchor.wait_log("a migration to etcd was not finished")
+    assert not unfinished.exists()
+
     replicas = Replicas(deployment, options, [Loopback()])
     assert not list(deployment.anchor.state.glob("anchor.db*"))
     refused(2, "own address", "replica", "add", deployment.address, *state)

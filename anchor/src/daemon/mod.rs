@@ -73,6 +73,7 @@ pub fn serve(config: &Config, options: &daemon::Options) -> Result<(), ServeErro
 
 async fn run(config: &Config, context: Context) -> Result<(), ServeError> {
     let store = Store::open(&config.state).await?;
+    Store::abandon_migration(&config.state);
     let metrics = AnchorMetrics::new(&context.metrics);
     let daemon = Arc::new(Daemon { context, store, metrics, gate: Gate::for_handshakes() });
     let control = ControlSocket::bind(&config.state)

@@ -59,6 +59,11 @@ pub enum StoreError {
          restored or its data replaced; run `anchor recover`, and migrate the new state"
     )]
     RolledBack(String),
+    #[error(
+        "the state under {0} in etcd has gone back to before what this anchor saw; run `anchor \
+         recover`, or restart this anchor to accept the loss"
+    )]
+    Rewound(String),
     #[error(transparent)]
     File(Arc<FileError>),
     #[error(transparent)]

@@ -34,6 +34,9 @@ pub const SECRET_PREFIX: &str = "key/";
 /// A state directory that holds this file is a replica's.
 const REPLICA_FILE: &str = "replica.key";
 
+/// That file during a migration, so that a second try can tell what the first one wrote to etcd.
+const UNFINISHED_FILE: &str = "replica.unfinished";
+
 const MAX_SECRET_NAME: usize = 64;
 const MAX_SECRET_VALUE: usize = 448;
 const MAX_NAME: usize = 512;
@@ -80,6 +83,22 @@ impl Store {
         return etcd::Etcd::open(dir).map(|store| Self(Backend::Etcd(store)));
         #[cfg(not(feature = "etcd"))]
         Err(StoreError::NoEtcd(dir.into()))
+    }
+
+    /// Erases the key of a migration that was given up, which opens the keys that it left in etcd.
+    pub fn abandon_migration(dir: &Path) {
+        let path = dir.join(UNFINISHED_FILE);
+        if path.exists() {
+            match anchor_system::files::erase(&path) {
+                Ok(()) => tracing::warn!(
+                    "a migration to etcd was not finished; delete what it wrote with `etcdctl del \
+                     --prefix` before you try again"
+                ),
+                Err(error) => {
+                    tracing::warn!("cannot erase {}; destroy it: {error}", path.display())
+                }
+            }
+        }
     }
 
     /// Which of the deployment's addresses is this replica's. An anchor on SQLite has them all.

@@ -132,7 +132,7 @@ struct Member {
 
 impl Member {
     fn client(&self) -> MutexGuard<'_, Option<Client>> {
-        self.client.lock().expect("a panic ends the daemon")
+        anchor_system::lock(&self.client)
     }
 
     async fn connect(&self) -> Result<Client, etcd_client::Error> {

@@ -60,7 +60,14 @@ pub struct Segment {
     chain: Digest,
 }
 
+/// Grows with every new head: the log's epoch, its pieces, and the snapshot's epoch.
+pub type Position = (u32, u64, u32);
+
 impl Head {
+    pub fn position(&self) -> Position {
+        (self.log.epoch, self.log.pieces, self.snapshot.epoch)
+    }
+
     /// Every segment, in the order in which they are played.
     pub fn segments(&self) -> Vec<Segment> {
         [&self.snapshot].into_iter().chain(&self.closed).chain([&self.log]).cloned().collect()

@@ -114,6 +114,7 @@ impl Ledger {
                 return Err(refusal);
             }
         }
+        site.remember(&head);
         *tip = Tip { head, sealed };
         Ok(())
     }

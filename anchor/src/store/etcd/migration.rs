@@ -18,14 +18,11 @@ use super::replica::Replica;
 use super::site::Site;
 use super::term::Term;
 use super::{LOOK_EVERY, ledger};
-use crate::store::{REPLICA_FILE, Records, sqlite};
-
-/// Holds the cluster key meanwhile, so that a second try can tell what the first one wrote.
-const UNFINISHED: &str = "replica.unfinished";
+use crate::store::{REPLICA_FILE, Records, UNFINISHED_FILE, sqlite};
 
 /// The caller holds the lock on `dir`, whose SQLite file has `records`.
 pub async fn migrate(dir: &Path, records: Records, replica: Replica) -> Result<(), ReplicaError> {
-    let unfinished = dir.join(UNFINISHED);
+    let unfinished = dir.join(UNFINISHED_FILE);
     let site = Arc::new(Site::new(replica.clone()));
     let earlier = Replica::load(&unfinished)?;
     let earlier = earlier.map(|earlier| Site::new(Replica { key: earlier.key, ..replica.clone() }));

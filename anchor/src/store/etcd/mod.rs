@@ -122,7 +122,7 @@ impl Drop for Etcd {
 
 impl Shared {
     fn role(&self) -> MutexGuard<'_, Role> {
-        self.role.lock().expect("a panic ends the daemon")
+        anchor_system::lock(&self.role)
     }
 
     /// Ends the current term, if there is one.
@@ -137,7 +137,7 @@ impl Shared {
     }
 
     async fn lead(self: Arc<Self>, tell: watch::Sender<String>) -> Result<Records, StoreError> {
-        use StoreError::{Deposed, EtcdFull, EtcdUnavailable};
+        use StoreError::{Deposed, EtcdFull, EtcdUnavailable, Rewound};
         let say = |why: String| {
             tell.send_if_modified(|said| std::mem::replace(said, why) != *said);
         };
@@ -146,6 +146,11 @@ impl Shared {
             match self.campaign(&say).await {
                 Ok(records) => return Ok(records),
                 Err(error @ (EtcdUnavailable(_) | EtcdFull | Deposed)) => say(error.to_string()),
+                // To exit would be to forget, and accept it on the next start.
+                Err(error @ Rewound(_)) => {
+                    self.withdraw();
+                    say(error.to_string());
+                }
                 Err(error) => {
                     self.withdraw();
                     return Err(error);

@@ -5,10 +5,11 @@ use std::sync::{Mutex, MutexGuard};
 
 use anchor_crypto::Key;
 use anchor_protocol::Address;
+use anchor_system::lock;
 use etcd_client::{Compare, GetOptions, KeyValue, Txn, TxnOp};
 
 use super::cluster::{BRISK, Cluster, ranges};
-use super::format::{CANDIDATES, FORMAT, HEAD, Head};
+use super::format::{CANDIDATES, FORMAT, HEAD, Head, Position};
 use super::replica::Replica;
 use crate::store::{StoreError, blocking};
 
@@ -17,6 +18,8 @@ pub struct Site {
     pub address: Address,
     pub prefix: String,
     replica: Mutex<Replica>,
+    /// The newest head that this process has read or written.
+    newest: Mutex<Position>,
 }
 
 /// What etcd held at one moment.
@@ -24,6 +27,8 @@ pub struct View {
     pub head: Option<Vec<u8>>,
     /// The running anchors, longest first. The first one serves.
     pub candidates: Vec<KeyValue>,
+    /// How far the state had come before it was read.
+    at_least: Position,
 }
 
 impl Site {
@@ -33,11 +38,17 @@ impl Site {
             address: replica.address.clone(),
             prefix: replica.prefix.clone(),
             replica: Mutex::new(replica),
+            newest: Mutex::default(),
         }
     }
 
     pub fn replica(&self) -> MutexGuard<'_, Replica> {
-        self.replica.lock().expect("a panic ends the daemon")
+        lock(&self.replica)
+    }
+
+    pub fn remember(&self, head: &Head) {
+        let mut newest = lock(&self.newest);
+        *newest = head.position().max(*newest);
     }
 
     pub fn path(&self, name: &str) -> String {
@@ -69,12 +80,13 @@ impl Site {
 
     pub async fn view(&self) -> Result<View, StoreError> {
         let candidates = TxnOp::get(self.path(CANDIDATES), Some(GetOptions::new().with_prefix()));
+        let at_least = *lock(&self.newest);
         let read = Txn::new().and_then([self.get(HEAD), candidates]);
         let mut ranges = ranges(&self.cluster.txn(BRISK, read).await?);
         let head = ranges.next().and_then(|mut range| Some(range.pop()?.into_key_value().1));
         let mut candidates = ranges.next().unwrap_or_default();
         candidates.sort_by_key(KeyValue::create_revision);
-        Ok(View { head, candidates })
+        Ok(View { head, candidates, at_least })
     }
 
     pub fn key(&self, epoch: u32) -> Result<Key, StoreError> {
@@ -84,14 +96,19 @@ impl Site {
 
     pub fn open_head(&self, view: &View) -> Result<Head, StoreError> {
         let sealed = view.head.as_ref().ok_or_else(|| StoreError::Vacant(self.prefix.clone()))?;
-        match Head::peek(sealed) {
+        let head = match Head::peek(sealed) {
             Some((FORMAT, epoch)) => Head::open(&self.key(epoch)?, sealed)
                 .ok_or_else(|| StoreError::WrongKey(self.prefix.clone())),
             Some((format, _)) if format > FORMAT => {
                 Err(StoreError::Newer { place: self.place(), format: format.into() })
             }
             _ => Err(self.damaged("its head is not one")),
+        }?;
+        if head.position() < view.at_least {
+            return Err(StoreError::Rewound(self.prefix.clone()));
         }
+        self.remember(&head);
+        Ok(head)
     }
 }
 

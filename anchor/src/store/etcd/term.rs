@@ -62,7 +62,11 @@ impl Term {
     }
 
     pub fn stands_first(&self, view: &View) -> bool {
-        view.candidates.first().is_some_and(|first| first.lease() == self.lease)
+        // The very key that `holds` tests; a lease can be moved to another.
+        view.candidates.first().is_some_and(|first| {
+            first.key() == self.site.path(&self.name).as_bytes()
+                && first.create_revision() == self.created
+        })
     }
 
     /// Ends the term, and returns the first reason that it was given for that.

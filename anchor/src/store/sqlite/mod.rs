@@ -77,7 +77,7 @@ impl Sqlite {
         work: impl FnOnce(&mut Database) -> T + Send + 'static,
     ) -> T {
         let database = Arc::clone(&self.database);
-        blocking(move || work(&mut database.lock().expect("a panic ends the daemon"))).await
+        blocking(move || work(&mut anchor_system::lock(&database))).await
     }
 }
 

@@ -1,6 +1,6 @@
 use std::sync::atomic::Ordering::SeqCst;
 
-use etcd_client::{AlarmAction, AlarmOptions, AlarmType, CompactionOptions};
+use etcd_client::{AlarmAction, AlarmOptions, AlarmType, CompactionOptions, PutOptions};
 
 use super::server::Relay;
 use super::*;
@@ -20,6 +20,38 @@ async fn a_leader_that_has_not_heard_of_its_loss_can_neither_write_nor_grant() {
         assert!(matches!(refusal, Err(StoreError::Deposed)));
         assert!(matches!(store.deposed().await, StoreError::Deposed));
     }
+}
+
+#[tokio::test]
+async fn moving_the_leaders_key_to_a_standbys_lease_makes_no_second_leader() {
+    let deployment = Deployment::new(&Plain::new()).await;
+    let site = Arc::new(Site::new(replica(&[deployment.etcd.url()], 1)));
+    let (leader, standby) = (Term::begin(&site).await.unwrap(), Term::begin(&site).await.unwrap());
+    let [first, second] = &site.view().await.unwrap().candidates[..] else { panic!("not two") };
+    let moved = Some(PutOptions::new().with_lease(second.lease()));
+    deployment.etcd.client().await.put(first.key(), "", moved).await.unwrap();
+    let view = site.view().await.unwrap();
+    assert!(leader.stands_first(&view) && !standby.stands_first(&view));
+}
+
+#[tokio::test]
+async fn an_anchor_does_not_serve_from_a_head_that_it_has_seen_replaced() {
+    let deployment = Deployment::new(&Plain::new()).await;
+    let (store, _) = suite::lead(deployment.path()).await;
+    let earlier = deployment.stored(HEAD).await.remove(0);
+    store.commit(vec![put("token", b"spent")]).await.unwrap();
+    let later = deployment.stored(HEAD).await.remove(0);
+    let mut etcd = deployment.etcd.client().await;
+    etcd.put(earlier.key(), earlier.value(), None).await.unwrap();
+
+    let (tell, mut told) = tokio::sync::mpsc::unbounded_channel();
+    let mut leading = std::pin::pin!(store.lead(|why| drop(tell.send(why.to_owned()))));
+    tokio::select! {
+        _ = &mut leading => panic!("it did not wait"),
+        why = told.recv() => assert!(why.unwrap().contains("has gone back")),
+    }
+    etcd.put(later.key(), later.value(), None).await.unwrap();
+    assert_eq!(plain(leading.await.unwrap())["token"], b"spent");
 }
 
 #[tokio::test]
