@@ -107,7 +107,7 @@ impl Format {
 /// Puts `bytes` at `path`, mode 0600. A crash leaves the old contents or the new.
 pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
     // Renaming over a symbolic link would leave the old key at the link's target.
-    let path = &fs::canonicalize(path).unwrap_or_else(|_| path.into());
+    let path = &behind_own_link(path);
     let mut staged = path.clone().into_os_string();
     staged.push(".new");
     let write = || {
@@ -126,18 +126,32 @@ pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
 
 /// Overwrites a spent secret and removes it.
 pub fn erase(path: &Path) -> io::Result<()> {
-    let overwritten = OpenOptions::new().write(true).open(path).and_then(|mut file| {
-        let len = file.metadata()?.len();
-        io::copy(&mut io::repeat(0).take(len), &mut file)?;
-        file.sync_all()?;
-        file.set_len(0)
-    });
+    let no_follow = rustix::fs::OFlags::NOFOLLOW.bits() as i32;
+    let overwritten = OpenOptions::new()
+        .write(true)
+        .custom_flags(no_follow)
+        .open(behind_own_link(path))
+        .and_then(|mut file| {
+            let len = file.metadata()?.len();
+            io::copy(&mut io::repeat(0).take(len), &mut file)?;
+            file.sync_all()?;
+            file.set_len(0)
+        });
     // A link's target survives the link, so only overwriting erases it.
     let is_link = path.is_symlink();
     match fs::remove_file(path) {
         Ok(()) if !is_link => Ok(()),
         _ => overwritten,
     }
+}
+
+/// Where `path` leads if it is a link of this user's or root's. Root also writes in directories
+/// that a service owns, and must not be sent elsewhere by a link that the service has made.
+fn behind_own_link(path: &Path) -> PathBuf {
+    let trusted = [0, rustix::process::geteuid().as_raw()];
+    let is_own_link = fs::symlink_metadata(path)
+        .is_ok_and(|link| link.is_symlink() && trusted.contains(&link.uid()));
+    is_own_link.then(|| fs::canonicalize(path).ok()).flatten().unwrap_or_else(|| path.into())
 }
 
 pub fn folder_of(path: &Path) -> &Path {

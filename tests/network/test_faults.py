@@ -183,3 +183,15 @@ def test_a_clock_jump_raises_an_alert_and_changes_nothing_else(network, days):
         wait_connected(switch, 2).socket.close()
         assert live.echoes()
         assert switch.metric("anchor_associations_made_total") == 1
+
+
+def test_root_is_not_sent_elsewhere_by_a_link_that_the_service_planted(deployment, tmp_path):
+    state, victim = tmp_path / "state", tmp_path / "victim"
+    state.mkdir(mode=0o700)
+    victim.touch(mode=0o600)
+    victim.write_text("root's own")
+    (state / "sidecar.state").symlink_to(victim)
+    os.lchown(state / "sidecar.state", 65534, 65534)
+    token = deployment.enrol("switch", "s1", "--dpid=0x1")
+    assert "This is s1," in run(anchor_binary(), "join", token, "--state", state, "--rejoin")
+    assert victim.read_text() == "root's own"

@@ -83,7 +83,7 @@ fn a_manager_who_lost_its_keys_gets_new_ones_and_its_roster() {
         net.site.run("manager reset main --manager main --recovery-key master.key --state anchor");
         net.manage("manager sync");
 
-        assert_eq!(net.query("device show s1 --offline")["kind"], "switch");
+        assert_eq!(net.query("device show s1 --offline")["state"], "joined");
         assert_eq!(net.query("device show s2 --offline")["state"], "revoked");
         Manager::at(&net.site, "lost").fail("status", REFUSED);
         channel.assert_alive();

@@ -29,6 +29,9 @@ pub use self::state::{Book, RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
 
 type Result<T, E = ManagerError> = std::result::Result<T, E>;
 
+/// No honest roster gets here, so a thief's copy cannot use up the serials.
+const MAX_SERIAL: u64 = 1 << 48;
+
 pub trait World {
     fn fetch(&mut self, address: &Address, slot: Slot) -> Result<Step, Refusal>;
     /// Opens a link in place of any other, and returns the anchor's first message.
@@ -170,7 +173,9 @@ impl<W: World> Manager<W> {
         let is_newer = head.serial > own_serial;
         let Reply::Copy(copy) = self.ask(&Request::Copy)? else { return Err(self.out_of_turn()) };
         match copy.map(|copy| self.open_copy(&copy)).transpose()?.flatten() {
-            Some((mut theirs, key)) if theirs.roster.serial > own_serial => {
+            Some((mut theirs, key))
+                if theirs.roster.serial > own_serial && theirs.roster.serial < MAX_SERIAL =>
+            {
                 theirs.revoke(&self.roster().revoked);
                 let is_later = key.generation > self.state.copy_key.generation;
                 (self.state.book, self.state.copy_key) = (theirs, key);
@@ -178,6 +183,8 @@ impl<W: World> Manager<W> {
                     // An older recovery key would open the parcels that have just arrived.
                     self.recovery_key()?;
                 }
+                // Who has joined was read against the older roster.
+                self.refresh_head()?;
             }
             _ if is_newer => return Err(ManagerError::BadCopy),
             Some((theirs, _)) => self.state.book.revoke(&theirs.roster.revoked),

@@ -75,7 +75,8 @@ impl<W: World> Manager<W> {
         self.catch_up()?;
         if force {
             let witnessed = self.head()?.witnessed;
-            self.state.book.roster.serial = self.roster().serial.max(witnessed.min(u64::MAX / 2));
+            self.state.book.roster.serial =
+                self.roster().serial.max(witnessed.min(super::MAX_SERIAL / 2));
         }
         let silent = self.reconcile()?;
         let keyless: BTreeSet<_> = self.head()?.keyless.iter().copied().collect();
