@@ -1,8 +1,12 @@
 //! Results go to standard output, as a table or as JSON. Remarks go to standard error.
 
 use std::fmt::Display;
+use std::fs::{File, Permissions};
 use std::io::{self, BufWriter, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::PermissionsExt;
 
+use anchor_crypto::SecretBytes;
 use anchor_system::text::is_deceptive;
 use serde::Serialize;
 
@@ -21,6 +25,18 @@ pub fn printable(text: &str) -> String {
 
 pub fn line(text: impl Display) -> io::Result<()> {
     writeln!(io::stdout(), "{}", printable(&text.to_string()))
+}
+
+/// Prints a token, unbuffered. A file that the shell made for it is closed to other users first.
+pub fn token(mut text: SecretBytes) -> io::Result<()> {
+    let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    if out.metadata()?.is_file()
+        && let Err(error) = out.set_permissions(Permissions::from_mode(0o600))
+    {
+        tracing::warn!("other users may be able to read the token's file: {error}");
+    }
+    text.extend(b"\n");
+    out.write_all(&text)
 }
 
 pub fn remark(text: impl Display) {

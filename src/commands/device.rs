@@ -1,6 +1,5 @@
 //! `device`: enrolling, listing, changing and revoking.
 
-use std::io::Write;
 use std::time::Duration;
 
 use anchor_daemon::manager::{Directory, Enrolment, Manager, ManagerError, RoleChange};
@@ -194,10 +193,7 @@ impl Issue {
         );
         let enrolment = Enrolment { name: self.name.clone(), role, replace };
         for issued in manager.enrol(&[enrolment], self.lifetime.valid_for, Ok::<_, Failure>)? {
-            let mut line = issued.token.to_text();
-            line.extend(b"\n");
-            std::io::stdout()
-                .write_all(&line)
+            output::token(issued.token.to_text())
                 .map_err(|source| Failure::TokenLost { name: issued.name, source })?;
         }
         output::remark(remark);

@@ -8,8 +8,8 @@ use anchor_system::text::TextError;
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {
     #[error(
-        "a token was given as an argument or a variable, where others can see it; get a new one \
-         with `anchor device reissue`, and give the name of its file, or - for standard input"
+        "a token was given as an argument or a variable, where others can see it; get a new one, \
+         and give the name of its file, or - for standard input"
     )]
     Token,
     #[error("cannot read the configuration in {0}: {1}")]

@@ -128,7 +128,7 @@ fn path_of(matches: &ArgMatches) -> Vec<&str> {
 fn holds_token(word: &OsStr) -> bool {
     let word = word.to_string_lossy().to_ascii_lowercase();
     let is_long = |rest: &str| rest.bytes().take_while(u8::is_ascii_alphanumeric).count() > 63;
-    word.split("anchor1-").skip(1).any(is_long)
+    ["anchor1-", "anchor-replica1-"].iter().any(|prefix| word.split(prefix).skip(1).any(is_long))
 }
 
 /// clap names the option even when the bad value came from its variable.

@@ -91,6 +91,12 @@ fn a_token_in_the_wrong_place_is_not_repeated() {
 }
 
 #[test]
+fn tokens_are_told_from_names() {
+    assert!(holds_token(format!("--join=anchor-replica1-{}", "0f".repeat(32)).as_ref()));
+    assert!(!holds_token("tokens/anchor1-east.token".as_ref()));
+}
+
+#[test]
 fn every_line_of_the_packaged_file_is_valid() {
     let packaged = include_str!("../../packaging/anchor.toml");
     assert_eq!(read(packaged).unwrap().settings, []);

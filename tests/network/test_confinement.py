@@ -132,6 +132,15 @@ def test_key_files_that_others_can_read_are_refused(deployment, tmp_path):
         check(stopped.state.iterdir(), *stopped.command[1:])
 
 
+def test_a_token_redirected_to_a_file_is_private(deployment, tmp_path):
+    token = tmp_path / "s1.token"
+    add = ["device", "add", "switch", "s1", "--dpid=0x1", "--manager", deployment.manager]
+    with token.open("w") as file:
+        token.chmod(0o644)
+        subprocess.run([anchor_binary(), *add], stdout=file, check=True, timeout=PATIENCE)
+    assert token.read_text().startswith("anchor1-") and token.stat().st_mode & 0o777 == 0o600
+
+
 def keys_in(data):
     """Every CBOR string of 32 bytes, which is how keys are stored."""
     found = re.findall(rb"(?=\x58\x20(.{32}))", data, re.DOTALL)

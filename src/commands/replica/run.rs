@@ -1,4 +1,4 @@
-use std::io::{self, Write};
+use std::io;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anchor_daemon::replica::{self, EtcdOptions, Status};
@@ -22,9 +22,8 @@ impl Command {
                 ));
             }
             Self::Add { address, state } => {
-                let mut token = replica::add(&state.dir, address.clone())?;
-                token.extend(b"\n");
-                io::stdout().write_all(&token).map_err(Failure::ReplicaTokenLost)?;
+                let token = replica::add(&state.dir, address.clone())?;
+                output::token(token).map_err(Failure::ReplicaTokenLost)?;
                 output::remark(format_args!(
                     "Within an hour, run `anchor replica join` with this token on {}. Guard it as \
                      you would the anchor's keys.",
