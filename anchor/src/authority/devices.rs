@@ -81,6 +81,11 @@ impl Authority {
         if credential.nonce != Some(greeting.nonce) {
             return Err(Refusal::BadProof);
         }
+        // A greeting held up on a link that the device has given up must not displace its next.
+        let online = self.presence.get(&link.enrolment).and_then(|known| known.online.as_ref());
+        if online.is_some_and(|online| online.link > link.id) {
+            return Err(Refusal::Cut);
+        }
         let kind = entry.device.role.kind();
         let news = match std::mem::replace(&mut credential.stage, Stage::Joined) {
             Stage::Pending { .. } => {

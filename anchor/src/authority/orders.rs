@@ -152,7 +152,7 @@ impl Authority {
             registry,
         );
         plan.withdrawn.extend(old.record.handle);
-        Ok(Plan { changes, events, revoked, ..plan })
+        Ok(Plan { changes, events, barred: revoked.clone(), revoked, ..plan })
     }
 
     fn plan_addresses(

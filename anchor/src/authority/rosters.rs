@@ -76,6 +76,7 @@ impl Authority {
         let Submission { roster, copy, mut parcels, deposits } = submission;
         let manager = &self.managers[name];
         let revoked = newly_revoked(&manager.roster, &roster);
+        let barred = revoked_outright(&manager.roster, &roster);
         let known = manager.roster.serial.max(manager.witnessed.serial);
         let checked = match roster.serial {
             offered if offered <= known || offered == REMOVED => {
@@ -91,7 +92,7 @@ impl Authority {
             }
             _ => self.check(name, &roster),
         };
-        let registry = checked.inspect_err(|_| self.bar(&revoked))?;
+        let registry = checked.inspect_err(|_| self.bar(&barred))?;
         let manager = &self.managers[name];
 
         let mut deposits: BTreeMap<_, _> =
@@ -132,7 +133,8 @@ impl Authority {
             parcels: by_slot(parcels),
             ..ManagerState::new(manager.record.clone())
         };
-        Ok(Plan { changes, events, issued, revoked, ..self.plan_replacement(name, next, registry) })
+        let plan = self.plan_replacement(name, next, registry);
+        Ok(Plan { changes, events, issued, revoked, barred, ..plan })
     }
 
     /// Replaces a manager's state, and withdraws the keys that the new registry has no use for.
@@ -206,6 +208,18 @@ pub(super) fn newly_revoked(old: &Roster, new: &Roster) -> Vec<EnrolmentId> {
         .iter()
         .map(|device| device.enrolment)
         .filter(|enrolment| revoked.contains(enrolment))
+        .collect()
+}
+
+/// Leaves out enrolments that a new one replaces. A reissue is all or nothing, and the manager
+/// keeps no record of one that failed, so no later roster would settle it.
+fn revoked_outright(old: &Roster, new: &Roster) -> Vec<EnrolmentId> {
+    let revoked: BTreeSet<_> = new.revoked.iter().map(|device| device.enrolment).collect();
+    let names: BTreeSet<_> = new.devices.iter().map(|device| device.name.folded()).collect();
+    old.devices
+        .iter()
+        .filter(|old| revoked.contains(&old.enrolment) && !names.contains(&old.name.folded()))
+        .map(|device| device.enrolment)
         .collect()
 }
 

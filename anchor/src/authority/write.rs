@@ -26,8 +26,9 @@ pub struct Plan {
     pub(super) issued: Vec<(Credential, Option<Sealed>)>,
     pub(super) withdrawn: Vec<Handle>,
     pub(super) claim: Option<(Handle, Claim)>,
-    /// These hold even if the write fails.
     pub(super) revoked: Vec<EnrolmentId>,
+    /// The revocations that hold even if the write fails.
+    pub(super) barred: Vec<EnrolmentId>,
 }
 
 impl Plan {
@@ -120,7 +121,7 @@ impl Authority {
 
     pub fn not_stored(&mut self, mut write: Write, why: String, now: Now) {
         self.unsaved.append(&mut write.saved);
-        self.bar(&write.plan.revoked);
+        self.bar(&write.plan.barred);
         if self.storage_fault.is_none() {
             let detail = format!(
                 "the state cannot be written, so old keys stay on disk and changes are refused: {why}"
