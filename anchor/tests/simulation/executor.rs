@@ -1,0 +1,156 @@
+//! Tasks in virtual time, on one thread, in an order that follows from the seed alone.
+
+use std::cell::RefCell;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use anchor_protocol::{Moment, Refusal};
+
+pub type TaskId = usize;
+
+/// The future that `block_on` drives.
+const MAIN: TaskId = usize::MAX;
+
+enum Task {
+    Waiting(Pin<Box<dyn Future<Output = ()>>>),
+    Running,
+    Over,
+}
+
+#[derive(Default)]
+struct Executor {
+    now: Moment,
+    tasks: Vec<Task>,
+    due: BinaryHeap<Reverse<(Moment, TaskId)>>,
+    current: TaskId,
+}
+
+thread_local!(static EXECUTOR: RefCell<Executor> = RefCell::default());
+
+pub const fn ms(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+pub const fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+pub fn now() -> Moment {
+    EXECUTOR.with_borrow(|executor| executor.now)
+}
+
+pub fn current() -> TaskId {
+    EXECUTOR.with_borrow(|executor| executor.current)
+}
+
+pub fn wake_at(task: TaskId, moment: Moment) {
+    EXECUTOR.with_borrow_mut(|executor| executor.due.push(Reverse((moment, task))));
+}
+
+pub fn spawn(work: impl Future<Output = ()> + 'static) -> TaskId {
+    let task = EXECUTOR.with_borrow_mut(|executor| {
+        executor.tasks.push(Task::Waiting(Box::pin(work)));
+        executor.tasks.len() - 1
+    });
+    wake_at(task, now());
+    task
+}
+
+/// A task that cancels itself runs on to its next wait.
+pub fn cancel(task: TaskId) {
+    drop(replace(task, Task::Over));
+}
+
+/// The old task is dropped by the caller, since its sockets wake others as they close.
+fn replace(task: TaskId, with: Task) -> Task {
+    EXECUTOR.with_borrow_mut(|executor| std::mem::replace(&mut executor.tasks[task], with))
+}
+
+/// Drops every task, and turns the clock back to zero.
+pub fn reset() {
+    drop(EXECUTOR.with_borrow_mut(|executor| std::mem::take(&mut executor.tasks)));
+    EXECUTOR.take();
+}
+
+/// Runs every task until `work` is done.
+pub fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let (mut work, mut context) = (pin!(work), Context::from_waker(Waker::noop()));
+    wake_at(MAIN, now());
+    loop {
+        let task = EXECUTOR.with_borrow_mut(|executor| {
+            let Reverse((moment, task)) = executor.due.pop().expect("every wait has a bound");
+            (executor.now, executor.current) = (executor.now.max(moment), task);
+            task
+        });
+        if task == MAIN {
+            if let Poll::Ready(result) = work.as_mut().poll(&mut context) {
+                return result;
+            }
+            continue;
+        }
+        let waiting = match replace(task, Task::Running) {
+            Task::Waiting(mut future) => {
+                future.as_mut().poll(&mut context).is_pending().then_some(future)
+            }
+            _ => None,
+        };
+        if matches!(replace(task, waiting.map_or(Task::Over, Task::Waiting)), Task::Over) {
+            cancel(task);
+        }
+    }
+}
+
+pub async fn sleep(duration: Duration) {
+    let deadline = now() + duration;
+    wake_at(current(), deadline);
+    poll_fn(|_| if now() >= deadline { Poll::Ready(()) } else { Poll::Pending }).await
+}
+
+/// The result of whichever finishes first, and of `first` in a tie.
+pub async fn race<T>(first: impl Future<Output = T>, second: impl Future<Output = T>) -> T {
+    let (mut first, mut second) = (pin!(first), pin!(second));
+    poll_fn(|context| match first.as_mut().poll(context) {
+        Poll::Pending => second.as_mut().poll(context),
+        ready => ready,
+    })
+    .await
+}
+
+pub async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, Refusal>>,
+) -> Result<T, Refusal> {
+    race(work, async {
+        sleep(limit).await;
+        Err(Refusal::Timeout)
+    })
+    .await
+}
+
+/// A condition variable.
+#[derive(Default)]
+pub struct Watch(RefCell<Vec<TaskId>>);
+
+impl Watch {
+    pub fn notify(&self) {
+        self.0.borrow_mut().drain(..).for_each(|task| wake_at(task, now()));
+    }
+
+    pub async fn until(&self, mut holds: impl FnMut() -> bool) {
+        poll_fn(|_| {
+            if holds() {
+                return Poll::Ready(());
+            }
+            let mut waiting = self.0.borrow_mut();
+            if !waiting.contains(&current()) {
+                waiting.push(current());
+            }
+            Poll::Pending
+        })
+        .await
+    }
+}

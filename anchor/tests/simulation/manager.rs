@@ -1,0 +1,127 @@
+//! A manager's directory and network, for the real manager's commands.
+
+use std::cell::{Cell, RefCell};
+use std::io::ErrorKind;
+use std::rc::Rc;
+
+use anchor_crypto::{Prg, Ratchet};
+use anchor_daemon::manager::{Manager, ManagerError, State, World};
+use anchor_protocol::handshake::service;
+use anchor_protocol::manager_link::{Reply, Request};
+use anchor_protocol::step::Step;
+use anchor_protocol::{Address, Handle, Refusal, Slot};
+use anchor_system::files::FileError;
+
+use crate::dice;
+use crate::executor::{block_on, within};
+use crate::machine::Machine;
+use crate::network::Who;
+use crate::story::note;
+use crate::wire::{Link, PATIENCE};
+
+#[derive(Clone)]
+pub struct Directory {
+    pub state: State,
+    pub recovery_key: Ratchet,
+}
+
+pub struct Office {
+    pub machine: Rc<Machine>,
+    pub disk: RefCell<Directory>,
+}
+
+impl Office {
+    /// Runs one command as a process of its own, while the rest of the site carries on.
+    pub fn run<T>(
+        &self,
+        what: impl std::fmt::Display,
+        command: impl FnOnce(&mut Manager<Process<'_>>) -> Result<T, ManagerError>,
+    ) -> Result<T, ManagerError> {
+        note("command", format_args!("{}: {what}", self.machine.name));
+        let (is_dead, state) = (Cell::new(false), self.disk.borrow().state.clone());
+        let process = Process { office: self, link: None, is_dead: &is_dead };
+        let result = command(&mut Manager::new(process, state, Vec::new()));
+        let result = if is_dead.get() { Err(ManagerError::Link(Refusal::Cut)) } else { result };
+        result.inspect_err(|error| note("command failed", error))
+    }
+}
+
+pub struct Process<'a> {
+    office: &'a Office,
+    link: Option<Link>,
+    /// After a crash the command runs on, and nothing that it does has any effect.
+    is_dead: &'a Cell<bool>,
+}
+
+impl Process<'_> {
+    fn survive(&mut self) -> Result<(), Refusal> {
+        if self.is_dead.get() || self.office.machine.fails_now() {
+            self.is_dead.set(true);
+            self.link = None;
+            return Err(Refusal::Cut);
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, commit: impl FnOnce(&mut Directory)) -> Result<(), ManagerError> {
+        self.survive().map_err(ManagerError::Link)?;
+        if self.office.machine.is_full() {
+            return Err(
+                FileError::io("write", "manager".as_ref())(ErrorKind::StorageFull.into()).into()
+            );
+        }
+        commit(&mut self.office.disk.borrow_mut());
+        self.survive().map_err(ManagerError::Link)
+    }
+
+    fn reply(&self) -> Result<Reply, Refusal> {
+        block_on(within(PATIENCE, self.link.as_ref().ok_or(Refusal::Cut)?.receive()))
+    }
+}
+
+impl World for Process<'_> {
+    fn fetch(&mut self, address: &Address, slot: Slot) -> Result<Step, Refusal> {
+        let machine = &self.office.machine;
+        block_on(async {
+            machine.dial(Who::Manager, address).await?.exchange(&Step::Fetch(slot)).await
+        })
+    }
+
+    fn link(
+        &mut self,
+        address: &Address,
+        handle: Handle,
+        key: &mut Ratchet,
+    ) -> Result<Reply, Refusal> {
+        if self.is_dead.get() {
+            return Err(Refusal::Cut);
+        }
+        let wire = block_on(self.office.machine.dial(Who::Manager, address))?;
+        self.link = Some(block_on(wire.initiate(service::MANAGER, handle, key))?);
+        self.reply()
+    }
+
+    fn ask(&mut self, request: &Request) -> Result<Reply, Refusal> {
+        self.link.as_ref().ok_or(Refusal::Cut)?.send(request);
+        if matches!(request, Request::Submit(_)) {
+            self.survive()?;
+        }
+        self.reply()
+    }
+
+    fn save(&mut self, state: &State) -> Result<(), ManagerError> {
+        self.write(|directory| directory.state = state.clone())
+    }
+
+    fn recovery_key(&mut self) -> Result<Ratchet, ManagerError> {
+        Ok(self.office.disk.borrow().recovery_key.clone())
+    }
+
+    fn save_recovery_key(&mut self, key: &Ratchet) -> Result<(), ManagerError> {
+        self.write(|directory| directory.recovery_key = key.clone())
+    }
+
+    fn prg(&mut self) -> Prg {
+        dice::prg()
+    }
+}

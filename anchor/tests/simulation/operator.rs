@@ -1,0 +1,356 @@
+//! The people who run the site: what they have, and the commands that they give.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anchor_crypto::Generator;
+use anchor_crypto::batch::Protection;
+use anchor_daemon::admin::{Credentials, Master};
+use anchor_daemon::authority::{Authority, Order};
+use anchor_daemon::manager::{Enrolment, Manager, ManagerError, RoleChange};
+use anchor_daemon::store::Records;
+use anchor_protocol::identity::DeviceState;
+use anchor_protocol::roster::{self, Role};
+use anchor_protocol::{Address, Dpid, DpidSet, Kind, Moment, Name, Policy, RecoveryId, Rekey};
+
+use crate::anchor::{Anchor, apply};
+use crate::device::Device;
+use crate::dice;
+use crate::executor::{now, seconds};
+use crate::machine::{Machine, Site};
+use crate::manager::{Directory, Office, Process};
+use crate::story::note;
+
+/// Every device knows both, so a recovered anchor may take one while the old one keeps the other.
+const ANCHOR_PORTS: [u16; 2] = [1, 2];
+const GROUPS: [&str; 2] = ["default", "edge"];
+
+pub struct Enrolled {
+    pub device: Rc<Device>,
+    pub backup: Option<DeviceState>,
+    /// From when the token may fail through no fault of the product: its expiry, or the moment at
+    /// which the anchor that knew it was restored or replaced.
+    pub token_good_until: Moment,
+}
+
+pub struct Desk {
+    pub office: Office,
+    pub backup: Directory,
+    /// The recovery ID that this manager was last given.
+    recovery: Option<RecoveryId>,
+    /// The highest serial that an anchor had stored when something was last lost.
+    newest_serial: u64,
+    /// Revocations that a command has reported as recorded.
+    promised: Vec<roster::Device>,
+    /// Revocations that failed, or whose record a restore took, and must be given again.
+    pub to_revoke: Vec<roster::Device>,
+}
+
+pub struct Operator {
+    pub site: Rc<Site>,
+    master: Master,
+    /// The last is the present one.
+    pub anchors: Vec<Rc<Anchor>>,
+    pub anchor_backup: Records,
+    pub desks: Vec<Desk>,
+    pub devices: Vec<Enrolled>,
+    /// Whether anything has happened for which the manual says to run `manager sync`.
+    pub owes_sync: bool,
+    /// Makes names, ports and datapath IDs that nobody else has.
+    counter: u16,
+}
+
+fn name(text: &str) -> Name {
+    text.parse().expect("a valid name")
+}
+
+fn address(port: u16) -> Address {
+    format!("site:{port}").parse().expect("a valid address")
+}
+
+fn any_group() -> Name {
+    name(GROUPS[usize::from(dice::one_in(4))])
+}
+
+fn any_groups(kind: Kind) -> Vec<Name> {
+    let is_in_both = kind == Kind::Controller && dice::one_in(2);
+    if is_in_both { GROUPS.map(name).into() } else { vec![any_group()] }
+}
+
+/// Gives an order to an anchor that does nothing else meanwhile.
+fn obey(disk: &mut Records, order: Order, site: &Site) {
+    let mut authority = Authority::load(disk.clone()).expect("a sound state");
+    let plan = authority.plan_order(order, site.now()).expect("a sound order");
+    apply(disk, authority.stage(plan).0);
+}
+
+impl Operator {
+    pub fn found(site: Rc<Site>, has_second_manager: bool) -> Self {
+        let (addresses, mut prg) = (ANCHOR_PORTS.map(address).into(), dice::prg());
+        let (mut master, first, records) =
+            Master::found(name("m0"), addresses, Vec::new(), site.now(), &mut prg);
+        let mut managers = vec![first];
+        let mut disk = Records::new();
+        apply(&mut disk, records);
+        if has_second_manager {
+            let second = master.add_manager(name("m1"), &mut prg).expect("a new name");
+            obey(&mut disk, second.order.clone(), &site);
+            managers.push(second);
+        }
+        let desks = managers.into_iter().map(|Credentials { state, recovery, .. }| {
+            let machine = Machine::new(&site, &state.name);
+            let backup = Directory { state, recovery_key: recovery };
+            let office = Office { machine, disk: RefCell::new(backup.clone()) };
+            Desk {
+                office,
+                backup,
+                recovery: None,
+                newest_serial: 0,
+                promised: Vec::new(),
+                to_revoke: Vec::new(),
+            }
+        });
+        let mut operator = Self {
+            desks: desks.collect(),
+            anchors: vec![Anchor::start(&site, ANCHOR_PORTS[0], disk.clone())],
+            anchor_backup: disk,
+            site,
+            master,
+            devices: Vec::new(),
+            owes_sync: false,
+            counter: 100,
+        };
+        for group in GROUPS.iter().filter(|_| has_second_manager) {
+            let shared = operator.command(0, "share a group", |manager| {
+                manager.change_group(&name(group), |group| group.shared_with = vec![name("m1")])
+            });
+            let used = operator
+                .command(1, "use a group", |manager| manager.use_group(&name(group), &name("m0")));
+            shared.and(used).expect("nothing has gone wrong yet");
+        }
+        operator
+    }
+
+    pub fn anchor(&self) -> &Rc<Anchor> {
+        self.anchors.last().expect("there is always one")
+    }
+
+    pub fn roster_of(&self, desk: usize) -> roster::Roster {
+        self.desks[desk].office.disk.borrow().state.book.roster.clone()
+    }
+
+    /// A manager that has been given a recovery ID uses it before anything else.
+    fn command<T>(
+        &mut self,
+        desk: usize,
+        what: impl std::fmt::Display,
+        command: impl FnOnce(&mut Manager<Process<'_>>) -> Result<T, ManagerError>,
+    ) -> Result<T, ManagerError> {
+        let Desk { office, promised, recovery, .. } = &self.desks[desk];
+        let opened = office.disk.borrow().state.recovery.as_ref().map(|last| last.id);
+        if let Some(id) = recovery.filter(|&id| opened != Some(id)) {
+            office.run("recover", |manager| manager.recover(id))?;
+        }
+        office.run(what, |manager| {
+            let result = command(manager)?;
+            let back = manager
+                .roster()
+                .devices
+                .iter()
+                .find(|one| promised.iter().any(|gone| gone.enrolment == one.enrolment));
+            assert!(back.is_none(), "invariant 9: a manager forgot a revocation: {back:?}");
+            Ok(result)
+        })
+    }
+
+    fn dpids(&mut self) -> DpidSet {
+        self.counter += 1;
+        let first = u64::from(self.counter) << 8;
+        DpidSet::new([(Dpid(first), Dpid(first + dice::below(3) as u64))]).expect("one range")
+    }
+
+    fn placed_anew(&mut self, role: Role) -> Role {
+        self.counter += 1;
+        match role {
+            Role::Controller { groups, priority, .. } => {
+                Role::Controller { groups, priority, address: address(self.counter) }
+            }
+            switch => switch,
+        }
+    }
+
+    pub fn enrol(&mut self, desk: usize, kinds: &[Kind]) {
+        let mut batch = Vec::new();
+        for &kind in kinds {
+            let (dpids, groups) = (self.dpids(), any_groups(kind));
+            let role = match kind {
+                Kind::Switch => Role::Switch { group: any_group(), dpids },
+                Kind::Controller => {
+                    Role::Controller { groups, address: address(self.counter), priority: 100 }
+                }
+            };
+            batch.push(Enrolment {
+                name: name(&format!("{kind}{}", self.counter)),
+                role,
+                replace: false,
+            });
+        }
+        let _ = self.issue(desk, &batch, seconds(dice::pick(&[5, 3600, 3600, 3600])));
+    }
+
+    /// The new token goes to a new machine, and the old one runs on.
+    pub fn reissue(&mut self, desk: usize, old: roster::Device) -> Result<(), ManagerError> {
+        let role = self.placed_anew(old.role);
+        self.issue(desk, &[Enrolment { name: old.name, role, replace: true }], seconds(3600))
+    }
+
+    fn issue(
+        &mut self,
+        desk: usize,
+        batch: &[Enrolment],
+        valid_for: Duration,
+    ) -> Result<(), ManagerError> {
+        let token_good_until = now() + valid_for;
+        let (issued, roster) =
+            self.command(desk, format_args!("enrol {}", batch[0].name), |manager| {
+                let issued = manager.enrol(batch, valid_for, Ok::<_, ManagerError>)?;
+                Ok((issued, manager.roster().clone()))
+            })?;
+        for issued in issued {
+            let enrolment = roster.device(&issued.name).expect("it was just enrolled").enrolment;
+            note("enrolled", format_args!("{} as {enrolment}", issued.name));
+            let machine = Machine::new(&self.site, &issued.name);
+            let device = Device::start(machine, enrolment, issued.token);
+            self.devices.push(Enrolled { device, backup: None, token_good_until });
+        }
+        Ok(())
+    }
+
+    pub fn revoke(&mut self, desk: usize, device: &roster::Device) {
+        let names = std::slice::from_ref(&device.name);
+        match self
+            .command(desk, format_args!("revoke {}", device.name), |manager| manager.revoke(names))
+        {
+            Ok(_) => note("revoked", &device.name),
+            Err(ManagerError::RevocationPending { .. }) => {
+                self.desks[desk].promised.push(device.clone());
+                self.owes_sync = true;
+            }
+            Err(_) => self.desks[desk].to_revoke.push(device.clone()),
+        }
+    }
+
+    pub fn change_device(&mut self, desk: usize, device: &roster::Device) {
+        let change = match device.role.kind() {
+            Kind::Switch if dice::one_in(2) => {
+                RoleChange { dpids: Some(self.dpids()), ..RoleChange::default() }
+            }
+            kind => RoleChange { groups: any_groups(kind), ..RoleChange::default() },
+        };
+        let _ = self.command(desk, format_args!("set {} to {change:?}", device.name), |manager| {
+            manager.change_device(&device.name, change.clone())
+        });
+    }
+
+    pub fn change_policy(&mut self) {
+        let policy = Policy {
+            protection: dice::pick(&[Protection::Encrypt, Protection::Authenticate]),
+            rekey: dice::pick(&[Rekey::Message, Rekey::Burst, Rekey::Seconds(2), Rekey::Session]),
+            generator: dice::pick(&[Generator::Salsa20, Generator::Sha512]),
+            lease_seconds: dice::pick(&[30, 3600, 3600, 86_400]),
+            strict: dice::one_in(2),
+            rate_limit: None,
+        };
+        let group = any_group();
+        let _ = self.command(0, format_args!("set {group} to {policy:?}"), |manager| {
+            manager.change_group(&group, |group| group.policy = policy)
+        });
+    }
+
+    pub fn sync(&mut self, desk: usize, force: bool) -> Result<(), ManagerError> {
+        self.command(desk, "sync", |manager| manager.sync(force).map(drop))
+    }
+
+    pub fn restore_anchor(&mut self) {
+        note("anchor restored", "");
+        self.lose(|operator| {
+            operator.anchor().machine.crash();
+            operator.anchor().disk.replace(operator.anchor_backup.clone());
+            operator.void_tokens();
+        });
+    }
+
+    pub fn restore_manager(&mut self, desk: usize) {
+        note("manager restored", &self.desks[desk].office.machine.name);
+        self.lose(|operator| {
+            let Desk { office, backup, promised, to_revoke, .. } = &mut operator.desks[desk];
+            office.disk.replace(backup.clone());
+            to_revoke.append(promised);
+        });
+    }
+
+    /// The first manager loses its directory, and gets new keys. Older backups are retired.
+    pub fn reset_manager(&mut self) {
+        note("manager reset", "");
+        let reset = self.master.reset_manager(&name("m0"), &mut dice::prg());
+        let Credentials { state, recovery, order } = reset.expect("a known manager");
+        let anchor = self.anchor().clone();
+        anchor.machine.crash();
+        obey(&mut anchor.disk.borrow_mut(), order, &self.site);
+        self.anchor_backup = anchor.disk.borrow().clone();
+        self.desks[0].backup = Directory { state, recovery_key: recovery };
+        self.desks[0].recovery = None;
+        self.restore_manager(0);
+    }
+
+    pub fn recover(&mut self) {
+        let port = dice::pick(&ANCHOR_PORTS);
+        let is_beside = port != self.anchor().port;
+        note(
+            if is_beside { "recovered beside the old anchor" } else { "recovered in place" },
+            port,
+        );
+        self.lose(|operator| {
+            for displaced in operator.anchors.iter().filter(|anchor| anchor.port == port) {
+                displaced.machine.stop_for_good();
+            }
+            let recovered =
+                operator.master.recover(0, Vec::new(), operator.site.now(), &mut dice::prg());
+            let (id, records) = recovered.expect("generations remain");
+            operator.anchor_backup.clear();
+            apply(&mut operator.anchor_backup, records);
+            operator.site.oracle.borrow_mut().generation += 1;
+            operator.anchors.push(Anchor::start(
+                &operator.site,
+                port,
+                operator.anchor_backup.clone(),
+            ));
+            operator.desks.iter_mut().for_each(|desk| desk.recovery = Some(id));
+            operator.void_tokens();
+        });
+    }
+
+    fn void_tokens(&mut self) {
+        for enrolled in &mut self.devices {
+            enrolled.token_good_until = enrolled.token_good_until.min(now());
+        }
+    }
+
+    /// Notes whether `loss` takes the last copy of some manager's newest roster.
+    fn lose(&mut self, loss: impl FnOnce(&mut Self)) {
+        let before = self.anchor().rules();
+        loss(self);
+        let after = self.anchor().rules();
+        for Desk { office, newest_serial, .. } in &mut self.desks {
+            let name = &office.machine.name;
+            *newest_serial = before.serial(name).max(*newest_serial);
+            let left = after.serial(name).max(office.disk.borrow().state.book.roster.serial);
+            let lost = &mut self.site.oracle.borrow_mut().roster_lost;
+            if left < *newest_serial && !std::mem::replace(lost, true) {
+                note("both copies of a roster lost", name);
+            }
+        }
+        self.owes_sync = true;
+    }
+}

@@ -1,0 +1,192 @@
+//! What ought to be true, worked out from the stored rosters with none of the anchor's own logic.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use anchor_daemon::store::Records;
+use anchor_protocol::association::{Association, Subject};
+use anchor_protocol::codec::decode;
+use anchor_protocol::roster::{Device, Role, Roster};
+use anchor_protocol::{EnrolmentId, Handle, Moment, Nonce, Terms};
+
+use crate::executor::now;
+
+/// Every manager's roster, as one anchor once stored them.
+pub struct Rules {
+    /// How many recoveries came before that anchor.
+    pub generation: usize,
+    pub rosters: BTreeMap<String, Roster>,
+}
+
+impl Rules {
+    pub fn read(generation: usize, disk: &Records) -> Self {
+        let rosters = disk.iter().filter_map(|(name, bytes)| {
+            Some((name.strip_prefix("roster/")?.into(), decode(bytes).expect("a stored roster")))
+        });
+        Self { generation, rosters: rosters.collect() }
+    }
+
+    pub fn serial(&self, manager: &str) -> u64 {
+        self.rosters.get(manager).map_or(0, |roster| roster.serial)
+    }
+
+    pub fn devices(&self) -> impl Iterator<Item = (&String, &Device)> {
+        let rosters = self.rosters.iter();
+        rosters.flat_map(|(manager, roster)| roster.devices.iter().map(move |one| (manager, one)))
+    }
+
+    pub fn terms(&self, switch: EnrolmentId, controller: EnrolmentId) -> Option<Terms> {
+        let find = |wanted| self.devices().find(|(_, device)| device.enrolment == wanted);
+        let ends @ [(_, switch), (_, controller)] = [find(switch)?, find(controller)?];
+        let (Role::Switch { group, dpids }, Role::Controller { groups, .. }) =
+            (&switch.role, &controller.role)
+        else {
+            return None;
+        };
+        let (owner, group) = self.rosters.iter().find_map(|(owner, roster)| {
+            Some((owner, roster.groups.iter().find(|known| known.name == *group)?))
+        })?;
+        let admitted = ends.iter().all(|(manager, _)| {
+            let is_offered = group.shared_with.iter().any(|name| name.as_str() == *manager);
+            let mut borrowed = self.rosters[*manager].borrowed.iter();
+            *manager == owner
+                || is_offered
+                    && borrowed.any(|(name, of)| *name == group.name && of.as_str() == owner)
+        });
+        (admitted && groups.contains(&group.name)).then(|| Terms {
+            switch: switch.party(),
+            controller: controller.party(),
+            dpids: dpids.clone(),
+            policy: group.policy,
+        })
+    }
+
+    fn terms_like(&self, held: &Terms) -> Option<Terms> {
+        self.terms(held.switch.enrolment, held.controller.enrolment)
+    }
+
+    fn is_no_older_than(&self, other: &Self) -> bool {
+        self.generation == other.generation
+            && other.rosters.iter().all(|(name, roster)| self.serial(name) >= roster.serial)
+    }
+}
+
+/// An index into the history of rules.
+pub type Version = usize;
+
+#[derive(Clone, Copy)]
+pub struct Grant {
+    pub version: Version,
+    pub lease_end: Moment,
+}
+
+#[derive(Default)]
+pub struct Oracle {
+    history: Vec<Rules>,
+    /// For each term of an anchor, the rules at each revision that it has had.
+    terms: Vec<BTreeMap<u64, Version>>,
+    grants: BTreeMap<Nonce, Grant>,
+    associations: BTreeMap<Handle, Grant>,
+    /// The generation of the anchor that made each link key.
+    pub key_makers: BTreeMap<Handle, usize>,
+    /// The last epoch that an anchor saw proved, for each link key.
+    pub proved: BTreeMap<Handle, u32>,
+    /// Named as revoked to some anchor, which may act on that without storing it.
+    pub denounced: BTreeSet<EnrolmentId>,
+    revoked: BTreeSet<EnrolmentId>,
+    newest_serials: BTreeMap<String, u64>,
+    /// A manager and the anchor have both lost the newest roster, so its changes are gone.
+    pub roster_lost: bool,
+    pub generation: usize,
+    frames: HashSet<Vec<u8>>,
+}
+
+impl Oracle {
+    pub fn begin_term(&mut self) -> usize {
+        self.terms.push(BTreeMap::new());
+        self.terms.len() - 1
+    }
+
+    pub fn adopt(&mut self, term: usize, revision: u64, rules: Rules) {
+        for (manager, roster) in
+            rules.rosters.iter().filter(|_| rules.generation == self.generation)
+        {
+            let newest = self.newest_serials.entry(manager.clone()).or_default();
+            if roster.serial > *newest {
+                *newest = roster.serial;
+                let back = roster.devices.iter().find(|one| self.revoked.contains(&one.enrolment));
+                assert!(
+                    back.is_none() || self.roster_lost,
+                    "invariant 9: a new roster undoes a revocation: {back:?}"
+                );
+                self.revoked.extend(roster.revoked.iter().map(|device| device.enrolment));
+            }
+        }
+        self.terms[term].insert(revision, self.history.len());
+        self.history.push(rules);
+    }
+
+    pub fn version(&self, term: usize, revision: u64) -> Version {
+        *self.terms[term].range(..=revision).next_back().expect("a term starts with rules").1
+    }
+
+    pub fn granted(&mut self, term: usize, subject: Subject) {
+        let version = self.version(term, u64::MAX);
+        let terms = self.history[version].terms(subject.switch, subject.controller);
+        let terms = terms.expect("invariant 1: the anchor granted what its rosters do not allow");
+        let grant = Grant { version, lease_end: now() + terms.policy.lease() };
+        let earlier = self.grants.insert(subject.x_g, grant);
+        assert!(earlier.is_none(), "invariant 5: the anchor kept a one-time key after its use");
+    }
+
+    pub fn associated(&mut self, x_g: Nonce, association: &Association) -> Grant {
+        let grant = *self.grants.get(&x_g).expect("invariant 1: an association has no grant");
+        assert_eq!(
+            self.history[grant.version].terms_like(&association.terms).as_ref(),
+            Some(&association.terms),
+            "invariant 3: an association's terms are not the roster's"
+        );
+        self.associations.insert(association.handle, grant);
+        grant
+    }
+
+    pub fn lease_end(&self, association: Handle) -> Moment {
+        self.associations[&association].lease_end
+    }
+
+    /// Checks one pair of a device that holds `link_key` and has acknowledged `heard`.
+    pub fn check_pair(&self, held: &Terms, first: Grant, link_key: Handle, heard: Option<Version>) {
+        assert!(
+            self.history[first.version].generation >= self.key_makers[&link_key],
+            "invariant 10: a recovered device holds an association from the old anchor"
+        );
+        let Some(heard) = heard else { return };
+        let mut since = self.history[heard..]
+            .iter()
+            .filter(|rules| rules.is_no_older_than(&self.history[heard]));
+        assert!(
+            since.any(|rules| rules.terms_like(held).as_ref() == Some(held)),
+            "invariant 9: a device holds terms that a change it acknowledged took away: {held:?}"
+        );
+    }
+
+    /// Checks that something since `since` took more from a pair than datapath IDs.
+    pub fn check_ending(&self, held: &Terms, since: Version) {
+        let is_denounced = [&held.switch, &held.controller]
+            .iter()
+            .any(|end| self.denounced.contains(&end.enrolment));
+        let changed = |rules: &Rules| {
+            rules.generation == self.history[since].generation
+                && rules.terms_like(held).is_none_or(|terms| terms.policy != held.policy)
+        };
+        assert!(
+            is_denounced || self.history[since..].iter().any(changed),
+            "invariant 9: a pair was ended that no change affected: {held:?}"
+        );
+    }
+
+    /// Every channel carries the same plain text, so a repeated key and nonce repeats a frame.
+    pub fn sealed(&mut self, frames: &[u8]) {
+        let is_new = self.frames.insert(frames[..anchor_protocol::frame::OVERHEAD].to_vec());
+        assert!(is_new, "invariant 4: a key and a nonce were used twice");
+    }
+}

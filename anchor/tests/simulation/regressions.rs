@@ -1,0 +1,57 @@
+//! Faults that a schedule once found, each cut down to its few steps.
+
+use std::rc::Rc;
+
+use anchor_daemon::authority::{Authority, Principal};
+use anchor_protocol::Kind;
+use anchor_protocol::device_link::Greeting;
+use anchor_protocol::handshake::{Initiator, service};
+use anchor_protocol::step::Step;
+
+use crate::executor::{self, block_on, now, seconds, sleep};
+use crate::operator::Operator;
+use crate::{dice, verdict};
+
+fn connected_pair() -> Operator {
+    let mut operator = Operator::found(Rc::default(), false);
+    operator.enrol(0, &[Kind::Switch, Kind::Controller]);
+    block_on(sleep(seconds(4)));
+    operator
+}
+
+#[test]
+fn a_reissue_that_fails_leaves_the_device_as_it_was() {
+    let mut operator = connected_pair();
+    let before = operator.roster_of(0);
+    operator.anchor().machine.full_until.set(now() + seconds(1));
+    operator.reissue(0, before.devices[0].clone()).unwrap_err();
+    assert_eq!(operator.roster_of(0), before);
+    verdict::reach(&mut operator);
+    let switch = operator.devices[0].device.running.borrow().upgrade().unwrap();
+    assert_eq!(switch.pairs.borrow().iter().len(), 1);
+    drop(switch);
+    executor::reset();
+}
+
+#[test]
+fn a_late_greeting_does_not_displace_a_newer_link() {
+    let operator = connected_pair();
+    executor::reset();
+    let mut authority = Authority::load(operator.anchor().disk.borrow().clone()).unwrap();
+    let mut identity = operator.devices[0].device.disk.borrow().identity.clone().unwrap();
+    let (now, mut prg) = (operator.site.now(), dice::prg());
+    let [older, newer] = [(); 2].map(|()| {
+        let (initiator, hello) =
+            Initiator::start(service::DEVICE, identity.device.handle, &identity.link, &mut prg);
+        let Step::Hello(hello) = hello else { unreachable!() };
+        let (responder, challenge) = authority.challenge(&hello, &mut prg).unwrap();
+        let (_, proof) = initiator.finish(&challenge, &mut identity.link).unwrap();
+        match authority.verify(&hello, responder, &proof, now, &mut prg).unwrap() {
+            (_, Principal::Device(link)) => link,
+            _ => unreachable!(),
+        }
+    });
+    let greeting = || Greeting { nonce: identity.nonce, version: "0".into(), stamp: None };
+    assert_eq!(authority.greet(&newer, greeting(), now), Ok(Kind::Switch));
+    assert!(authority.greet(&older, greeting(), now).is_err());
+}

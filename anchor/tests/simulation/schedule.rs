@@ -1,0 +1,205 @@
+//! One schedule: a small site, a storm of faults and commands, and then the verdict.
+
+use std::rc::Rc;
+
+use anchor_protocol::Kind;
+use anchor_protocol::registration::Claim;
+
+use crate::executor::{self, block_on, now, seconds, sleep, spawn, within};
+use crate::machine::{Machine, Site};
+use crate::network::{End, Who};
+use crate::operator::{Enrolled, Operator};
+use crate::story::note;
+use crate::{dice, verdict};
+
+/// When generations begin to count, and a year later, from where they take long ratchet jumps.
+const START_UNIX_MS: [u64; 2] = [1_767_225_600_000, 1_798_761_600_000];
+
+#[derive(Clone, Copy)]
+enum Event {
+    Enrol,
+    Reissue,
+    Revoke,
+    ChangeDevice,
+    ChangePolicy,
+    Sync,
+    Crash,
+    FillDisk,
+    Partition,
+    Cut,
+    RestoreAnchor,
+    RestoreDevice,
+    RestoreManager,
+    ResetManager,
+    Recover,
+    Replay,
+    ReuseToken,
+}
+
+impl Event {
+    const ALL: [Self; 17] = [
+        Self::Enrol,
+        Self::Reissue,
+        Self::Revoke,
+        Self::ChangeDevice,
+        Self::ChangePolicy,
+        Self::Sync,
+        Self::Crash,
+        Self::FillDisk,
+        Self::Partition,
+        Self::Cut,
+        Self::RestoreAnchor,
+        Self::RestoreDevice,
+        Self::RestoreManager,
+        Self::ResetManager,
+        Self::Recover,
+        Self::Replay,
+        Self::ReuseToken,
+    ];
+}
+
+/// Panics if an invariant breaks.
+pub fn run(seed: u64) {
+    executor::reset();
+    dice::seed(seed);
+    let start_unix_ms = START_UNIX_MS[usize::from(dice::one_in(4))];
+    let site = Rc::new(Site { start_unix_ms, ..Site::default() });
+    let mut operator = Operator::found(site.clone(), dice::one_in(5));
+
+    let switches = if dice::one_in(200) { 20 + dice::below(30) } else { 1 + dice::below(3) };
+    let controllers = 1 + usize::from(dice::one_in(3));
+    operator
+        .enrol(0, &[vec![Kind::Controller; controllers], vec![Kind::Switch; switches]].concat());
+    if operator.desks.len() > 1 {
+        operator.enrol(1, &[Kind::Switch]);
+    }
+    back_up(&mut operator, 1);
+
+    site.network.fault_odds.set(dice::pick(&[0, 15, 40, 150]));
+    site.crash_odds.set(dice::pick(&[0, 12, 40, 150]));
+    // A few kinds of event, repeated, reach deeper than a little of everything.
+    let kinds: Vec<_> = (0..2 + dice::below(7)).map(|_| dice::pick(&Event::ALL)).collect();
+    for _ in 0..3 + dice::below(10) {
+        let pause = if dice::one_in(2) {
+            dice::up_to(seconds(6))
+        } else {
+            dice::any_scale_up_to(seconds(20))
+        };
+        block_on(sleep(pause));
+        back_up(&mut operator, 5);
+        happen(&mut operator, dice::pick(&kinds));
+    }
+    block_on(sleep(dice::any_scale_up_to(seconds(20))));
+
+    note("faults stop", "");
+    site.network.calm();
+    site.crash_odds.set(0);
+    machines(&operator).iter().for_each(|machine| machine.full_until.set(now()));
+    verdict::reach(&mut operator);
+}
+
+/// Backs up one machine in `odds`.
+fn back_up(operator: &mut Operator, odds: usize) {
+    if dice::one_in(odds) {
+        note("backed up", "the anchor");
+        operator.anchor_backup = operator.anchors[operator.anchors.len() - 1].disk.borrow().clone();
+    }
+    for desk in operator.desks.iter_mut().filter(|_| dice::one_in(odds)) {
+        note("backed up", &desk.office.machine.name);
+        desk.backup = desk.office.disk.borrow().clone();
+    }
+    for Enrolled { device, backup, .. } in &mut operator.devices {
+        if device.has_joined() && (backup.is_none() || dice::one_in(odds)) {
+            *backup = Some(device.disk.borrow().clone());
+        }
+    }
+}
+
+fn machines(operator: &Operator) -> Vec<Rc<Machine>> {
+    let anchors = operator.anchors.iter().map(|anchor| &anchor.machine);
+    let managers = operator.desks.iter().map(|desk| &desk.office.machine);
+    let devices = operator.devices.iter().map(|enrolled| &enrolled.device.machine);
+    anchors.chain(managers).chain(devices).cloned().collect()
+}
+
+fn happen(operator: &mut Operator, event: Event) {
+    let network = operator.site.network.clone();
+    let desk = dice::below(operator.desks.len());
+    let listed = dice::pick_any(&operator.roster_of(desk).devices);
+    let enrolled = &operator.devices[dice::below(operator.devices.len())];
+    let machine = if dice::one_in(3) {
+        operator.anchor().machine.clone()
+    } else {
+        dice::pick(&machines(operator))
+    };
+    match (event, listed) {
+        (Event::Reissue, Some(device)) => drop(operator.reissue(desk, device)),
+        (Event::Revoke, Some(device)) => operator.revoke(desk, &device),
+        (Event::ChangeDevice, Some(device)) => operator.change_device(desk, &device),
+        (Event::Enrol | Event::Reissue | Event::Revoke | Event::ChangeDevice, _) => {
+            operator.enrol(desk, &[dice::pick(&[Kind::Switch, Kind::Switch, Kind::Controller])]);
+        }
+        (Event::ChangePolicy, _) => operator.change_policy(),
+        (Event::Sync, _) => drop(operator.sync(desk, false)),
+        (Event::Crash, _) => {
+            note("crash", &machine.name);
+            machine.crash();
+        }
+        (Event::FillDisk, _) => {
+            note("disk filled", &machine.name);
+            machine.full_until.set(now() + dice::up_to(seconds(30)));
+        }
+        (Event::Partition, _) => {
+            let side = if dice::one_in(2) { dice::roll() } else { 1 << (machine.id % 64) };
+            note("partition", format_args!("{side:b}"));
+            network.partition(side, dice::up_to(seconds(40)));
+        }
+        (Event::Cut, _) => {
+            note("connections cut", "");
+            network.cut(2);
+        }
+        (Event::RestoreAnchor, _) => {
+            operator.restore_anchor();
+            sync_or_not(operator);
+        }
+        (Event::RestoreDevice, _) => {
+            let Enrolled { device, backup: Some(backup), .. } = enrolled else { return };
+            note("device restored", &device.machine.name);
+            device.machine.crash();
+            device.disk.replace(backup.clone());
+        }
+        (Event::RestoreManager, _) => operator.restore_manager(desk),
+        (Event::ResetManager, _) => operator.reset_manager(),
+        (Event::Recover, _) => {
+            operator.recover();
+            sync_or_not(operator);
+        }
+        (Event::Replay, _) => {
+            let Some((port, writes)) = dice::pick_any(&network.recordings.borrow()) else { return };
+            note("connection replayed", port);
+            spawn(async move {
+                let stranger = End { machine: machine.id, who: Who::Stranger };
+                let Ok(socket) = network.dial(stranger, port).await else { return };
+                for bytes in writes {
+                    socket.write(bytes);
+                    let _ = within(seconds(1), socket.read()).await;
+                }
+            });
+        }
+        (Event::ReuseToken, _) if enrolled.device.has_joined() => {
+            let (device, was_restored) = (enrolled.device.clone(), operator.owes_sync);
+            note("token used again", &device.machine.name);
+            let address = &device.token.addresses[usize::from(operator.anchor().port) - 1];
+            let claimed = block_on(device.claim(address, &Claim(dice::prg().key())));
+            assert!(claimed.is_err() || was_restored, "a token gave its parcel to a second claim");
+        }
+        (Event::ReuseToken, _) => {}
+    }
+}
+
+fn sync_or_not(operator: &mut Operator) {
+    for desk in (0..operator.desks.len()).filter(|_| dice::one_in(2)) {
+        block_on(sleep(dice::any_scale_up_to(seconds(20))));
+        let _ = operator.sync(desk, false);
+    }
+}
