@@ -1,0 +1,119 @@
+//! What is read from a disk.
+
+use anchor_crypto::{Label, digest};
+use anchor_daemon::admin::{MASTER_FILE, Master, ORDER_FILE};
+use anchor_daemon::authority::Order;
+use anchor_daemon::inventory::{DpidFormat, Inventory};
+use anchor_daemon::manager::{RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
+use anchor_protocol::codec::Value;
+use anchor_protocol::identity::DeviceState;
+use anchor_sidecar::state::STATE_FILE as SIDECAR_FILE;
+use anchor_system::files::Format;
+use anchor_system::text::{decode, is_deceptive};
+
+use super::samples::Samples;
+use super::site::{NOW, Site, prg, stored};
+use super::{part, parts};
+
+const CHECKSUM_LEN: usize = 32;
+
+fn read<T: Value>(format: &Format, file: &[u8]) -> Option<T> {
+    let value: T = format.parse(file).ok()?;
+    let written = format.to_bytes(&value);
+    assert_eq!(*format.to_bytes(&format.parse::<T>(&written).expect("our own file")), *written);
+    Some(value)
+}
+
+/// The input is a file without its checksum, which no fuzzer could find.
+pub fn key_files(input: &[u8]) {
+    for file in [input, &[input, &digest(Label::FileChecksum, &[input])].concat()] {
+        read::<State>(&STATE_FILE, file);
+        read::<Order>(&ORDER_FILE, file);
+        read::<DeviceState>(&SIDECAR_FILE, file);
+        if let Some(RecoveryKey(mut key)) = read(&RECOVERY_KEY_FILE, file) {
+            key.advance_to(u32::MAX);
+        }
+        if let Some(mut master) = read::<Master>(&MASTER_FILE, file) {
+            drop(master.recover(0, Vec::new(), NOW, &mut prg()));
+        }
+    }
+}
+
+pub fn key_file_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
+    let (manager, identity) = (&stored().manager, Some(stored().identities[0].clone()));
+    let files = [
+        STATE_FILE.to_bytes(&manager.state),
+        ORDER_FILE.to_bytes(&manager.order),
+        SIDECAR_FILE.to_bytes(&DeviceState { identity, claim: None }),
+        RECOVERY_KEY_FILE.to_bytes(&RecoveryKey(manager.recovery.clone())),
+        MASTER_FILE.to_bytes(&stored().master),
+    ];
+    files.iter().map(|file| file[..file.len() - CHECKSUM_LEN].to_vec()).collect()
+}
+
+/// Replaces or removes some of the anchor's records. If it starts, it must go on working.
+pub fn records(input: &[u8]) {
+    let (mut records, names) = (stored().records.clone(), Vec::from_iter(stored().records.keys()));
+    for (selector, body) in parts(input) {
+        let name = names[selector % names.len()];
+        match body {
+            [] => records.remove(name),
+            _ => records.insert(name.clone(), body.into()),
+        };
+    }
+    Site::load(records).into_iter().for_each(Site::check);
+}
+
+pub fn record_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
+    stored().records.values().enumerate().map(|(at, record)| part(at, record)).collect()
+}
+
+pub fn inventory(input: &[u8]) {
+    for format in [None, Some(DpidFormat::Hex), Some(DpidFormat::Decimal)] {
+        match Inventory::parse(input, format) {
+            Ok(Inventory { rows, .. }) => {
+                let names: std::collections::BTreeSet<_> =
+                    rows.iter().map(|row| row.name.folded()).collect();
+                assert!(!rows.is_empty() && names.len() == rows.len());
+            }
+            Err(error) => assert_harmless(&error),
+        }
+    }
+}
+
+/// An error may quote its input, but nothing that a terminal would obey or hide.
+pub fn assert_harmless(error: &impl ToString) {
+    let message = error.to_string();
+    assert!(!message.chars().any(|c| c != '\n' && is_deceptive(c)), "{message:?}");
+}
+
+pub fn inventory_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
+    [
+        "name,kind,dpid,address,group\nc0,controller,,site:6654,\"a,b\"\ns1,switch,0x1..0x4,,a\n",
+        "sep=;\r\n# racks\r\nName;Kind;DPID;priority;notes\r\ns1;switch;10;;\"a \"\"b\"\"\"\r\n",
+        "name\tkind\tdpid\ns1\tswitch\t00:00:00:00:00:00:00:1a\ns2\tswitch\t1.0E+15\n",
+    ]
+    .map(Vec::from)
+    .into()
+}
+
+pub fn text(input: &[u8]) {
+    let Ok(text) = decode(input) else { return };
+    assert!(!text.contains(['\0', '\u{feff}']));
+    if let Some(plain) = std::str::from_utf8(input).ok().filter(|plain| !plain.contains('\0')) {
+        assert_eq!(text, plain.replace('\u{feff}', ""));
+    }
+    let marked = format!("\u{feff}{text}");
+    let utf16: Vec<_> = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
+    assert_eq!(decode(&utf16), Ok(text));
+}
+
+pub fn text_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
+    let text = "\u{feff}name,caf\u{e9},\u{1f50c}\r\n";
+    vec![
+        text.into(),
+        text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        text.encode_utf16().skip(1).flat_map(u16::to_be_bytes).collect(),
+        text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+    ]
+}

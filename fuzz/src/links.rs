@@ -1,0 +1,248 @@
+//! What lies behind a MAC or a seal: the messages of a peer that holds the key and keeps no rule.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use anchor_crypto::{Label, Prg, Ratchet};
+use anchor_daemon::authority::Order;
+use anchor_daemon::manager::{Book, Enrolment, Manager, ManagerError, State, World};
+use anchor_protocol::association::AwaitingConfirm;
+use anchor_protocol::codec::{Sealed, Value, decode, encode};
+use anchor_protocol::device_link::{Answer, ToAnchor, ToDevice};
+use anchor_protocol::identity::Identity;
+use anchor_protocol::manager_link::{Reply, Request};
+use anchor_protocol::pairs::Pairs;
+use anchor_protocol::recovery::{Notice, RecoveryParcel};
+use anchor_protocol::registration::{Claim, ClaimAnswer, JoinParcel, LinkKeys};
+use anchor_protocol::step::{MAX_FROM_RESPONDER, Step};
+use anchor_protocol::{Address, Handle, Kind, RecoveryId, Refusal, Slot};
+
+use super::samples::Samples;
+use super::site::{NOW, Site, X_G, devices, key, parsed, prg, stored};
+use super::{accept, part, parts};
+
+/// Each message alone, and all of them in a row.
+fn script<T: Value>(messages: &[T], selector: impl Fn(usize) -> usize) -> Vec<Vec<u8>> {
+    let numbered = messages.iter().enumerate();
+    let mut seeds: Vec<_> = numbered.map(|(at, one)| part(selector(at), &encode(one))).collect();
+    seeds.push(seeds.concat());
+    seeds
+}
+
+pub fn from_device(input: &[u8]) {
+    let mut site = Site::new();
+    for (selector, body) in parts(input) {
+        let Site { authority, links, prg, .. } = &mut site;
+        let link = &links[selector % 2];
+        match accept(body) {
+            Some(ToAnchor::Greeting(greeting)) => drop(authority.greet(link, greeting, NOW)),
+            Some(message) => {
+                if let Ok(Some(reply)) = authority.receive(link, message, NOW, prg) {
+                    decode::<ToDevice>(&encode(&reply)).expect("a device can read the reply");
+                }
+            }
+            None => {
+                let Some(claim) = accept::<Claim>(body) else { continue };
+                let Ok((plan, _)) = authority.plan_claim(devices()[2].handle, claim, NOW) else {
+                    continue;
+                };
+                site.store(plan);
+            }
+        }
+    }
+    site.check();
+}
+
+pub fn device_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
+    let mut seeds = script(&samples.device_messages(), |at| usize::from([1, 6].contains(&at)));
+    seeds.push(part(0, &encode(&Claim(key()))));
+    seeds
+}
+
+/// A manager's requests, and with an odd selector the administrator's orders.
+pub fn from_manager(input: &[u8]) {
+    let (mut site, mut keys, name) = (Site::new(), Vec::new(), &stored().manager.state.name);
+    for (selector, body) in parts(input) {
+        let Site { authority, prg, .. } = &mut site;
+        let plan = match accept(body).filter(|_| selector % 2 == 0) {
+            Some(Request::Submit(submission)) => {
+                authority.plan_submission(name, submission, &keys, NOW).ok()
+            }
+            Some(request) => {
+                match request {
+                    Request::Keys(handles) => {
+                        keys = handles.iter().map(|&handle| LinkKeys::issue(handle, prg)).collect();
+                    }
+                    Request::Check(roster) => drop(authority.check(name, &roster)),
+                    Request::Events { after, .. } => drop(authority.events_after(after)),
+                    Request::Unacknowledged(revoked) => {
+                        authority.unacknowledged(&authority.concerned_by(&revoked), 1);
+                    }
+                    _ => {}
+                }
+                None
+            }
+            None => accept::<Order>(body).and_then(|order| authority.plan_order(order, NOW).ok()),
+        };
+        plan.into_iter().for_each(|plan| site.store(plan));
+    }
+    site.check();
+}
+
+pub fn manager_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
+    [script(&samples.requests(), |_| 0), script(&samples.orders(), |_| 1)].concat()
+}
+
+pub fn to_device(input: &[u8]) {
+    let (mut identity, mut pairs) = (stored().identities[0].clone(), Pairs::new(Kind::Switch));
+    let (awaiting, request, issued) = Samples::granted();
+    let (_, grant) = AwaitingConfirm::grant(&request, X_G, issued, &mut prg()).expect("sound");
+    pairs.install(awaiting.confirm(&grant, &mut prg()).expect("sound").0, |_| (), |_| ());
+    for message in parts(input).filter_map(|(_, body)| accept(body)) {
+        match message {
+            ToDevice::Update(update) => drop(identity.learn(&update)),
+            ToDevice::Answer(_, Answer::Rulings(rulings) | Answer::Revocations(rulings)) => {
+                rulings.iter().for_each(|ruling| pairs.apply(ruling, |_| ()));
+            }
+            ToDevice::Answer(_, Answer::Issued(issued)) => {
+                if let Ok((_, grant)) = AwaitingConfirm::grant(&request, X_G, issued, &mut prg()) {
+                    assert!(matches!(
+                        Step::parse(&grant.to_bytes(), MAX_FROM_RESPONDER),
+                        Ok(Some(_))
+                    ));
+                }
+            }
+            _ => {}
+        }
+    }
+    assert!(pairs.iter().all(|pair| pair.terms.controller == devices()[1].party()));
+    assert!(!identity.anchors.is_empty() && identity.device.role.kind() == Kind::Switch);
+    decode::<Identity>(&encode(&identity)).expect("a device can read what it saves");
+}
+
+pub fn to_device_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
+    script(&samples.messages_for_a_device(), |_| 0)
+}
+
+/// An anchor that gives these replies, whatever it is asked.
+struct Scripted {
+    replies: VecDeque<Reply>,
+    notice: Option<Step>,
+}
+
+impl World for Scripted {
+    fn fetch(&mut self, _: &Address, _: Slot) -> Result<Step, Refusal> {
+        self.notice.take().ok_or(Refusal::Cut)
+    }
+
+    fn link(&mut self, _: &Address, _: Handle, _: &mut Ratchet) -> Result<Reply, Refusal> {
+        self.ask(&Request::Head)
+    }
+
+    fn ask(&mut self, request: &Request) -> Result<Reply, Refusal> {
+        match (self.replies.pop_front().ok_or(Refusal::Cut)?, request) {
+            // No fuzzer would guess the manager's handles.
+            (Reply::Keys(_), Request::Keys(handles)) => Ok(Reply::Keys(
+                handles.iter().map(|&one| LinkKeys::issue(one, &mut prg())).collect(),
+            )),
+            (reply, _) => Ok(reply),
+        }
+    }
+
+    fn save(&mut self, state: &State) -> Result<(), ManagerError> {
+        let saved: State = decode(&encode(state)).expect("a manager can read what it saves");
+        assert!(!saved.anchors.is_empty() || saved.recovery.is_some());
+        Ok(())
+    }
+
+    fn recovery_key(&mut self) -> Result<Ratchet, ManagerError> {
+        Ok(stored().manager.recovery.clone())
+    }
+
+    fn save_recovery_key(&mut self, _: &Ratchet) -> Result<(), ManagerError> {
+        Ok(())
+    }
+
+    fn prg(&mut self) -> Prg {
+        prg()
+    }
+}
+
+fn manager(replies: impl Iterator<Item = Reply>, notice: Option<Step>) -> Manager<Scripted> {
+    let world = Scripted { replies: replies.collect(), notice };
+    Manager::new(world, stored().manager.state.clone(), Vec::new())
+}
+
+/// The first selector chooses the manager's command.
+pub fn to_manager(input: &[u8]) {
+    let mut manager = manager(parts(input).filter_map(|(_, body)| accept(body)), None);
+    let [device, ..] = devices();
+    match input.first().unwrap_or(&0) % 8 {
+        force @ 0..=1 => drop(manager.sync(force == 1)),
+        2 => drop(manager.revoke(&[device.name])),
+        3 => {
+            let batch = [Enrolment { name: device.name, role: device.role, replace: true }];
+            drop(manager.enrol(&batch, Duration::from_secs(1), Ok::<_, ManagerError>));
+        }
+        4 => drop(manager.change_group(&parsed("edge"), |_| ())),
+        5 => drop(manager.use_group(&parsed("edge"), &parsed("m1"))),
+        6 => drop(manager.status()),
+        _ => drop((manager.events(0, false), manager.random(1), manager.unconfirmed())),
+    }
+}
+
+pub fn to_manager_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
+    let mut replies = samples.replies();
+    let mut seeds = script(&replies, |at| at);
+    if let Reply::Head(head) = &mut replies[0] {
+        (head.serial, head.witnessed) = (1, 0);
+    }
+    for (command, order) in [(0, &[0, 2, 3, 0][..]), (2, &[0, 1, 3]), (3, &[0, 2, 3]), (6, &[0, 4])]
+    {
+        seeds.push(order.iter().flat_map(|&at| part(command, &encode(&replies[at]))).collect());
+    }
+    seeds
+}
+
+/// The input is the plain text of whatever is sealed, and is sealed here under the right key.
+pub fn parcels(input: &[u8]) {
+    let (token, mut identity) = (&stored().tokens[0], stored().identities[0].clone());
+    let recovery = &stored().manager.recovery;
+    accept::<ClaimAnswer>(input);
+    if let Some(parcel) = accept::<JoinParcel>(input) {
+        let sealed =
+            Sealed::new(&token.key, Label::JoinParcel, &[&token.handle.0], &parcel, &mut prg());
+        assert_eq!(Identity::join(token, &sealed).expect("its own key").device, parcel.device);
+    }
+    if let Some(parcel) = accept::<RecoveryParcel>(input) {
+        let posted = parcel.seal(identity.device.enrolment, &key(), &mut prg());
+        identity.open_parcel(&posted.parcel).expect("its own key");
+        assert!(!identity.anchors.is_empty());
+    }
+    if let Some(notice) = accept::<Notice>(input) {
+        let (id, head) = (RecoveryId([1; 16]), Site::new().authority.head(&parsed("m0")));
+        let sealed = notice.seal(recovery, 300, id, &mut prg()).map(Step::Notice);
+        let replies = [Reply::Head(head), Reply::Keys(Vec::new()), Reply::Accepted(Vec::new())];
+        drop(manager(replies.into_iter(), sealed).recover(id));
+    }
+    if let Some(book) = accept::<Book>(input) {
+        let mut head = Site::new().authority.head(&parsed("m0"));
+        (head.serial, head.digest) = (book.roster.serial, book.roster.digest());
+        let copy = stored().manager.state.copy_key.seal(&book, &mut prg());
+        let replies = [Reply::Head(head), Reply::Copy(Some(copy)), Reply::Accepted(Vec::new())];
+        drop(manager(replies.into_iter(), None).sync(false));
+    }
+}
+
+pub fn parcel_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
+    let mut book = stored().manager.state.book.clone();
+    book.roster.serial += 1;
+    let seeds = [
+        encode(&samples.join_parcel()),
+        encode(&samples.recovery_parcel()),
+        encode(&samples.notice()),
+        encode(&samples.claim_answers()[0]),
+        encode(&book),
+    ];
+    seeds.iter().map(|seed| seed.to_vec()).collect()
+}

@@ -1,0 +1,352 @@
+//! Random, well-formed values of every message. They seed the fuzzers and the round-trip tests.
+
+use anchor_crypto::batch::Protection;
+use anchor_crypto::{Generator, Key, Label, Prg};
+use anchor_daemon::authority::Order;
+use anchor_protocol::association::{AwaitingConfirm, Issued};
+use anchor_protocol::codec::Sealed;
+use anchor_protocol::device_link::{
+    Answer, Candidate, Datapath, Greeting, Heartbeat, Held, Offer, Pulse, Question, Ruling, Stamp,
+    Standing, ToAnchor, ToDevice, Update,
+};
+use anchor_protocol::handshake::{Initiator, Responder, service};
+use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
+use anchor_protocol::recovery::{Generational, Notice, RecoveryParcel, Relink};
+use anchor_protocol::registration::{ClaimAnswer, JoinParcel, LinkKeys};
+use anchor_protocol::roster::{Device, Group, Role, Roster};
+use anchor_protocol::step::Step;
+use anchor_protocol::ticket::Ticket;
+use anchor_protocol::token::Token;
+use anchor_protocol::{
+    Address, Dpid, DpidSet, EnrolmentId, Handle, Kind, Name, NetworkId, Nonce, Party, Policy,
+    Refusal, Rekey, Slot, Terms, association,
+};
+
+use super::site::{NOW, Site, X_G, devices, parsed, prg, stored};
+
+pub struct Samples(Prg);
+
+impl Samples {
+    pub fn new(seed: u8) -> Self {
+        Self(Prg::from_seed(&Key::from_bytes(&[seed; 32])))
+    }
+
+    /// Of any width, since CBOR encodes each differently.
+    pub fn number(&mut self) -> u64 {
+        let [shift, bytes @ ..] = self.0.bytes::<9>();
+        u64::from_be_bytes(bytes) >> (shift % 64)
+    }
+
+    pub fn below(&mut self, bound: usize) -> usize {
+        usize::from_be_bytes(self.0.bytes()) % bound
+    }
+
+    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices[self.below(choices.len())].clone()
+    }
+
+    fn flag(&mut self) -> bool {
+        self.pick(&[false, true])
+    }
+
+    fn maybe<T>(&mut self, make: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        self.flag().then(|| make(self))
+    }
+
+    fn some<T>(&mut self, mut make: impl FnMut(&mut Self) -> T) -> Vec<T> {
+        (0..=self.below(2)).map(|_| make(self)).collect()
+    }
+
+    fn name(&mut self) -> Name {
+        parsed(&format!("{}{}", self.pick(&["s", "Rack-7.tor_"]), self.number()))
+    }
+
+    fn address(&mut self) -> Address {
+        parsed(&format!("{}:{}", self.pick(&["site", "127.0.0.1", "[::1]"]), self.number() as u16))
+    }
+
+    /// Often one that the site knows.
+    fn enrolment(&mut self) -> EnrolmentId {
+        EnrolmentId([1 + self.below(4) as u8; 16])
+    }
+
+    fn refusal(&mut self) -> Refusal {
+        self.pick(Refusal::ALL)
+    }
+
+    fn party(&mut self) -> Party {
+        Party { name: self.name(), enrolment: self.enrolment() }
+    }
+
+    fn dpids(&mut self) -> DpidSet {
+        let range = |samples: &mut Self| {
+            let first = samples.number();
+            (Dpid(first), Dpid(first.saturating_add(samples.below(3) as u64)))
+        };
+        DpidSet::new(self.some(range)).expect("a few ranges")
+    }
+
+    pub fn policy(&mut self) -> Policy {
+        let seconds = 2 + self.below(100_000) as u32;
+        Policy {
+            protection: self.pick(&[Protection::Encrypt, Protection::Authenticate]),
+            rekey: self.pick(&[
+                Rekey::Message,
+                Rekey::Burst,
+                Rekey::Seconds(seconds),
+                Rekey::Session,
+            ]),
+            generator: self.pick(&[Generator::Salsa20, Generator::Sha512]),
+            lease_seconds: seconds,
+            strict: self.flag(),
+            rate_limit: self.flag().then_some(seconds),
+        }
+    }
+
+    fn terms(&mut self) -> Terms {
+        let (switch, controller) = (self.party(), self.party());
+        Terms { switch, controller, dpids: self.dpids(), policy: self.policy() }
+    }
+
+    fn role(&mut self) -> Role {
+        if self.flag() {
+            return Role::Switch { group: self.name(), dpids: self.dpids() };
+        }
+        let (groups, address) = (self.some(Self::name), self.address());
+        Role::Controller { groups, address, priority: self.number() as u16 }
+    }
+
+    fn device(&mut self) -> Device {
+        let (enrolment, handle) = (EnrolmentId::random(&mut self.0), Handle::random(&mut self.0));
+        Device { name: self.name(), enrolment, handle, role: self.role() }
+    }
+
+    /// A successor to the site's roster.
+    fn roster(&mut self) -> Roster {
+        let mut roster = stored().manager.state.book.roster.clone();
+        roster.serial = 2 + self.number() / 2;
+        roster.revoked.push(roster.devices.remove(self.below(3)));
+        roster.devices.push(self.device());
+        let (name, policy) = (self.name(), self.policy());
+        roster.groups.push(Group { name, policy, shared_with: self.some(Self::name) });
+        roster.borrowed = self.some(|samples| (samples.name(), samples.name()));
+        roster
+    }
+
+    fn link_keys(&mut self) -> LinkKeys {
+        LinkKeys::issue(Handle::random(&mut self.0), &mut self.0)
+    }
+
+    fn sealed(&mut self) -> Sealed {
+        Sealed::new(&self.0.key(), Label::JoinParcel, &[], &self.number(), &mut self.0)
+    }
+
+    fn copy(&mut self) -> Generational {
+        let state = &stored().manager.state;
+        let mut book = state.book.clone();
+        book.roster = self.roster();
+        state.copy_key.seal(&book, &mut self.0)
+    }
+
+    fn stamp(&mut self) -> Stamp {
+        let standing = Standing { serial: self.number(), resets: self.number() as u32 };
+        Stamp::new(&self.0.key(), vec![(self.name(), standing)])
+    }
+
+    fn candidate(&mut self) -> Candidate {
+        let (controller, address) = (self.party(), self.address());
+        Candidate { controller, address, healthy: self.flag(), priority: self.number() as u16 }
+    }
+
+    fn ruling(&mut self) -> Ruling {
+        Ruling { peer: self.enrolment(), terms: self.maybe(Self::terms), reason: self.refusal() }
+    }
+
+    /// Steps 3 and 5 of the site's first association.
+    pub fn granted() -> (association::AwaitingGrant, association::Request, Issued) {
+        let mut site = Site::new();
+        let (awaiting, request) = site.request();
+        match site.ask(1, Question::Aid(request.clone(), X_G)) {
+            Answer::Issued(issued) => (awaiting, request, issued),
+            other => panic!("a sound request got {other:?}"),
+        }
+    }
+
+    pub fn token(&mut self) -> Token {
+        Token {
+            kind: self.pick(&[Kind::Switch, Kind::Controller]),
+            addresses: self.some(Self::address),
+            handle: Handle::random(&mut self.0),
+            key: self.0.key(),
+        }
+    }
+
+    pub fn join_parcel(&mut self) -> JoinParcel {
+        JoinParcel { device: self.device(), link: self.link_keys(), recovery: self.0.key() }
+    }
+
+    pub fn recovery_parcel(&mut self) -> RecoveryParcel {
+        let relink = Relink { link: self.link_keys(), addresses: self.some(Self::address) };
+        RecoveryParcel { next_recovery: self.0.key(), relink: self.flag().then_some(relink) }
+    }
+
+    pub fn notice(&mut self) -> Notice {
+        Notice {
+            handle: Handle::random(&mut self.0),
+            root: self.0.key(),
+            addresses: self.some(Self::address),
+            earlier: self.some(|samples| samples.number() as u32),
+        }
+    }
+
+    pub fn claim_answers(&mut self) -> Vec<ClaimAnswer> {
+        vec![ClaimAnswer::Parcel(self.sealed()), ClaimAnswer::Refused(self.refusal())]
+    }
+
+    pub fn steps(&mut self) -> Vec<Step> {
+        let identity = &stored().identities[self.below(3)];
+        let (mut key, service) =
+            (identity.link.clone(), self.pick(&[service::DEVICE, service::CLAIM]));
+        key.advance_to(self.number() as u32 / 2);
+        let (initiator, first) =
+            Initiator::start(service, identity.device.handle, &key, &mut self.0);
+        let Step::Hello(hello) = &first else { unreachable!() };
+        let (_, challenge) = Responder::answer(hello, &key, &mut self.0).expect("one key");
+        let (_, proof) = initiator.finish(&challenge, &mut key).expect("one key");
+        let (awaiting, request, issued) = Self::granted();
+        let (_, grant) = AwaitingConfirm::grant(&request, X_G, issued, &mut prg()).expect("sound");
+        let (_, confirm) = awaiting.confirm(&grant, &mut self.0).expect("sound");
+        vec![
+            Step::Refused(self.refusal()),
+            first,
+            challenge,
+            proof,
+            Step::Request(request),
+            grant,
+            confirm,
+            Step::Fetch(Slot::random(&mut self.0)),
+            Step::Parcel(self.maybe(Self::sealed)),
+            Step::Notice(self.copy()),
+        ]
+    }
+
+    pub fn device_messages(&mut self) -> Vec<ToAnchor> {
+        let heartbeat = Heartbeat {
+            healthy: self.flag(),
+            channel_count: self.number() as u32,
+            messages: self.number(),
+            bytes: self.number(),
+            skew_ms: self.maybe(|samples| (samples.number() as i64).wrapping_neg()),
+            associated: self.some(Self::enrolment),
+            channels: self.some(|samples| Datapath {
+                controller: samples.enrolment(),
+                dpid: Dpid(samples.number()),
+                version: samples.number() as u8,
+            }),
+        };
+        let (nonce, version) = (stored().identities[0].nonce, self.name().to_string());
+        let held = self.some(|samples| Held::of(&samples.terms(), Kind::Switch));
+        vec![
+            ToAnchor::Ask(self.number(), Question::Controllers(X_G)),
+            ToAnchor::Ask(
+                self.number(),
+                Question::Aid(Self::granted().1, Nonce::random(&mut self.0)),
+            ),
+            ToAnchor::Ask(self.number(), Question::Recheck(held)),
+            ToAnchor::Greeting(Greeting { nonce, version, stamp: self.maybe(Self::stamp) }),
+            ToAnchor::Heartbeat(heartbeat),
+            ToAnchor::Acknowledge(self.number()),
+            ToAnchor::ForeignDpid(self.enrolment(), Dpid(self.number())),
+            ToAnchor::StillHere,
+        ]
+    }
+
+    pub fn messages_for_a_device(&mut self) -> Vec<ToDevice> {
+        let subject = Self::granted().1.subject;
+        let ticket =
+            self.maybe(|samples| Ticket::issue(&samples.0.key(), samples.number(), &subject));
+        let controllers = vec![(self.candidate(), ticket)];
+        let answers = [
+            Answer::Denied(self.refusal()),
+            Answer::Offer(Offer { x_g: X_G, one_time: self.0.key(), controllers }),
+            Answer::Issued(Self::granted().2),
+            Answer::Rulings(self.some(Self::ruling)),
+            Answer::Revocations(self.some(Self::ruling)),
+        ];
+        let mut messages = vec![
+            ToDevice::Welcome(self.0.key()),
+            ToDevice::Update(Update {
+                revision: self.number(),
+                stamp: self.stamp(),
+                anchors: self.some(Self::address),
+                role: self.role(),
+                controllers: self.some(Self::candidate),
+            }),
+            ToDevice::Pulse(Pulse {
+                unix_ms: self.number(),
+                entropy: self.0.key(),
+                controllers: self.maybe(|samples| samples.some(Self::candidate)),
+            }),
+            ToDevice::Displaced,
+            ToDevice::Revoked(self.number()),
+            ToDevice::Recheck(self.number()),
+        ];
+        messages.extend(answers.map(|answer| ToDevice::Answer(self.number(), answer)));
+        messages
+    }
+
+    pub fn requests(&mut self) -> Vec<Request> {
+        let (roster, mut parcel) = (self.roster(), self.join_parcel());
+        parcel.device = roster.devices.last().expect("it has devices").clone();
+        let (_, deposit) = parcel.seal(&[], self.number(), &mut self.0);
+        let posted = self.recovery_parcel().seal(self.enrolment(), &self.0.key(), &mut self.0);
+        let (copy, parcels, deposits) = (self.copy(), vec![posted], vec![deposit]);
+        vec![
+            Request::Head,
+            Request::Copy,
+            Request::Keys(vec![parcel.device.handle]),
+            Request::Submit(Submission { roster, copy, parcels, deposits }),
+            Request::Status,
+            Request::Events { after: self.number(), wait: self.flag() },
+            Request::Random(self.number() as u32),
+            Request::Check(self.roster()),
+            Request::Unacknowledged(self.some(Self::enrolment)),
+        ]
+    }
+
+    pub fn replies(&mut self) -> Vec<Reply> {
+        let authority = Site::new().authority;
+        let head = Head {
+            serial: self.number(),
+            witnessed: self.number(),
+            anchors: self.some(Self::address),
+            keyless: vec![self.pick(&devices()).enrolment],
+            ..authority.head(&stored().manager.state.name)
+        };
+        vec![
+            Reply::Head(head),
+            Reply::Copy(self.maybe(Self::copy)),
+            Reply::Keys(self.some(Self::link_keys)),
+            Reply::Accepted(self.some(Self::name)),
+            Reply::Status(authority.status(NOW)),
+            Reply::Events(authority.events_after(self.below(3) as u64)),
+            Reply::Random(self.some(|samples| samples.0.key())),
+            Reply::Refused(self.refusal()),
+            Reply::Rejected(self.name().to_string()),
+        ]
+    }
+
+    pub fn orders(&mut self) -> Vec<Order> {
+        let Order::AdmitManager { network, name: known, .. } = stored().manager.order.clone()
+        else {
+            unreachable!()
+        };
+        let (handle, root, other) = (Handle::random(&mut self.0), self.0.key(), self.name());
+        let network = if self.below(8) == 0 { NetworkId::random(&mut self.0) } else { network };
+        vec![
+            Order::AdmitManager { network, name: self.pick(&[known.clone(), other]), handle, root },
+            Order::RemoveManager { network, name: known },
+            Order::Addresses { add: self.some(Self::address), remove: vec![parsed("site:6650")] },
+        ]
+    }
+}

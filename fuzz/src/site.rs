@@ -1,0 +1,191 @@
+//! A small site with fixed keys, so that a seed input stays valid from one run to the next.
+
+use anchor_crypto::{Key, Prg, Ratchet};
+use anchor_daemon::admin::{Credentials, Master};
+use anchor_daemon::authority::{Authority, DeviceLink, Now, Plan, Principal};
+use anchor_daemon::store::{Change, Records};
+use anchor_protocol::association::{AwaitingGrant, Request, Subject};
+use anchor_protocol::codec::{decode, encode};
+use anchor_protocol::device_link::{Answer, Greeting, Question, ToAnchor, ToDevice};
+use anchor_protocol::handshake::{Initiator, Responder, Session, service};
+use anchor_protocol::identity::Identity;
+use anchor_protocol::manager_link::Submission;
+use anchor_protocol::registration::{JoinParcel, LinkKeys};
+use anchor_protocol::report::Status;
+use anchor_protocol::roster::{Device, Role};
+use anchor_protocol::step::Step;
+use anchor_protocol::token::Token;
+use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce};
+
+pub const NOW: Now = Now { moment: Moment::from_secs(1), unix_ms: 1_767_225_600_000 };
+pub const X_G: Nonce = Nonce([7; 32]);
+
+pub fn key() -> Key {
+    Key::from_bytes(&[1; 32])
+}
+
+pub fn prg() -> Prg {
+    Prg::from_seed(&key())
+}
+
+pub fn parsed<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
+    text.parse().expect("a valid spelling")
+}
+
+/// A switch, a controller, and a switch whose token is unused.
+pub fn devices() -> [Device; 3] {
+    let group = Name::default_group;
+    let device = |id, name, role| Device {
+        name: parsed(name),
+        enrolment: EnrolmentId([id; 16]),
+        handle: Handle([id; 16]),
+        role,
+    };
+    let address = parsed("site:6654");
+    [
+        device(1, "s1", Role::Switch { group: group(), dpids: parsed("0x1..0x4") }),
+        device(2, "c0", Role::Controller { groups: vec![group()], address, priority: 100 }),
+        device(3, "s2", Role::Switch { group: group(), dpids: parsed("0x5") }),
+    ]
+}
+
+/// The two ends of one handshake.
+pub fn sessions() -> (Session, Session) {
+    let (mut first, mut second, mut prg) = (Ratchet::new(&key()), Ratchet::new(&key()), prg());
+    let (initiator, hello) = Initiator::start(service::OPENFLOW, Handle([0; 16]), &first, &mut prg);
+    let Step::Hello(hello) = hello else { unreachable!() };
+    let (responder, challenge) = Responder::answer(&hello, &second, &mut prg).expect("one key");
+    let (session, proof) = initiator.finish(&challenge, &mut first).expect("one key");
+    (session, responder.finish(&proof, &mut second).expect("one key"))
+}
+
+/// What is on each party's disk.
+pub struct Stored {
+    pub master: Master,
+    pub manager: Credentials,
+    pub records: Records,
+    pub tokens: Vec<Token>,
+    pub identities: Vec<Identity>,
+}
+
+thread_local!(pub static STORED: &'static Stored = Box::leak(Box::new(found())));
+
+pub fn stored() -> &'static Stored {
+    STORED.with(|stored| *stored)
+}
+
+fn apply(records: &mut Records, changes: Vec<Change>) {
+    for change in changes {
+        match change {
+            Change::Put(name, value) => records.insert(name, value),
+            Change::Delete(name) => records.remove(&name),
+        };
+    }
+}
+
+fn found() -> Stored {
+    let (mut prg, addresses, mut records) = (prg(), vec![parsed("site:6650")], Records::new());
+    let (master, mut manager, first) =
+        Master::found(parsed("m0"), addresses.clone(), Vec::new(), NOW, &mut prg);
+    apply(&mut records, first);
+    let (mut keys, mut tokens, mut deposits, mut identities) = (vec![], vec![], vec![], vec![]);
+    for device in devices() {
+        let link = LinkKeys::issue(device.handle, &mut prg);
+        keys.push(link.clone());
+        let parcel = JoinParcel { device, link, recovery: key() };
+        let (token, deposit) = parcel.seal(&addresses, 3600, &mut prg);
+        identities.push(Identity::join(&token, &deposit.parcel).expect("its own parcel"));
+        tokens.push(token);
+        deposits.push(deposit);
+    }
+    let state = &mut manager.state;
+    (state.book.roster.serial, state.book.roster.devices) = (1, devices().into());
+    let (roster, copy) = (state.book.roster.clone(), state.copy_key.seal(&state.book, &mut prg));
+    let submission = Submission { roster, copy, parcels: Vec::new(), deposits };
+    let mut authority = Authority::load(records.clone()).expect("a new state");
+    let plan = authority.plan_submission(&state.name, submission, &keys, NOW).expect("no conflict");
+    apply(&mut records, authority.stage(plan).0);
+    Stored { master, manager, records, tokens, identities }
+}
+
+/// The anchor, running.
+pub struct Site {
+    pub authority: Authority,
+    records: Records,
+    pub links: Vec<DeviceLink>,
+    pub prg: Prg,
+}
+
+impl Site {
+    /// Links the first switch and the controller, as far as `records` allow.
+    pub fn load(records: Records) -> Option<Self> {
+        let authority = Authority::load(records.clone()).ok()?;
+        let mut site = Self { authority, records, links: Vec::new(), prg: prg() };
+        site.links = stored().identities[..2].iter().filter_map(|one| site.link(one)).collect();
+        Some(site)
+    }
+
+    pub fn new() -> Self {
+        Self::load(stored().records.clone()).expect("a sound state")
+    }
+
+    fn link(&mut self, identity: &Identity) -> Option<DeviceLink> {
+        let (Self { authority, prg, .. }, mut key) = (self, identity.link.clone());
+        let (initiator, hello) =
+            Initiator::start(service::DEVICE, identity.device.handle, &key, prg);
+        let Step::Hello(hello) = hello else { unreachable!() };
+        let (responder, challenge) = authority.challenge(&hello, prg).ok()?;
+        let (_, proof) = initiator.finish(&challenge, &mut key).ok()?;
+        let (_, principal) = authority.verify(&hello, responder, &proof, NOW, prg).ok()?;
+        let Principal::Device(link) = principal else { return None };
+        let greeting = Greeting { nonce: identity.nonce, version: "1".into(), stamp: None };
+        authority.greet(&link, greeting, NOW).ok().map(|_| link)
+    }
+
+    pub fn ask(&mut self, link: usize, question: Question) -> Answer {
+        let message = ToAnchor::Ask(1, question);
+        match self.authority.receive(&self.links[link], message, NOW, &mut self.prg) {
+            Ok(Some(ToDevice::Answer(_, answer))) => answer,
+            other => panic!("a question got {other:?}"),
+        }
+    }
+
+    /// Steps 1 to 3 of an association.
+    pub fn request(&mut self) -> (AwaitingGrant, Request) {
+        let Answer::Offer(offer) = self.ask(0, Question::Controllers(X_G)) else { unreachable!() };
+        let [switch, controller, _] = devices().map(|device| device.enrolment);
+        let ticket = offer.controllers[0].1.as_ref().expect("the controller is linked");
+        let subject = Subject { x_g: X_G, switch, controller };
+        match AwaitingGrant::request(
+            subject,
+            offer.one_time.clone(),
+            ticket,
+            NOW.moment,
+            &mut prg(),
+        ) {
+            (awaiting, Step::Request(request)) => (awaiting, request),
+            _ => unreachable!(),
+        }
+    }
+
+    pub fn store(&mut self, plan: Plan) {
+        let (changes, write) = self.authority.stage(plan);
+        apply(&mut self.records, changes);
+        self.authority.stored(write, NOW);
+    }
+
+    /// Whatever it was fed, the anchor must still report, push updates, store and restart.
+    pub fn check(mut self) {
+        self.store(Plan::default());
+        let status = self.authority.status(NOW);
+        decode::<Status>(&encode(&status)).expect("a manager can read the status");
+        for manager in &status.managers {
+            self.authority.head(&manager.name);
+        }
+        self.authority.events_after(0);
+        for link in &self.links {
+            decode::<ToDevice>(&encode(&self.authority.update(link))).expect("a readable update");
+        }
+        Authority::load(self.records).expect("the anchor can load what it stored");
+    }
+}
