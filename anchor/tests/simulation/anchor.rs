@@ -10,6 +10,7 @@ use anchor_protocol::device_link::{Answer, Question, ToAnchor, ToDevice};
 use anchor_protocol::handshake::Session;
 use anchor_protocol::manager_link::{Reply, Request, Submission};
 use anchor_protocol::registration::{Claim, ClaimAnswer, LinkKeys};
+use anchor_protocol::report::DeviceState;
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
 use anchor_protocol::{EnrolmentId, Handle, Name, Refusal};
@@ -296,9 +297,14 @@ impl Term {
                 Reply::Accepted(Vec::new())
             }
             Err(refusal) => {
-                let rules = self.anchor.rules();
-                let known = rules.devices().map(|(_, device)| device.enrolment);
-                self.barred.borrow_mut().extend(known.filter(|one| outright.contains(one)));
+                let known = self.authority.borrow().status(self.site.now()).devices;
+                for device in known.iter().filter(|device| outright.contains(&device.enrolment)) {
+                    assert!(
+                        device.state == DeviceState::Revoked,
+                        "invariant 9: a revocation waits for its roster to be stored"
+                    );
+                    self.barred.borrow_mut().insert(device.enrolment);
+                }
                 conflict.map_or(Reply::Refused(refusal), Reply::Rejected)
             }
         }

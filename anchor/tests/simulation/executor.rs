@@ -29,6 +29,13 @@ struct Executor {
     current: TaskId,
 }
 
+impl Drop for Executor {
+    /// A thread that ends in mid-schedule has no executor left for closing sockets to wake.
+    fn drop(&mut self) {
+        std::mem::take(&mut self.tasks).into_iter().for_each(std::mem::forget);
+    }
+}
+
 thread_local!(static EXECUTOR: RefCell<Executor> = RefCell::default());
 
 pub const fn ms(count: u64) -> Duration {

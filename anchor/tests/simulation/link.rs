@@ -154,7 +154,8 @@ async fn converse(node: &Node, uplink: &Uplink) -> Result<std::convert::Infallib
     // An anchor that is behind vouches for no rules, so the device has heard nothing new.
     let acknowledge = |(revision, vouched): (u64, bool)| {
         if vouched {
-            node.heard.set(Some(node.site.oracle.borrow().version(uplink.term(), revision)));
+            let oracle = node.site.oracle.borrow();
+            node.heard.set(Some(oracle.vouched(uplink.term(), revision, node.heard.get())));
         }
         node.check();
         uplink.link.send(&ToAnchor::Acknowledge(revision));

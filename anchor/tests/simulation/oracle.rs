@@ -125,8 +125,18 @@ impl Oracle {
         self.history.push(rules);
     }
 
-    pub fn version(&self, term: usize, revision: u64) -> Version {
+    fn version(&self, term: usize, revision: u64) -> Version {
         *self.terms[term].range(..=revision).next_back().expect("a term starts with rules").1
+    }
+
+    /// The rules for which an anchor has vouched, to a device that had acknowledged `heard`.
+    pub fn vouched(&self, term: usize, revision: u64, heard: Option<Version>) -> Version {
+        let version = self.version(term, revision);
+        assert!(
+            heard.is_none_or(|heard| self.history[version].is_no_older_than(&self.history[heard])),
+            "invariant 9: a restored anchor took a device back to older rules"
+        );
+        version
     }
 
     pub fn granted(&mut self, term: usize, subject: Subject) {

@@ -8,7 +8,7 @@ use anchor_protocol::device_link::Greeting;
 use anchor_protocol::handshake::{Initiator, service};
 use anchor_protocol::step::Step;
 
-use crate::executor::{self, block_on, now, seconds, sleep};
+use crate::executor::{block_on, now, seconds, sleep};
 use crate::operator::Operator;
 use crate::{dice, verdict};
 
@@ -29,14 +29,11 @@ fn a_reissue_that_fails_leaves_the_device_as_it_was() {
     verdict::reach(&mut operator);
     let switch = operator.devices[0].device.running.borrow().upgrade().unwrap();
     assert_eq!(switch.pairs.borrow().iter().len(), 1);
-    drop(switch);
-    executor::reset();
 }
 
 #[test]
 fn a_late_greeting_does_not_displace_a_newer_link() {
     let operator = connected_pair();
-    executor::reset();
     let mut authority = Authority::load(operator.anchor().disk.borrow().clone()).unwrap();
     let mut identity = operator.devices[0].device.disk.borrow().identity.clone().unwrap();
     let (now, mut prg) = (operator.site.now(), dice::prg());
