@@ -14,6 +14,8 @@ use tokio::net::TcpStream;
 
 use crate::wire::Wire;
 
+const READ_LEN: usize = 16 * 1024;
+
 /// Every `async` method is cancel-safe, and callers bound its time.
 pub struct Link {
     stream: TcpStream,
@@ -48,6 +50,16 @@ impl Link {
         self.codec.receive()
     }
 
+    /// Reads once more if bytes have already arrived. It neither waits nor writes.
+    pub fn read_ahead(&mut self) -> Result<(), Refusal> {
+        let mut space = [0; READ_LEN];
+        match self.stream.try_read(&mut space) {
+            Ok(len @ 1..) => self.codec.feed(&space[..len]),
+            // The next `receive` meets the end of the stream again.
+            _ => Ok(()),
+        }
+    }
+
     /// Writes and reads at once, so that two ends with much to say cannot block each other.
     pub async fn receive<T: Value>(&mut self) -> Result<T, Refusal> {
         poll_fn(|cx| {
@@ -73,7 +85,7 @@ impl Link {
     }
 
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        let mut space = [MaybeUninit::uninit(); 16 * 1024];
+        let mut space = [MaybeUninit::uninit(); READ_LEN];
         let mut buffer = ReadBuf::uninit(&mut space);
         let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer));
         Poll::Ready(match buffer.filled() {

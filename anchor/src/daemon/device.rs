@@ -23,6 +23,8 @@ const FEED_INTERVAL: Duration = Duration::from_secs(1);
 const SWITCH_RATE: u32 = 100;
 const CONTROLLER_RATE: u32 = 50_000;
 const BURST: Duration = Duration::from_secs(5);
+/// On etcd a fence is a round trip, so a controller's waiting questions should share one.
+const READS_PER_FENCE: usize = 32;
 
 pub async fn serve(
     term: &Term,
@@ -81,11 +83,16 @@ impl Linked<'_> {
                     self.link.send(&self.term.with(|authority| authority.update(&self.device)));
                 }
                 first = next => {
-                    let mut message = Some(first?);
+                    let (mut message, mut reads) = (Some(first?), 0..READS_PER_FENCE);
                     while let Some(current) = message {
                         decided |= self.answer(current)?;
                         pace.charge(1, clock::now());
                         message = self.link.try_receive()?;
+                        let gathers = decided && self.kind != Kind::Switch;
+                        if message.is_none() && gathers && reads.next().is_some() {
+                            self.link.read_ahead()?;
+                            message = self.link.try_receive()?;
+                        }
                     }
                 }
             }
