@@ -23,7 +23,8 @@ const KERNEL_COST: usize = 192;
 const CUTS: [usize; 5] = [128, 256, 512, 1024, 1664];
 
 /// How deep a kernel or a library may leave keys on the stack. A test holds them to it.
-const BOX_STACK: usize = 10 * 1024;
+const KERNEL_STACK: usize = 10 * 1024;
+const LIBRARY_STACK: usize = 4 * 1024;
 const STREAM_STACK: usize = 4 * 1024;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
@@ -59,12 +60,22 @@ pub struct Batch {
     spans: [(usize, usize); CAPACITY],
     count: usize,
     used: bool,
+    used_lanes: bool,
 }
 
 impl Batch {
+    #[inline]
     pub fn new(protection: Protection) -> Self {
         let (heads, spans) = ([Head::EMPTY; CAPACITY], [(0, 0); CAPACITY]);
-        Self { protection, kernel: Kernel::best(), heads, spans, count: 0, used: false }
+        Self {
+            protection,
+            kernel: Kernel::best(),
+            heads,
+            spans,
+            count: 0,
+            used: false,
+            used_lanes: false,
+        }
     }
 
     #[inline]
@@ -84,7 +95,7 @@ impl Batch {
 
     /// Adds the box whose tag starts at offset `at` and is followed by a body of `len` bytes.
     /// Boxes are added in ascending order and do not overlap.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, key: KeySource<'_>, nonce: [u8; NONCE_LEN], at: usize, len: usize) {
         let (slot, rest) = self.heads[self.count].0.split_first_chunk_mut().expect("a head fits");
         match key {
@@ -105,7 +116,7 @@ impl Batch {
         if let (Some(kernel), Some(_)) = (self.kernel, cut) {
             kernel.seal(self.protection, &self.heads, &mut lanes);
         }
-        self.clear();
+        self.clear(cut);
     }
 
     /// Opens the boxes in `buffer`, and empties the batch. Returns how many precede the first
@@ -122,7 +133,7 @@ impl Batch {
             forged |= kernel.open(self.protection, &self.heads, &mut lanes);
         }
         let opened = self.count.min(forged.trailing_zeros() as usize);
-        self.clear();
+        self.clear(cut);
         opened
     }
 
@@ -166,7 +177,8 @@ impl Batch {
         lanes
     }
 
-    fn clear(&mut self) {
+    fn clear(&mut self, cut: Option<usize>) {
+        self.used_lanes |= cut.is_some();
         self.used |= self.count > 0;
         self.count = 0;
     }
@@ -178,7 +190,11 @@ impl Drop for Batch {
         if self.used || self.count > 0 {
             self.heads.fill(Head::EMPTY);
             optimization_barrier(&self.heads);
-            zeroize_stack::<BOX_STACK>();
+            if self.used_lanes {
+                zeroize_stack::<KERNEL_STACK>();
+            } else {
+                zeroize_stack::<LIBRARY_STACK>();
+            }
         }
     }
 }

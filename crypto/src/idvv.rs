@@ -45,7 +45,7 @@ impl Idvv {
     }
 
     /// Moves the next value into `key`, keeping nothing that could give it again.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn next_into(&mut self, key: &mut [u8; KEY_LEN]) {
         if self.next == self.keys.len() {
             self.refill();

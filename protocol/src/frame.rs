@@ -44,6 +44,7 @@ struct Header {
 }
 
 impl Header {
+    #[inline]
     fn parse([kind, flags, high, low]: [u8; HEADER_LEN]) -> Option<Self> {
         let len = usize::from(u16::from_be_bytes([high, low]));
         let fits = match kind {
@@ -56,6 +57,7 @@ impl Header {
         (fits && flags <= 1).then_some(Self { kind, steps_key: flags == 1, len })
     }
 
+    #[inline]
     fn to_bytes(self) -> [u8; HEADER_LEN] {
         let [high, low] = u16::try_from(self.len).expect("callers keep to MAX_BODY").to_be_bytes();
         [self.kind, self.steps_key.into(), high, low]
@@ -79,17 +81,22 @@ impl Chain {
     }
 
     /// Adds the frame that starts at offset `at` to the batch.
-    #[inline]
+    #[inline(always)]
     fn schedule(&mut self, batch: &mut Batch, header: Header, at: usize) {
         let mut nonce = [0; NONCE_LEN];
         nonce[..HEADER_LEN].copy_from_slice(&header.to_bytes());
         nonce[HEADER_LEN..][..8].copy_from_slice(&self.count.to_be_bytes());
         self.count += 1;
         if self.shares_keys && header.steps_key {
-            self.held = Some(self.idvv.next_key());
+            self.hold_next_key();
         }
         let key = self.held.as_ref().map_or(KeySource::Next(&mut self.idvv), KeySource::Held);
         batch.push(key, nonce, at + HEADER_LEN, header.len);
+    }
+
+    #[cold]
+    fn hold_next_key(&mut self) {
+        self.held = Some(self.idvv.next_key());
     }
 
     fn reseed(&mut self, fresh: &[u8]) {
@@ -168,7 +175,7 @@ impl Sealer {
         batch.seal(out);
     }
 
-    #[inline]
+    #[inline(always)]
     fn end_frame(&mut self, kind: u8, at: usize, batch: &mut Batch, out: &mut [u8]) {
         let header =
             Header { kind, steps_key: self.chain.held.is_none(), len: out.len() - at - OVERHEAD };
@@ -252,16 +259,23 @@ impl Opener {
         for _ in 0..genuine {
             let len = usize::from(u16::from_be_bytes([input[at + 2], input[at + 3]]));
             let body = &input[at + OVERHEAD..][..len];
-            match input[at] {
-                DATA => deliver(Frame::Data(body))?,
-                MORE => deliver(Frame::More(body))?,
-                ACCEPT => deliver(Frame::Accept)?,
-                RESEED => self.chain.reseed(body),
+            let frame = match input[at] {
+                DATA => Some(Frame::Data(body)),
+                MORE => Some(Frame::More(body)),
+                ACCEPT => Some(Frame::Accept),
+                RESEED => {
+                    self.chain.reseed(body);
+                    None
+                }
                 CLOSE => {
                     self.ended = true;
-                    deliver(Frame::Close((body[0] != 0).then(|| Refusal::from_code(body[0]))))?;
+                    Some(Frame::Close((body[0] != 0).then(|| Refusal::from_code(body[0]))))
                 }
-                _ => deliver(Frame::Keepalive)?,
+                _ => Some(Frame::Keepalive),
+            };
+            // With one call to it, `deliver` is compiled into this loop.
+            if let Some(frame) = frame {
+                deliver(frame)?;
             }
             at += OVERHEAD + len;
         }

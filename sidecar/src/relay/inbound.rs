@@ -84,14 +84,13 @@ impl Inbound {
             let opened = self.opener.open(input, |frame| match frame {
                 // The peer's framing is not trusted: a frame must hold whole messages.
                 Frame::Data(body) => {
-                    let mut messages = Messages::new(body);
-                    for message in messages.by_ref() {
-                        output.extend_from_slice(
-                            inspector
-                                .inspect(message.map_err(|_| Refusal::BadOpenFlow)?, &mut tally)?,
-                        );
+                    let (sound, rest, fault) = inspector.inspect(body, &mut tally);
+                    output.extend_from_slice(sound);
+                    if rest.is_empty() {
+                        Ok(())
+                    } else {
+                        Err(fault.unwrap_or(Refusal::BadOpenFlow))
                     }
-                    if messages.rest().is_empty() { Ok(()) } else { Err(Refusal::BadOpenFlow) }
                 }
                 Frame::Keepalive => Ok(()),
                 Frame::Close(reason) => {

@@ -1,5 +1,6 @@
 //! The relay: one channel's two directions, pumped independently, each with back-pressure.
 
+mod alarm;
 mod buffers;
 mod inbound;
 mod outbound;
@@ -9,7 +10,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use anchor_openflow::{FeaturesReply, Message};
+use anchor_openflow::{FeaturesReply, Message, split};
 use anchor_protocol::frame::{Frame, Opener, Sealer};
 use anchor_protocol::handshake::Session;
 use anchor_protocol::{Kind, Refusal};
@@ -20,6 +21,7 @@ use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::time::{Instant, MissedTickBehavior};
 
+use self::alarm::Alarm;
 use self::inbound::Inbound;
 use self::outbound::Outbound;
 use crate::metrics::{Tally, Traffic};
@@ -92,20 +94,38 @@ struct Inspector<'a> {
 }
 
 impl Inspector<'_> {
-    #[inline]
+    /// Divides `input` into the whole messages that may pass and the rest, and names any fault.
+    #[inline(always)]
     fn inspect<'m>(
         &mut self,
-        message: Message<'m>,
+        input: &'m [u8],
         tally: &mut Tally<'_>,
-    ) -> Result<&'m [u8], Refusal> {
+    ) -> (&'m [u8], &'m [u8], Option<Refusal>) {
+        let mut rest = input;
+        let fault = loop {
+            let (message, after) = match split(rest) {
+                Ok(Some(whole)) => whole,
+                Ok(None) => break None,
+                Err(_) => break Some(Refusal::BadOpenFlow),
+            };
+            if let Err(fault) = self.check_features(message) {
+                break Some(fault);
+            }
+            tally.count(message.header());
+            rest = after;
+        };
+        (&input[..input.len() - rest.len()], rest, fault)
+    }
+
+    #[inline(always)]
+    fn check_features(&mut self, message: Message<'_>) -> Result<(), Refusal> {
         if let Some(on_features) = &mut self.on_features
             && let Some(reply) = message.features_reply()
         {
             let reply = reply.map_err(|_| Refusal::BadOpenFlow)?;
             self.holds.extend(on_features(self.seat, reply, message.header().version)?);
         }
-        tally.count(message.header());
-        Ok(message.bytes())
+        Ok(())
     }
 }
 
@@ -172,17 +192,20 @@ pub async fn run(
     let mut ticks = tokio::time::interval_at(Instant::now() + TICK, TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     node.metrics.channels.inc();
+    let mut alarm = Alarm::default();
     let ending = poll_fn(|cx| {
         // These come first, so that no flood can keep a revocation waiting.
-        if let Poll::Ready(reason) = withdrawn.as_mut().poll(cx) {
-            return Poll::Ready(Ending::Here(reason));
-        }
-        if let Poll::Ready(reason) = interrupt.as_mut().poll(cx) {
-            return Poll::Ready(Ending::Here(reason));
-        }
-        while ticks.poll_tick(cx).is_ready() {
-            if let Err(ending) = relay.tick() {
-                return Poll::Ready(ending);
+        if let Some(cx) = &mut alarm.rung(cx) {
+            if let Poll::Ready(reason) = withdrawn.as_mut().poll(cx) {
+                return Poll::Ready(Ending::Here(reason));
+            }
+            if let Poll::Ready(reason) = interrupt.as_mut().poll(cx) {
+                return Poll::Ready(Ending::Here(reason));
+            }
+            while ticks.poll_tick(cx).is_ready() {
+                if let Err(ending) = relay.tick() {
+                    return Poll::Ready(ending);
+                }
             }
         }
         let pumped = relay.poll_pumps(cx);

@@ -3,8 +3,8 @@
 use std::task::{Context, Poll, ready};
 
 use anchor_openflow::Messages;
-use anchor_protocol::Refusal;
-use anchor_protocol::frame::{Frame, Sealer};
+use anchor_protocol::frame::{Frame, MAX_BODY, Sealer};
+use anchor_protocol::{Refusal, Rekey};
 use anchor_system::clock;
 use anchor_system::random::Randomness;
 use tokio::net::TcpStream;
@@ -73,21 +73,22 @@ impl Outbound {
             return Poll::Pending;
         }
         let open = ready!(self.unread.poll_read(cx, plain, |cx, input, output| {
-            let (mut messages, mut tally) = (Messages::new(input), inspector.traffic.tally());
-            let sound = messages.by_ref().map_while(|message| {
-                let inspected = message
-                    .map_err(|_| Refusal::BadOpenFlow)
-                    .and_then(|message| inspector.inspect(message, &mut tally));
-                inspected.map_err(|fault| self.fault = Some(fault)).ok()
-            });
-            self.sealer.seal_messages(sound.fuse(), output);
+            let (sound, rest, fault) = inspector.inspect(input, &mut inspector.traffic.tally());
+            self.fault = fault;
+            let is_burst = inspector.seat.pair.policy.rekey == Rekey::Burst;
+            if is_burst && (1..=MAX_BODY).contains(&sound.len()) {
+                // The same frame as below, in one copy.
+                self.sealer.seal(Frame::Data(sound), output);
+            } else {
+                let messages = Messages::new(sound).map_while(Result::ok);
+                self.sealer.seal_messages(messages.map(|message| message.bytes()), output);
+            }
             if !output.is_empty() {
                 (self.idle, self.silent, self.carried_data) = (0, 0, true);
             }
             self.unwritten.write_or_keep(cx, channel, output);
-            let rest = messages.rest();
             (
-                input.len() - rest.len(),
+                sound.len(),
                 rest.first_chunk().map(|&[_, _, high, low]| u16::from_be_bytes([high, low]).into()),
             )
         }));
