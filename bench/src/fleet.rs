@@ -39,7 +39,8 @@ const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(2);
 /// A device that is still refused after so long fails the run.
 const PATIENCE: Duration = Duration::from_secs(90);
-const JOINS_AT_ONCE: usize = 256;
+/// The anchor stores one claim at a time, so more would only wait, and on a slow disk time out.
+const JOINS_AT_ONCE: usize = 32;
 /// Every link holds a descriptor, so this process has no more to spare.
 const ASSOCIATIONS_AT_ONCE: usize = 4096;
 
