@@ -39,9 +39,7 @@ impl SidecarMetrics {
             families: [messages.clone(), bytes.clone()],
             by_type: TYPE_NAMES.iter().map(|_| OnceLock::new()).collect(),
         };
-        let state_writable =
-            metrics.gauge("anchor_state_writable", "0 while the last write of state has failed.");
-        state_writable.set(1);
+
         Self {
             refusals: Refusals::new(metrics),
             handshake_seconds: metrics.handshake_seconds(),
@@ -67,7 +65,7 @@ impl SidecarMetrics {
                 "anchor_clock_skew_seconds",
                 "This host's wall clock less the anchor's.",
             )),
-            state_writable,
+            state_writable: metrics.state_writable(),
             to_controller: traffic("to_controller"),
             to_switch: traffic("to_switch"),
         }

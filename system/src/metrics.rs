@@ -39,6 +39,13 @@ impl Metrics {
         self.register(IntGaugeVec::new(Opts::new(name, help), labels))
     }
 
+    pub fn state_writable(&self) -> IntGauge {
+        let gauge =
+            self.gauge("anchor_state_writable", "0 while the last write of state has failed.");
+        gauge.set(1);
+        gauge
+    }
+
     pub fn handshake_seconds(&self) -> Histogram {
         let buckets = vec![0.0002, 0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 5.0];
         let options = HistogramOpts::new(

@@ -22,9 +22,7 @@ impl AnchorMetrics {
         for kind in ["switch", "controller", "manager"] {
             links.with_label_values(&[kind]);
         }
-        let state_writable =
-            metrics.gauge("anchor_state_writable", "0 while the last write of state has failed.");
-        state_writable.set(1);
+
         Self {
             refusals: Refusals::new(metrics),
             handshake_seconds: metrics.handshake_seconds(),
@@ -40,7 +38,7 @@ impl AnchorMetrics {
                 &["kind", "alert"],
             ),
             links,
-            state_writable,
+            state_writable: metrics.state_writable(),
         }
     }
 
