@@ -66,7 +66,7 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    out: Path = arguments.out
+    out: Path = arguments.out.resolve()
     out.mkdir(parents=True, exist_ok=True)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))

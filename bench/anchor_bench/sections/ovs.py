@@ -34,8 +34,6 @@ def _start_ryu(setting: Setting, stack: ExitStack, tls: Path | None) -> tuple[Da
     env = {**os.environ, "ANCHOR_BENCH_MILLISECONDS": str(setting.milliseconds)}
     daemon = Daemon(command, setting.new_directory() / "ryu.log", env)
     stack.callback(daemon.kill)
-    daemon.wait_listening(address)
-    pin(daemon, Seat.CONTROLLER, setting.threads)
     return daemon, address
 
 
@@ -69,8 +67,14 @@ def measure(setting: Setting) -> Data:
         ovs.vsctl("add-br", "bench", "--", "set", "Bridge", "bench", *bridge)
         pin(ovs.vswitchd, Seat.SWITCHES, setting.threads)
         for way in setting.turns(list(WAYS)):
+            # A Ryu process completes only its first TLS handshake, so each sample has a new one.
+            controller, address = ways[way]
+            controller.kill()
+            controller.start()
+            controller.wait_listening(address)
+            pin(controller, Seat.CONTROLLER, setting.threads)
             ovs.vsctl("set-controller", "bench", targets[way])
-            data[way].append(_next_report(ways[way][0], len(data[way])))
+            data[way].append(_next_report(controller, len(data[way])))
             ovs.vsctl("del-controller", "bench")
     return data
 
