@@ -22,21 +22,25 @@ const MAX_REPLY: u64 = 16 << 20;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct ControlSocket {
-    listener: UnixListener,
+    listener: Option<UnixListener>,
     path: PathBuf,
 }
 
 impl ControlSocket {
     /// The caller holds the directory's lock, so a socket that is there already is stale.
-    pub fn bind(dir: &Path) -> Result<Self, FileError> {
+    /// A full or read-only disk must stop no daemon, so a failure only leaves the socket deaf.
+    pub fn bind(dir: &Path) -> Self {
         let path = dir.join(NAME);
         let _ = fs::remove_file(&path);
         let listener = by_short_path(dir, UnixListener::bind)
             .and_then(|listener| {
                 fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).map(|()| listener)
             })
-            .map_err(FileError::io("listen on", &path))?;
-        Ok(Self { listener, path })
+            .map_err(FileError::io("listen on", &path))
+            .inspect_err(|error| {
+                tracing::warn!("commands on this host cannot reach the daemon: {error}")
+            });
+        Self { listener: listener.ok(), path }
     }
 
     /// Answers one request at a time, for ever.
@@ -44,8 +48,9 @@ impl ControlSocket {
         &self,
         answer: impl Fn(Request) -> Answer,
     ) {
+        let Some(listener) = &self.listener else { return std::future::pending().await };
         loop {
-            let mut stream = match self.listener.accept().await {
+            let mut stream = match listener.accept().await {
                 Ok((stream, _)) => stream,
                 Err(error) => {
                     accept_failed(&error).await;

@@ -111,6 +111,11 @@ pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
     let mut staged = path.clone().into_os_string();
     staged.push(".new");
     let write = || {
+        if path.is_symlink() {
+            return Err(io::Error::other(
+                "it is a symbolic link of another user's, or a broken one; name its target",
+            ));
+        }
         let _ = fs::remove_file(&staged);
         let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&staged)?;
         file.write_all(bytes)?;

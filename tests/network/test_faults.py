@@ -193,5 +193,16 @@ def test_root_is_not_sent_elsewhere_by_a_link_that_the_service_planted(deploymen
     (state / "sidecar.state").symlink_to(victim)
     os.lchown(state / "sidecar.state", 65534, 65534)
     token = deployment.enrol("switch", "s1", "--dpid=0x1")
-    assert "This is s1," in run(anchor_binary(), "join", token, "--state", state, "--rejoin")
+    with pytest.raises(Failure, match="symbolic link of another user's"):
+        run(anchor_binary(), "join", token, "--state", state, "--rejoin")
     assert victim.read_text() == "root's own"
+
+
+def test_invariant_6_sidecars_start_on_a_read_only_disk(network, cleanup):
+    for sidecar in (network.controller, network.switch):
+        sidecar.stop()
+        run("mount", "--bind", "--read-only", sidecar.state, sidecar.state)
+        cleanup.callback(run, "umount", "--lazy", sidecar.state)
+        sidecar.start()
+    wait_connected(network.switch, 1).socket.close()
+    wait_for("the alarm", lambda: network.switch.metric("anchor_state_writable") == 0)

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anchor_protocol::manager_link::{Head, Submission};
 use anchor_protocol::recovery::Generational;
-use anchor_protocol::registration::LinkKeys;
+use anchor_protocol::registration::{Deposit, LinkKeys};
 use anchor_protocol::report::Event;
 use anchor_protocol::roster::{Device, Group, Roster};
 use anchor_protocol::{EnrolmentId, Name};
@@ -76,7 +76,7 @@ impl Authority {
         let Submission { roster, copy, mut parcels, deposits } = submission;
         let manager = &self.managers[name];
         let revoked = newly_revoked(&manager.roster, &roster);
-        let barred = revoked_outright(&manager.roster, &roster);
+        let barred = revoked_outright(&manager.roster, &roster, &deposits);
         let known = manager.roster.serial.max(manager.witnessed.serial);
         let checked = match roster.serial {
             offered if offered <= known || offered == REMOVED => {
@@ -211,11 +211,13 @@ pub(super) fn newly_revoked(old: &Roster, new: &Roster) -> Vec<EnrolmentId> {
         .collect()
 }
 
-/// Leaves out enrolments that a new one replaces. A reissue is all or nothing, and the manager
-/// keeps no record of one that failed, so no later roster would settle it.
-fn revoked_outright(old: &Roster, new: &Roster) -> Vec<EnrolmentId> {
+/// Leaves out enrolments that this very submission replaces. A reissue is all or nothing, and the
+/// manager keeps no record of one that failed, so no later roster would settle it.
+fn revoked_outright(old: &Roster, new: &Roster, deposits: &[Deposit]) -> Vec<EnrolmentId> {
     let revoked: BTreeSet<_> = new.revoked.iter().map(|device| device.enrolment).collect();
-    let names: BTreeSet<_> = new.devices.iter().map(|device| device.name.folded()).collect();
+    let issued: BTreeSet<_> = deposits.iter().map(|deposit| deposit.handle).collect();
+    let replacements = new.devices.iter().filter(|device| issued.contains(&device.handle));
+    let names: BTreeSet<_> = replacements.map(|device| device.name.folded()).collect();
     old.devices
         .iter()
         .filter(|old| revoked.contains(&old.enrolment) && !names.contains(&old.name.folded()))

@@ -76,9 +76,7 @@ async fn run(config: &Config, context: Context) -> Result<(), ServeError> {
     Store::abandon_migration(&config.state);
     let metrics = AnchorMetrics::new(&context.metrics);
     let daemon = Arc::new(Daemon { context, store, metrics, gate: Gate::for_handshakes() });
-    let control = ControlSocket::bind(&config.state)
-        .inspect_err(|error| tracing::warn!("orders cannot be taken: {error}"))
-        .ok();
+    let control = ControlSocket::bind(&config.state);
     let listen = |addresses: &[Address]| {
         let listeners = Listeners::bind(addresses, config.dscp)?;
         tracing::info!("listening on {listeners}");
@@ -91,7 +89,7 @@ async fn run(config: &Config, context: Context) -> Result<(), ServeError> {
         (given, _) => Some(listen(given)?),
     };
     loop {
-        let Some(authority) = stand_by(&daemon, listeners.as_mut(), control.as_ref()).await? else {
+        let Some(authority) = stand_by(&daemon, listeners.as_mut(), &control).await? else {
             return Ok(());
         };
         warn_of_recovery_keys(&authority, &config.state);
@@ -106,7 +104,7 @@ async fn run(config: &Config, context: Context) -> Result<(), ServeError> {
             Some(listeners) => listeners,
             unbound => unbound.insert(listen(&default_listen(authority.addresses()))?),
         };
-        match lead(Term::new(daemon.clone(), authority), listeners, control.as_ref()).await {
+        match lead(Term::new(daemon.clone(), authority), listeners, &control).await {
             Some(why) => {
                 tracing::warn!("this anchor has closed its links and grants nothing: {why}")
             }
@@ -119,7 +117,7 @@ async fn run(config: &Config, context: Context) -> Result<(), ServeError> {
 async fn stand_by(
     daemon: &Arc<Daemon>,
     listeners: Option<&mut Listeners>,
-    control: Option<&ControlSocket>,
+    control: &ControlSocket,
 ) -> Result<Option<Authority>, ServeError> {
     let readiness = &daemon.context.readiness;
     let waiting = |why: &str| {
@@ -135,7 +133,7 @@ async fn stand_by(
             tokio::spawn(turn_away(daemon.clone(), listeners.accept().await));
         }
     };
-    let not_serving = async |_| {
+    let not_serving = async |_: Order| {
         let why = readiness.get().err().unwrap_or_default();
         ControlReply::Failed(format!("it is not the one that serves: {why}"))
     };
@@ -143,7 +141,7 @@ async fn stand_by(
         records = daemon.store.lead(waiting) => Ok(Some(Authority::load(records?)?)),
         () = daemon.context.stopping() => Ok(None),
         () = refuse_all => Ok(None),
-        () = take_orders(control, not_serving) => Ok(None),
+        () = control.serve(not_serving) => Ok(None),
     }
 }
 
@@ -170,7 +168,7 @@ fn turn_away(
 async fn lead(
     term: Arc<Term>,
     listeners: &mut Listeners,
-    control: Option<&ControlSocket>,
+    control: &ControlSocket,
 ) -> Option<StoreError> {
     let daemon = &term.daemon;
     tracing::info!("serving");
@@ -191,22 +189,12 @@ async fn lead(
         () = daemon.context.stopping() => None,
         () = accept => None,
         () = term.keep_house() => None,
-        () = take_orders(control, |order| term.obey(order)) => None,
+        () = control.serve(|order| term.obey(order)) => None,
     };
     connections.shutdown().await;
     daemon.metrics.serving.set(0);
     term.end(deposed.is_none()).await;
     deposed
-}
-
-async fn take_orders<Answer: Future<Output = ControlReply>>(
-    control: Option<&ControlSocket>,
-    answer: impl Fn(Order) -> Answer,
-) {
-    match control {
-        Some(control) => control.serve(answer).await,
-        None => std::future::pending().await,
-    }
 }
 
 fn warn_of_recovery_keys(authority: &Authority, state: &Path) {

@@ -6,6 +6,8 @@ use anchor_daemon::authority::{Authority, Principal};
 use anchor_protocol::Kind;
 use anchor_protocol::device_link::Greeting;
 use anchor_protocol::handshake::{Initiator, service};
+use anchor_protocol::manager_link::Submission;
+use anchor_protocol::report::DeviceState;
 use anchor_protocol::step::Step;
 
 use crate::executor::{block_on, now, seconds, sleep};
@@ -51,4 +53,21 @@ fn a_late_greeting_does_not_displace_a_newer_link() {
     let greeting = || Greeting { nonce: identity.nonce, version: "0".into(), stamp: None };
     assert_eq!(authority.greet(&newer, greeting(), now), Ok(Kind::Switch));
     assert!(authority.greet(&older, greeting(), now).is_err());
+}
+
+#[test]
+fn a_past_reissue_holds_at_a_restored_anchor_that_cannot_store_it() {
+    let mut operator = connected_pair();
+    let mut restored = Authority::load(operator.anchor().disk.borrow().clone()).unwrap();
+    let (old, now) = (operator.roster_of(0).devices[0].clone(), operator.site.now());
+    operator.reissue(0, old.clone()).unwrap();
+    let manager = restored.status(now).managers[0].name.clone();
+    let (roster, copy) = (operator.roster_of(0), restored.copy(&manager).unwrap());
+    let submission = Submission { roster, copy, parcels: Vec::new(), deposits: Vec::new() };
+    let plan = restored.plan_submission(&manager, submission, &[], now).unwrap();
+    let (_, write) = restored.stage(plan);
+    restored.not_stored(write, "the disk is full".into(), now);
+    let status = restored.status(now);
+    let held = status.devices.iter().find(|device| device.enrolment == old.enrolment).unwrap();
+    assert_eq!(held.state, DeviceState::Revoked);
 }

@@ -75,7 +75,7 @@ pub fn serve(
                 proxy_protocol: own.proxy_protocol,
                 listening: Mutex::default(),
             });
-            let control = ControlSocket::bind(&config.state)?;
+            let control = ControlSocket::bind(&config.state);
             let accept = async {
                 match fixed {
                     Some(listeners) => controller.accept(listeners).await,

@@ -93,7 +93,7 @@ pub fn serve(
         supervisor::ready();
         let serve = async |node| {
             let switch = Arc::new(Switch::new(node));
-            let control = ControlSocket::bind(&config.state)?;
+            let control = ControlSocket::bind(&config.state);
             let gates = Gates {
                 allow_from: own.allow_from.clone(),
                 silent: Gate::for_handshakes(),
