@@ -11,7 +11,7 @@ use zeroize::{optimization_barrier, zeroize_stack};
 
 use crate::idvv::{STREAM_LEN, STREAM_NONCE};
 use crate::kernel::{Boxes, Kernel};
-use crate::secretbox::{NONCE_LEN, TAG_LEN};
+use crate::secretbox::{self, NONCE_LEN, TAG_LEN};
 use crate::{Idvv, KEY_LEN, Key};
 
 pub(crate) const CAPACITY: usize = 16;
@@ -24,7 +24,7 @@ const CUTS: [usize; 5] = [128, 256, 512, 1024, 1664];
 
 /// How deep a kernel or a library may leave keys on the stack. A test holds them to it.
 const KERNEL_STACK: usize = 10 * 1024;
-const LIBRARY_STACK: usize = 4 * 1024;
+const LIBRARY_STACK: usize = if cfg!(feature = "fast") { 4 * 1024 } else { secretbox::STACK };
 const STREAM_STACK: usize = 4 * 1024;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]

@@ -1,12 +1,14 @@
 //! Secretboxes that stand alone: parcels, notices and the boxes of an association.
 
 use crypto_secretbox::{AeadInPlace, KeyInit, XSalsa20Poly1305};
+use zeroize::zeroize_stack;
 
-use crate::secret::scrub_stack;
 use crate::{KEY_LEN, Key, Label, Prg, SecretBytes};
 
 pub const NONCE_LEN: usize = 24;
 pub const TAG_LEN: usize = 16;
+/// How deep crypto_secretbox may leave keys on the stack.
+pub(crate) const STACK: usize = 16 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the box was changed, or sealed under another key")]
@@ -18,7 +20,7 @@ pub fn seal(key: &Key, label: Label, context: &[&[u8]], plain: &[u8], prg: &mut 
     let mut sealed = [&nonce[..], &[0; TAG_LEN], plain].concat();
     let (tag, body) = sealed[NONCE_LEN..].split_at_mut(TAG_LEN);
     tag.copy_from_slice(&seal_detached(key.derive(label, context).expose(), &nonce, body));
-    scrub_stack();
+    zeroize_stack::<STACK>();
     sealed
 }
 
@@ -32,7 +34,7 @@ pub fn open(
     let (tag, body) = rest.split_first_chunk().ok_or(Forged)?;
     let mut plain = SecretBytes::from(body);
     let opened = open_detached(key.derive(label, context).expose(), nonce, tag, &mut plain);
-    scrub_stack();
+    zeroize_stack::<STACK>();
     opened.map(|()| plain)
 }
 
