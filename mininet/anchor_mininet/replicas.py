@@ -90,6 +90,8 @@ class Replicas:
         self.start(first)
         for host in hosts[1:]:
             self.add(host, free_address(host.ip))
+        # A manager learns the new addresses only when it links.
+        deployment.manage("status")
 
     @staticmethod
     def command(state: Path, *arguments: Word, stdin: str = "") -> str:
