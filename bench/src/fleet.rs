@@ -237,7 +237,7 @@ async fn hear(link: &mut Link) -> Result<Option<Answer>, Refusal> {
     match link.receive().await? {
         ToDevice::Answer(_, answer) => return Ok(Some(answer)),
         ToDevice::Update(update) => link.send(&ToAnchor::Acknowledge(update.revision)),
-        ToDevice::Pulse(_) => {}
+        ToDevice::HeartbeatReply(_) => {}
         _ => return Err(Refusal::Malformed),
     }
     Ok(None)

@@ -11,7 +11,7 @@ use anchor_protocol::frame::{Frame, Opener};
 use anchor_protocol::handshake::{Initiator, service};
 use anchor_protocol::link::LinkCodec;
 use anchor_protocol::step::{MAX_FROM_RESPONDER, Step};
-use anchor_protocol::ticket::TicketBooth;
+use anchor_protocol::ticket::TicketVerifier;
 use anchor_system::endpoint::{Readiness, serve};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket};
@@ -61,7 +61,7 @@ pub fn steps(input: &[u8]) {
             assert!(matches!(Site::new().authority.fetch(*slot), Step::Parcel(None)))
         }
         Step::Request(request) => {
-            assert!(TicketBooth::new(key(), request.subject.controller).admit(request).is_err());
+            assert!(TicketVerifier::new(key(), request.subject.controller).admit(request).is_err());
         }
         Step::Grant(_) | Step::Confirm(_) => {
             let (awaiting, request, issued) = Samples::granted();

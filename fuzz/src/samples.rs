@@ -6,12 +6,12 @@ use anchor_daemon::authority::Order;
 use anchor_protocol::association::{AwaitingConfirm, Issued};
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::device_link::{
-    Answer, Candidate, Datapath, Greeting, Heartbeat, Held, Offer, Pulse, Question, Ruling, Stamp,
-    Standing, ToAnchor, ToDevice, Update,
+    Answer, Candidate, Datapath, Greeting, Heartbeat, HeartbeatReply, HeldTerms, ManagerVersion,
+    Offer, Question, Ruling, Stamp, ToAnchor, ToDevice, Update,
 };
 use anchor_protocol::handshake::{Initiator, Responder, service};
 use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
-use anchor_protocol::recovery::{Generational, Notice, RecoveryParcel, Relink};
+use anchor_protocol::recovery::{Notice, RecoveryParcel, Relink, SealedForGeneration};
 use anchor_protocol::registration::{ClaimAnswer, JoinParcel, LinkKeys};
 use anchor_protocol::roster::{Device, Group, Role, Roster};
 use anchor_protocol::step::Step;
@@ -141,7 +141,7 @@ impl Samples {
         Sealed::new(&self.0.key(), Label::JoinParcel, &[], &self.number(), &mut self.0)
     }
 
-    fn copy(&mut self) -> Generational {
+    fn copy(&mut self) -> SealedForGeneration {
         let state = &stored().manager.state;
         let mut book = state.book.clone();
         book.roster = self.roster();
@@ -149,7 +149,7 @@ impl Samples {
     }
 
     fn stamp(&mut self) -> Stamp {
-        let standing = Standing { serial: self.number(), resets: self.number() as u32 };
+        let standing = ManagerVersion { serial: self.number(), resets: self.number() as u32 };
         Stamp::new(&self.0.key(), vec![(self.name(), standing)])
     }
 
@@ -245,7 +245,7 @@ impl Samples {
             }),
         };
         let (nonce, version) = (stored().identities[0].nonce, self.name().to_string());
-        let held = self.some(|samples| Held::of(&samples.terms(), Kind::Switch));
+        let held = self.some(|samples| HeldTerms::of(&samples.terms(), Kind::Switch));
         vec![
             ToAnchor::Ask(self.number(), Question::Controllers(X_G)),
             ToAnchor::Ask(
@@ -282,7 +282,7 @@ impl Samples {
                 role: self.role(),
                 controllers: self.some(Self::candidate),
             }),
-            ToDevice::Pulse(Pulse {
+            ToDevice::HeartbeatReply(HeartbeatReply {
                 unix_ms: self.number(),
                 entropy: self.0.key(),
                 controllers: self.maybe(|samples| samples.some(Self::candidate)),

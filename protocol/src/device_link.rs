@@ -46,7 +46,7 @@ pub enum ToDevice {
     Update(#[n(0)] Update),
     /// The answer to a heartbeat.
     #[n(2)]
-    Pulse(#[n(0)] Pulse),
+    HeartbeatReply(#[n(0)] HeartbeatReply),
     #[n(3)]
     Answer(#[n(0)] u64, #[cbor(n(1), decode_with = "answer_or_denial")] Answer),
     /// A newer link has proved the same key.
@@ -120,7 +120,7 @@ pub struct Update {
 }
 
 #[derive(Debug, Encode, Decode)]
-pub struct Pulse {
+pub struct HeartbeatReply {
     #[n(0)]
     pub unix_ms: u64,
     #[n(1)]
@@ -153,7 +153,7 @@ pub enum Question {
     #[n(1)]
     Aid(#[n(0)] Request, #[n(1)] Nonce),
     #[n(2)]
-    Recheck(#[n(0)] Vec<Held>),
+    Recheck(#[n(0)] Vec<HeldTerms>),
 }
 
 #[derive(Debug, Encode, Decode)]
@@ -203,14 +203,14 @@ pub struct Offer {
 }
 
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct Held {
+pub struct HeldTerms {
     #[n(0)]
     pub peer: EnrolmentId,
     #[cbor(n(1), with = "minicbor::bytes")]
     pub terms: Digest,
 }
 
-impl Held {
+impl HeldTerms {
     pub fn of(terms: &Terms, own: Kind) -> Self {
         Self { peer: terms.peer(own).enrolment, terms: terms.digest() }
     }
@@ -230,7 +230,7 @@ pub struct Ruling {
 
 /// The numbers of a manager that only ever rise.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
-pub struct Standing {
+pub struct ManagerVersion {
     #[n(0)]
     pub serial: u64,
     /// How often its link key has been replaced.
@@ -243,17 +243,17 @@ pub struct Standing {
 #[derive(Clone, Debug, PartialEq, Encode, Decode)]
 pub struct Stamp {
     #[n(0)]
-    managers: Vec<(Name, Standing)>,
+    managers: Vec<(Name, ManagerVersion)>,
     #[n(1)]
     tag: Tag,
 }
 
 impl Stamp {
-    pub fn new(key: &Key, managers: Vec<(Name, Standing)>) -> Self {
+    pub fn new(key: &Key, managers: Vec<(Name, ManagerVersion)>) -> Self {
         Self { tag: key.tag(Label::Stamp, &[&encode(&managers)]), managers }
     }
 
-    pub fn verified(&self, key: &Key) -> Option<&[(Name, Standing)]> {
+    pub fn verified(&self, key: &Key) -> Option<&[(Name, ManagerVersion)]> {
         (key.tag(Label::Stamp, &[&encode(&self.managers)]) == self.tag).then_some(&self.managers)
     }
 }

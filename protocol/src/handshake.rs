@@ -74,8 +74,12 @@ impl Secrets {
     }
 }
 
-/// Has sent step 1. Run one at a time for each key.
-pub struct Initiator(Hello);
+/// Has sent step 1. It works on a copy of the key, so that several can run side by side. The
+/// copy opens every channel of its epoch, so do not keep an unanswered one for long.
+pub struct Initiator {
+    hello: Hello,
+    copy: Ratchet,
+}
 
 impl Initiator {
     pub fn start(service: &str, handle: Handle, key: &Ratchet, prg: &mut Prg) -> (Self, Step) {
@@ -85,13 +89,13 @@ impl Initiator {
             epoch: key.epoch(),
             nonce: Nonce::random(prg),
         };
-        (Self(hello.clone()), Step::Hello(hello))
+        (Self { hello: hello.clone(), copy: key.clone() }, Step::Hello(hello))
     }
 
-    /// Step 3. `key` moves only if the responder has proved it.
+    /// Step 3. `key` moves only if the responder has proved it, and never backwards.
     pub fn finish(self, answer: &Step, key: &mut Ratchet) -> Result<(Session, Step), Refusal> {
         let Step::Challenge(challenge) = answer else { return Err(answer.unexpected()) };
-        let secrets = Secrets::derive(key, &self.0, challenge.epoch, &challenge.nonce)?;
+        let secrets = Secrets::derive(&self.copy, &self.hello, challenge.epoch, &challenge.nonce)?;
         if secrets.responder_proof != challenge.proof {
             return Err(Refusal::BadProof);
         }

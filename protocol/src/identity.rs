@@ -46,7 +46,7 @@ pub struct Identity {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Opened {
+pub enum ParcelEffect {
     /// The link key is new. Every association made so far must be dropped.
     NewGeneration,
     /// Only the recovery key moved on.
@@ -73,11 +73,11 @@ impl Identity {
         RecoveryParcel::slot(&self.recovery)
     }
 
-    pub fn open_parcel(&mut self, parcel: &Sealed) -> Result<Opened, Refusal> {
+    pub fn open_parcel(&mut self, parcel: &Sealed) -> Result<ParcelEffect, Refusal> {
         let parcel = RecoveryParcel::open(parcel, self.device.enrolment, &self.recovery)?;
         self.recovery = parcel.next_recovery;
         let Some(Relink { link, addresses }) = parcel.relink else {
-            return Ok(Opened::RecoveryKeyOnly);
+            return Ok(ParcelEffect::RecoveryKeyOnly);
         };
         self.device.handle = link.handle;
         self.link = Ratchet::new(&link.root);
@@ -87,7 +87,7 @@ impl Identity {
             self.anchors = addresses;
         }
         self.stamp = None;
-        Ok(Opened::NewGeneration)
+        Ok(ParcelEffect::NewGeneration)
     }
 
     /// Returns whether anything changed.

@@ -4,7 +4,7 @@
 use anchor_crypto::{Digest, Key};
 use minicbor::{Decode, Encode};
 
-use crate::recovery::{Generational, Posted};
+use crate::recovery::{PostedParcel, SealedForGeneration};
 use crate::registration::{Deposit, LinkKeys};
 use crate::report::{Event, GroupStatus, Status};
 use crate::roster::Roster;
@@ -58,7 +58,7 @@ pub enum Reply {
     #[n(2)]
     Head(#[n(0)] Head),
     #[n(3)]
-    Copy(#[n(0)] Option<Generational>),
+    Copy(#[n(0)] Option<SealedForGeneration>),
     /// Step 3 of registration.
     #[n(4)]
     Keys(#[n(0)] Vec<LinkKeys>),
@@ -102,9 +102,9 @@ pub struct Submission {
     #[n(0)]
     pub roster: Roster,
     #[n(1)]
-    pub copy: Generational,
+    pub copy: SealedForGeneration,
     #[n(2)]
-    pub parcels: Vec<Posted>,
+    pub parcels: Vec<PostedParcel>,
     #[n(3)]
     pub deposits: Vec<Deposit>,
 }

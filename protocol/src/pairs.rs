@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use anchor_crypto::Ratchet;
 
 use crate::association::Association;
-use crate::device_link::{Held, Ruling};
+use crate::device_link::{HeldTerms, Ruling};
 use crate::{EnrolmentId, Handle, Kind, Moment, Refusal, Terms};
 
 /// Associations kept for a switch that has not yet shown which one it ended up with.
@@ -145,9 +145,9 @@ impl<T> Pairs<T> {
     }
 
     /// Starts a recheck of every pair, including those expired with live channels.
-    pub fn begin_recheck(&mut self) -> Vec<Held> {
+    pub fn begin_recheck(&mut self) -> Vec<HeldTerms> {
         self.mark.rechecks += 1;
-        self.by_peer.values().map(|pair| Held::of(&pair.terms, self.own)).collect()
+        self.by_peer.values().map(|pair| HeldTerms::of(&pair.terms, self.own)).collect()
     }
 
     pub fn apply(&mut self, ruling: &Ruling, effect: impl FnOnce(Effect<'_, T>)) {

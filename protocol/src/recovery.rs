@@ -38,7 +38,7 @@ pub struct Notice {
 
 /// Something sealed with the help of a manager's recovery key, and the generation that it is for.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-pub struct Generational {
+pub struct SealedForGeneration {
     #[n(0)]
     pub generation: u32,
     #[n(1)]
@@ -58,9 +58,9 @@ impl Notice {
         generation: u32,
         id: RecoveryId,
         prg: &mut Prg,
-    ) -> Option<Generational> {
+    ) -> Option<SealedForGeneration> {
         let key = manager.key_at(generation.checked_sub(1)?)?;
-        Some(Generational {
+        Some(SealedForGeneration {
             generation,
             sealed: Sealed::new(&key, Label::Notice, &[&id.0], self, prg),
         })
@@ -68,7 +68,7 @@ impl Notice {
 
     /// `None` if the manager's key is already past the notice.
     pub fn open(
-        notice: &Generational,
+        notice: &SealedForGeneration,
         manager: &Ratchet,
         id: RecoveryId,
     ) -> Option<Result<Self, Refusal>> {
@@ -92,7 +92,7 @@ impl CopyKey {
         Some(Self { generation, key: manager.key_at(generation)?.derive(Label::RosterKey, &[]) })
     }
 
-    pub fn seal(&self, value: &impl Value, prg: &mut Prg) -> Generational {
+    pub fn seal(&self, value: &impl Value, prg: &mut Prg) -> SealedForGeneration {
         let sealed = Sealed::new(
             &self.key,
             Label::RosterCopy,
@@ -100,10 +100,10 @@ impl CopyKey {
             value,
             prg,
         );
-        Generational { generation: self.generation, sealed }
+        SealedForGeneration { generation: self.generation, sealed }
     }
 
-    pub fn open<T: Value>(&self, copy: &Generational) -> Result<T, Refusal> {
+    pub fn open<T: Value>(&self, copy: &SealedForGeneration) -> Result<T, Refusal> {
         copy.sealed.open(&self.key, Label::RosterCopy, &[&copy.generation.to_be_bytes()])
     }
 
@@ -133,7 +133,7 @@ pub struct Relink {
 
 /// A recovery parcel, as the manager and the anchor keep it.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-pub struct Posted {
+pub struct PostedParcel {
     #[n(0)]
     pub enrolment: EnrolmentId,
     #[n(1)]
@@ -147,9 +147,9 @@ impl RecoveryParcel {
         Slot(recovery.identifier(Label::RecoverySlot))
     }
 
-    pub fn seal(&self, enrolment: EnrolmentId, recovery: &Key, prg: &mut Prg) -> Posted {
+    pub fn seal(&self, enrolment: EnrolmentId, recovery: &Key, prg: &mut Prg) -> PostedParcel {
         let parcel = Sealed::new(recovery, Label::RecoveryParcel, &[&enrolment.0], self, prg);
-        Posted { enrolment, slot: Self::slot(recovery), parcel }
+        PostedParcel { enrolment, slot: Self::slot(recovery), parcel }
     }
 
     pub fn open(parcel: &Sealed, enrolment: EnrolmentId, recovery: &Key) -> Result<Self, Refusal> {

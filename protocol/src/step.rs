@@ -9,7 +9,7 @@ use minicbor::{Decode, Encode};
 use crate::association::{Confirm, Grant, Request};
 use crate::codec::{Sealed, decode, encode};
 use crate::handshake::{Challenge, Hello};
-use crate::recovery::Generational;
+use crate::recovery::SealedForGeneration;
 use crate::{Refusal, Slot};
 
 /// The magic and the protocol version.
@@ -42,7 +42,7 @@ pub enum Step {
     #[n(8)]
     Parcel(#[n(0)] Option<Sealed>),
     #[n(9)]
-    Notice(#[n(0)] Generational),
+    Notice(#[n(0)] SealedForGeneration),
 }
 
 impl Step {

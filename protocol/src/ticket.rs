@@ -30,13 +30,13 @@ impl Ticket {
 }
 
 /// The controller's side. It lives as long as one link.
-pub struct TicketBooth {
+pub struct TicketVerifier {
     key: Key,
     controller: EnrolmentId,
     spent: BTreeSet<u64>,
 }
 
-impl TicketBooth {
+impl TicketVerifier {
     pub fn new(key: Key, controller: EnrolmentId) -> Self {
         Self { key, controller, spent: BTreeSet::new() }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anchor_protocol::association::Association;
 use anchor_protocol::device_link::{
-    Answer, Candidate, Datapath, Heartbeat, Held, MAX_LISTED, Question,
+    Answer, Candidate, Datapath, Heartbeat, HeldTerms, MAX_LISTED, Question,
 };
 use anchor_protocol::identity::Identity;
 use anchor_protocol::pairs::{Freshness, Mark, Pairs};
@@ -90,7 +90,7 @@ impl Node {
                 let mut pairs = lock(&self.pairs);
                 match pairs.freshness(mark) {
                     Freshness::Void => return Err(Refusal::UnknownAssociation),
-                    Freshness::Unchecked => Held::of(&association.terms, self.kind),
+                    Freshness::Unchecked => HeldTerms::of(&association.terms, self.kind),
                     Freshness::Current => {
                         self.metrics.associations_made.inc();
                         self.news.notify_one();

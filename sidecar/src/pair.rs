@@ -6,8 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anchor_protocol::pairs::Effect;
-use anchor_protocol::{Dpid, DpidSet, Kind, Party, Policy, Refusal, Terms};
-use anchor_system::clock::Pace;
+use anchor_protocol::{Dpid, DpidSet, Kind, Party, Policy, RateLimiter, Refusal, Terms};
 use anchor_system::lock;
 use tokio::sync::watch;
 
@@ -22,7 +21,7 @@ pub struct Live {
     /// The datapath IDs that the switch may claim, or why the pair has ended.
     standing: watch::Sender<Result<DpidSet, Refusal>>,
     /// One allowance for all of a switch's channels.
-    pub pace: Option<Mutex<Pace>>,
+    pub pace: Option<Mutex<RateLimiter>>,
     /// For each open channel, the IDs that it has claimed and their OpenFlow versions.
     claims: Mutex<BTreeMap<u64, Vec<(Dpid, u8)>>>,
 }
@@ -34,7 +33,7 @@ impl Live {
             peer: terms.peer(own).clone(),
             policy: terms.policy,
             standing: watch::Sender::new(Ok(terms.dpids.clone())),
-            pace: limit.map(|limit| Mutex::new(Pace::new(limit, RATE_BURST))),
+            pace: limit.map(|limit| Mutex::new(RateLimiter::new(limit, RATE_BURST))),
             claims: Mutex::default(),
         })
     }

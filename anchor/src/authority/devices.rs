@@ -6,8 +6,8 @@ use std::time::Duration;
 use anchor_crypto::{Key, Prg};
 use anchor_protocol::association::{Issued, Request, Subject};
 use anchor_protocol::device_link::{
-    Answer, Candidate, Greeting, Heartbeat, Held, MAX_LISTED, MAX_RECHECK, Offer, Pulse, Question,
-    Ruling, Stamp, Standing, ToAnchor, ToDevice, Update,
+    Answer, Candidate, Greeting, Heartbeat, HeartbeatReply, HeldTerms, MAX_LISTED, MAX_RECHECK,
+    ManagerVersion, Offer, Question, Ruling, Stamp, ToAnchor, ToDevice, Update,
 };
 use anchor_protocol::roster::Role;
 use anchor_protocol::ticket::Ticket;
@@ -130,7 +130,7 @@ impl Authority {
         for (name, shown) in stamp.verified(&self.meta.stamp_key).unwrap_or_default() {
             let Some(manager) = self.managers.get_mut(name) else { continue };
             let before = manager.witnessed;
-            manager.witnessed = Standing {
+            manager.witnessed = ManagerVersion {
                 serial: before.serial.max(shown.serial),
                 resets: before.resets.max(shown.resets),
             };
@@ -202,7 +202,7 @@ impl Authority {
                     self.alert(EventKind::ClockSkew, link.enrolment, detail, now);
                 }
                 let controllers = (!self.is_behind()).then(|| self.recommend(link.enrolment));
-                return Ok(Some(ToDevice::Pulse(Pulse {
+                return Ok(Some(ToDevice::HeartbeatReply(HeartbeatReply {
                     unix_ms: now.unix_ms,
                     entropy: prg.key(),
                     controllers,
@@ -359,7 +359,7 @@ impl Authority {
         Ok(issued)
     }
 
-    fn recheck(&self, asker: &Entry, held: &[Held]) -> Result<Answer, Refusal> {
+    fn recheck(&self, asker: &Entry, held: &[HeldTerms]) -> Result<Answer, Refusal> {
         let (kind, asker) = (asker.device.role.kind(), asker.device.enrolment);
         if held.len() > MAX_RECHECK {
             return Err(Refusal::Malformed);

@@ -15,8 +15,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use anchor_protocol::codec::{Sealed, Undecodable, Value, decode};
-use anchor_protocol::device_link::Standing;
-use anchor_protocol::recovery::{Generational, Posted};
+use anchor_protocol::device_link::ManagerVersion;
+use anchor_protocol::recovery::{PostedParcel, SealedForGeneration};
 use anchor_protocol::roster::Roster;
 use anchor_protocol::{Address, EnrolmentId, Handle, Moment, Name, Slot};
 
@@ -44,10 +44,10 @@ pub struct Now {
 struct ManagerState {
     record: ManagerRecord,
     roster: Roster,
-    copy: Option<Generational>,
-    parcels: BTreeMap<Slot, Posted>,
+    copy: Option<SealedForGeneration>,
+    parcels: BTreeMap<Slot, PostedParcel>,
     /// The most that sidecars' stamps have shown.
-    witnessed: Standing,
+    witnessed: ManagerVersion,
 }
 
 impl ManagerState {
@@ -57,12 +57,12 @@ impl ManagerState {
             roster: Roster::default(),
             copy: None,
             parcels: BTreeMap::new(),
-            witnessed: Standing::default(),
+            witnessed: ManagerVersion::default(),
         }
     }
 
-    fn standing(&self) -> Standing {
-        Standing { serial: self.roster.serial, resets: self.record.resets }
+    fn standing(&self) -> ManagerVersion {
+        ManagerVersion { serial: self.roster.serial, resets: self.record.resets }
     }
 
     /// Whether a restore has brought back a link key that was replaced or removed.
@@ -112,7 +112,7 @@ impl Authority {
         for name in names(&records, MANAGER) {
             let parsed: Name = name[MANAGER.len()..].parse().map_err(|why| damaged(&name, why))?;
             let Some(record) = take(&mut records, &name)? else { continue };
-            let parcels: Vec<Posted> =
+            let parcels: Vec<PostedParcel> =
                 take(&mut records, &format!("{PARCELS}{parsed}"))?.unwrap_or_default();
             let manager = ManagerState {
                 roster: take(&mut records, &format!("{ROSTER}{parsed}"))?.unwrap_or_default(),
@@ -170,7 +170,7 @@ impl Authority {
     }
 }
 
-fn by_slot(parcels: Vec<Posted>) -> BTreeMap<Slot, Posted> {
+fn by_slot(parcels: Vec<PostedParcel>) -> BTreeMap<Slot, PostedParcel> {
     parcels.into_iter().map(|posted| (posted.slot, posted)).collect()
 }
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anchor_crypto::{Key, Ratchet};
 use anchor_protocol::codec::{Value, encode};
-use anchor_protocol::recovery::Generational;
+use anchor_protocol::recovery::SealedForGeneration;
 use anchor_protocol::registration::{Claim, LinkKeys};
 use anchor_protocol::{Address, Handle, NetworkId, Nonce, Slot};
 use minicbor::{Decode, Encode};
@@ -52,7 +52,7 @@ pub struct ManagerRecord {
     #[n(0)]
     pub handle: Option<Handle>,
     #[n(1)]
-    pub notice: Option<(Slot, Generational)>,
+    pub notice: Option<(Slot, SealedForGeneration)>,
     #[n(2)]
     pub resets: u32,
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anchor_protocol::manager_link::{Head, Submission};
-use anchor_protocol::recovery::Generational;
+use anchor_protocol::recovery::SealedForGeneration;
 use anchor_protocol::registration::{Deposit, LinkKeys};
 use anchor_protocol::report::Event;
 use anchor_protocol::roster::{Device, Group, Roster};
@@ -41,7 +41,7 @@ impl Authority {
         }
     }
 
-    pub fn copy(&self, name: &Name) -> Option<Generational> {
+    pub fn copy(&self, name: &Name) -> Option<SealedForGeneration> {
         self.managers[name].copy.clone()
     }
 

@@ -10,7 +10,7 @@ use anchor_protocol::registration::{Claim, ClaimAnswer};
 use anchor_protocol::step::Step;
 use anchor_protocol::{Handle, Refusal};
 use anchor_system::clock::{self, within};
-use anchor_system::gate::Pass;
+use anchor_system::gate::GatePermit;
 use anchor_system::link::Link;
 use anchor_system::wire::{HANDSHAKE_TIME, Wire};
 use tokio::net::TcpStream;
@@ -19,7 +19,7 @@ use super::term::{Term, now};
 use super::{device, manager};
 use crate::authority::Principal;
 
-pub async fn serve(term: Arc<Term>, stream: TcpStream, peer: SocketAddr, pass: Pass) {
+pub async fn serve(term: Arc<Term>, stream: TcpStream, peer: SocketAddr, pass: GatePermit) {
     let mut claimed = None;
     match admit(&term, stream, peer, pass, &mut claimed).await {
         // Port probes and links that end are no refusals.
@@ -38,7 +38,7 @@ async fn admit(
     term: &Arc<Term>,
     stream: TcpStream,
     peer: SocketAddr,
-    mut pass: Pass,
+    mut pass: GatePermit,
     claimed: &mut Option<Handle>,
 ) -> Result<(), Refusal> {
     let started = clock::now();

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use anchor_crypto::Feed;
 use anchor_protocol::device_link::{Answer, ToAnchor, ToDevice};
-use anchor_protocol::{Kind, Moment, Refusal};
-use anchor_system::clock::{self, Pace, within};
-use anchor_system::gate::Pass;
+use anchor_protocol::{Kind, Moment, RateLimiter, Refusal};
+use anchor_system::clock::{self, within};
+use anchor_system::gate::GatePermit;
 use anchor_system::link::Link;
 use tokio::sync::oneshot;
 
@@ -30,7 +30,7 @@ pub async fn serve(
     term: &Term,
     mut link: Link,
     device: DeviceLink,
-    mut pass: Pass,
+    mut pass: GatePermit,
 ) -> Result<(), Refusal> {
     link.send(&device.welcome());
     let ToAnchor::Greeting(greeting) = pass.guard(link.receive()).await? else {
@@ -61,8 +61,10 @@ impl Linked<'_> {
     async fn run(&mut self, mut displaced: oneshot::Receiver<()>) -> Result<(), Refusal> {
         let mut revision = self.term.revision.subscribe();
         revision.mark_changed();
-        let mut pace =
-            Pace::new(if self.kind == Kind::Switch { SWITCH_RATE } else { CONTROLLER_RATE }, BURST);
+        let mut pace = RateLimiter::new(
+            if self.kind == Kind::Switch { SWITCH_RATE } else { CONTROLLER_RATE },
+            BURST,
+        );
         loop {
             let delay = pace.delay(clock::now());
             let next = async {

@@ -14,7 +14,7 @@ mod state;
 
 use anchor_crypto::{Prg, Ratchet};
 use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
-use anchor_protocol::recovery::{CopyKey, Generational};
+use anchor_protocol::recovery::{CopyKey, SealedForGeneration};
 use anchor_protocol::registration::{Deposit, LinkKeys};
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
@@ -194,7 +194,7 @@ impl<W: World> Manager<W> {
         Ok(())
     }
 
-    fn open_copy(&mut self, copy: &Generational) -> Result<Option<(Book, CopyKey)>> {
+    fn open_copy(&mut self, copy: &SealedForGeneration) -> Result<Option<(Book, CopyKey)>> {
         let key = if copy.generation > self.state.copy_key.generation {
             CopyKey::at(&self.world.recovery_key()?, copy.generation)
         } else {

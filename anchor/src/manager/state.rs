@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use anchor_crypto::{Key, Ratchet};
-use anchor_protocol::recovery::{CopyKey, Posted};
+use anchor_protocol::recovery::{CopyKey, PostedParcel};
 use anchor_protocol::roster::{Device, Roster};
 use anchor_protocol::{Address, EnrolmentId, Handle, Name, RecoveryId};
 use anchor_system::files::Format;
@@ -88,7 +88,7 @@ pub struct Book {
     pub roster: Roster,
     /// Every recovery parcel so far, oldest first, for devices that slept or were restored.
     #[n(1)]
-    pub parcels: Vec<Posted>,
+    pub parcels: Vec<PostedParcel>,
 }
 
 impl Book {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anchor_protocol::association::Association;
 use anchor_protocol::codec::Sealed;
-use anchor_protocol::device_link::{Answer, Candidate, Held, Question};
+use anchor_protocol::device_link::{Answer, Candidate, HeldTerms, Question};
 use anchor_protocol::handshake::service;
 use anchor_protocol::identity::{DeviceState, Identity};
 use anchor_protocol::pairs::{Effect, Freshness, Mark, Pairs};
@@ -223,7 +223,7 @@ impl Node {
                 Freshness::Void => return Err(Refusal::UnknownAssociation),
                 Freshness::Unchecked => note("half-made association rechecked", self.name()),
             }
-            let held = vec![Held::of(&association.terms, self.device.token.kind)];
+            let held = vec![HeldTerms::of(&association.terms, self.device.token.kind)];
             match self.current_link()?.ask(Question::Recheck(held)).await? {
                 (Answer::Rulings(rulings), later) if rulings.is_empty() => {
                     mark = mark.renewed(later)

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use anchor_protocol::device_link::{Answer, Greeting, Heartbeat, Question, ToAnchor, ToDevice};
 use anchor_protocol::handshake::{Initiator, service};
-use anchor_protocol::identity::Opened;
+use anchor_protocol::identity::ParcelEffect;
 use anchor_protocol::pairs::Mark;
 use anchor_protocol::step::Step;
-use anchor_protocol::ticket::TicketBooth;
+use anchor_protocol::ticket::TicketVerifier;
 use anchor_protocol::{Address, Refusal};
 
 use crate::device::Node;
@@ -25,7 +25,7 @@ const PARCEL_INTERVAL: Duration = seconds(40);
 
 pub struct Uplink {
     link: Link,
-    pub booth: RefCell<TicketBooth>,
+    pub booth: RefCell<TicketVerifier>,
     last_id: Cell<u64>,
     answers: RefCell<BTreeMap<u64, (Answer, Mark)>>,
     answered: Watch,
@@ -64,7 +64,7 @@ pub async fn maintain(node: Rc<Node>) {
                 let interval = PARCEL_INTERVAL / 2 + dice::up_to(PARCEL_INTERVAL / 2);
                 race(refusals.until(|| was_refused.replace(false)), sleep(interval)).await;
                 while let Some(opened) = open_next_parcel(&node).await {
-                    if opened == Opened::NewGeneration {
+                    if opened == ParcelEffect::NewGeneration {
                         return;
                     }
                 }
@@ -99,7 +99,7 @@ pub async fn maintain(node: Rc<Node>) {
     }
 }
 
-async fn open_next_parcel(node: &Node) -> Option<Opened> {
+async fn open_next_parcel(node: &Node) -> Option<ParcelEffect> {
     let (slot, addresses) = {
         let identity = node.identity.borrow();
         (identity.slot(), identity.ever_known.clone())
@@ -112,7 +112,7 @@ async fn open_next_parcel(node: &Node) -> Option<Opened> {
         let Ok(opened) = node.identity.borrow_mut().open_parcel(&parcel) else { continue };
         note("parcel opened", format_args!("by {}: {opened:?}", node.name()));
         node.mark_unsaved();
-        if opened == Opened::NewGeneration {
+        if opened == ParcelEffect::NewGeneration {
             node.link.take();
             node.heard.take();
             node.drop_all_pairs(Refusal::Recovered);
@@ -144,7 +144,7 @@ async fn connect(node: &Node, address: &Address) -> Result<Rc<Uplink>, Refusal> 
     if dice::one_in(4) {
         link.send(&ToAnchor::Heartbeat(Heartbeat { healthy: true, ..Heartbeat::default() }));
     }
-    let booth = TicketBooth::new(ticket_key, node.device.enrolment).into();
+    let booth = TicketVerifier::new(ticket_key, node.device.enrolment).into();
     let (last_id, answers, answered) = Default::default();
     Ok(Rc::new(Uplink { link, booth, last_id, answers, answered }))
 }
@@ -177,7 +177,7 @@ async fn converse(node: &Node, uplink: &Uplink) -> Result<std::convert::Infallib
                 note("anchor found itself behind", node.name());
                 next_revision = Some((revision, false));
             }
-            ToDevice::Pulse(pulse) => {
+            ToDevice::HeartbeatReply(pulse) => {
                 let Some(controllers) = pulse.controllers else { continue };
                 node.controllers.replace(controllers);
                 node.news.notify();

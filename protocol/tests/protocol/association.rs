@@ -1,6 +1,6 @@
 use anchor_protocol::association::{AwaitingConfirm, Request};
 use anchor_protocol::step::Step;
-use anchor_protocol::ticket::TicketBooth;
+use anchor_protocol::ticket::TicketVerifier;
 use anchor_protocol::{EnrolmentId, Nonce, Refusal};
 
 use crate::support::*;
@@ -53,7 +53,7 @@ fn a_grant_needs_the_switchs_one_time_key_and_the_controllers_nonce() {
 fn invariant_7_a_ticket_admits_once_and_only_at_its_own_link() {
     let mut own = booth();
     for mut other in
-        [TicketBooth::new(key(9), CONTROLLER), TicketBooth::new(key(TICKET_KEY), SWITCH)]
+        [TicketVerifier::new(key(9), CONTROLLER), TicketVerifier::new(key(TICKET_KEY), SWITCH)]
     {
         assert_eq!(other.admit(&numbered(5)), Err(Refusal::BadTicket));
     }

@@ -2,7 +2,7 @@ use anchor_crypto::{Key, Prg, Ratchet};
 use anchor_protocol::association::{Association, AwaitingConfirm, AwaitingGrant, Subject};
 use anchor_protocol::handshake::{Initiator, Responder, Session, service};
 use anchor_protocol::step::{MAX_FROM_RESPONDER, Step};
-use anchor_protocol::ticket::{Ticket, TicketBooth};
+use anchor_protocol::ticket::{Ticket, TicketVerifier};
 use anchor_protocol::{EnrolmentId, Handle, Moment, Nonce, Party, Policy, Refusal, Terms};
 
 pub const SWITCH: EnrolmentId = EnrolmentId([0x5f; 16]);
@@ -83,8 +83,8 @@ pub fn request(number: u64, prg: &mut Prg) -> (AwaitingGrant, Step) {
     AwaitingGrant::request(subject, key(ONE_TIME_KEY), &ticket, Moment::ZERO, prg)
 }
 
-pub fn booth() -> TicketBooth {
-    TicketBooth::new(key(TICKET_KEY), CONTROLLER)
+pub fn booth() -> TicketVerifier {
+    TicketVerifier::new(key(TICKET_KEY), CONTROLLER)
 }
 
 /// The switch's association and the controller's.

@@ -128,7 +128,7 @@ fn conversations(vectors: &mut Vectors) {
 }
 
 fn device_link(vectors: &mut Vectors) {
-    let stamp = Stamp::new(&key(4), vec![(manager(), Standing { serial: 7, resets: 1 })]);
+    let stamp = Stamp::new(&key(4), vec![(manager(), ManagerVersion { serial: 7, resets: 1 })]);
     let (_, Step::Request(asked)) = request(1, &mut prg(0)) else { panic!() };
     let Subject { x_g, .. } = asked.subject;
     let issued = asked.grant(&key(ONE_TIME_KEY), Nonce([0xc; 32]), terms(), &mut prg(0)).unwrap();
@@ -157,7 +157,7 @@ fn device_link(vectors: &mut Vectors) {
         ("ask aid", ToAnchor::Ask(2, Question::Aid(asked, Nonce([0xc; 32])))),
         (
             "ask recheck",
-            ToAnchor::Ask(3, Question::Recheck(vec![Held::of(&terms(), Kind::Switch)])),
+            ToAnchor::Ask(3, Question::Recheck(vec![HeldTerms::of(&terms(), Kind::Switch)])),
         ),
         ("acknowledge", ToAnchor::Acknowledge(9)),
         ("foreign dpid", ToAnchor::ForeignDpid(SWITCH, Dpid(3))),
@@ -190,7 +190,7 @@ fn device_link(vectors: &mut Vectors) {
         ),
         (
             "pulse",
-            ToDevice::Pulse(Pulse {
+            ToDevice::HeartbeatReply(HeartbeatReply {
                 unix_ms: 1000,
                 entropy: key(5),
                 controllers: Some(vec![candidate()]),

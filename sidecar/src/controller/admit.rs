@@ -7,7 +7,7 @@ use anchor_protocol::device_link::{Answer, Question};
 use anchor_protocol::handshake::{Responder, Session, service};
 use anchor_protocol::step::Step;
 use anchor_protocol::{Nonce, Refusal};
-use anchor_system::gate::Pass;
+use anchor_system::gate::GatePermit;
 use anchor_system::wire::Wire;
 use anchor_system::{clock, lock};
 
@@ -21,7 +21,7 @@ pub struct Proved {
     pub channel_limit: usize,
 }
 
-pub async fn admit(node: &Node, wire: &mut Wire, mut pass: Pass) -> Result<Proved, Refusal> {
+pub async fn admit(node: &Node, wire: &mut Wire, mut pass: GatePermit) -> Result<Proved, Refusal> {
     let mut step = pass.guard(wire.receive()).await?;
     if let Step::Request(request) = step {
         step = pass.guard(associate(node, wire, request)).await?;

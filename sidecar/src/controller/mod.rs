@@ -17,7 +17,7 @@ use anchor_protocol::roster::Role;
 use anchor_protocol::{Address, Dpid, Kind, Refusal};
 use anchor_system::clock::{self, within};
 use anchor_system::control::ControlSocket;
-use anchor_system::gate::{Gate, Pass};
+use anchor_system::gate::{Gate, GatePermit};
 use anchor_system::net::{Listeners, default_listen};
 use anchor_system::wire::{HANDSHAKE_TIME, Wire};
 use anchor_system::{daemon, lock, supervisor};
@@ -140,7 +140,7 @@ impl Controller {
         }
     }
 
-    async fn connection(self: Arc<Self>, stream: TcpStream, peer: SocketAddr, pass: Pass) {
+    async fn connection(self: Arc<Self>, stream: TcpStream, peer: SocketAddr, pass: GatePermit) {
         // Boxed, so that a channel does not carry its handshake's memory for its life.
         let Some((channel, plain)) = Box::pin(self.open(stream, peer, pass)).await else { return };
         let (node, occupant) = (&self.node, self.datapaths.occupant());
@@ -179,7 +179,7 @@ impl Controller {
         &self,
         stream: TcpStream,
         peer: SocketAddr,
-        pass: Pass,
+        pass: GatePermit,
     ) -> Option<(Channel, backend::Connection)> {
         let preface = match self.proxy_protocol {
             true => proxy::header(peer, stream.local_addr().ok()?),

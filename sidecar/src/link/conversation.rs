@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anchor_protocol::device_link::{
-    Answer, MAX_RECHECK, Pulse, Question, ToAnchor, ToDevice, Update,
+    Answer, HeartbeatReply, MAX_RECHECK, Question, ToAnchor, ToDevice, Update,
 };
 use anchor_protocol::pairs::Mark;
-use anchor_protocol::ticket::TicketBooth;
+use anchor_protocol::ticket::TicketVerifier;
 use anchor_protocol::{Kind, Moment, Refusal};
 use anchor_system::clock::{self, within};
 use anchor_system::link::Link;
@@ -38,7 +38,7 @@ enum Errand {
 /// How the rest of the sidecar uses the link.
 pub struct LinkHandle {
     errands: mpsc::Sender<Box<Errand>>,
-    pub booth: Mutex<TicketBooth>,
+    pub booth: Mutex<TicketVerifier>,
 }
 
 impl LinkHandle {
@@ -89,7 +89,7 @@ pub(super) async fn run(
     let Welcomed { mut link, ticket_key, .. } = welcomed;
     link.send(&greeting(&lock(&node.identity)));
     let (errands, queue) = mpsc::channel(1024);
-    let booth = Mutex::new(TicketBooth::new(ticket_key, node.enrolment));
+    let booth = Mutex::new(TicketVerifier::new(ticket_key, node.enrolment));
     node.link.send_replace(Some(Arc::new(LinkHandle { errands, booth })));
     node.metrics.link_up.set(1);
     let mut conversation = Conversation {
@@ -163,7 +163,7 @@ impl Conversation<'_> {
             ToDevice::Welcome(_) => return Err(Refusal::Malformed),
             ToDevice::Update(update) => self.take_update(update)?,
             ToDevice::Recheck(revision) => self.recheck_for(revision),
-            ToDevice::Pulse(pulse) => self.take_pulse(pulse),
+            ToDevice::HeartbeatReply(pulse) => self.take_pulse(pulse),
             ToDevice::Answer(id, answer) => {
                 match self.asked.remove(&id).ok_or(Refusal::Malformed)? {
                     Some(reply) => drop(reply.send((answer, lock(&self.node.pairs).mark()))),
@@ -210,7 +210,7 @@ impl Conversation<'_> {
         self.continue_rechecks();
     }
 
-    fn take_pulse(&mut self, pulse: Pulse) {
+    fn take_pulse(&mut self, pulse: HeartbeatReply) {
         self.node.context.random.mix(&pulse.entropy);
         if let Some(controllers) = pulse.controllers {
             *lock(&self.node.controllers) = controllers;

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use anchor_protocol::Refusal;
-use anchor_protocol::identity::Opened;
+use anchor_protocol::identity::ParcelEffect;
 use anchor_protocol::step::Step;
 use anchor_system::clock::within;
 use anchor_system::lock;
@@ -24,7 +24,7 @@ pub async fn until_new_generation(node: &Node, refused: &Notify) {
         )
         .await;
         while let Some(opened) = open_next(node).await {
-            if opened == Opened::NewGeneration {
+            if opened == ParcelEffect::NewGeneration {
                 return;
             }
         }
@@ -36,7 +36,7 @@ pub async fn open_all(node: &Node) {
 }
 
 /// Asks every address at once, so that one which stalls or lies delays no other.
-async fn open_next(node: &Node) -> Option<Opened> {
+async fn open_next(node: &Node) -> Option<ParcelEffect> {
     let mut fetches = JoinSet::new();
     {
         let identity = lock(&node.identity);
@@ -55,7 +55,7 @@ async fn open_next(node: &Node) -> Option<Opened> {
         match opened {
             Ok(opened) => {
                 node.unsaved.notify_one();
-                if opened == Opened::NewGeneration {
+                if opened == ParcelEffect::NewGeneration {
                     tracing::warn!(
                         "opened a recovery parcel: this device has a new link key, and drops every older association"
                     );

@@ -16,7 +16,7 @@ use anchor_system::clock::{self, within};
 use anchor_system::control::ControlSocket;
 use anchor_system::daemon;
 use anchor_system::files::folder_of;
-use anchor_system::gate::{Gate, Pass};
+use anchor_system::gate::{Gate, GatePermit};
 use anchor_system::supervisor;
 use tokio::io::AsyncReadExt;
 use tokio::sync::Notify;
@@ -164,8 +164,8 @@ async fn bridge(
     switch: &Switch,
     mut plain: PlainStream,
     controller: Option<&Name>,
-    mut silent: Pass,
-    admit: impl FnOnce() -> Pass,
+    mut silent: GatePermit,
+    admit: impl FnOnce() -> GatePermit,
 ) -> Result<(), (Refusal, String)> {
     let first = tokio::select! {
         () = silent.evicted() => Err(Refusal::Overloaded),
