@@ -6,19 +6,15 @@ use nom::multi::length_data;
 use nom::number::complete::{be_u8, be_u16, be_u32, be_u64};
 use nom::{IResult, Parser};
 
+use crate::numbers::{ERROR, FEATURES_REPLY, HELLO, VERSION_1_3};
 use crate::{HEADER_LEN, Malformed, Message};
 
-const HELLO: u8 = 0;
-const ERROR: u8 = 1;
-const FEATURES_REPLY: u8 = 6;
-
-/// HELLO elements and auxiliary connections both came with OpenFlow 1.3.
-const VERSION_1_3: u8 = 4;
 const VERSION_BITMAP: u16 = 1;
 const ELEMENT_HEADER_LEN: u16 = 4;
 
 type Parsed<'a, T> = IResult<&'a [u8], T, ()>;
 
+/// The body of a HELLO, with which each end offers its versions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hello {
     /// Bit `n` is set if the sender speaks wire version `n`, for `n` below 32. Without a bitmap,
@@ -26,6 +22,7 @@ pub struct Hello {
     pub version_bitmap: Option<u32>,
 }
 
+/// The body of an ERROR, with which one end rejects a message of the other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ErrorMessage<'a> {
     /// The error's type; its meaning depends on the version.
@@ -35,6 +32,7 @@ pub struct ErrorMessage<'a> {
     pub data: &'a [u8],
 }
 
+/// Who a switch says it is, in a FEATURES_REPLY. A controller takes its word for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FeaturesReply {
     pub datapath_id: u64,

@@ -5,11 +5,13 @@ use nom::{IResult, Parser};
 
 use crate::Malformed;
 
+/// The length of a header, and so of the shortest message.
 pub const HEADER_LEN: usize = 8;
 
 /// The longest message, header included.
 pub const MAX_LEN: usize = u16::MAX as usize;
 
+/// The first eight bytes of a message, which have the same layout in every version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     /// This message's version, which need not be the connection's.
@@ -18,6 +20,7 @@ pub struct Header {
     pub kind: u8,
     /// Includes the header.
     pub length: u16,
+    /// The transaction ID, which a reply copies from its request.
     pub xid: u32,
 }
 

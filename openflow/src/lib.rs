@@ -21,6 +21,8 @@ mod body;
 mod frame;
 mod malformed;
 mod names;
+mod numbers;
+mod ports;
 
 pub use body::{ErrorMessage, FeaturesReply, Hello};
 pub use frame::{HEADER_LEN, Header, MAX_LEN, Message, Messages, split};
