@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use anchor_daemon::manager::{Directory, Location, Manager, ManagerError};
+use anchor_manager::{Directory, Location, Manager, ManagerError};
 use anchor_protocol::{Address, BadAddress};
 use anchor_system::net::DEFAULT_DSCP;
 use anchor_system::{daemon, logging};

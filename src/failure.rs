@@ -3,16 +3,17 @@
 use std::io;
 use std::path::PathBuf;
 
-use anchor_daemon::admin::AdminError;
 use anchor_daemon::daemon::ServeError;
-use anchor_daemon::import::ImportError;
-use anchor_daemon::inventory::InventoryError;
-use anchor_daemon::manager::ManagerError;
+use anchor_manager::ManagerError;
+use anchor_manager::admin::AdminError;
+use anchor_manager::import::ImportError;
+use anchor_manager::inventory::InventoryError;
 use anchor_protocol::{BadDpid, Refusal};
 use anchor_sidecar::SidecarError;
 use anchor_sidecar::doctor::Finding;
 use anchor_sidecar::ovs::OvsError;
 use anchor_system::files::FileError;
+use anchor_system::orders::SendError;
 
 use crate::config::ConfigError;
 use crate::service::NotStarted;
@@ -124,13 +125,20 @@ fn of_refusal(refusal: Refusal) -> Exit {
     }
 }
 
+fn of_order(error: &SendError) -> Exit {
+    match error {
+        SendError::NotRunning { .. } => Exit::Unreachable,
+        SendError::Refused(_) => Exit::Refused,
+    }
+}
+
 fn of_admin(error: &AdminError) -> Exit {
     use AdminError::*;
     match error {
         NoMaster(_) | NoOrder(_) | File(_) | Store(_) => Exit::State,
         InsideState(_) | AddressCount | NoGeneration => Exit::Usage,
-        ManagerNameUsed(_) | NoSuchManager(_) | LastManager(_) | Refused(_) => Exit::Refused,
-        NotRunning { .. } => Exit::Unreachable,
+        ManagerNameUsed(_) | NoSuchManager(_) | LastManager(_) => Exit::Refused,
+        Order(error) => of_order(error),
         Randomness(_) => Exit::Failed,
     }
 }
@@ -145,7 +153,7 @@ fn of_replica(error: &anchor_daemon::replica::ReplicaError) -> Exit {
         Occupied(_) | NoInvitation(_) | ServesElsewhere(_) => Exit::Refused,
         Store(EtcdUnavailable(_) | Deposed) => Exit::Unreachable,
         NotAReplica(_) | AlreadyAReplica(_) | Store(_) => Exit::State,
-        Admin(error) => of_admin(error),
+        Order(error) => of_order(error),
     }
 }
 

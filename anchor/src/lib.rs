@@ -1,11 +1,6 @@
-//! The anchor daemon, and the manager's and administrator's operations.
+//! The anchor daemon, which drives the authority, and the stores that hold its state.
 
-pub mod admin;
-pub mod authority;
 pub mod daemon;
-pub mod import;
-pub mod inventory;
-pub mod manager;
 pub mod store;
 
 #[cfg(feature = "etcd")]

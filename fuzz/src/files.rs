@@ -1,10 +1,10 @@
 //! What is read from a disk.
 
+use anchor_authority::Order;
 use anchor_crypto::{Label, digest};
-use anchor_daemon::admin::{MASTER_FILE, Master, ORDER_FILE};
-use anchor_daemon::authority::Order;
-use anchor_daemon::inventory::{DpidFormat, Inventory};
-use anchor_daemon::manager::{RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
+use anchor_manager::admin::{MASTER_FILE, Master, ORDER_FILE};
+use anchor_manager::inventory::{DpidFormat, Inventory};
+use anchor_manager::{RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
 use anchor_protocol::codec::Value;
 use anchor_protocol::identity::DeviceState;
 use anchor_sidecar::state::STATE_FILE as SIDECAR_FILE;

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use anchor_authority::Order;
 use anchor_crypto::{Label, Prg, Ratchet};
-use anchor_daemon::authority::Order;
-use anchor_daemon::manager::{Book, Enrolment, Manager, ManagerError, State, World};
+use anchor_manager::{Book, Enrolment, Manager, ManagerError, State, World};
 use anchor_protocol::association::AwaitingConfirm;
 use anchor_protocol::codec::{Sealed, Value, decode, encode};
 use anchor_protocol::device_link::{Answer, ToAnchor, ToDevice};

@@ -1,8 +1,8 @@
 //! Random, well-formed values of every message. They seed the fuzzers and the round-trip tests.
 
+use anchor_authority::Order;
 use anchor_crypto::batch::Protection;
 use anchor_crypto::{Generator, Key, Label, Prg};
-use anchor_daemon::authority::Order;
 use anchor_protocol::association::{AwaitingConfirm, Issued};
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::device_link::{

@@ -1,9 +1,9 @@
 //! A small site with fixed keys, so that a seed input stays valid from one run to the next.
 
+use anchor_authority::records::{Change, Records};
+use anchor_authority::{Authority, DeviceLink, Now, Plan, Principal};
 use anchor_crypto::{Key, Prg, Ratchet};
-use anchor_daemon::admin::{Credentials, Master};
-use anchor_daemon::authority::{Authority, DeviceLink, Now, Plan, Principal};
-use anchor_daemon::store::{Change, Records};
+use anchor_manager::admin::{Credentials, Master};
 use anchor_protocol::association::{AwaitingGrant, Request, Subject};
 use anchor_protocol::codec::{decode, encode};
 use anchor_protocol::device_link::{Answer, Greeting, Question, ToAnchor, ToDevice};

@@ -1,7 +1,7 @@
 //! `init`, `serve`, `recover` and `address`: the commands of the anchor's own host.
 
-use anchor_daemon::admin::{self, Recovery};
 use anchor_daemon::daemon;
+use anchor_manager::admin::{self, Recovery};
 use anchor_protocol::{Address, Name};
 use clap::{Args, Subcommand};
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anchor_daemon::manager::{Directory, Enrolment, Manager, ManagerError, RoleChange};
+use anchor_manager::{Directory, Enrolment, Manager, ManagerError, RoleChange};
 use anchor_protocol::report::DeviceStatus;
 use anchor_protocol::roster::{DEFAULT_PRIORITY, Role};
 use anchor_protocol::{Address, DpidSet, Name};

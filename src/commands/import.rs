@@ -3,8 +3,8 @@
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
-use anchor_daemon::import::{self, Progress, Summary};
-use anchor_daemon::inventory::{self, DpidFormat, Inventory};
+use anchor_manager::import::{self, Progress, Summary};
+use anchor_manager::inventory::{self, DpidFormat, Inventory};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 

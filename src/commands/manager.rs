@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anchor_daemon::admin::{self, Delivery};
-use anchor_daemon::manager::{Directory, Manager};
+use anchor_manager::admin::{self, Delivery};
+use anchor_manager::{Directory, Manager};
 use anchor_protocol::{Address, Name, RecoveryId};
 use clap::{Args, Subcommand};
 

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
-use anchor_daemon::manager::ManagerError;
+use anchor_manager::ManagerError;
 use anchor_protocol::Name;
 use anchor_protocol::report::{DeviceState, DeviceStatus, Event, GroupStatus};
 use clap::Args;

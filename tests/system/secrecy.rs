@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use anchor_daemon::admin::{MASTER_FILE, Master};
-use anchor_daemon::manager::{RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
+use anchor_manager::admin::{MASTER_FILE, Master};
+use anchor_manager::{RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
 use anchor_protocol::codec::{Value, encode};
 use anchor_protocol::identity::Identity;
 use anchor_protocol::recovery::device_key;

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use anchor_authority::Principal;
 use anchor_crypto::Feed;
 use anchor_protocol::handshake::Session;
 use anchor_protocol::link::{MAX_FROM_DEVICE, MAX_MANAGER};
@@ -17,7 +18,6 @@ use tokio::net::TcpStream;
 
 use super::term::{Term, now};
 use super::{device, manager};
-use crate::authority::Principal;
 
 pub async fn serve(term: Arc<Term>, stream: TcpStream, peer: SocketAddr, pass: GatePermit) {
     let mut claimed = None;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use anchor_authority::DeviceLink;
 use anchor_crypto::Feed;
 use anchor_protocol::device_link::{Answer, ToAnchor, ToDevice};
 use anchor_protocol::{Kind, Moment, RateLimiter, Refusal};
@@ -11,7 +12,6 @@ use anchor_system::link::Link;
 use tokio::sync::oneshot;
 
 use super::term::{Term, now};
-use crate::authority::DeviceLink;
 
 /// A device sends a heartbeat at least every five seconds.
 const SILENCE: Duration = Duration::from_secs(20);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use anchor_authority::Authority;
 use anchor_protocol::manager_link::{MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request, Submission};
 use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::{EnrolmentId, Handle, Name, Refusal};
@@ -10,7 +11,6 @@ use anchor_system::clock::{self, within};
 use anchor_system::link::Link;
 
 use super::term::{Term, now};
-use crate::authority::Authority;
 
 const SILENCE: Duration = Duration::from_secs(120);
 const ACKNOWLEDGEMENT_WAIT: Duration = Duration::from_secs(2);

@@ -3,7 +3,7 @@
 use anchor_system::metrics::{Metrics, Refusals};
 use prometheus::{Histogram, IntCounterVec, IntGauge, IntGaugeVec};
 
-use crate::authority::{Authority, EventKind, Now};
+use anchor_authority::{Authority, EventKind, Now};
 
 pub struct AnchorMetrics {
     pub refusals: Refusals,

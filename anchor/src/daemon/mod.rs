@@ -11,13 +11,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use anchor_authority::{Authority, Order};
 use anchor_protocol::{Address, Refusal};
 use anchor_system::confine::Sandbox;
 use anchor_system::control::ControlSocket;
 use anchor_system::daemon::{self, Context, StartError};
 use anchor_system::files::{DirLock, FileError};
 use anchor_system::gate::Gate;
+use anchor_system::key_files::{MASTER_FILE, RECOVERY_KEY_FILE};
 use anchor_system::net::{ListenError, Listeners, default_listen};
+use anchor_system::orders::OrderReply;
 use anchor_system::supervisor;
 use anchor_system::wire::Wire;
 use tokio::net::TcpStream;
@@ -25,9 +28,6 @@ use tokio::task::JoinSet;
 
 use self::metrics::AnchorMetrics;
 use self::term::Term;
-use crate::admin::{ControlReply, MASTER_FILE};
-use crate::authority::{Authority, Order};
-use crate::manager::RECOVERY_KEY_FILE;
 use crate::store::{Store, StoreError};
 
 #[derive(Clone, Debug)]
@@ -135,10 +135,10 @@ async fn stand_by(
     };
     let not_serving = async |_: Order| {
         let why = readiness.get().err().unwrap_or_default();
-        ControlReply::Failed(format!("it is not the one that serves: {why}"))
+        OrderReply::Failed(format!("it is not the one that serves: {why}"))
     };
     tokio::select! {
-        records = daemon.store.lead(waiting) => Ok(Some(Authority::load(records?)?)),
+        records = daemon.store.lead(waiting) => Ok(Some(Authority::load(records?).map_err(StoreError::from)?)),
         () = daemon.context.stopping() => Ok(None),
         () = refuse_all => Ok(None),
         () = control.serve(not_serving) => Ok(None),

@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use anchor_authority::{Authority, Now, Order, Plan};
 use anchor_protocol::{EnrolmentId, Name, Refusal};
+use anchor_system::orders::OrderReply;
 use anchor_system::{clock, lock};
 use tokio::sync::{Notify, OwnedMutexGuard, Semaphore, oneshot, watch};
 
 use super::Daemon;
-use crate::admin::ControlReply;
-use crate::authority::{Authority, Now, Order, Plan};
 use crate::store::StoreError;
 
 /// Gathers the keys and events of many links into one write.
@@ -122,15 +122,15 @@ impl Term {
             .clone()
     }
 
-    pub async fn obey(self: &Arc<Self>, order: Order) -> ControlReply {
+    pub async fn obey(self: &Arc<Self>, order: Order) -> OrderReply {
         let turn = self.turn().await;
         let plan = match self.with(|authority| authority.plan_order(order, now())) {
             Ok(plan) => plan,
-            Err(why) => return ControlReply::Failed(why.to_string()),
+            Err(why) => return OrderReply::Failed(why.to_string()),
         };
         match self.write(turn, plan).await {
-            Ok(()) => ControlReply::Done(self.with(|authority| authority.addresses().to_vec())),
-            Err(why) => ControlReply::Failed(why.to_string()),
+            Ok(()) => OrderReply::Done(self.with(|authority| authority.addresses().to_vec())),
+            Err(why) => OrderReply::Failed(why.to_string()),
         }
     }
 

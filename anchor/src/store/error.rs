@@ -1,6 +1,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use anchor_authority::records::LoadError;
 use anchor_crypto::NoSystemRandomness;
 use anchor_system::files::FileError;
 
@@ -68,6 +69,17 @@ pub enum StoreError {
     File(Arc<FileError>),
     #[error(transparent)]
     Randomness(Arc<NoSystemRandomness>),
+}
+
+impl From<LoadError> for StoreError {
+    fn from(error: LoadError) -> Self {
+        match error {
+            LoadError::Damaged { name, why } => {
+                Self::Damaged { place: format!("the anchor's record {name:?}"), why }
+            }
+            LoadError::Newer(format) => Self::Newer { place: "the anchor's state".into(), format },
+        }
+    }
 }
 
 impl From<FileError> for StoreError {

@@ -13,23 +13,13 @@ mod suite;
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use anchor_authority::records::{Change, Records, SECRET_PREFIX};
 use anchor_crypto::SecretBytes;
 use anchor_protocol::Address;
 use tokio::task::JoinError;
 
 pub use self::error::StoreError;
 use self::sqlite::Sqlite;
-
-pub type Records = BTreeMap<String, SecretBytes>;
-
-#[derive(Debug)]
-pub enum Change {
-    Put(String, SecretBytes),
-    Delete(String),
-}
-
-/// Records named so hold keys: once one is replaced or deleted, no copy of it stays behind.
-pub const SECRET_PREFIX: &str = "key/";
 
 /// A state directory that holds this file is a replica's.
 const REPLICA_FILE: &str = "replica.key";

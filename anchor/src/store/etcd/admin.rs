@@ -3,9 +3,11 @@
 use std::path::Path;
 use std::time::Duration;
 
+use anchor_authority::{Authority, Order};
 use anchor_crypto::{Ratchet, SecretBytes, system_key};
 use anchor_protocol::Address;
 use anchor_system::files::{self, DirLock, create_private_dir};
+use anchor_system::orders;
 use serde::Serialize;
 
 pub use super::access::EtcdOptions;
@@ -16,8 +18,6 @@ use super::invitation::{Invitation, Token};
 use super::replica::Replica;
 use super::site::Site;
 use super::{address_of, migration};
-use crate::admin::change_addresses;
-use crate::authority::Authority;
 use crate::store::{REPLICA_FILE, Store, StoreError, sqlite};
 
 /// What every replica of a deployment can see.
@@ -68,7 +68,8 @@ pub fn migrate(
             return migration::erase_database(state).map(|()| address);
         }
         let records = Store::open(state).await?.lead(|_| ()).await?;
-        let address = match (address, Authority::load(records.clone())?.addresses()) {
+        let authority = Authority::load(records.clone()).map_err(StoreError::from)?;
+        let address = match (address, authority.addresses()) {
             (Some(address), known) if known.contains(&address) => address,
             (None, [only]) => only.clone(),
             (_, known) => return Err(ReplicaError::WhichAddress(known.to_vec())),
@@ -93,7 +94,7 @@ pub fn add(state: &Path, address: Address) -> Result<SecretBytes, ReplicaError> 
         if let Some(other) = serving.filter(|serving| *serving != site.address.to_string()) {
             return Err(ReplicaError::ServesElsewhere(other));
         }
-        change_addresses(state, vec![address.clone()], Vec::new())?;
+        orders::send(state, &Order::Addresses { add: vec![address.clone()], remove: Vec::new() })?;
         let Replica { mut key, step_every, .. } = site.replica().clone();
         key.advance_to(head.snapshot.epoch);
         let invitation = Invitation { address, key, step_every };

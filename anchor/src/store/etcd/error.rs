@@ -2,8 +2,8 @@ use std::path::PathBuf;
 
 use anchor_protocol::Address;
 use anchor_system::files::FileError;
+use anchor_system::orders::SendError;
 
-use crate::admin::AdminError;
 use crate::store::StoreError;
 
 #[derive(Debug, thiserror::Error)]
@@ -47,7 +47,7 @@ pub enum ReplicaError {
     #[error("{0} is this replica's own address; give the new one's")]
     OwnAddress(Address),
     #[error(transparent)]
-    Admin(#[from] AdminError),
+    Order(#[from] SendError),
     #[error(transparent)]
     Store(#[from] StoreError),
 }

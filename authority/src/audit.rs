@@ -11,7 +11,7 @@ use anchor_protocol::{EnrolmentId, Moment, Name};
 use super::Now;
 use super::records::{EVENTS, delete};
 use super::registry::Entry;
-use crate::store::Change;
+use crate::records::Change;
 
 /// What managers did is kept apart from what devices and strangers cause, so that no flood of
 /// refusals can push a revocation out of the log.

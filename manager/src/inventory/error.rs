@@ -3,13 +3,13 @@
 use std::fmt;
 use std::path::PathBuf;
 
+use anchor_authority::Conflict;
 use anchor_protocol::roster::Role;
 use anchor_protocol::{BadAddress, BadDpid, BadName, Dpid, Name};
 use anchor_system::text::TextError;
 
 use super::MAX_BYTES;
 use super::header::Column;
-use crate::authority::Conflict;
 
 /// One fault in every row should not scroll the first off the screen.
 const MAX_SHOWN: usize = 20;

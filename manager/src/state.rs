@@ -16,13 +16,6 @@ pub const STATE_FILE: Format = Format {
     remedy: "restore it from a backup, or get new keys with `anchor manager reset`",
 };
 
-pub const RECOVERY_KEY_FILE: Format = Format {
-    magic: b"ANCRMKEY",
-    version: 1,
-    what: "a manager's recovery key",
-    remedy: "restore it from a backup, or get a new one with `anchor manager reset`",
-};
-
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct State {
     #[n(0)]

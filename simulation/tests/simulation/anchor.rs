@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use anchor_daemon::authority::{Authority, DeviceLink, EventKind, Now, Plan, Principal};
-use anchor_daemon::store::{Change, Records};
+use anchor_authority::records::{Change, Records};
+use anchor_authority::{Authority, DeviceLink, EventKind, Now, Plan, Principal};
 use anchor_protocol::device_link::{Answer, Question, ToAnchor, ToDevice};
 use anchor_protocol::handshake::Session;
 use anchor_protocol::manager_link::{Reply, Request, Submission};

@@ -4,9 +4,12 @@
 //! directory. If the second never happens, the next link finds the newer copy and takes it up, so
 //! every change is all or nothing. Revocations go the other way round, and so are never lost.
 
+pub mod admin;
 mod directory;
 mod enrol;
 mod error;
+pub mod import;
+pub mod inventory;
 mod policy;
 mod queries;
 mod recover;
@@ -19,13 +22,14 @@ use anchor_protocol::registration::{Deposit, LinkKeys};
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Handle, MAX_ADDRESSES, Name, Refusal, Slot};
+pub use anchor_system::key_files::RECOVERY_KEY_FILE;
 
 pub use self::directory::{Directory, Location};
 pub use self::enrol::{Enrolment, Issued};
 pub use self::error::ManagerError;
 pub use self::policy::RoleChange;
 pub use self::recover::Unconfirmed;
-pub use self::state::{Book, RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
+pub use self::state::{Book, RecoveryKey, STATE_FILE, State};
 
 type Result<T, E = ManagerError> = std::result::Result<T, E>;
 

@@ -6,15 +6,15 @@ use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anchor_authority::Conflict;
 use anchor_protocol::Name;
 use anchor_protocol::report::DeviceState;
 use anchor_protocol::roster::Role;
 use anchor_system::files::FileError;
 
 use self::tokens::TokenFolder;
-use crate::authority::Conflict;
 use crate::inventory::{Cause, Problem, Problems, Row};
-use crate::manager::{Enrolment, Manager, ManagerError, World};
+use crate::{Enrolment, Manager, ManagerError, World};
 
 pub struct Import {
     /// The folder that gets a `NAME.token` for each device.

@@ -5,7 +5,7 @@ mod admission;
 mod audit;
 mod devices;
 mod orders;
-pub(crate) mod records;
+pub mod records;
 mod registry;
 mod rosters;
 mod status;
@@ -26,10 +26,9 @@ pub use self::audit::EventKind;
 pub use self::devices::DeviceLink;
 use self::devices::Presence;
 pub use self::orders::{Order, OrderError};
-use self::records::{Credential, ManagerRecord, Meta};
+use self::records::{Credential, LoadError, ManagerRecord, Meta, Records};
 pub use self::registry::{Conflict, Registry};
 pub use self::write::{Plan, Write};
-use crate::store::{Records, StoreError};
 
 /// The serial of a removed manager's roster, which no submission can reach.
 const REMOVED: u64 = u64::MAX;
@@ -95,17 +94,14 @@ pub struct Authority {
 }
 
 impl Authority {
-    pub fn load(mut records: Records) -> Result<Self, StoreError> {
+    pub fn load(mut records: Records) -> Result<Self, LoadError> {
         use records::{
             COPY, CREDENTIAL, EVENTS, FORMAT, JOIN_PARCEL, MANAGER, META, PARCELS, ROSTER,
         };
 
         let meta: Meta = take(&mut records, META)?.ok_or_else(|| damaged(META, "it is missing"))?;
         if meta.format != FORMAT {
-            return Err(StoreError::Newer {
-                place: "the anchor's state".into(),
-                format: meta.format,
-            });
+            return Err(LoadError::Newer(meta.format));
         }
         let (mut managers, mut credentials, mut join_parcels) =
             (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
@@ -178,7 +174,7 @@ fn names(records: &Records, prefix: &str) -> Vec<String> {
     records.keys().filter(|name| name.starts_with(prefix)).cloned().collect()
 }
 
-fn take<T: Value>(records: &mut Records, name: &str) -> Result<Option<T>, StoreError> {
+fn take<T: Value>(records: &mut Records, name: &str) -> Result<Option<T>, LoadError> {
     records
         .remove(name)
         .map(|bytes| decode(&bytes))
@@ -186,6 +182,6 @@ fn take<T: Value>(records: &mut Records, name: &str) -> Result<Option<T>, StoreE
         .map_err(|why: Undecodable| damaged(name, why))
 }
 
-fn damaged(name: &str, why: impl ToString) -> StoreError {
-    StoreError::Damaged { place: format!("the anchor's record {name:?}"), why: why.to_string() }
+fn damaged(name: &str, why: impl ToString) -> LoadError {
+    LoadError::Damaged { name: name.into(), why: why.to_string() }
 }

@@ -13,7 +13,7 @@ use anchor_protocol::{EnrolmentId, Handle, Name};
 use super::audit::Staged;
 use super::records::{CREDENTIAL, Credential, JOIN_PARCEL, META, Meta, Stage, delete, put};
 use super::{Authority, EventKind, ManagerState, Now, Registry};
-use crate::store::Change;
+use crate::records::Change;
 
 /// The default plan changes nothing of its own.
 #[derive(Default)]

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use anchor_daemon::store::Records;
+use anchor_authority::records::Records;
 use anchor_protocol::association::{Association, Subject};
 use anchor_protocol::codec::decode;
 use anchor_protocol::roster::{Device, Role, Roster};

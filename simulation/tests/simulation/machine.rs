@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use anchor_daemon::authority::Now;
+use anchor_authority::Now;
 use anchor_protocol::{Address, Moment, Refusal};
 
 use crate::dice;

@@ -1,15 +1,36 @@
 //! The anchor's stored records, and their names in the store.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anchor_crypto::{Key, Ratchet};
+use anchor_crypto::{Key, Ratchet, SecretBytes};
 use anchor_protocol::codec::{Value, encode};
 use anchor_protocol::recovery::SealedForGeneration;
 use anchor_protocol::registration::{Claim, LinkKeys};
 use anchor_protocol::{Address, Handle, NetworkId, Nonce, Slot};
 use minicbor::{Decode, Encode};
 
-use crate::store::Change;
+/// Everything that a store holds: each record's name and bytes.
+pub type Records = BTreeMap<String, SecretBytes>;
+
+/// One edit to a store.
+#[derive(Debug)]
+pub enum Change {
+    Put(String, SecretBytes),
+    Delete(String),
+}
+
+/// Why stored records do not make an anchor's state.
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {
+    #[error("the anchor's record {name:?} is damaged: {why}")]
+    Damaged { name: String, why: String },
+    #[error("the anchor's state has format {0}, from a newer release")]
+    Newer(u32),
+}
+
+/// Records named so hold keys: once one is replaced or deleted, no copy of it stays behind.
+pub const SECRET_PREFIX: &str = "key/";
 
 /// The version of the records together, whichever store holds them.
 pub const FORMAT: u32 = 1;
@@ -19,7 +40,7 @@ pub const MANAGER: &str = "manager/";
 pub const ROSTER: &str = "roster/";
 pub const COPY: &str = "copy/";
 pub const PARCELS: &str = "parcels/";
-pub const CREDENTIAL: &str = crate::store::SECRET_PREFIX;
+pub const CREDENTIAL: &str = SECRET_PREFIX;
 pub const JOIN_PARCEL: &str = "join/";
 pub const EVENTS: &str = "events/";
 

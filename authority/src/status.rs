@@ -59,7 +59,7 @@ impl Authority {
         DeviceStatus::arrange(&mut devices);
         let managers = self.managers.iter().filter(|(_, manager)| manager.record.handle.is_some());
         Status {
-            version: anchor_system::daemon::VERSION.into(),
+            version: env!("CARGO_PKG_VERSION").into(),
             addresses: self.meta.addresses.clone(),
             problems: self.problems(),
             managers: managers

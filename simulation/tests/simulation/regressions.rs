@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use anchor_daemon::authority::{Authority, Principal};
+use anchor_authority::{Authority, Principal};
 use anchor_protocol::Kind;
 use anchor_protocol::device_link::Greeting;
 use anchor_protocol::handshake::{Initiator, service};

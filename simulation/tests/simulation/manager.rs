@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::rc::Rc;
 
 use anchor_crypto::{Prg, Ratchet};
-use anchor_daemon::manager::{Manager, ManagerError, State, World};
+use anchor_manager::{Manager, ManagerError, State, World};
 use anchor_protocol::handshake::service;
 use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::step::Step;

@@ -2,27 +2,18 @@
 
 use std::path::PathBuf;
 
+use anchor_authority::records::{
+    Change, Credential, EVENTS, FORMAT, MANAGER, META, ManagerRecord, Meta, put,
+};
+use anchor_authority::{EventKind, Now, Order};
 use anchor_crypto::{Key, Label, Prg, Ratchet};
 use anchor_protocol::recovery::{Notice, manager_key};
 use anchor_protocol::roster::Group;
 use anchor_protocol::{Address, Handle, Name, NetworkId, RecoveryId};
-use anchor_system::files::Format;
 use minicbor::{Decode, Encode};
 
 use super::AdminError;
-use crate::authority::records::{
-    Credential, EVENTS, FORMAT, MANAGER, META, ManagerRecord, Meta, put,
-};
-use crate::authority::{EventKind, Now, Order};
-use crate::manager::State;
-use crate::store::Change;
-
-pub const MASTER_FILE: Format = Format {
-    magic: b"ANCRMSTR",
-    version: 1,
-    what: "the master recovery key",
-    remedy: "use another copy of it",
-};
+use crate::State;
 
 /// Room for the generations that a manager uses up alone, when it mends a restored anchor.
 const GENERATION_STEP: u32 = 256;

@@ -6,7 +6,7 @@ use anchor_crypto::NoSystemRandomness;
 use anchor_protocol::{Address, Kind, Name, Refusal};
 use anchor_system::files::FileError;
 
-use crate::authority::Conflict;
+use anchor_authority::Conflict;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ManagerError {

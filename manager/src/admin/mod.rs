@@ -5,17 +5,19 @@ mod master;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anchor_authority::records::Change;
+use anchor_authority::{Now, Order};
 use anchor_crypto::NoSystemRandomness;
+use anchor_daemon::store::{Store, StoreError};
 use anchor_protocol::{Address, MAX_ADDRESSES, Name, RecoveryId};
+use anchor_system::clock;
 use anchor_system::files::{self, DirLock, FileError, Format, create_private_dir, folder_of};
+pub use anchor_system::key_files::MASTER_FILE;
+use anchor_system::orders::{self, SendError};
 use anchor_system::random::Randomness;
-use anchor_system::{clock, control};
-use minicbor::{Decode, Encode};
 
-pub use self::master::{Credentials, MASTER_FILE, Master};
-use crate::authority::{Now, Order};
-use crate::manager::Location;
-use crate::store::{Change, Store, StoreError};
+pub use self::master::{Credentials, Master};
+use crate::Location;
 
 pub const ORDER_FILE: Format = Format {
     magic: b"ANCRORDR",
@@ -46,28 +48,14 @@ pub enum AdminError {
     LastManager(Name),
     #[error("no later generation is left; check --after-generation")]
     NoGeneration,
-    #[error(
-        "no anchor answers on {path}: {source}; start `anchor serve`, and run this as its user"
-    )]
-    NotRunning { path: PathBuf, source: std::io::Error },
-    #[error("the anchor refused the order: {0}")]
-    Refused(String),
+    #[error(transparent)]
+    Order(#[from] SendError),
     #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error(transparent)]
     Randomness(#[from] NoSystemRandomness),
-}
-
-#[derive(Debug, Encode, Decode)]
-#[cbor(flat)]
-pub(crate) enum ControlReply {
-    /// With the anchor's addresses.
-    #[n(0)]
-    Done(#[n(0)] Vec<Address>),
-    #[n(1)]
-    Failed(#[n(0)] String),
 }
 
 /// Where an order goes.
@@ -198,9 +186,9 @@ pub fn remove_manager(
 
 /// Gives an order's file to the running anchor, and erases it.
 pub fn apply(order_path: &Path, state: &Path) -> Result<(), AdminError> {
-    let order =
+    let order: Order =
         ORDER_FILE.read(order_path)?.ok_or_else(|| AdminError::NoOrder(order_path.into()))?;
-    send(state, &order)?;
+    orders::send(state, &order)?;
     if let Err(error) = files::erase(order_path) {
         tracing::warn!(
             "cannot erase {}, which may hold a manager's key; destroy it: {error}",
@@ -216,7 +204,7 @@ pub fn change_addresses(
     add: Vec<Address>,
     remove: Vec<Address>,
 ) -> Result<Vec<Address>, AdminError> {
-    send(state, &Order::Addresses { add, remove })
+    Ok(orders::send(state, &Order::Addresses { add, remove })?)
 }
 
 impl Delivery {
@@ -232,17 +220,8 @@ impl Delivery {
     fn send(&self, order: &Order) -> Result<(), AdminError> {
         match self {
             Self::File(path) => Ok(ORDER_FILE.write(path, order)?),
-            Self::Anchor(state) => send(state, order).map(drop),
+            Self::Anchor(state) => Ok(orders::send(state, order).map(drop)?),
         }
-    }
-}
-
-fn send(state: &Path, order: &Order) -> Result<Vec<Address>, AdminError> {
-    match control::call(state, order)
-        .map_err(|source| AdminError::NotRunning { path: state.into(), source })?
-    {
-        ControlReply::Done(addresses) => Ok(addresses),
-        ControlReply::Failed(why) => Err(AdminError::Refused(why)),
     }
 }
 

@@ -4,12 +4,12 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use anchor_authority::records::Records;
+use anchor_authority::{Authority, Order};
 use anchor_crypto::Generator;
 use anchor_crypto::batch::Protection;
-use anchor_daemon::admin::{Credentials, Master};
-use anchor_daemon::authority::{Authority, Order};
-use anchor_daemon::manager::{Enrolment, Manager, ManagerError, RoleChange};
-use anchor_daemon::store::Records;
+use anchor_manager::admin::{Credentials, Master};
+use anchor_manager::{Enrolment, Manager, ManagerError, RoleChange};
 use anchor_protocol::identity::DeviceState;
 use anchor_protocol::roster::{self, Role};
 use anchor_protocol::{Address, Dpid, DpidSet, Kind, Moment, Name, Policy, RecoveryId, Rekey};

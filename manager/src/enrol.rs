@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use anchor_authority::Registry;
 use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::recovery::device_key;
 use anchor_protocol::registration::JoinParcel;
@@ -10,7 +11,6 @@ use anchor_protocol::token::Token;
 use anchor_protocol::{EnrolmentId, Handle, Name};
 
 use super::{Book, Manager, ManagerError, Result, World};
-use crate::authority::Registry;
 
 #[derive(Clone, Debug)]
 pub struct Enrolment {

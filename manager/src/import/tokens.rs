@@ -15,7 +15,7 @@ use anchor_protocol::token::Token;
 use anchor_protocol::{Handle, Name};
 use anchor_system::files::{FileError, create_private_dir};
 
-use crate::manager::Issued;
+use crate::Issued;
 
 /// Above a token with the most and the longest addresses.
 const MAX_TOKEN: u64 = 16 * 1024;
