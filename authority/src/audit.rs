@@ -65,6 +65,7 @@ kinds! {
     ClonedIdentity = "cloned_identity", Alert;
     OldEpoch = "old_epoch", Alert;
     ForeignDpid = "foreign_dpid", Alert;
+    DuplicateDpid = "duplicate_dpid", Alert;
     ClockSkew = "clock_skew", Alert;
     Rollback = "rollback", Alert;
     Storage = "storage", Alert;

@@ -20,6 +20,7 @@ use super::{Authority, EventKind, Now};
 const OFFER_LIFE: Duration = Duration::from_secs(15);
 /// A switch may be associating with every controller of its group at once.
 const MAX_OFFERS: usize = 64;
+const MAX_QUOTED: usize = 128;
 const FLAP_LINKS: usize = 6;
 const FLAP_WINDOW: Duration = Duration::from_secs(60);
 const MAX_SKEW_MS: u64 = 30_000;
@@ -222,6 +223,18 @@ impl Authority {
                         terms.controller.name
                     );
                     self.alert(EventKind::ForeignDpid, switch, detail, now);
+                }
+            }
+            ToAnchor::DuplicateDpid(dpid, first, second) => {
+                let entry = self.registry.get(link.enrolment).filter(|entry| !entry.revoked);
+                let own = entry.and_then(|entry| entry.device.role.dpids());
+                if own.is_some_and(|own| own.contains(dpid)) {
+                    let detail = format!(
+                        "two bridges keep claiming the datapath ID {dpid}: \"{}\" and \"{}\"; give each its own other_config:datapath-id",
+                        printable(&first),
+                        printable(&second)
+                    );
+                    self.alert(EventKind::DuplicateDpid, link.enrolment, detail, now);
                 }
             }
         }
@@ -428,4 +441,10 @@ impl Authority {
             );
         }
     }
+}
+
+/// A device's own words, cut short and made safe to put between quotes in a log or a terminal.
+fn printable(text: &str) -> String {
+    let safe = |c: char| if matches!(c, ' '..='~') && c != '"' { c } else { '?' };
+    text.chars().take(MAX_QUOTED).map(safe).collect()
 }

@@ -33,6 +33,9 @@ pub enum ToAnchor {
     /// The answer to `Displaced`: this link was alive, so the identity is in two places.
     #[n(5)]
     StillHere,
+    /// Two of a switch's bridges keep claiming this ID. The texts describe them, and are untrusted.
+    #[n(6)]
+    DuplicateDpid(#[n(0)] Dpid, #[n(1)] String, #[n(2)] String),
 }
 
 #[derive(Debug, Encode, Decode)]
