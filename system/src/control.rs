@@ -2,7 +2,7 @@
 //! daemon's keys already, so file permissions are the whole of its access control.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -10,17 +10,20 @@ use std::time::Duration;
 
 use anchor_crypto::SecretBytes;
 use anchor_protocol::codec::{Value, decode, encode};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::{UnixListener, UnixStream};
 
-use crate::files::FileError;
+use crate::files::{FileError, read_secret};
 use crate::net::accept_failed;
 
 const NAME: &str = "control.sock";
 const MAX_REQUEST: usize = 64 * 1024;
-const MAX_REPLY: u64 = 16 << 20;
-const PATIENCE: Duration = Duration::from_secs(30);
+const MAX_REPLY: usize = 16 << 20;
+/// A command sends its request at once, and others wait behind one that does not.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// The listening end of the control socket. Dropping it removes the socket's file.
 pub struct ControlSocket {
     listener: Option<UnixListener>,
     path: PathBuf,
@@ -28,7 +31,7 @@ pub struct ControlSocket {
 
 impl ControlSocket {
     /// The caller holds the directory's lock, so a socket that is there already is stale.
-    /// A full or read-only disk must stop no daemon, so a failure only leaves the socket deaf.
+    /// A full or read-only disk must stop no daemon, so a failure is only logged.
     pub fn bind(dir: &Path) -> Self {
         let path = dir.join(NAME);
         let _ = fs::remove_file(&path);
@@ -50,18 +53,18 @@ impl ControlSocket {
     ) {
         let Some(listener) = &self.listener else { return std::future::pending().await };
         loop {
-            let mut stream = match listener.accept().await {
+            let stream = match listener.accept().await {
                 Ok((stream, _)) => stream,
                 Err(error) => {
                     accept_failed(&error).await;
                     continue;
                 }
             };
-            if let Ok(Some(request)) =
-                tokio::time::timeout(Duration::from_secs(2), read_request(&mut stream)).await
+            if let Ok((mut stream, bytes)) = read_request(stream).await
+                && let Ok(request) = decode(&bytes)
             {
                 let reply = encode(&answer(request).await);
-                let _ = tokio::time::timeout(PATIENCE, stream.write_all(&reply)).await;
+                let _ = tokio::time::timeout(REPLY_TIMEOUT, stream.write_all(&reply)).await;
             }
         }
     }
@@ -73,28 +76,31 @@ impl Drop for ControlSocket {
     }
 }
 
-async fn read_request<Request: Value>(stream: &mut UnixStream) -> Option<Request> {
+async fn read_request(stream: UnixStream) -> io::Result<(UnixStream, SecretBytes)> {
     // The socket is open to all between its creation and its change of mode.
-    let caller = stream.peer_cred().ok()?.uid();
+    let caller = stream.peer_cred()?.uid();
     if caller != 0 && caller != rustix::process::geteuid().as_raw() {
-        return None;
+        return Err(io::ErrorKind::PermissionDenied.into());
     }
-    let (mut bytes, mut len) = (SecretBytes::zeroed(MAX_REQUEST), 0);
-    while let count @ 1.. = stream.read(&mut bytes[len..]).await.ok()? {
-        len += count;
-    }
-    decode(&bytes[..len]).ok()
+    let stream = stream.into_std()?;
+    let read = tokio::task::spawn_blocking(move || {
+        stream.set_nonblocking(false)?;
+        stream.set_read_timeout(Some(REQUEST_TIMEOUT))?;
+        let bytes = read_secret(&stream, MAX_REQUEST)?;
+        stream.set_nonblocking(true)?;
+        Ok((UnixStream::from_std(stream)?, bytes))
+    });
+    read.await?
 }
 
 /// Puts one request to the daemon that runs on `dir`.
 pub fn call<Reply: Value>(dir: &Path, request: &impl Value) -> io::Result<Reply> {
     let mut stream = by_short_path(dir, std::os::unix::net::UnixStream::connect)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
+    stream.set_write_timeout(Some(REPLY_TIMEOUT))?;
     stream.write_all(&encode(request))?;
     stream.shutdown(std::net::Shutdown::Write)?;
-    let mut reply = Vec::new();
-    stream.take(MAX_REPLY).read_to_end(&mut reply)?;
+    let reply = read_secret(stream, MAX_REPLY)?;
     decode(&reply).map_err(|_| io::Error::other("the daemon did not understand the request"))
 }
 

@@ -104,6 +104,26 @@ impl Format {
     }
 }
 
+/// Reads `reader` to its end, leaving no copy in memory that is not wiped. More than `limit` bytes
+/// is an error of kind [`ErrorKind::FileTooLarge`].
+pub fn read_secret(reader: impl Read, limit: usize) -> io::Result<SecretBytes> {
+    let mut reader = reader.take(limit as u64 + 1);
+    let mut bytes = SecretBytes::default();
+    let mut chunk = SecretBytes::zeroed(4096);
+    loop {
+        match reader.read(&mut chunk) {
+            Ok(0) if bytes.len() <= limit => return Ok(bytes),
+            Ok(0) => {
+                let why = format!("it is larger than {limit} bytes");
+                return Err(io::Error::new(ErrorKind::FileTooLarge, why));
+            }
+            Ok(count) => bytes.extend(&chunk[..count]),
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+}
+
 /// Puts `bytes` at `path`, mode 0600. A crash leaves the old contents or the new.
 pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
     // Renaming over a symbolic link would leave the old key at the link's target.
@@ -233,6 +253,14 @@ mod tests {
         assert_eq!(fs::read(&target).unwrap(), b"new");
         erase(&link).unwrap();
         assert_eq!(fs::read(&target).unwrap(), b"");
+    }
+
+    #[test]
+    fn a_secret_is_read_whole_or_not_at_all() {
+        let in_pieces = || b"ab".chain(&[7; 5000][..]);
+        assert_eq!(*read_secret(in_pieces(), 5002).unwrap(), [&b"ab"[..], &[7; 5000]].concat());
+        assert_eq!(read_secret(in_pieces(), 5001).unwrap_err().kind(), ErrorKind::FileTooLarge);
+        assert_eq!(read_secret(io::repeat(0), 9).unwrap_err().kind(), ErrorKind::FileTooLarge);
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Listening and dialling over TCP.
+//! Listening for TCP connections.
 
 use std::future::poll_fn;
 use std::io;
@@ -7,26 +7,20 @@ use std::task::Poll;
 use std::time::Duration;
 
 use anchor_protocol::Address;
-use socket2::{Domain, SockRef, Socket, Type};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use socket2::{Domain, Socket, Type};
+use tokio::net::{TcpListener, TcpStream};
+
+use super::{is_loopback, set_options};
 
 /// The kernel caps this at `net.core.somaxconn`.
 const BACKLOG: i32 = 16 * 1024;
-/// How long one of a name's several IP addresses may keep the next waiting.
-const PER_ADDRESS: Duration = Duration::from_millis(500);
 
-/// The class that Open vSwitch gives its control traffic.
-pub const DEFAULT_DSCP: u8 = 48;
-
+/// An address on which a daemon could not listen.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}: {source}; free that address, or choose another")]
 pub struct ListenError {
     pub address: String,
     pub source: io::Error,
-}
-
-pub fn is_loopback(address: &Address) -> bool {
-    address.ip().map_or(address.host() == "localhost", |ip| ip.to_canonical().is_loopback())
 }
 
 /// Where a daemon listens unless told: the port of its first address, on loopback alone if that is
@@ -43,37 +37,58 @@ pub fn default_listen(own: &[Address]) -> Vec<Address> {
     vec![SocketAddr::new(any, port).into()]
 }
 
+/// Whether a listener on `wide` also takes the connections to `narrow`, another address. The kernel
+/// would refuse to bind both. Ours take IPv4 on `[::]` too.
+pub fn covers(wide: SocketAddr, narrow: SocketAddr) -> bool {
+    let same_port = wide.port() == narrow.port() && wide.port() != 0;
+    same_port
+        && wide != narrow
+        && wide.ip().is_unspecified()
+        && (wide.is_ipv6() || narrow.is_ipv4())
+}
+
+/// Listening sockets that are accepted from as one.
 pub struct Listeners {
     sockets: Vec<TcpListener>,
+    /// They take turns, so that a busy one starves no other.
     next: usize,
 }
 
 impl Listeners {
-    /// Listens on every IP address of each of `addresses` that this host has.
+    /// Listens on every IP address of each of `addresses` that this host has. They may overlap.
     pub fn bind(addresses: &[Address], dscp: u8) -> Result<Self, ListenError> {
-        let (mut sockets, mut bound) = (Vec::new(), Vec::new());
+        // The widest first, since those make the others needless.
+        let mut addresses: Vec<_> = addresses.iter().collect();
+        addresses.sort_by_key(|address| match address.ip() {
+            Some(IpAddr::V6(Ipv6Addr::UNSPECIFIED)) => 0,
+            Some(IpAddr::V4(Ipv4Addr::UNSPECIFIED)) => 1,
+            _ => 2,
+        });
+        let mut listeners = Self { sockets: Vec::new(), next: 0 };
         for address in addresses {
             let failed = |source| ListenError { address: address.to_string(), source };
-            let mut outcome = Err(io::ErrorKind::AddrNotAvailable.into());
-            for resolved in (address.host(), address.port()).to_socket_addrs().map_err(failed)? {
-                if !bound.contains(&resolved) {
-                    match listen(resolved, dscp) {
-                        Ok(socket) => sockets.push(socket),
-                        Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
-                            return Err(failed(error));
-                        }
-                        Err(error) => {
-                            outcome = outcome.or(Err(error));
-                            continue;
-                        }
-                    }
-                    bound.push(resolved);
-                }
-                outcome = Ok(());
-            }
-            outcome.map_err(failed)?;
+            listeners.add(address, dscp).map_err(failed)?;
         }
-        Ok(Self { sockets, next: 0 })
+        Ok(listeners)
+    }
+
+    /// A name may have addresses that this host lacks, so one that works is enough.
+    fn add(&mut self, address: &Address, dscp: u8) -> io::Result<()> {
+        let mut outcome = Err(io::ErrorKind::AddrNotAvailable.into());
+        for wanted in (address.host(), address.port()).to_socket_addrs()? {
+            if !self.addresses().into_iter().any(|bound| bound == wanted || covers(bound, wanted)) {
+                match listen(wanted, dscp) {
+                    Ok(socket) => self.sockets.push(socket),
+                    Err(error) if error.kind() == io::ErrorKind::AddrInUse => return Err(error),
+                    Err(error) => {
+                        outcome = outcome.or(Err(error));
+                        continue;
+                    }
+                }
+            }
+            outcome = Ok(());
+        }
+        outcome
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
@@ -129,67 +144,18 @@ fn listen(address: SocketAddr, dscp: u8) -> io::Result<TcpListener> {
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
     }
-    tune(&socket, address, dscp)?;
+    set_options(&socket, address, dscp)?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
     TcpListener::from_std(socket.into())
 }
 
-fn tune(socket: &Socket, address: SocketAddr, dscp: u8) -> io::Result<()> {
-    socket.set_tcp_nodelay(true)?;
-    if dscp != 0 {
-        // An IPv6 socket may carry IPv4 too.
-        socket.set_tos_v4(u32::from(dscp) << 2)?;
-        if address.is_ipv6() {
-            socket.set_tclass_v6(u32::from(dscp) << 2)?;
-        }
-    }
-    Ok(())
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Dialer {
-    pub dscp: u8,
-    pub source: Option<IpAddr>,
-}
-
-impl Dialer {
-    /// The caller bounds the wait.
-    pub async fn dial(&self, address: &Address) -> io::Result<TcpStream> {
-        let resolved: Vec<_> =
-            tokio::net::lookup_host((address.host(), address.port())).await?.collect();
-        self.dial_any(&resolved).await
-    }
-
-    pub async fn dial_any(&self, addresses: &[SocketAddr]) -> io::Result<TcpStream> {
-        let (last, earlier) = addresses.split_last().ok_or(io::ErrorKind::AddrNotAvailable)?;
-        for &address in earlier {
-            if let Ok(Ok(stream)) = tokio::time::timeout(PER_ADDRESS, self.connect(address)).await {
-                return Ok(stream);
-            }
-        }
-        self.connect(*last).await
-    }
-
-    async fn connect(&self, address: SocketAddr) -> io::Result<TcpStream> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        tune(&SockRef::from(&socket), address, self.dscp)?;
-        if let Some(source) = self.source {
-            socket.bind(SocketAddr::new(source, 0))?;
-        }
-        let stream = socket.connect(address).await?;
-        // Dialling a free local port can pick that same port as the source, and connect to itself.
-        if stream.local_addr()? == address {
-            let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
-            return Err(io::ErrorKind::ConnectionRefused.into());
-        }
-        Ok(stream)
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use socket2::SockRef;
+
     use super::*;
+    use crate::net::Dialer;
 
     fn addresses(texts: &[&str]) -> Vec<Address> {
         texts.iter().map(|text| text.parse().unwrap()).collect()
