@@ -25,19 +25,33 @@ def anchor_environment() -> dict[str, str]:
     return kept | {"ANCHOR_CONFIG": os.devnull}
 
 
-def _anchor(*arguments: Word) -> str:
-    return run(anchor_binary(), *arguments, env=anchor_environment())
+def _anchor(binary: str, *arguments: Word) -> str:
+    return run(binary, *arguments, env=anchor_environment())
 
 
 class AnchorDaemon(Daemon):
     """`anchor serve` or a sidecar. Its state is in `state`, and it listens on `address`."""
 
-    def __init__(self, arguments: Sequence[Word], state: Path, address: str) -> None:
+    def __init__(
+        self, arguments: Sequence[Word], state: Path, address: str, binary: str | None = None
+    ) -> None:
         self.state = state
         self.address = address
         self.metrics_address = free_address()
-        command = [anchor_binary(), *arguments, "--state", state, "--metrics", self.metrics_address]
+        options: list[Word] = ["--state", state, "--metrics", self.metrics_address]
+        command = [binary or anchor_binary(), *arguments, *options]
         super().__init__(command, state.with_name(f"{state.name}.log"), anchor_environment())
+
+    @property
+    def binary(self) -> str:
+        return self.command[0]
+
+    def restart_as(self, binary: str) -> None:
+        """Upgrades or rolls back in place: another program, with the same state and options."""
+        self.stop()
+        self.command[0] = binary
+        self.start()
+        self.wait_ready()
 
     def wait_ready(self) -> None:
         self.wait_listening(self.address)
@@ -53,19 +67,32 @@ class AnchorDaemon(Daemon):
 
 
 class Deployment:
-    """Creates and starts an anchor, with every state directory and log under `directory`."""
+    """Creates and starts an anchor, with every state directory and log under `directory`.
 
-    def __init__(self, directory: Path, address: str | None = None) -> None:
+    To mix releases, name an `anchor` program: `binary` for the anchor here, and for each sidecar
+    as it is added, and `manager_binary` for the manager. Each is `anchor_binary()` by default.
+    """
+
+    def __init__(
+        self,
+        directory: Path,
+        address: str | None = None,
+        *,
+        binary: str | None = None,
+        manager_binary: str | None = None,
+    ) -> None:
         directory.mkdir(parents=True, exist_ok=True)
         self.directory = directory
         self.address = address or free_address()
         self.manager = directory / "manager"
+        self.manager_binary = manager_binary or anchor_binary()
         self.recovery_key = directory / "recovery.key"
         self.daemons: list[AnchorDaemon] = []
 
         state = self._new_state("anchor")
-        self.manage("init", *self._anchor_options(state))
-        self.anchor = self._start(["serve"], state, self.address)
+        binary = binary or anchor_binary()
+        _anchor(binary, "init", *self._anchor_options(state), "--manager", self.manager)
+        self.anchor = self._start(["serve"], state, self.address, binary)
 
     def __enter__(self) -> "Deployment":
         return self
@@ -83,15 +110,17 @@ class Deployment:
             name += "+"
         return self.directory / name
 
-    def _start(self, arguments: Sequence[Word], state: Path, address: str) -> AnchorDaemon:
-        daemon = AnchorDaemon(arguments, state, address)
+    def _start(
+        self, arguments: Sequence[Word], state: Path, address: str, binary: str | None
+    ) -> AnchorDaemon:
+        daemon = AnchorDaemon(arguments, state, address, binary)
         self.daemons.append(daemon)
         daemon.wait_ready()
         return daemon
 
     def manage(self, *arguments: Word) -> str:
         """Runs `anchor ARGUMENTS` as the manager, and returns its standard output."""
-        return _anchor(*arguments, "--manager", self.manager)
+        return _anchor(self.manager_binary, *arguments, "--manager", self.manager)
 
     def query(self, *arguments: Word) -> Any:
         """Like `manage`, with `--json`, parsed."""
@@ -104,10 +133,12 @@ class Deployment:
         token.write_text(self.manage("device", "add", kind, name, *options))
         return token
 
-    def sidecar(self, kind: str, token: Path, address: str, *options: Word) -> AnchorDaemon:
+    def sidecar(
+        self, kind: str, token: Path, address: str, *options: Word, binary: str | None = None
+    ) -> AnchorDaemon:
         """Starts a sidecar on a new state. `options` must make it listen on `address`."""
         arguments = ["sidecar", kind, "--join", token, *options]
-        return self._start(arguments, self._new_state(f"{token.stem}-sidecar"), address)
+        return self._start(arguments, self._new_state(f"{token.stem}-sidecar"), address, binary)
 
     def add_controller(
         self,
@@ -117,11 +148,13 @@ class Deployment:
         address: str | None = None,
         enrol: Sequence[Word] = (),
         options: Sequence[Word] = (),
+        binary: str | None = None,
     ) -> AnchorDaemon:
         """Enrols the controller that listens on `controller`, and starts its sidecar."""
         address = address or free_address()
         token = self.enrol("controller", name, "--address", address, *enrol)
-        return self.sidecar("controller", token, address, "--controller", controller, *options)
+        options = ["--controller", controller, *options]
+        return self.sidecar("controller", token, address, *options, binary=binary)
 
     def add_switch(
         self,
@@ -130,12 +163,13 @@ class Deployment:
         listen: str | None = None,
         enrol: Sequence[Word] = (),
         options: Sequence[Word] = (),
+        binary: str | None = None,
     ) -> AnchorDaemon:
         """Enrols a switch and starts its sidecar. Point the switch at the result's `address`."""
         listen = listen or free_address()
         token = self.enrol("switch", name, *(f"--dpid={dpid:#x}" for dpid in dpids), *enrol)
         address = listen.partition("=")[0]
-        return self.sidecar("switch", token, address, "--listen", listen, *options)
+        return self.sidecar("switch", token, address, "--listen", listen, *options, binary=binary)
 
     def destroy_anchor(self) -> None:
         self.anchor.kill()
@@ -144,8 +178,9 @@ class Deployment:
     def recover(self) -> None:
         """Replaces a lost anchor, from the recovery key and the manager's directory."""
         state = self._new_state("anchor")
-        recovery_id = _anchor("recover", *self._anchor_options(state)).strip()
-        self.anchor = self._start(["serve"], state, self.address)
+        binary = self.anchor.binary
+        recovery_id = _anchor(binary, "recover", *self._anchor_options(state)).strip()
+        self.anchor = self._start(["serve"], state, self.address, binary)
         self.manage("manager", "recover", recovery_id)
 
     def stop(self) -> None:

@@ -8,6 +8,9 @@ PATH=$PATH:/usr/sbin:/sbin
 # Mininet and os-ken belong to the distribution's Python, which need not be first on the PATH.
 SYSTEM_PYTHON=/usr/bin/python3
 
+# The last release. Its daemons must work in any mix with this checkout's.
+RELEASED_COMMIT=38b861b39b36ace06c7c9034f6c09551bb56a5fb
+
 say() { printf '==> %s\n' "$*" >&2; }
 
 die() {
@@ -109,6 +112,29 @@ need_anchor() {
         die "ANCHOR_BIN is $ANCHOR_BIN, which is not a program; unset it to build one"
     ANCHOR_BIN=$(realpath "$ANCHOR_BIN")
     export ANCHOR_BIN
+}
+
+# Sets ANCHOR_RELEASED_BIN to the last release's binary, unless that names one already. Builds it
+# once, from git's history, and returns non-zero if that lacks it.
+need_released_anchor() {
+    if [[ -z ${ANCHOR_RELEASED_BIN:-} ]]; then
+        local binary=$TARGET/released/$RELEASED_COMMIT/anchor
+        if [[ ! -x $binary ]]; then
+            git -C "$ROOT" cat-file -e "$RELEASED_COMMIT^{commit}" || {
+                say "The last release, ${RELEASED_COMMIT:0:7}, is not in this checkout's history." \
+                    "In a shallow clone, run 'git fetch --unshallow'; or set ANCHOR_RELEASED_BIN."
+                return 1
+            }
+            need_rust
+            say "Building the last release, ${RELEASED_COMMIT:0:7}"
+            "$ROOT/scripts/lib/build-commit" "$RELEASED_COMMIT" "$TARGET/debug" "$binary" ||
+                die "could not build the last release; see the messages above"
+        fi
+        ANCHOR_RELEASED_BIN=$binary
+    fi
+    [[ -f $ANCHOR_RELEASED_BIN && -x $ANCHOR_RELEASED_BIN ]] ||
+        die "ANCHOR_RELEASED_BIN is $ANCHOR_RELEASED_BIN, which is not a program; unset it to build one"
+    export ANCHOR_RELEASED_BIN
 }
 
 # Sets ISOLATE to the words that run a command as root in namespaces of its own.

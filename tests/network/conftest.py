@@ -89,6 +89,14 @@ def deployment(cleanup, tmp_path):
 
 
 @pytest.fixture
+def released():
+    """The last release's `anchor` program, to give as a Deployment's or a sidecar's `binary`."""
+    if not os.environ.get("ANCHOR_RELEASED_BIN"):
+        unavailable("the last release is not built; scripts/test builds it from git's history")
+    return os.environ["ANCHOR_RELEASED_BIN"]
+
+
+@pytest.fixture
 def controller(daemon):
     """controller(kind, version, name, address) starts a learning switch on its `address`."""
 
