@@ -53,6 +53,16 @@ impl<'a> Message<'a> {
     pub(crate) fn body(&self) -> &'a [u8] {
         &self.bytes[HEADER_LEN..]
     }
+
+    /// The number at `offset` from the start of the header, if the message is that long.
+    #[inline]
+    pub(crate) fn u16_at(&self, offset: usize) -> Option<u16> {
+        self.bytes.get(offset..)?.first_chunk().copied().map(u16::from_be_bytes)
+    }
+
+    pub(crate) fn u32_at(&self, offset: usize) -> Option<u32> {
+        self.bytes.get(offset..)?.first_chunk().copied().map(u32::from_be_bytes)
+    }
 }
 
 /// Takes the first message off `input`, and returns it with what follows.

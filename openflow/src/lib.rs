@@ -19,6 +19,7 @@
 
 mod body;
 mod frame;
+mod length;
 mod malformed;
 mod names;
 mod numbers;

@@ -4,10 +4,33 @@ pub const VERSION_1_0: u8 = 1;
 pub const VERSION_1_1: u8 = 2;
 pub const VERSION_1_2: u8 = 3;
 pub const VERSION_1_3: u8 = 4;
+pub const VERSION_1_4: u8 = 5;
 pub const VERSION_1_5: u8 = 6;
 
+// The same in every version.
 pub const HELLO: u8 = 0;
 pub const ERROR: u8 = 1;
+pub const EXPERIMENTER: u8 = 4;
 pub const FEATURES_REPLY: u8 = 6;
-/// From 1.1 on. The types above are the same in every version.
+pub const FLOW_REMOVED: u8 = 11;
+pub const PORT_STATUS: u8 = 12;
+
+// From 1.1 on.
+pub const MULTIPART_REQUEST: u8 = 18;
 pub const MULTIPART_REPLY: u8 = 19;
+
+// From 1.4 on, and the last from 1.5.
+pub const TABLE_STATUS: u8 = 31;
+pub const REQUESTFORWARD: u8 = 32;
+pub const BUNDLE_ADD_MESSAGE: u8 = 34;
+pub const CONTROLLER_STATUS: u8 = 35;
+
+/// The types of multipart messages.
+pub mod multipart {
+    pub const FLOW: u16 = 1;
+    pub const AGGREGATE: u16 = 2;
+    pub const PORT_DESC: u16 = 13;
+    /// From 1.5, where `FLOW` asks for descriptions too.
+    pub const FLOW_STATS: u16 = 17;
+    pub const EXPERIMENTER: u16 = 0xffff;
+}

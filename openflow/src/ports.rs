@@ -1,13 +1,12 @@
 //! The list of ports that a switch gives its controller.
 
 use crate::Message;
+use crate::numbers::multipart::PORT_DESC;
 use crate::numbers::{
     FEATURES_REPLY, MULTIPART_REPLY, VERSION_1_0, VERSION_1_1, VERSION_1_2, VERSION_1_3,
     VERSION_1_5,
 };
 
-/// The multipart type OFPMP_PORT_DESC.
-const PORT_DESC: [u8; 2] = [0, 13];
 /// The port number OFPP_LOCAL. OpenFlow 1.0 has only its last two bytes.
 const LOCAL: [u8; 4] = [0xff, 0xff, 0xff, 0xfe];
 const NAME_LEN: usize = 16;
@@ -22,9 +21,7 @@ impl<'a> Message<'a> {
         let header = self.header();
         let ports_at = match (header.kind, header.version) {
             (FEATURES_REPLY, VERSION_1_0..=VERSION_1_2) => 32,
-            (MULTIPART_REPLY, VERSION_1_3..=VERSION_1_5) if self.body().starts_with(&PORT_DESC) => {
-                16
-            }
+            (MULTIPART_REPLY, VERSION_1_3..=VERSION_1_5) if self.u16_at(8)? == PORT_DESC => 16,
             _ => return None,
         };
         find_local_name(header.version, self.bytes().get(ports_at..)?)

@@ -52,6 +52,7 @@ fn every_sample_is_one_message_of_the_type_in_its_name() -> io::Result<()> {
                 named += 1;
             }
 
+            assert!(message.lengths_agree(), "{path:?}");
             assert!(message.hello().is_none_or(|hello| hello.is_ok()), "{path:?}");
             assert!(message.error().is_none_or(|error| error.is_ok()), "{path:?}");
             if let Some(reply) = message.features_reply() {

@@ -8,6 +8,7 @@ mod support;
 
 mod bad_input;
 mod failover;
+mod hidden_messages;
 mod lifecycle;
 mod managers;
 mod outages;

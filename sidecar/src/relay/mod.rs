@@ -90,6 +90,8 @@ struct Inspector<'a> {
     traffic: &'a Traffic,
     seat: &'a Seat,
     on_features: Option<OnFeatures<'a>>,
+    /// Whether a controller's parser reads these messages next.
+    feeds_controller: bool,
     holds: Vec<Hold>,
 }
 
@@ -119,6 +121,9 @@ impl Inspector<'_> {
 
     #[inline(always)]
     fn check_features(&mut self, message: Message<'_>) -> Result<(), Refusal> {
+        if self.feeds_controller && !message.lengths_agree() {
+            return Err(Refusal::BadOpenFlow);
+        }
         if let Some(on_features) = &mut self.on_features
             && let Some(reply) = message.features_reply()
         {
@@ -162,12 +167,14 @@ pub async fn run(
         traffic: &node.metrics.to_controller,
         seat: &seat,
         on_features: Some(&mut *on_features),
+        feeds_controller: node.kind == Kind::Controller,
         holds: Vec::new(),
     };
     let from_controller = Inspector {
         traffic: &node.metrics.to_switch,
         seat: &seat,
         on_features: None,
+        feeds_controller: false,
         holds: Vec::new(),
     };
     let (sent, received) = if node.kind == Kind::Switch {
