@@ -14,6 +14,7 @@ pub const MAX_RECHECK: usize = 256;
 /// The most channels that a heartbeat lists.
 pub const MAX_LISTED: usize = 256;
 
+/// A message from a sidecar to the anchor.
 #[derive(Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum ToAnchor {
@@ -38,6 +39,7 @@ pub enum ToAnchor {
     DuplicateDpid(#[n(0)] Dpid, #[n(1)] String, #[n(2)] String),
 }
 
+/// A message from the anchor to a sidecar.
 #[derive(Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum ToDevice {
@@ -63,6 +65,7 @@ pub enum ToDevice {
     Recheck(#[n(0)] u64),
 }
 
+/// What a device says about itself when a link opens.
 #[derive(Debug, Encode, Decode)]
 pub struct Greeting {
     /// x_a: step 6 of registration.
@@ -74,6 +77,7 @@ pub struct Greeting {
     pub stamp: Option<Stamp>,
 }
 
+/// A device's periodic report of its health and its channels.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Heartbeat {
     /// False while a controller's sidecar cannot reach its controller.
@@ -97,6 +101,7 @@ pub struct Heartbeat {
     pub channels: Vec<Datapath>,
 }
 
+/// One open channel of a switch, as its heartbeat lists it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Datapath {
     #[n(0)]
@@ -108,6 +113,7 @@ pub struct Datapath {
     pub version: u8,
 }
 
+/// A device's settings as the anchor has them at one revision.
 #[derive(Debug, Encode, Decode)]
 pub struct Update {
     #[n(0)]
@@ -122,6 +128,7 @@ pub struct Update {
     pub controllers: Vec<Candidate>,
 }
 
+/// The anchor's time, fresh entropy, and its present ranking of controllers.
 #[derive(Debug, Encode, Decode)]
 pub struct HeartbeatReply {
     #[n(0)]
@@ -133,7 +140,8 @@ pub struct HeartbeatReply {
     pub controllers: Option<Vec<Candidate>>,
 }
 
-/// An entry of CList(F), which is ordered by health, priority and load.
+/// A controller that a switch may use. A list of them, the paper's CList(F), is ordered by health,
+/// priority and load.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Candidate {
     #[n(0)]
@@ -146,6 +154,7 @@ pub struct Candidate {
     pub priority: u16,
 }
 
+/// A request from a device, which gets exactly one [`Answer`].
 #[derive(Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum Question {
@@ -159,6 +168,7 @@ pub enum Question {
     Recheck(#[n(0)] Vec<HeldTerms>),
 }
 
+/// The anchor's reply to a [`Question`].
 #[derive(Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum Answer {
@@ -194,6 +204,7 @@ impl Answer {
     }
 }
 
+/// What a switch needs to associate with any one of its controllers.
 #[derive(Debug, Encode, Decode)]
 pub struct Offer {
     #[n(0)]
@@ -205,6 +216,7 @@ pub struct Offer {
     pub controllers: Vec<(Candidate, Option<Ticket>)>,
 }
 
+/// A pair that a device holds, with a digest of its terms, for the anchor to check.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct HeldTerms {
     #[n(0)]
@@ -219,6 +231,7 @@ impl HeldTerms {
     }
 }
 
+/// The anchor's word that a pair's terms have changed, or that the pair must end.
 #[derive(Debug, Encode, Decode)]
 pub struct Ruling {
     #[n(0)]
@@ -231,7 +244,7 @@ pub struct Ruling {
     pub reason: Refusal,
 }
 
-/// The numbers of a manager that only ever rise.
+/// How far a manager's state has got. Both numbers only ever rise.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct ManagerVersion {
     #[n(0)]
@@ -241,7 +254,7 @@ pub struct ManagerVersion {
     pub resets: u32,
 }
 
-/// Each manager's standing, under the anchor's own MAC. Shown back to a restored anchor, it
+/// Each manager's version, under the anchor's own MAC. Shown back to a restored anchor, it
 /// proves that the anchor is behind.
 #[derive(Clone, Debug, PartialEq, Encode, Decode)]
 pub struct Stamp {

@@ -7,6 +7,9 @@
 //!
 //! The initiator sends no traffic before that frame: until then the responder may still hold the
 //! epoch's key, which would open it.
+//!
+//! Any later epoch can be proved, so a restored backup always catches up. But a key follows a jump
+//! only as far as [`RESERVE`], so whoever has copied it cannot use it up.
 
 use anchor_crypto::{Idvv, Key, Label, Prg, Ratchet, Tag, digest};
 use minicbor::{Decode, Encode};
@@ -14,6 +17,13 @@ use minicbor::{Decode, Encode};
 use crate::frame::{Opener, Sealer};
 use crate::step::Step;
 use crate::{Handle, Moment, Nonce, Policy, Refusal};
+
+/// The first of the epochs that no jump skips. Honest use never gets this far.
+pub const RESERVE: u32 = 0xf000_0000;
+/// How far one handshake moves a key within the reserve. At two, an end that lags still catches up.
+const RESERVE_STEP: u32 = 2;
+/// More epochs than an honest end is likely to miss while a backup ages.
+const LIKELY_GAP: u32 = 1 << 16;
 
 /// What a connection is for.
 pub mod service {
@@ -25,6 +35,7 @@ pub mod service {
     pub const RENEW: &str = "renew";
 }
 
+/// Step 1: the initiator names its key and its epoch.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Hello {
     #[n(0)]
@@ -37,6 +48,7 @@ pub struct Hello {
     nonce: Nonce,
 }
 
+/// Step 2: the responder chooses the epoch, and proves its key.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Challenge {
     #[n(0)]
@@ -54,12 +66,13 @@ struct Secrets {
     initiator_seed: Key,
     responder_seed: Key,
     secret: Key,
-    next_epoch: u32,
+    epoch: u32,
+    epoch_jumped: bool,
 }
 
 impl Secrets {
     fn derive(key: &Ratchet, hello: &Hello, epoch: u32, nonce: &Nonce) -> Result<Self, Refusal> {
-        let next_epoch = epoch.checked_add(1).ok_or(Refusal::BadProof)?;
+        let epoch_jumped = epoch >= RESERVE || epoch.saturating_sub(key.epoch()) > LIKELY_GAP;
         let key = key.key_at(epoch).ok_or(Refusal::BadProof)?;
         let hello = Step::Hello(hello.clone()).to_bytes();
         let transcript = digest(Label::Transcript, &[&hello, &epoch.to_be_bytes(), &nonce.0]);
@@ -69,13 +82,21 @@ impl Secrets {
             initiator_seed: key.derive(Label::InitiatorSeed, &[&transcript]),
             responder_seed: key.derive(Label::ResponderSeed, &[&transcript]),
             secret: key.derive(Label::TrafficSecret, &[&transcript]),
-            next_epoch,
+            epoch,
+            epoch_jumped,
         })
+    }
+
+    /// Erases the proved epoch from `key`. The very last epoch has no successor, and stays in use:
+    /// refusing it would lock the key's owner out.
+    fn advance(&self, key: &mut Ratchet) {
+        let furthest = RESERVE.max(key.epoch().saturating_add(RESERVE_STEP));
+        key.advance_to(self.epoch.saturating_add(1).min(furthest));
     }
 }
 
-/// Has sent step 1. It works on a copy of the key, so that several can run side by side. The
-/// copy opens every channel of its epoch, so do not keep an unanswered one for long.
+/// The dialling end, after step 1. It works on a copy of the key, so that several can run side by
+/// side. The copy opens every channel of its epoch, so do not keep an unanswered one for long.
 pub struct Initiator {
     hello: Hello,
     copy: Ratchet,
@@ -99,18 +120,24 @@ impl Initiator {
         if secrets.responder_proof != challenge.proof {
             return Err(Refusal::BadProof);
         }
-        key.advance_to(secrets.next_epoch);
-        let Secrets { initiator_seed: sending, responder_seed: receiving, secret, .. } = secrets;
-        Ok((Session { sending, receiving, secret }, Step::Proof(secrets.initiator_proof)))
+        secrets.advance(key);
+        let session = Session {
+            sending: secrets.initiator_seed,
+            receiving: secrets.responder_seed,
+            secret: secrets.secret,
+            epoch_jumped: secrets.epoch_jumped,
+        };
+        Ok((session, Step::Proof(secrets.initiator_proof)))
     }
 }
 
-/// Has sent step 2. It holds only secrets bound to this transcript.
+/// The listening end, after step 2. It holds only secrets bound to this transcript.
 pub struct Responder(Secrets);
 
 impl Responder {
     pub fn answer(hello: &Hello, key: &Ratchet, prg: &mut Prg) -> Result<(Self, Step), Refusal> {
-        let (epoch, nonce) = (hello.epoch.max(key.epoch()), Nonce::random(prg));
+        let epoch = hello.epoch.max(key.epoch());
+        let nonce = Nonce::random(prg);
         let secrets = Secrets::derive(key, hello, epoch, &nonce)?;
         let challenge = Challenge { epoch, nonce, proof: secrets.responder_proof };
         Ok((Self(secrets), Step::Challenge(challenge)))
@@ -118,7 +145,7 @@ impl Responder {
 
     /// The epoch that the two ends are proving.
     pub fn epoch(&self) -> u32 {
-        self.0.next_epoch - 1
+        self.0.epoch
     }
 
     /// Step 4. `key` moves only if the initiator has proved it, and never backwards.
@@ -128,9 +155,9 @@ impl Responder {
         if *proof != self.0.initiator_proof {
             return Err(Refusal::BadProof);
         }
-        key.advance_to(self.0.next_epoch);
-        let Secrets { responder_seed: sending, initiator_seed: receiving, secret, .. } = self.0;
-        Ok(Session { sending, receiving, secret })
+        self.0.advance(key);
+        let Secrets { responder_seed, initiator_seed, secret, epoch_jumped, .. } = self.0;
+        Ok(Session { sending: responder_seed, receiving: initiator_seed, secret, epoch_jumped })
     }
 }
 
@@ -140,9 +167,16 @@ pub struct Session {
     sending: Key,
     receiving: Key,
     secret: Key,
+    epoch_jumped: bool,
 }
 
 impl Session {
+    /// Whether the proved epoch was implausibly far ahead, which suggests that the key has been
+    /// copied. The session is sound; report it, and have the key replaced.
+    pub fn epoch_jumped(&self) -> bool {
+        self.epoch_jumped
+    }
+
     pub fn into_frames(self, policy: &Policy, now: Moment) -> (Sealer, Opener) {
         let chain = |seed| Idvv::setup(policy.generator, seed, &self.secret);
         (

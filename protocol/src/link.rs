@@ -1,8 +1,10 @@
-//! A link's messages, carried in frames with a key each. They hold keys, so every buffer wipes.
+//! A link's messages, carried in frames with a key each. They hold keys, so every buffer of plain
+//! text wipes.
 
 use std::collections::VecDeque;
 
 use anchor_crypto::SecretBytes;
+use bytes::{Buf, Bytes, BytesMut};
 
 use crate::codec::{Undecodable, Value, decode, encode};
 use crate::frame::{Frame, MAX_BODY, OVERHEAD, Opener, Sealer};
@@ -16,6 +18,7 @@ pub const MAX_TO_DEVICE: usize = 2 * 1024 * 1024;
 /// The longest message between a manager and the anchor.
 pub const MAX_MANAGER: usize = 128 * 1024 * 1024;
 
+/// One end of a link, without its socket: messages in and sealed bytes out, and the reverse.
 pub struct LinkCodec {
     sealer: Sealer,
     opener: Opener,
@@ -23,8 +26,7 @@ pub struct LinkCodec {
     unopened: SecretBytes,
     partial: SecretBytes,
     received: VecDeque<SecretBytes>,
-    outgoing: Vec<u8>,
-    sent: usize,
+    outgoing: BytesMut,
 }
 
 impl LinkCodec {
@@ -38,32 +40,35 @@ impl LinkCodec {
             unopened: SecretBytes::default(),
             partial: SecretBytes::default(),
             received: VecDeque::new(),
-            outgoing: Vec::new(),
-            sent: 0,
+            outgoing: BytesMut::new(),
         }
     }
 
     pub fn send(&mut self, message: &impl Value) {
         let bytes = encode(message);
         // With room made first, no reallocation can copy a body before it is sealed.
-        self.outgoing.reserve(bytes.len() + OVERHEAD * bytes.len().div_ceil(MAX_BODY));
+        let mut sealed =
+            Vec::with_capacity(bytes.len() + OVERHEAD * bytes.len().div_ceil(MAX_BODY));
         let mut chunks = bytes.chunks(MAX_BODY).peekable();
         while let Some(chunk) = chunks.next() {
             let frame =
                 if chunks.peek().is_some() { Frame::More(chunk) } else { Frame::Data(chunk) };
-            self.sealer.seal(frame, &mut self.outgoing);
+            self.sealer.seal(frame, &mut sealed);
         }
+        // Into an empty queue, this moves the buffer and copies nothing.
+        self.outgoing.unsplit(Bytes::from(sealed).into());
     }
 
+    /// The bytes that wait to be written.
     pub fn outgoing(&self) -> &[u8] {
-        &self.outgoing[self.sent..]
+        &self.outgoing
     }
 
     pub fn mark_sent(&mut self, count: usize) {
-        self.sent += count;
-        if self.sent >= self.outgoing.len() / 2 {
-            self.outgoing = self.outgoing.split_off(self.sent);
-            self.sent = 0;
+        self.outgoing.advance(count);
+        if self.outgoing.is_empty() {
+            // An idle link keeps no buffer.
+            self.outgoing = BytesMut::new();
         }
     }
 

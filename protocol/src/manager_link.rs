@@ -14,6 +14,7 @@ use crate::{Address, EnrolmentId, Handle, Name, Refusal};
 pub const MAX_KEYS: usize = 25_000;
 pub const MAX_RANDOM_BLOCKS: u32 = 4096;
 
+/// A message from a manager to the anchor.
 #[derive(Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum Request {
@@ -47,6 +48,7 @@ pub enum Request {
     Unacknowledged(#[n(0)] Vec<EnrolmentId>),
 }
 
+/// The anchor's answer to a [`Request`].
 #[derive(Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum Reply {
@@ -73,7 +75,7 @@ pub enum Reply {
     Random(#[n(0)] Vec<Key>),
 }
 
-/// What the anchor has from this manager.
+/// A summary of what the anchor holds for this manager, from which it can tell who is out of date.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Head {
     #[n(0)]

@@ -6,6 +6,7 @@ use serde::Serialize;
 use crate::roster::{Device, Group};
 use crate::{Address, Dpid, DpidSet, EnrolmentId, Kind, Name};
 
+/// The whole network as the anchor sees it.
 #[derive(Clone, Debug, Encode, Decode, Serialize)]
 pub struct Status {
     #[n(0)]
@@ -23,6 +24,7 @@ pub struct Status {
     pub devices: Vec<DeviceStatus>,
 }
 
+/// A manager, and the serial of the roster that the anchor has from it.
 #[derive(Clone, Debug, Encode, Decode, Serialize)]
 pub struct ManagerStatus {
     #[n(0)]
@@ -31,6 +33,7 @@ pub struct ManagerStatus {
     pub roster_serial: u64,
 }
 
+/// A group and the manager that owns it.
 #[derive(Clone, Debug, Encode, Decode, Serialize)]
 pub struct GroupStatus {
     #[n(0)]
@@ -46,6 +49,7 @@ impl GroupStatus {
     }
 }
 
+/// How far a device has got with its enrolment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
 pub enum DeviceState {
@@ -93,6 +97,7 @@ impl std::fmt::Display for DeviceState {
 
 crate::codec::json_text!(DeviceState);
 
+/// A device's settings, and what its sidecar last reported.
 #[derive(Clone, Debug, Encode, Decode, Serialize)]
 pub struct DeviceStatus {
     #[n(0)]
@@ -159,6 +164,7 @@ impl DeviceStatus {
     }
 }
 
+/// One open channel of a device.
 #[derive(Clone, Debug, Encode, Decode, Serialize)]
 pub struct ChannelStatus {
     #[n(0)]

@@ -12,6 +12,7 @@ use crate::{Address, DpidSet, EnrolmentId, Handle, Name, Party, Policy};
 
 pub const DEFAULT_PRIORITY: u16 = 100;
 
+/// Which end of a channel a device is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, Serialize)]
 #[cbor(index_only)]
 #[serde(rename_all = "snake_case")]
@@ -40,6 +41,7 @@ impl fmt::Display for Kind {
     }
 }
 
+/// A device's kind, with the settings that belong to that kind.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 #[cbor(flat)]
 pub enum Role {
@@ -111,6 +113,7 @@ impl fmt::Display for Role {
     }
 }
 
+/// One enrolment. A name that is enrolled again gets a new one.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Device {
     #[n(0)]
@@ -130,6 +133,7 @@ impl Device {
     }
 }
 
+/// Switches and controllers that may associate, and the policy of their channels.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode, Serialize)]
 pub struct Group {
     #[n(0)]
@@ -169,6 +173,7 @@ impl fmt::Display for Group {
     }
 }
 
+/// Everything that one manager has decided. It is always submitted whole.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Roster {
     /// Rises with every change.

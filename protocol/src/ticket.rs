@@ -11,6 +11,7 @@ use crate::{EnrolmentId, Refusal};
 /// How many spent tickets are remembered one by one. Older ones all count as spent.
 const WINDOW: usize = 16 * 1024;
 
+/// A key from the anchor that lets one switch make one request to one controller.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Ticket {
     #[n(0)]
@@ -29,7 +30,8 @@ impl Ticket {
     }
 }
 
-/// The controller's side. It lives as long as one link.
+/// Checks tickets at a controller's sidecar, and remembers the spent ones. It lives as long as one
+/// link.
 pub struct TicketVerifier {
     key: Key,
     controller: EnrolmentId,

@@ -1,4 +1,4 @@
-//! The two clocks. Leases and time-outs use only the monotonic one.
+//! The clocks. Leases and time-outs use only the monotonic one.
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
@@ -12,6 +12,12 @@ pub fn now() -> Moment {
 
 pub fn unix_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}
+
+/// The processor time that this thread has used.
+pub fn thread_time() -> Duration {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    Duration::try_from(time).unwrap_or_default()
 }
 
 pub async fn within<T>(

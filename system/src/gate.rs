@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use anchor_protocol::Refusal;
 use anchor_protocol::gate::{Limits, Place, WaitingRoom};
@@ -56,15 +57,24 @@ impl GatePermit {
         }
     }
 
-    /// Runs a stage of a handshake, unless it takes too long or loses its place.
+    /// [`Self::guard_within`] the default time.
     pub async fn guard<T>(
         &mut self,
+        stage: impl Future<Output = Result<T, Refusal>>,
+    ) -> Result<T, Refusal> {
+        self.guard_within(wire::HANDSHAKE_TIME, stage).await
+    }
+
+    /// Runs a stage of a handshake, unless it takes longer than `limit` or loses its place.
+    pub async fn guard_within<T>(
+        &mut self,
+        limit: Duration,
         stage: impl Future<Output = Result<T, Refusal>>,
     ) -> Result<T, Refusal> {
         tokio::select! {
             biased;
             () = self.evicted() => Err(Refusal::Overloaded),
-            result = clock::within(wire::HANDSHAKE_TIME, stage) => result,
+            result = clock::within(limit, stage) => result,
         }
     }
 }

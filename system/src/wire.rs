@@ -6,6 +6,7 @@ use anchor_crypto::{Prg, Ratchet};
 use anchor_protocol::handshake::{Initiator, Session};
 use anchor_protocol::step::{MAX_FROM_INITIATOR, MAX_FROM_RESPONDER, Step};
 use anchor_protocol::{Address, Handle, Refusal, Slot};
+use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -14,15 +15,16 @@ use crate::net::Dialer;
 /// How long a responder gives a stranger to prove itself.
 pub const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 
+/// A TCP connection that carries handshake steps, which are not sealed and hold no key.
 pub struct Wire {
     stream: TcpStream,
-    unread: Vec<u8>,
+    unread: BytesMut,
     limit: usize,
 }
 
 impl Wire {
     pub fn accepted(stream: TcpStream) -> Self {
-        Self { stream, unread: Vec::new(), limit: MAX_FROM_INITIATOR }
+        Self { stream, unread: BytesMut::new(), limit: MAX_FROM_INITIATOR }
     }
 
     pub async fn dial(dialer: &Dialer, address: &Address) -> Result<Self, Refusal> {
@@ -30,7 +32,7 @@ impl Wire {
             tracing::debug!("cannot connect to {address}: {error}");
             Refusal::Unreachable
         })?;
-        Ok(Self { stream, unread: Vec::new(), limit: MAX_FROM_RESPONDER })
+        Ok(Self { stream, unread: BytesMut::new(), limit: MAX_FROM_RESPONDER })
     }
 
     /// Asks an anchor for what waits in `slot`.
@@ -46,7 +48,7 @@ impl Wire {
     pub async fn receive(&mut self) -> Result<Step, Refusal> {
         loop {
             if let Some((step, len)) = Step::parse(&self.unread, self.limit)? {
-                self.unread.drain(..len);
+                self.unread.advance(len);
                 return Ok(step);
             }
             self.unread.reserve(512);
@@ -87,6 +89,6 @@ impl Wire {
 
     /// The connection, and what has arrived beyond the handshake.
     pub fn into_parts(self) -> (TcpStream, Vec<u8>) {
-        (self.stream, self.unread)
+        (self.stream, self.unread.into())
     }
 }

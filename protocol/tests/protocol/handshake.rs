@@ -1,6 +1,6 @@
 use anchor_crypto::Ratchet;
 use anchor_protocol::Refusal;
-use anchor_protocol::handshake::{Initiator, Responder, service};
+use anchor_protocol::handshake::{Initiator, RESERVE, Responder, service};
 use anchor_protocol::step::Step;
 
 use crate::support::*;
@@ -77,10 +77,42 @@ fn invariant_7_a_replayed_or_reflected_proof_is_refused() {
 }
 
 #[test]
-fn another_key_and_the_last_epoch_are_refused() {
-    let run = |ours: &mut Ratchet| {
-        handshake(ours, &mut ratchet(0), &mut Path::default(), &mut prg(0)).unwrap_err()
-    };
-    assert_eq!(run(&mut Ratchet::new(&key(9))), Refusal::BadProof);
-    assert_eq!(run(&mut ratchet(u32::MAX)), Refusal::BadProof);
+fn another_key_is_refused() {
+    let mut other = Ratchet::new(&key(9));
+    let result = handshake(&mut other, &mut ratchet(0), &mut Path::default(), &mut prg(0));
+    assert_eq!(result.unwrap_err(), Refusal::BadProof);
+}
+
+/// Runs a handshake, and returns whether the initiator and the responder each saw a jump.
+fn jumps_seen(initiating: &mut Ratchet, responding: &mut Ratchet) -> [bool; 2] {
+    let (initiator, hello) = hello(initiating, 1);
+    let (responder, challenge) = Responder::answer(&hello, responding, &mut prg(2)).unwrap();
+    let (session, proof) = initiator.finish(&challenge, initiating).unwrap();
+    [session, responder.finish(&proof, responding).unwrap()].map(|end| end.epoch_jumped())
+}
+
+#[test]
+fn invariant_6_a_copied_key_cannot_use_up_either_end_and_the_attempt_shows() {
+    for epoch in [RESERVE, u32::MAX - 1, u32::MAX] {
+        let mut responder = ratchet(5);
+        assert!(jumps_seen(&mut ratchet(epoch), &mut responder)[1]);
+        let mut initiator = ratchet(5);
+        assert!(jumps_seen(&mut initiator, &mut ratchet(epoch))[0]);
+        assert_eq!([initiator.epoch(), responder.epoch()], [RESERVE; 2]);
+
+        // Each goes on with its honest peer, and still erases every key that it has used.
+        for (mut ours, mut theirs) in [(initiator, ratchet(5)), (ratchet(5), responder)] {
+            for _ in 0..3 {
+                assert_eq!(jumps_seen(&mut ours, &mut theirs), [true; 2]);
+            }
+            assert_eq!([ours.epoch(), theirs.epoch()], [RESERVE + 3; 2]);
+        }
+    }
+}
+
+#[test]
+fn invariant_6_a_restored_backup_is_no_jump_and_a_used_up_key_still_works() {
+    assert_eq!(jumps_seen(&mut ratchet(3), &mut ratchet(20_000)), [false; 2]);
+    assert_eq!(jumps_seen(&mut ratchet(20_000), &mut ratchet(3)), [false; 2]);
+    assert_eq!(jumps_seen(&mut ratchet(u32::MAX), &mut ratchet(u32::MAX)), [true; 2]);
 }
