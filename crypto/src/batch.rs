@@ -27,6 +27,7 @@ const KERNEL_STACK: usize = 10 * 1024;
 const LIBRARY_STACK: usize = if cfg!(feature = "fast") { 4 * 1024 } else { secretbox::STACK };
 const STREAM_STACK: usize = 4 * 1024;
 
+/// Whether a frame's body is hidden, or only protected from change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
 pub enum Protection {
@@ -43,6 +44,7 @@ pub enum Protection {
 pub enum KeySource<'a> {
     /// The chain's next value, which then exists only in the batch.
     Next(&'a mut Idvv),
+    /// A key that the caller keeps, to use again with another nonce.
     Held(&'a Key),
 }
 
@@ -51,6 +53,8 @@ pub enum KeySource<'a> {
 #[repr(align(64))]
 pub(crate) struct Head([u8; 64]);
 
+/// Up to 16 boxes, sealed or opened together so that vector instructions can share the work.
+///
 /// Make one for each burst, in the function that uses it: dropping it wipes its keys and the stack.
 pub struct Batch {
     protection: Protection,
@@ -66,12 +70,11 @@ pub struct Batch {
 impl Batch {
     #[inline]
     pub fn new(protection: Protection) -> Self {
-        let (heads, spans) = ([Head::EMPTY; CAPACITY], [(0, 0); CAPACITY]);
         Self {
             protection,
             kernel: Kernel::best(),
-            heads,
-            spans,
+            heads: [Head::EMPTY; CAPACITY],
+            spans: [(0, 0); CAPACITY],
             count: 0,
             used: false,
             used_lanes: false,
@@ -141,7 +144,8 @@ impl Batch {
     /// and long ones among short ones, are better off with the library.
     fn fastest_cut(&self) -> Option<usize> {
         self.kernel?;
-        let (mut fastest, mut most_saved) = (None, 0);
+        let mut fastest = None;
+        let mut most_saved = 0;
         for cut in CUTS {
             let within = self.spans[..self.count].iter().filter(|&&(_, len)| len <= cut).count();
             let saved = (within * LIBRARY_COST).saturating_sub(KERNEL_COST + cut);
@@ -163,7 +167,8 @@ impl Batch {
         cut: Option<usize>,
         mut alone: impl FnMut(usize, &mut [u8]),
     ) -> Boxes<'a> {
-        let (mut lanes, mut passed) = (Boxes::default(), 0);
+        let mut lanes = Boxes::default();
+        let mut passed = 0;
         for (index, &(at, len)) in self.spans[..self.count].iter().enumerate() {
             let sealed;
             (sealed, buffer) = buffer[at - passed..].split_at_mut(TAG_LEN + len);

@@ -10,9 +10,11 @@ use zeroize::Zeroizing;
 use crate::secret::scrub_stack;
 use crate::{KEY_LEN, Key, Label};
 
+/// The first half of a labelled SHA-512 hash. It names data, and is no secret.
 pub type Digest = [u8; 32];
 
-/// A proof of a key. It is public once sent, but compares in constant time.
+/// A message authentication code, which proves that its maker holds a key. It is public once sent,
+/// but compares in constant time.
 #[derive(Clone, Copy, Debug, Encode, Decode)]
 #[cbor(transparent)]
 pub struct Tag(#[cbor(with = "minicbor::bytes")] [u8; 32]);

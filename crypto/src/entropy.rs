@@ -10,10 +10,12 @@ const POOLS: usize = 32;
 /// The paper's MAX_LONG: the events after which two pools are drained.
 const EVENTS_PER_UPDATE: u64 = 256;
 
+/// The operating system gave no random bytes. No key can be made without them.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error("the system's random number generator failed: {0}")]
 pub struct NoSystemRandomness(getrandom::Error);
 
+/// Where an event that is added to [`Entropy`] comes from. That decides how its pool is chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feed {
     /// The packet rate that a controller reports.
@@ -26,6 +28,8 @@ pub enum Feed {
     System,
 }
 
+/// A source of seeds that mixes the system's random bytes with noise from the network, so that a
+/// weakness in one of them does not give the seeds away.
 pub struct Entropy {
     pools: Box<[Wide; POOLS]>,
     external: Box<Wide>,

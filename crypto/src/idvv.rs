@@ -13,6 +13,7 @@ pub(crate) const STREAM_NONCE: &[u8; 8] = b"idvv v1\0";
 /// How deep SHA-512 may leave its state on the stack. A test holds it to that.
 const HASH_STACK: usize = 2048;
 
+/// The function that takes an [`Idvv`] from one state to the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
 pub enum Generator {
@@ -25,6 +26,10 @@ pub enum Generator {
     Sha512,
 }
 
+/// A chain of one-time keys, which the paper calls integrated device verification values (iDVVs).
+///
+/// Both ends of a channel compute the same chain, so every message can have a key of its own
+/// without one being sent. A key is erased as it is handed out.
 pub struct Idvv {
     generator: Generator,
     /// The state, then keys made ahead. Those before `next` are spent, and zero.
@@ -110,8 +115,9 @@ mod tests {
     #[test]
     fn both_ends_agree_and_keep_no_value_that_they_gave() {
         for generator in [Generator::Salsa20, Generator::Sha512] {
-            let (mut ours, mut theirs, mut given) =
-                (chain(generator), chain(generator), HashSet::new());
+            let mut ours = chain(generator);
+            let mut theirs = chain(generator);
+            let mut given = HashSet::new();
             for _ in 0..100 {
                 let key = ours.next_key();
                 assert_eq!(key, theirs.next_key());

@@ -2,6 +2,8 @@
 
 macro_rules! labels {
     ($($name:ident = $text:literal,)*) => {
+        /// The purpose of a derivation, a digest or a box. It is hashed in with the input, so that
+        /// nothing made for one purpose is valid for another.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Label {
             $($name,)*

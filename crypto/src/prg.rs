@@ -9,6 +9,7 @@ use crate::derive::derive_into;
 use crate::secret::scrub_stack;
 use crate::{Entropy, KEY_LEN, Key, Label, NoSystemRandomness};
 
+/// A pseudorandom generator of keys and nonces. Its state reveals nothing of its earlier output.
 pub struct Prg {
     state: Key,
     counter: u64,

@@ -14,6 +14,8 @@ use crate::{Key, Label};
 
 const LEVELS: usize = 8;
 
+/// A sequence of keys, one for each numbered epoch. Advancing erases the earlier ones, so a stolen
+/// ratchet opens no traffic from before the theft.
 #[derive(Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Ratchet {
     #[n(0)]
@@ -104,7 +106,8 @@ mod tests {
 
     #[test]
     fn single_steps_agree_with_jumps_and_never_repeat_a_key() {
-        let (mut walker, mut seen) = (at(0), HashSet::new());
+        let mut walker = at(0);
+        let mut seen = HashSet::new();
         for epoch in 0..600 {
             walker.advance_to(epoch);
             assert_eq!(walker, at(epoch));

@@ -10,6 +10,7 @@ pub const TAG_LEN: usize = 16;
 /// How deep crypto_secretbox may leave keys on the stack.
 pub(crate) const STACK: usize = 16 * 1024;
 
+/// A box failed to open. Nothing in it may be trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the box was changed, or sealed under another key")]
 pub struct Forged;

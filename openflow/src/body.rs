@@ -94,7 +94,8 @@ fn error<'a>(message: &Message<'a>) -> Result<ErrorMessage<'a>, Malformed> {
 }
 
 fn features_reply(message: &Message<'_>) -> Result<FeaturesReply, Malformed> {
-    let (buffers_and_tables, padding_and_capabilities) = (take(5_usize), take(10_usize));
+    let buffers_and_tables = take(5_usize);
+    let padding_and_capabilities = take(10_usize);
     let parsed: Parsed<'_, _> =
         (be_u64, buffers_and_tables, be_u8, padding_and_capabilities).parse(message.body());
     let (_, (datapath_id, _, auxiliary, _)) =

@@ -26,7 +26,8 @@ fn the_longest_message_is_incomplete_until_its_last_byte() {
 #[test]
 fn a_length_under_eight_ends_the_stream_after_the_messages_before_it() {
     for length in 0..8 {
-        let (good, bad) = (encode(4, 2, b"ping"), [4, 10, 0, length, 0, 0, 0, 0]);
+        let good = encode(4, 2, b"ping");
+        let bad = [4, 10, 0, length, 0, 0, 0, 0];
         let stream = [&good[..], &bad, &good].concat();
         let mut messages = Messages::new(&stream);
         let error = Malformed::Length { version: 4, kind: 10, length: length.into() };
@@ -69,7 +70,8 @@ fn a_hello_gives_its_bitmap_and_skips_other_elements() {
     let bitmap = |version, body: &[u8]| {
         whole(&encode(version, 0, body)).hello().unwrap().map(|hello| hello.version_bitmap)
     };
-    let (other, versions) = ([0, 9, 0, 5, 1, 0, 0, 0], [0, 1, 0, 8, 0, 0, 0, 0x52]);
+    let other = [0, 9, 0, 5, 1, 0, 0, 0];
+    let versions = [0, 1, 0, 8, 0, 0, 0, 0x52];
     assert_eq!(bitmap(6, &[]), Ok(None));
     assert_eq!(bitmap(6, &[other, versions, other].concat()), Ok(Some(0x52)));
     assert_eq!(bitmap(6, &other[..5]), Ok(None));

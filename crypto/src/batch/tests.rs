@@ -47,7 +47,9 @@ impl Burst {
         let mut random = Salsa20::new(&[7; 32].into(), &seed.to_le_bytes().into());
         let (mut boxes, mut plain, mut sealed) = (Vec::new(), Vec::new(), Vec::new());
         for &len in lens {
-            let (mut key, mut nonce, mut body) = ([0; KEY_LEN], [0; NONCE_LEN], vec![0; len]);
+            let mut key = [0; KEY_LEN];
+            let mut nonce = [0; NONCE_LEN];
+            let mut body = vec![0; len];
             for bytes in [&mut key[..], &mut nonce, &mut body] {
                 random.apply_keystream(bytes);
             }
@@ -95,7 +97,8 @@ impl Burst {
         }
         // A batch gives few or long boxes to the library, so force these into lanes as well.
         for kernel in kernels() {
-            let (batch, mut buffer) = (self.batch(None), self.plain.clone());
+            let batch = self.batch(None);
+            let mut buffer = self.plain.clone();
             kernel.seal(self.protection, &batch.heads, &mut self.lanes(&mut buffer));
             assert!(buffer == self.sealed, "{kernel:?} alone sealed {:?}", self.boxes);
             assert_eq!(kernel.open(self.protection, &batch.heads, &mut self.lanes(&mut buffer)), 0);
@@ -166,7 +169,8 @@ fn a_batch_serves_again_with_fewer_boxes() {
     for path in paths() {
         let [full, few] =
             [CAPACITY, 5].map(|n| Burst::new(Protection::Encrypt, &vec![40; n], n as u64));
-        let (mut batch, mut buffer) = (full.batch(path), few.sealed.clone());
+        let mut batch = full.batch(path);
+        let mut buffer = few.sealed.clone();
         assert!(batch.is_full());
         batch.seal(&mut full.plain.clone());
         assert!(batch.is_empty());
@@ -304,7 +308,8 @@ mod stack {
             black_box(work)();
             black_box(&padding).as_ptr().addr()
         }
-        let (memory, mut dead) = (File::open("/proc/self/mem").unwrap(), vec![0; DEPTH]);
+        let memory = File::open("/proc/self/mem").unwrap();
+        let mut dead = vec![0; DEPTH];
         zeroize_stack::<{ 2 * DEPTH }>();
         let top = lower_down(work);
         memory.read_exact_at(&mut dead, (top - DEPTH) as u64).unwrap();
@@ -354,7 +359,8 @@ mod stack {
 
     #[test]
     fn no_path_leaves_a_key_of_a_stream() {
-        let (key, mut out) = (one_time_key(&[1; KEY_LEN], &[2; NONCE_LEN]), [0; STREAM_LEN]);
+        let key = one_time_key(&[1; KEY_LEN], &[2; NONCE_LEN]);
+        let mut out = [0; STREAM_LEN];
         key_stream(None, &key, &mut out);
         let secrets = [&[key], out.as_chunks().0].concat();
         for path in paths() {

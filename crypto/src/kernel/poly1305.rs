@@ -26,7 +26,8 @@ macro_rules! define {
                 for i in 0..4 {
                     r[i] = and(keys[i], splat(super::poly1305::CLAMP[i]));
                 }
-                let (r, s) = (to_limbs(r), to_limbs([keys[4], keys[5], keys[6], keys[7]]));
+                let r = to_limbs(r);
+                let s = to_limbs([keys[4], keys[5], keys[6], keys[7]]);
                 Self { r_even: r, r_odd: odd_lanes(r), s, sum: [splat(0); 5] }
             }
 

@@ -74,7 +74,8 @@ macro_rules! define {
             #[target_feature(enable = $features)]
             fn new(heads: &[Head; LANES]) -> Self {
                 let [keys @ .., n0, n1, n2, n3, n4, n5, _, _] = head_words(heads);
-                let (subkeys, nonces) = (hsalsa20(&keys, [n0, n1, n2, n3]), [n4, n5]);
+                let subkeys = hsalsa20(&keys, [n0, n1, n2, n3]);
+                let nonces = [n4, n5];
                 Self { subkeys, nonces, first_block: salsa20(&subkeys, nonces, splat(0)) }
             }
 
@@ -87,7 +88,8 @@ macro_rules! define {
                 let mut block = self.first_block;
                 for index in 0..longest.div_ceil(BLOCK_LEN) {
                     // The body lies half a block into the stream.
-                    let (at, mut words) = (index * BLOCK_LEN, block);
+                    let at = index * BLOCK_LEN;
+                    let mut words = block;
                     words.copy_within(8.., 0);
                     if longest > at + BLOCK_LEN / 2 {
                         block = salsa20(&self.subkeys, self.nonces, splat(index as i32 + 1));
@@ -127,7 +129,8 @@ macro_rules! define {
             }
             let mut bits_left = from_lanes(bits);
             for index in 0..longest.div_ceil(BLOCK_LEN) {
-                let (at, mut rows) = (index * BLOCK_LEN, [load(&[0; BLOCK_LEN]); LANES]);
+                let at = index * BLOCK_LEN;
+                let mut rows = [load(&[0; BLOCK_LEN]); LANES];
                 for lane in 0..LANES {
                     if let Some(bytes @ [_, ..]) = boxes[lane].get(TAG_LEN + at..) {
                         rows[lane] = load(bytes);
@@ -141,7 +144,8 @@ macro_rules! define {
             }
             let mut words = [splat(0); 16];
             words[..4].copy_from_slice(&poly1305.tags());
-            let (rows, mut tags) = (to_rows(words), [[0; TAG_LEN]; LANES]);
+            let rows = to_rows(words);
+            let mut tags = [[0; TAG_LEN]; LANES];
             for lane in 0..LANES {
                 store(&mut tags[lane], rows[lane]);
             }
