@@ -44,8 +44,7 @@ class Network:
             name, dpid, enrol=["--group", controller], binary=self.binaries[release]
         )
         self.bridges[name] = self.make_bridge(f"br{dpid}", dpid)
-        # Without probes, an idle channel carries only what the sidecars send of their own.
-        self.bridges[name].dial(self.sidecars[name].address, inactivity_probe=0)
+        self.bridges[name].dial(self.sidecars[name].address)
 
     def add_every_pair(self, *policy):
         for release in self.binaries:
@@ -147,9 +146,10 @@ def test_no_channel_or_link_of_any_mix_ends_while_idle(network):
     def messages(net):
         return [s.metric("anchor_openflow_messages_total") for s in net.sidecars.values()]
 
-    # Hosts send packets of their own, such as IPv6's router solicitations. Drop them.
+    # No probes, and none of the hosts' own packets, such as IPv6's router solicitations.
     bridges = [bridge for net in networks for bridge in net.bridges.values()]
     for bridge in bridges:
+        bridge.ovs.vsctl("set", "Controller", bridge.name, "inactivity_probe=0")
         bridge.ovs.ofctl("add-flow", bridge.name, "priority=65535,actions=drop")
     before = [history(net) for net in networks]
 
