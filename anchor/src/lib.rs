@@ -5,3 +5,9 @@ pub mod store;
 
 #[cfg(feature = "etcd")]
 pub use store::etcd::admin as replica;
+
+/// The present, as the authority is told it.
+pub fn now() -> anchor_authority::Now {
+    use anchor_system::clock;
+    anchor_authority::Now { moment: clock::now(), unix_ms: clock::unix_ms() }
+}

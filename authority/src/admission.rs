@@ -1,19 +1,17 @@
 //! What the anchor does for a connection that has not yet proved anything, and for a token.
 
 use std::fmt::Display;
-use std::time::Duration;
 
 use anchor_crypto::{Prg, Ratchet};
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::handshake::{Hello, Responder, Session, service};
 use anchor_protocol::registration::Claim;
 use anchor_protocol::step::Step;
-use anchor_protocol::{Handle, Name, Refusal, Slot};
+use anchor_protocol::{Handle, Name, Refusal};
 
-use super::records::{Credential, Stage};
-use super::{Authority, DeviceLink, EventKind, Now, Plan};
-
-const STRANGER_EVENT_INTERVAL: Duration = Duration::from_secs(60);
+use crate::records::{Credential, Stage};
+use crate::timing::ALERT_INTERVAL;
+use crate::{Authority, DeviceLink, EventKind, Now, Plan};
 
 /// Whom a handshake has proved.
 pub enum Principal {
@@ -24,15 +22,6 @@ pub enum Principal {
 }
 
 impl Authority {
-    /// The recovery parcel or notice in `slot`. Both are sealed, so anyone may ask.
-    pub fn fetch(&self, slot: Slot) -> Step {
-        let found = self.managers.values().find_map(|manager| match &manager.record.notice {
-            Some((at, notice)) if *at == slot => Some(Step::Notice(notice.clone())),
-            _ => manager.parcels.get(&slot).map(|posted| Step::Parcel(Some(posted.parcel.clone()))),
-        });
-        found.unwrap_or(Step::Parcel(None))
-    }
-
     /// Step 2 of the handshake. It changes nothing.
     pub fn challenge(&self, hello: &Hello, prg: &mut Prg) -> Result<(Responder, Step), Refusal> {
         let device = self.registry.by_handle(hello.handle);
@@ -65,25 +54,43 @@ impl Authority {
         prg: &mut Prg,
     ) -> Result<(Session, Principal), Refusal> {
         let credential = self.credentials.get_mut(&hello.handle).ok_or(Refusal::UnknownIdentity)?;
+        // A manager is bounded by its places, and waits for its turn in one.
+        if hello.service != service::MANAGER {
+            self.accounts.check_may_link(hello.handle, now.moment)?;
+        }
         if hello.service == service::CLAIM {
             let Stage::Pending { fetch_root, .. } = &credential.stage else {
                 return Err(Refusal::TokenSpent);
             };
             // A token cannot move forward, and is erased instead.
-            return Ok((
-                responder.finish(proof, &mut Ratchet::new(fetch_root))?,
-                Principal::Bearer,
-            ));
+            let session = responder.finish(proof, &mut Ratchet::new(fetch_root))?;
+            self.accounts.charge_link(hello.handle, now.moment);
+            return Ok((session, Principal::Bearer));
         }
         let epoch = responder.epoch();
         let session = responder.finish(proof, &mut credential.link)?;
         self.unsaved.insert(hello.handle);
+        let jumped = |remedy| {
+            format!(
+                "linked at epoch {epoch}, further on than honest use explains: unless the anchor was restored from a very old backup, its key has been copied; run `anchor {remedy}`"
+            )
+        };
         if hello.service == service::MANAGER {
-            let name = self.manager_of(hello.handle).ok_or(Refusal::UnknownIdentity)?;
-            return Ok((session, Principal::Manager(name.clone())));
+            let name = self.manager_of(hello.handle).ok_or(Refusal::UnknownIdentity)?.clone();
+            if session.epoch_jumped() {
+                let detail = format!("manager {name} {}", jumped("manager reset"));
+                let event = EventKind::EpochJump.event(None, Some(&name), detail, now);
+                let topic = (Some(hello.handle), EventKind::EpochJump.label());
+                self.audit.record_sparingly(topic, ALERT_INTERVAL, now, event);
+            }
+            return Ok((session, Principal::Manager(name)));
         }
+        self.accounts.charge_link(hello.handle, now.moment);
         let enrolment =
             self.registry.by_handle(hello.handle).ok_or(Refusal::UnknownIdentity)?.device.enrolment;
+        if session.epoch_jumped() {
+            self.alert(EventKind::EpochJump, enrolment, jumped("device reissue"), now);
+        }
         if hello.epoch < epoch {
             let detail = format!(
                 "linked from epoch {} when the anchor was at {epoch}: its state was restored, could not be saved, or has been copied",
@@ -92,10 +99,8 @@ impl Authority {
             self.alert(EventKind::OldEpoch, enrolment, detail, now);
         }
         self.counter += 1;
-        Ok((
-            session,
-            Principal::Device(DeviceLink::new(self.counter, enrolment, hello.handle, prg)),
-        ))
+        let link = DeviceLink::new(self.counter, enrolment, hello.handle, now.moment, prg);
+        Ok((session, Principal::Device(link)))
     }
 
     /// The manager whose present link key is `handle`.
@@ -127,17 +132,14 @@ impl Authority {
         match claim {
             Some(first) if *first != offered => return Err(Refusal::TokenSpent),
             None if now.unix_ms >= *expires_unix_ms => return Err(Refusal::TokenExpired),
-            _ => *claim = Some(offered.clone()),
+            _ => {}
         }
         let parcel = self.join_parcels.get(&handle).ok_or(Refusal::TokenSpent)?.clone();
-        Ok((
-            Plan {
-                changes: vec![credential.put()],
-                claim: Some((handle, offered)),
-                ..Plan::default()
-            },
-            parcel,
-        ))
+        if claim.replace(offered.clone()).is_some() {
+            return Ok((Plan::default(), parcel));
+        }
+        let changes = vec![credential.put()];
+        Ok((Plan { changes, claim: Some((handle, offered)), ..Plan::default() }, parcel))
     }
 
     /// Audits a refused connection. Strangers can cause these at will, so few are kept.
@@ -157,6 +159,6 @@ impl Authority {
             detail,
             now,
         );
-        self.audit.record_sparingly((None, refusal.label()), STRANGER_EVENT_INTERVAL, now, event);
+        self.audit.record_sparingly((None, refusal.label()), ALERT_INTERVAL, now, event);
     }
 }

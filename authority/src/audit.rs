@@ -1,137 +1,126 @@
 //! The audit log. Events wait in memory, and get their sequence numbers when they are written.
+//!
+//! Each class of event has its own capacity. When a class is full, the source that holds most of it
+//! loses its oldest events, so a device or a manager that floods the log displaces only itself.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use anchor_crypto::SecretBytes;
 use anchor_protocol::codec::{Undecodable, decode, encode};
 use anchor_protocol::report::Event;
-use anchor_protocol::{EnrolmentId, Moment, Name};
+use anchor_protocol::{Handle, Moment, Name};
 
-use super::Now;
-use super::records::{EVENTS, delete};
-use super::registry::Entry;
-use crate::records::Change;
+use crate::Now;
+use crate::events::{Class, EventKind};
+use crate::records::{Change, EVENTS, delete};
+use crate::timing::{
+    EVENTS_PER_READ, EVENTS_PER_RECORD, KEPT_ALERTS, KEPT_CHANGES, KEPT_ROUTINE, MAX_UNWRITTEN,
+};
 
-/// What managers did is kept apart from what devices and strangers cause, so that no flood of
-/// refusals can push a revocation out of the log.
-const KEPT: [usize; 2] = [50_000, 100_000];
-const MAX_UNWRITTEN: usize = 50_000;
-const EVENTS_PER_RECORD: usize = 256;
-const EVENTS_PER_READ: usize = 4096;
-
-macro_rules! kinds {
-    ($($name:ident = $label:literal, $class:ident;)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-        pub enum EventKind {
-            $($name,)*
-        }
-
-        impl EventKind {
-            pub const ALL: &[Self] = &[$(Self::$name,)*];
-
-            pub fn label(self) -> &'static str {
-                match self {
-                    $(Self::$name => $label,)*
-                }
-            }
-
-            fn class(self) -> Class {
-                match self {
-                    $(Self::$name => Class::$class,)*
-                }
-            }
-        }
-    };
+/// One kind of event, from one manager or about one device.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Source {
+    /// `None` if only a later release knows it.
+    kind: Option<EventKind>,
+    name: Option<Name>,
 }
 
-#[derive(PartialEq)]
-enum Class {
-    Lasting,
-    Routine,
-    Alert,
-}
-
-kinds! {
-    Enrolment = "enrolment", Lasting;
-    Join = "join", Lasting;
-    Revocation = "revocation", Lasting;
-    PolicyChange = "policy_change", Lasting;
-    Recovery = "recovery", Lasting;
-    Administration = "administration", Lasting;
-    Grant = "grant", Routine;
-    Refusal = "refusal", Routine;
-    Flapping = "flapping", Alert;
-    ClonedIdentity = "cloned_identity", Alert;
-    OldEpoch = "old_epoch", Alert;
-    ForeignDpid = "foreign_dpid", Alert;
-    DuplicateDpid = "duplicate_dpid", Alert;
-    ClockSkew = "clock_skew", Alert;
-    Rollback = "rollback", Alert;
-    Storage = "storage", Alert;
-}
-
-impl EventKind {
-    pub fn is_alert(self) -> bool {
-        self.class() == Class::Alert
-    }
-
-    pub fn event(
-        self,
-        device: Option<&Name>,
-        manager: Option<&Name>,
-        detail: String,
-        now: Now,
-    ) -> Event {
-        let (kind, device, manager) = (self.label().into(), device.cloned(), manager.cloned());
-        Event {
-            sequence: 0,
-            unix_ms: now.unix_ms,
-            kind,
-            alert: self.is_alert(),
-            device,
-            manager,
-            detail,
-        }
-    }
-
-    pub fn about(self, entry: &Entry, detail: String, now: Now) -> Event {
-        self.event(Some(&entry.device.name), Some(&entry.manager), detail, now)
-    }
-
-    fn of(event: &Event) -> Option<Self> {
-        Self::ALL.iter().copied().find(|kind| kind.label() == event.kind)
+impl Source {
+    fn of(event: &Event) -> Self {
+        let kind = EventKind::of(event);
+        let name = match class_of(kind) {
+            Class::Change => event.manager.as_ref(),
+            Class::Routine | Class::Alert => event.device.as_ref().or(event.manager.as_ref()),
+        };
+        Self { kind, name: name.cloned() }
     }
 }
 
-fn shelf_of(event: &Event) -> usize {
-    EventKind::of(event).is_some_and(|kind| kind.class() == Class::Lasting).into()
+fn class_of(kind: Option<EventKind>) -> Class {
+    kind.map_or(Class::Routine, EventKind::class)
 }
 
-/// Consecutive events of one shelf, as one stored record.
-struct Run {
+/// Consecutive events from one source, as one stored record.
+struct Record {
     first: u64,
     count: usize,
-    shelf: usize,
+    source: Source,
     bytes: SecretBytes,
 }
 
-/// What one write adds to the log and drops from it.
+/// One source's records, oldest first: the first sequence number of each, and its count of events.
+#[derive(Default)]
+struct Share {
+    events: usize,
+    records: VecDeque<(u64, usize)>,
+}
+
+impl Share {
+    /// Of two shares, the one with the higher rank gives way: the larger, or else the older.
+    fn rank(&self) -> Option<Rank> {
+        self.records.front().map(|&(oldest, _)| (self.events, Reverse(oldest)))
+    }
+}
+
+type Rank = (usize, Reverse<u64>);
+
+/// How one class's capacity is divided among its sources.
+#[derive(Default)]
+struct Shares {
+    events: usize,
+    by_source: BTreeMap<Source, Share>,
+    by_rank: BTreeMap<Rank, Source>,
+}
+
+impl Shares {
+    fn add(&mut self, record: &Record) {
+        let share = self.by_source.entry(record.source.clone()).or_default();
+        if let Some(rank) = share.rank() {
+            self.by_rank.remove(&rank);
+        }
+        share.records.push_back((record.first, record.count));
+        share.events += record.count;
+        self.events += record.count;
+        self.by_rank.extend(share.rank().map(|rank| (rank, record.source.clone())));
+    }
+
+    /// Gives up the oldest record of the largest share, and returns its first sequence number.
+    fn evict(&mut self) -> Option<u64> {
+        let (_, source) = self.by_rank.pop_last()?;
+        let share = self.by_source.get_mut(&source)?;
+        let (first, count) = share.records.pop_front()?;
+        share.events -= count;
+        self.events -= count;
+        match share.rank() {
+            Some(rank) => drop(self.by_rank.insert(rank, source)),
+            None => drop(self.by_source.remove(&source)),
+        }
+        Some(first)
+    }
+}
+
+/// What one write adds to the log.
 pub struct Staged {
-    runs: Vec<Run>,
-    dropped: [usize; 2],
+    records: Vec<Record>,
+    /// How many of the waiting events it includes.
     unwritten: usize,
     own: Vec<Event>,
 }
 
+/// The stored events, and those that wait for the next write.
 #[derive(Default)]
 pub struct Audit {
-    runs: BTreeMap<u64, Run>,
-    shelves: [VecDeque<u64>; 2],
-    held: [usize; 2],
+    records: BTreeMap<u64, Record>,
+    /// Indexed by class.
+    shares: [Shares; 3],
+    /// Records that are gone from memory, and that the next write deletes.
+    evicted: BTreeSet<u64>,
     unwritten: Vec<Event>,
     lost: u64,
-    quiet_until: BTreeMap<(Option<EnrolmentId>, &'static str), (Moment, u64)>,
+    /// For each key and topic, when its next event is due and how many have been passed over.
+    quiet_until: BTreeMap<(Option<Handle>, &'static str), (Moment, u64)>,
     totals: BTreeMap<EventKind, u64>,
 }
 
@@ -140,33 +129,32 @@ impl Audit {
     pub fn load(&mut self, bytes: SecretBytes) -> Result<(), Undecodable> {
         let events: Vec<Event> = decode(&bytes)?;
         let first = events.first().ok_or(Undecodable::Malformed)?;
-        self.shelve(Run {
-            first: first.sequence,
-            count: events.len(),
-            shelf: shelf_of(first),
-            bytes,
-        });
+        // The first release mixed sources in a record. One that has an alert is kept as alerts are.
+        let source = Source::of(events.iter().find(|event| event.alert).unwrap_or(first));
+        self.insert(Record { first: first.sequence, count: events.len(), source, bytes });
         Ok(())
     }
 
     pub fn record(&mut self, event: Event) {
         self.announce(&event);
-        if self.unwritten.len() < MAX_UNWRITTEN {
+        let is_routine = class_of(EventKind::of(&event)) == Class::Routine;
+        let room = if is_routine { MAX_UNWRITTEN / 2 } else { MAX_UNWRITTEN };
+        if self.unwritten.len() < room {
             self.unwritten.push(event);
         } else {
             self.lost += 1;
         }
     }
 
-    /// Records at most one event an `interval` for each device and topic, and counts the rest.
+    /// Records at most one event an `interval` for each key and topic, and counts the rest.
     pub fn record_sparingly(
         &mut self,
-        key: (Option<EnrolmentId>, &'static str),
+        topic: (Option<Handle>, &'static str),
         interval: Duration,
         now: Now,
         mut event: Event,
     ) {
-        let (until, skipped) = self.quiet_until.entry(key).or_default();
+        let (until, skipped) = self.quiet_until.entry(topic).or_default();
         if now.moment < *until {
             *skipped += 1;
             return;
@@ -181,12 +169,12 @@ impl Audit {
     fn announce(&mut self, event: &Event) {
         let Some(kind) = EventKind::of(event) else { return };
         *self.totals.entry(kind).or_default() += 1;
-        let (label, device) = (kind.label(), event.device.as_ref().map(Name::as_str));
+        let device = event.device.as_ref().map(Name::as_str);
         match kind {
             // The daemon logs these itself, at a bounded rate.
             EventKind::Refusal => {}
-            _ if event.alert => tracing::warn!(event = label, device, "{}", event.detail),
-            _ => tracing::info!(event = label, device, "{}", event.detail),
+            _ if event.alert => tracing::warn!(event = kind.label(), device, "{}", event.detail),
+            _ => tracing::info!(event = kind.label(), device, "{}", event.detail),
         }
     }
 
@@ -199,7 +187,7 @@ impl Audit {
     }
 
     pub fn last_sequence(&self) -> u64 {
-        self.runs.values().next_back().map_or(0, |run| run.first + run.count as u64 - 1)
+        self.records.values().next_back().map_or(0, |last| last.first + last.count as u64 - 1)
     }
 
     /// Stages the unwritten events and `own`, which happen only if this write does.
@@ -207,45 +195,32 @@ impl Audit {
         let numbered = self.unwritten.iter().chain(&own).zip(self.last_sequence() + 1..);
         let events: Vec<_> =
             numbered.map(|(event, sequence)| Event { sequence, ..event.clone() }).collect();
-        let chunks = events
-            .chunk_by(|a, b| shelf_of(a) == shelf_of(b))
-            .flat_map(|run| run.chunks(EVENTS_PER_RECORD));
-        let runs: Vec<_> = chunks
-            .map(|run| Run {
-                first: run[0].sequence,
-                count: run.len(),
-                shelf: shelf_of(&run[0]),
-                bytes: encode(&run),
+        let records: Vec<_> = events
+            .chunk_by(|a, b| Source::of(a) == Source::of(b))
+            .flat_map(|events| events.chunks(EVENTS_PER_RECORD))
+            .map(|events| Record {
+                first: events[0].sequence,
+                count: events.len(),
+                source: Source::of(&events[0]),
+                bytes: encode(&events),
             })
             .collect();
-        changes.extend(
-            runs.iter()
-                .map(|run| Change::Put(format!("{EVENTS}{:016x}", run.first), run.bytes.clone())),
-        );
-        let dropped = [0, 1].map(|shelf| {
-            let added: usize =
-                runs.iter().filter(|run| run.shelf == shelf).map(|run| run.count).sum();
-            let (mut held, mut dropped) = (self.held[shelf] + added, 0);
-            while held > KEPT[shelf]
-                && let Some(first) = self.shelves[shelf].get(dropped)
-            {
-                changes.push(delete(EVENTS, format_args!("{first:016x}")));
-                held -= self.runs[first].count;
-                dropped += 1;
-            }
-            dropped
-        });
-        Staged { runs, dropped, unwritten: self.unwritten.len(), own }
+        for Record { first, bytes, .. } in &records {
+            changes.push(Change::Put(format!("{EVENTS}{first:016x}"), bytes.clone()));
+        }
+        changes
+            .extend(self.evicted.iter().map(|first| delete(EVENTS, format_args!("{first:016x}"))));
+        Staged { records, unwritten: self.unwritten.len(), own }
     }
 
     pub fn written(&mut self, staged: Staged, now: Now) {
         self.unwritten = self.unwritten.split_off(staged.unwritten);
-        for (shelf, dropped) in staged.dropped.into_iter().enumerate() {
-            for first in self.shelves[shelf].drain(..dropped) {
-                self.held[shelf] -= self.runs.remove(&first).map_or(0, |run| run.count);
-            }
+        self.evicted.clear();
+        for record in staged.records {
+            // Room is made first, so the newest record always stays and numbering goes on from it.
+            self.make_room(class_of(record.source.kind), record.count);
+            self.insert(record);
         }
-        staged.runs.into_iter().for_each(|run| self.shelve(run));
         staged.own.iter().for_each(|event| self.announce(event));
         if let lost @ 1.. = std::mem::take(&mut self.lost) {
             let detail = format!("{lost} events were lost while the state could not be written");
@@ -253,18 +228,35 @@ impl Audit {
         }
     }
 
-    fn shelve(&mut self, run: Run) {
-        self.held[run.shelf] += run.count;
-        self.shelves[run.shelf].push_back(run.first);
-        self.runs.insert(run.first, run);
+    fn make_room(&mut self, class: Class, count: usize) {
+        let capacity = match class {
+            Class::Change => KEPT_CHANGES,
+            Class::Routine => KEPT_ROUTINE,
+            Class::Alert => KEPT_ALERTS,
+        };
+        let shares = &mut self.shares[class as usize];
+        while shares.events + count > capacity
+            && let Some(first) = shares.evict()
+        {
+            self.records.remove(&first);
+            self.evicted.insert(first);
+        }
+    }
+
+    fn insert(&mut self, record: Record) {
+        self.shares[class_of(record.source.kind) as usize].add(&record);
+        self.records.insert(record.first, record);
     }
 
     pub fn after(&self, sequence: u64) -> Vec<Event> {
-        let start = self.runs.range(..=sequence).next_back().map_or(0, |(first, _)| *first);
+        if sequence >= self.last_sequence() {
+            return Vec::new();
+        }
+        let start = self.records.range(..=sequence).next_back().map_or(0, |(first, _)| *first);
         let events = self
-            .runs
+            .records
             .range(start..)
-            .flat_map(|(_, run)| decode::<Vec<Event>>(&run.bytes).unwrap_or_default());
+            .flat_map(|(_, record)| decode::<Vec<Event>>(&record.bytes).unwrap_or_default());
         events.filter(|event| event.sequence > sequence).take(EVENTS_PER_READ).collect()
     }
 }
@@ -275,27 +267,55 @@ mod tests {
 
     const NOW: Now = Now { moment: Moment::ZERO, unix_ms: 0 };
 
-    fn write(audit: &mut Audit, kind: EventKind, count: usize) -> Vec<Change> {
+    /// An event that names `source` as both its device and its manager.
+    fn event(kind: EventKind, source: &str) -> Event {
+        let name = source.parse().unwrap();
+        kind.event(Some(&name), Some(&name), String::new(), NOW)
+    }
+
+    fn write(audit: &mut Audit, events: Vec<Event>) -> Vec<Change> {
         let mut changes = Vec::new();
-        let staged =
-            audit.stage(vec![kind.event(None, None, String::new(), NOW); count], &mut changes);
+        let staged = audit.stage(events, &mut changes);
         audit.written(staged, NOW);
         changes
     }
 
     #[test]
-    fn a_flood_of_refusals_is_bounded_and_displaces_no_revocation() {
+    fn invariant_12_a_flood_is_bounded_and_displaces_only_its_own_kind_from_its_own_source() {
+        use EventKind::*;
+        for (flood, capacity) in
+            [(Grant, KEPT_ROUTINE), (Flapping, KEPT_ALERTS), (PolicyChange, KEPT_CHANGES)]
+        {
+            let mut audit = Audit::default();
+            let bystanders = vec![
+                event(ClonedIdentity, "noisy"),
+                event(Revocation, "noisy"),
+                event(Refusal, "noisy"),
+                event(flood, "quiet"),
+            ];
+            write(&mut audit, bystanders);
+            let before = audit.after(0);
+            write(&mut audit, vec![event(flood, "noisy"); capacity]);
+
+            let kept = audit.after(0);
+            assert_eq!(kept[..4], before);
+            assert_eq!(kept[4].sequence, 5 + EVENTS_PER_RECORD as u64);
+            assert_eq!(audit.last_sequence(), 4 + capacity as u64);
+            let deleted = write(&mut audit, Vec::new());
+            assert!(
+                matches!(&deleted[..], [Change::Delete(name)] if name == "events/0000000000000005")
+            );
+            assert!(write(&mut audit, Vec::new()).is_empty());
+        }
+    }
+
+    #[test]
+    fn invariant_12_grants_leave_room_for_an_alert_while_nothing_can_be_written() {
         let mut audit = Audit::default();
-        write(&mut audit, EventKind::Revocation, 1);
-        write(&mut audit, EventKind::Refusal, KEPT[0]);
-        let changes = write(&mut audit, EventKind::Refusal, 1);
-        assert!(matches!(&changes[1], Change::Delete(name) if name == "events/0000000000000002"));
-        let kept = audit.after(0);
-        assert_eq!(
-            (kept[0].kind.as_str(), kept[1].sequence),
-            ("revocation", 2 + EVENTS_PER_RECORD as u64)
-        );
-        assert_eq!(audit.after(audit.last_sequence() - 1).len(), 1);
+        let grant = event(EventKind::Grant, "s1");
+        (0..MAX_UNWRITTEN).for_each(|_| audit.record(grant.clone()));
+        audit.record(event(EventKind::ClonedIdentity, "s2"));
+        assert!(audit.unwritten.last().unwrap().alert);
     }
 
     #[test]
@@ -306,7 +326,7 @@ mod tests {
             vec![EventKind::Enrolment.event(None, None, String::new(), NOW)],
             &mut Vec::new(),
         ));
-        write(&mut audit, EventKind::Join, 1);
+        write(&mut audit, vec![event(EventKind::Join, "s1")]);
         let kinds: Vec<_> =
             audit.after(0).into_iter().map(|event| (event.sequence, event.kind)).collect();
         assert_eq!(kinds, [(1, "grant".into()), (2, "join".into())]);

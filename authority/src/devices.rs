@@ -1,44 +1,41 @@
-//! The anchor's side of a device's link: presence, recommendation, grants and rechecks.
+//! The anchor's side of a device's link: who is online, and what each says about itself.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use anchor_crypto::{Key, Prg};
-use anchor_protocol::association::{Issued, Request, Subject};
 use anchor_protocol::device_link::{
-    Answer, Candidate, Greeting, Heartbeat, HeartbeatReply, HeldTerms, MAX_LISTED, MAX_RECHECK,
-    ManagerVersion, Offer, Question, Ruling, Stamp, ToAnchor, ToDevice, Update,
+    Answer, Greeting, Heartbeat, HeartbeatReply, MAX_LISTED, ManagerVersion, Stamp, ToAnchor,
+    ToDevice, Update,
 };
-use anchor_protocol::roster::Role;
-use anchor_protocol::ticket::Ticket;
-use anchor_protocol::{EnrolmentId, Handle, Kind, Moment, Nonce, Refusal};
+use anchor_protocol::{Dpid, EnrolmentId, Handle, Kind, Moment, Refusal};
 
-use super::records::Stage;
-use super::registry::Entry;
-use super::{Authority, EventKind, Now};
-
-const OFFER_LIFE: Duration = Duration::from_secs(15);
-/// A switch may be associating with every controller of its group at once.
-const MAX_OFFERS: usize = 64;
-const MAX_QUOTED: usize = 128;
-const FLAP_LINKS: usize = 6;
-const FLAP_WINDOW: Duration = Duration::from_secs(60);
-const MAX_SKEW_MS: u64 = 30_000;
-const ALERT_INTERVAL: Duration = Duration::from_secs(60);
-const SKEW_ALERT_INTERVAL: Duration = Duration::from_secs(3600);
-const REFUSAL_INTERVAL: Duration = Duration::from_secs(1);
+use crate::association::Offers;
+use crate::records::Stage;
+use crate::timing::{
+    ALERT_INTERVAL, FLAP_LINKS, FLAP_WINDOW, MAX_QUOTED, MAX_SKEW, REFUSAL_INTERVAL,
+    SKEW_ALERT_INTERVAL, answer_wait,
+};
+use crate::{Authority, EventKind, Now};
 
 /// One link of a device that has proved its key.
 pub struct DeviceLink {
     id: u64,
     pub enrolment: EnrolmentId,
-    handle: Handle,
+    pub handle: Handle,
     ticket_key: Key,
+    proved_at: Moment,
 }
 
 impl DeviceLink {
-    pub(super) fn new(id: u64, enrolment: EnrolmentId, handle: Handle, prg: &mut Prg) -> Self {
-        Self { id, enrolment, handle, ticket_key: prg.key() }
+    pub(super) fn new(
+        id: u64,
+        enrolment: EnrolmentId,
+        handle: Handle,
+        now: Moment,
+        prg: &mut Prg,
+    ) -> Self {
+        Self { id, enrolment, handle, ticket_key: prg.key(), proved_at: now }
     }
 
     pub fn welcome(&self) -> ToDevice {
@@ -46,27 +43,27 @@ impl DeviceLink {
     }
 }
 
+/// What the anchor keeps of a device from one link to the next.
 #[derive(Default)]
 pub(super) struct Presence {
     pub online: Option<Online>,
-    pub acknowledged: u64,
+    /// A switch's link may fail and come back while its request is on the way to a controller.
+    pub offers: Offers,
     recent_links: VecDeque<Moment>,
 }
 
+/// A device's newest link.
 pub(super) struct Online {
     link: u64,
-    ticket_key: Key,
+    /// Nothing has arrived for so long that the device counts as offline.
+    is_quiet: bool,
+    /// From the anchor's welcome to the device's greeting.
+    pub round_trip: Duration,
+    pub ticket_key: Key,
     pub version: String,
     pub heartbeat: Heartbeat,
     /// Switches sent here since the last heartbeat, so that a crowd is spread at once.
-    recommended: u32,
-    offers: VecDeque<OneTime>,
-}
-
-struct OneTime {
-    x_g: Nonce,
-    key: Key,
-    expires: Moment,
+    pub recommended: u32,
 }
 
 impl Authority {
@@ -88,7 +85,7 @@ impl Authority {
             return Err(Refusal::Cut);
         }
         let kind = entry.device.role.kind();
-        let news = match std::mem::replace(&mut credential.stage, Stage::Joined) {
+        let event = match std::mem::replace(&mut credential.stage, Stage::Joined) {
             Stage::Pending { .. } => {
                 Some(EventKind::Join.about(entry, "joined with its token".into(), now))
             }
@@ -97,24 +94,25 @@ impl Authority {
             }
             Stage::Joined => None,
         };
-        if let Some(event) = news {
+        if let Some(event) = event {
             self.unsaved.insert(link.handle);
             self.audit.record(event);
         }
         if entry.revoked {
-            self.deny(link.enrolment, Refusal::Revoked, "its link", now);
+            self.deny(link.handle, link.enrolment, Refusal::Revoked, "its link", now);
         }
         if let Some(stamp) = &greeting.stamp {
-            self.witness(stamp, link.enrolment, now);
+            self.check_stamp(stamp, link.enrolment, now);
         }
         let presence = self.presence.entry(link.enrolment).or_default();
         presence.online = Some(Online {
             link: link.id,
+            is_quiet: false,
+            round_trip: now.moment.saturating_sub(link.proved_at),
             ticket_key: link.ticket_key.clone(),
             version: greeting.version.chars().filter(char::is_ascii_graphic).take(32).collect(),
             heartbeat: Heartbeat { healthy: true, ..Heartbeat::default() },
             recommended: 0,
-            offers: VecDeque::new(),
         });
         presence.recent_links.retain(|&at| now.moment < at + FLAP_WINDOW);
         presence.recent_links.push_back(now.moment);
@@ -127,7 +125,8 @@ impl Authority {
         Ok(kind)
     }
 
-    fn witness(&mut self, stamp: &Stamp, device: EnrolmentId, now: Now) {
+    /// Notes any manager's version in a genuine stamp that is higher than the anchor's own.
+    fn check_stamp(&mut self, stamp: &Stamp, device: EnrolmentId, now: Now) {
         for (name, shown) in stamp.verified(&self.meta.stamp_key).unwrap_or_default() {
             let Some(manager) = self.managers.get_mut(name) else { continue };
             let before = manager.witnessed;
@@ -151,17 +150,29 @@ impl Authority {
         }
     }
 
+    /// Says whether a link has been silent for [`crate::timing::LINK_QUIET`].
+    pub fn set_quiet(&mut self, link: &DeviceLink, is_quiet: bool) {
+        if let Some(online) = self.if_newest(link) {
+            online.is_quiet = is_quiet;
+        }
+    }
+
+    /// How long this link needs to answer, were it displaced. Ask while it is the newest.
+    pub fn answer_wait(&self, link: &DeviceLink) -> Duration {
+        answer_wait(self.online(link.enrolment).map_or(Duration::ZERO, |online| online.round_trip))
+    }
+
     /// What to push on a new link and after each revision. An anchor that is behind vouches for
     /// nothing, but a revocation that it knows of is still true.
     pub fn update(&self, link: &DeviceLink) -> ToDevice {
-        let standings =
-            self.managers.iter().map(|(name, manager)| (name.clone(), manager.standing()));
+        let versions =
+            self.managers.iter().map(|(name, manager)| (name.clone(), manager.version()));
         match self.registry.get(link.enrolment).filter(|entry| !entry.revoked) {
             None => ToDevice::Revoked(self.revision),
             Some(_) if self.is_behind() => ToDevice::Recheck(self.revision),
             Some(entry) => ToDevice::Update(Update {
                 revision: self.revision,
-                stamp: Stamp::new(&self.meta.stamp_key, standings.collect()),
+                stamp: Stamp::new(&self.meta.stamp_key, versions.collect()),
                 anchors: self.meta.addresses.clone(),
                 role: entry.device.role.clone(),
                 controllers: self.recommend(link.enrolment),
@@ -169,6 +180,7 @@ impl Authority {
         }
     }
 
+    /// Takes any message after the greeting, and returns the reply if it has one.
     pub fn receive(
         &mut self,
         link: &DeviceLink,
@@ -176,241 +188,94 @@ impl Authority {
         now: Now,
         prg: &mut Prg,
     ) -> Result<Option<ToDevice>, Refusal> {
-        if matches!(message, ToAnchor::StillHere) {
-            let detail =
-                "is linked from two places at once: its state has been copied; revoke it".into();
-            self.alert(EventKind::ClonedIdentity, link.enrolment, detail, now);
-            return Ok(None);
-        }
-        let revision = self.revision;
-        let Some(presence) = self.presence.get_mut(&link.enrolment) else { return Ok(None) };
-        let Some(online) = presence.online.as_mut().filter(|online| online.link == link.id) else {
-            return Ok(None);
-        };
+        let device = link.enrolment;
         match message {
-            ToAnchor::Greeting(_) | ToAnchor::StillHere => return Err(Refusal::Malformed),
+            ToAnchor::StillHere => {
+                let detail =
+                    "is linked from two places at once: its state has been copied; revoke it"
+                        .into();
+                self.alert(EventKind::ClonedIdentity, device, detail, now);
+            }
+            _ if self.if_newest(link).is_none() => {}
+            ToAnchor::Greeting(_) => return Err(Refusal::Malformed),
             ToAnchor::Heartbeat(heartbeat) => {
-                if heartbeat.channels.len().max(heartbeat.associated.len()) > MAX_LISTED {
-                    return Err(Refusal::Malformed);
-                }
-                let skew = heartbeat.skew_ms.filter(|skew| skew.unsigned_abs() > MAX_SKEW_MS);
-                (online.heartbeat, online.recommended) = (heartbeat, 0);
-                if let Some(skew) = skew {
-                    let detail = format!(
-                        "its clock differs from the anchor's by {} s; only its logs suffer",
-                        skew / 1000
-                    );
-                    self.alert(EventKind::ClockSkew, link.enrolment, detail, now);
-                }
-                let controllers = (!self.is_behind()).then(|| self.recommend(link.enrolment));
+                self.take_heartbeat(link, heartbeat, now)?;
                 return Ok(Some(ToDevice::HeartbeatReply(HeartbeatReply {
                     unix_ms: now.unix_ms,
                     entropy: prg.key(),
-                    controllers,
+                    controllers: (!self.is_behind()).then(|| self.recommend(device)),
                 })));
             }
             ToAnchor::Ask(id, question) => {
-                let answer =
-                    self.answer(link.enrolment, question, now, prg).unwrap_or_else(Answer::Denied);
+                let answer = self.answer(link, question, now, prg).unwrap_or_else(Answer::Denied);
                 return Ok(Some(ToDevice::Answer(id, answer)));
             }
-            ToAnchor::Acknowledge(seen) => presence.acknowledged = seen.min(revision),
-            ToAnchor::ForeignDpid(switch, dpid) => {
-                // Only a controller that may serve the switch can speak against it.
-                if let Ok(terms) = self.registry.terms(switch, link.enrolment) {
-                    let detail = format!(
-                        "claimed the datapath ID {dpid}, which is not its own, at {}",
-                        terms.controller.name
-                    );
-                    self.alert(EventKind::ForeignDpid, switch, detail, now);
-                }
-            }
+            ToAnchor::Acknowledge(revision) => self.note_acknowledgement(device, revision),
+            ToAnchor::ForeignDpid(switch, dpid) => self.foreign_dpid(device, switch, dpid, now),
             ToAnchor::DuplicateDpid(dpid, first, second) => {
-                let entry = self.registry.get(link.enrolment).filter(|entry| !entry.revoked);
-                let own = entry.and_then(|entry| entry.device.role.dpids());
-                if own.is_some_and(|own| own.contains(dpid)) {
-                    let detail = format!(
-                        "two bridges keep claiming the datapath ID {dpid}: \"{}\" and \"{}\"; give each its own other_config:datapath-id",
-                        printable(&first),
-                        printable(&second)
-                    );
-                    self.alert(EventKind::DuplicateDpid, link.enrolment, detail, now);
-                }
+                self.duplicate_dpid(device, dpid, [&first, &second], now);
             }
         }
         Ok(None)
     }
 
-    fn answer(
+    fn take_heartbeat(
         &mut self,
-        asker: EnrolmentId,
-        question: Question,
+        link: &DeviceLink,
+        heartbeat: Heartbeat,
         now: Now,
-        prg: &mut Prg,
-    ) -> Result<Answer, Refusal> {
-        let entry = self.registry.get(asker).filter(|entry| !entry.revoked);
-        let standing = match entry {
-            None => Err(Refusal::Revoked),
-            Some(_) if self.is_behind() => Err(Refusal::AnchorBehind),
-            Some(entry) => Ok(entry.device.role.kind()),
-        };
-        let (subject, result) = match (question, standing) {
-            (Question::Recheck(held), _) => {
-                return self.recheck(entry.ok_or(Refusal::Revoked)?, &held);
-            }
-            (Question::Controllers(x_g), Ok(Kind::Switch)) => {
-                (asker, self.offer(asker, x_g, now, prg).map(Answer::Offer))
-            }
-            (Question::Aid(request, x_c), Ok(Kind::Controller))
-                if request.subject.controller == asker =>
-            {
-                (request.subject.switch, self.grant(&request, x_c, now, prg).map(Answer::Issued))
-            }
-            _ => (asker, Err(standing.err().unwrap_or(Refusal::NotAllowed))),
-        };
-        result.inspect_err(|&refusal| self.deny(subject, refusal, "an association", now))
-    }
-
-    /// CList(F): by health, then priority, then load.
-    fn recommend(&self, switch: EnrolmentId) -> Vec<Candidate> {
-        let controllers = self
-            .registry
-            .get(switch)
-            .into_iter()
-            .flat_map(|switch| self.registry.controllers_for(switch));
-        let mut ranked: Vec<_> = controllers.filter_map(|entry| self.candidate(entry)).collect();
-        ranked.sort_by(|(a, a_load), (b, b_load)| {
-            (!a.healthy, a.priority, a_load, &a.controller.name).cmp(&(
-                !b.healthy,
-                b.priority,
-                b_load,
-                &b.controller.name,
-            ))
-        });
-        ranked.into_iter().map(|(candidate, _)| candidate).collect()
-    }
-
-    fn candidate(&self, Entry { device, .. }: &Entry) -> Option<(Candidate, u32)> {
-        let Role::Controller { address, priority, .. } = &device.role else { return None };
-        let online = self.online(device.enrolment);
-        let healthy = online.is_some_and(|online| online.heartbeat.healthy);
-        let load = online
-            .map_or(0, |online| online.heartbeat.channel_count.saturating_add(online.recommended));
-        Some((
-            Candidate {
-                controller: device.party(),
-                address: address.clone(),
-                healthy,
-                priority: *priority,
-            },
-            load,
-        ))
-    }
-
-    /// Step 2 of association.
-    fn offer(
-        &mut self,
-        switch: EnrolmentId,
-        x_g: Nonce,
-        now: Now,
-        prg: &mut Prg,
-    ) -> Result<Offer, Refusal> {
-        let candidates = self.recommend(switch);
-        let best = candidates.first().ok_or(Refusal::NotAllowed)?.controller.enrolment;
-        if let Some(best) = self.online_mut(best) {
-            best.recommended = best.recommended.saturating_add(1);
-        }
-        self.counter += 1;
-        let with_ticket = |candidate: Candidate| {
-            let subject = Subject { x_g, switch, controller: candidate.controller.enrolment };
-            let ticket = self
-                .online(subject.controller)
-                .map(|online| Ticket::issue(&online.ticket_key, self.counter, &subject));
-            (candidate, ticket)
-        };
-        let offer = Offer {
-            x_g,
-            one_time: prg.key(),
-            controllers: candidates.into_iter().map(with_ticket).collect(),
-        };
-        let offers = &mut self.online_mut(switch).ok_or(Refusal::NoLink)?.offers;
-        if offers.len() == MAX_OFFERS {
-            offers.pop_front();
-        }
-        offers.push_back(OneTime {
-            x_g,
-            key: offer.one_time.clone(),
-            expires: now.moment + OFFER_LIFE,
-        });
-        Ok(offer)
-    }
-
-    /// Steps 5 and 6 of association.
-    fn grant(
-        &mut self,
-        request: &Request,
-        x_c: Nonce,
-        now: Now,
-        prg: &mut Prg,
-    ) -> Result<Issued, Refusal> {
-        let Subject { x_g, switch, controller } = request.subject;
-        let terms = self.registry.terms(switch, controller)?;
-        let detail = format!(
-            "granted an association with {} for {} s",
-            terms.controller.name, terms.policy.lease_seconds
-        );
-        let offers = &mut self.online_mut(switch).ok_or(Refusal::BadTicket)?.offers;
-        let at = offers
-            .iter()
-            .position(|offer| offer.x_g == x_g && now.moment < offer.expires)
-            .ok_or(Refusal::BadTicket)?;
-        let issued = request.grant(&offers[at].key, x_c, terms, prg)?;
-        offers.remove(at);
-        if let Some(entry) = self.registry.get(switch) {
-            self.audit.record(EventKind::Grant.about(entry, detail, now));
-        }
-        Ok(issued)
-    }
-
-    fn recheck(&self, asker: &Entry, held: &[HeldTerms]) -> Result<Answer, Refusal> {
-        let (kind, asker) = (asker.device.role.kind(), asker.device.enrolment);
-        if held.len() > MAX_RECHECK {
+    ) -> Result<(), Refusal> {
+        if heartbeat.channels.len().max(heartbeat.associated.len()) > MAX_LISTED {
             return Err(Refusal::Malformed);
         }
-        let rulings = held.iter().filter_map(|held| {
-            let terms = match kind {
-                Kind::Switch => self.registry.terms(asker, held.peer),
-                Kind::Controller => self.registry.terms(held.peer, asker),
-            };
-            let reason = if terms == Err(Refusal::Revoked) {
-                Refusal::Revoked
-            } else {
-                Refusal::PolicyChanged
-            };
-            let stands = terms.as_ref().is_ok_and(|terms| terms.digest() == held.terms);
-            (!stands).then(|| Ruling { peer: held.peer, terms: terms.ok(), reason })
-        });
-        Ok(match self.is_behind() {
-            true => Answer::Revocations(
-                rulings.filter(|ruling| ruling.reason == Refusal::Revoked).collect(),
-            ),
-            false => Answer::Rulings(rulings.collect()),
-        })
+        let is_large = |skew_ms: &i64| Duration::from_millis(skew_ms.unsigned_abs()) > MAX_SKEW;
+        if let Some(skew_ms) = heartbeat.skew_ms.filter(is_large) {
+            let detail = format!(
+                "its clock differs from the anchor's by {} s; only its logs suffer",
+                skew_ms / 1000
+            );
+            self.alert(EventKind::ClockSkew, link.enrolment, detail, now);
+        }
+        if let Some(online) = self.if_newest(link) {
+            online.heartbeat = heartbeat;
+            online.recommended = 0;
+        }
+        Ok(())
     }
 
-    /// Erases the one-time keys of offers that nobody took up.
-    pub fn expire_offers(&mut self, now: Now) {
-        for online in self.presence.values_mut().filter_map(|presence| presence.online.as_mut()) {
-            online.offers.retain(|offer| now.moment < offer.expires);
+    fn foreign_dpid(&mut self, controller: EnrolmentId, switch: EnrolmentId, dpid: Dpid, now: Now) {
+        // Only a controller that may serve the switch can speak against it.
+        if let Ok(terms) = self.registry.terms(switch, controller) {
+            let detail = format!(
+                "claimed the datapath ID {dpid}, which is not its own, at {}",
+                terms.controller.name
+            );
+            self.alert(EventKind::ForeignDpid, switch, detail, now);
         }
     }
 
-    pub(super) fn online(&self, device: EnrolmentId) -> Option<&Online> {
-        self.presence.get(&device)?.online.as_ref()
+    fn duplicate_dpid(&mut self, switch: EnrolmentId, dpid: Dpid, bridges: [&str; 2], now: Now) {
+        let entry = self.registry.get(switch).filter(|entry| !entry.revoked);
+        if entry.and_then(|entry| entry.device.role.dpids()).is_some_and(|own| own.contains(dpid)) {
+            let [first, second] = bridges.map(printable);
+            let detail = format!(
+                "two bridges keep claiming the datapath ID {dpid}: \"{first}\" and \"{second}\"; give each its own other_config:datapath-id"
+            );
+            self.alert(EventKind::DuplicateDpid, switch, detail, now);
+        }
     }
 
-    fn online_mut(&mut self, device: EnrolmentId) -> Option<&mut Online> {
+    /// The device's link, unless it has none or that has gone quiet.
+    pub(super) fn online(&self, device: EnrolmentId) -> Option<&Online> {
+        self.presence.get(&device)?.online.as_ref().filter(|online| !online.is_quiet)
+    }
+
+    pub(super) fn online_mut(&mut self, device: EnrolmentId) -> Option<&mut Online> {
         self.presence.get_mut(&device)?.online.as_mut()
+    }
+
+    fn if_newest(&mut self, link: &DeviceLink) -> Option<&mut Online> {
+        self.online_mut(link.enrolment).filter(|online| online.link == link.id)
     }
 
     pub(super) fn alert(&mut self, kind: EventKind, device: EnrolmentId, detail: String, now: Now) {
@@ -418,7 +283,7 @@ impl Authority {
             if kind == EventKind::ClockSkew { SKEW_ALERT_INTERVAL } else { ALERT_INTERVAL };
         if let Some(entry) = self.registry.get(device) {
             self.audit.record_sparingly(
-                (Some(device), kind.label()),
+                (Some(entry.device.handle), kind.label()),
                 interval,
                 now,
                 kind.about(entry, detail, now),
@@ -426,7 +291,16 @@ impl Authority {
         }
     }
 
-    fn deny(&mut self, device: EnrolmentId, refusal: Refusal, what: &str, now: Now) {
+    /// Audits a refusal that concerns `device`. The rate is limited for the key that asked, since a
+    /// controller can name any switch.
+    pub(super) fn deny(
+        &mut self,
+        asker: Handle,
+        device: EnrolmentId,
+        refusal: Refusal,
+        what: &str,
+        now: Now,
+    ) {
         if let Some(entry) = self.registry.get(device) {
             let event = EventKind::Refusal.about(
                 entry,
@@ -434,7 +308,7 @@ impl Authority {
                 now,
             );
             self.audit.record_sparingly(
-                (Some(device), refusal.label()),
+                (Some(asker), refusal.label()),
                 REFUSAL_INTERVAL,
                 now,
                 event,

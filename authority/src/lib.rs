@@ -2,13 +2,19 @@
 //! brings it messages and the time, and stores what it asks to have stored.
 
 mod admission;
+mod association;
 mod audit;
+mod budget;
 mod devices;
+mod events;
+mod holders;
 mod orders;
+mod parcels;
 pub mod records;
 mod registry;
 mod rosters;
 mod status;
+pub mod timing;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,9 +28,13 @@ use anchor_protocol::{Address, EnrolmentId, Handle, Moment, Name, Slot};
 
 pub use self::admission::Principal;
 use self::audit::Audit;
-pub use self::audit::EventKind;
+use self::budget::Accounts;
+pub use self::budget::Schedule;
 pub use self::devices::DeviceLink;
 use self::devices::Presence;
+pub use self::events::EventKind;
+pub use self::holders::AwaitedAcknowledgements;
+use self::holders::History;
 pub use self::orders::{Order, OrderError};
 use self::records::{Credential, LoadError, ManagerRecord, Meta, Records};
 pub use self::registry::{Conflict, Registry};
@@ -32,7 +42,10 @@ pub use self::write::{Plan, Write};
 
 /// The serial of a removed manager's roster, which no submission can reach.
 const REMOVED: u64 = u64::MAX;
+/// Revisions count from here each time that the anchor starts to serve.
+const FIRST_REVISION: u64 = 1;
 
+/// The present, by both clocks.
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
     pub moment: Moment,
@@ -40,12 +53,13 @@ pub struct Now {
     pub unix_ms: u64,
 }
 
+/// What the anchor holds for one manager.
 struct ManagerState {
     record: ManagerRecord,
     roster: Roster,
     copy: Option<SealedForGeneration>,
     parcels: BTreeMap<Slot, PostedParcel>,
-    /// The most that sidecars' stamps have shown.
+    /// The highest version that a sidecar's stamp has shown.
     witnessed: ManagerVersion,
 }
 
@@ -60,7 +74,7 @@ impl ManagerState {
         }
     }
 
-    fn standing(&self) -> ManagerVersion {
+    fn version(&self) -> ManagerVersion {
         ManagerVersion { serial: self.roster.serial, resets: self.record.resets }
     }
 
@@ -74,6 +88,7 @@ impl ManagerState {
     }
 }
 
+/// The anchor's whole state in memory, with a method for each decision.
 pub struct Authority {
     meta: Meta,
     managers: BTreeMap<Name, ManagerState>,
@@ -83,8 +98,10 @@ pub struct Authority {
     /// Credentials that have moved on since they were stored.
     unsaved: BTreeSet<Handle>,
     /// Revocations that could not be stored, and hold in memory meanwhile.
-    barred: BTreeSet<EnrolmentId>,
+    revoked_in_memory: BTreeSet<EnrolmentId>,
     presence: BTreeMap<EnrolmentId, Presence>,
+    histories: BTreeMap<EnrolmentId, History>,
+    accounts: Accounts,
     audit: Audit,
     storage_fault: Option<String>,
     /// Rises whenever every sidecar must recheck its pairs.
@@ -103,8 +120,7 @@ impl Authority {
         if meta.format != FORMAT {
             return Err(LoadError::Newer(meta.format));
         }
-        let (mut managers, mut credentials, mut join_parcels) =
-            (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+        let mut managers = BTreeMap::new();
         for name in names(&records, MANAGER) {
             let parsed: Name = name[MANAGER.len()..].parse().map_err(|why| damaged(&name, why))?;
             let Some(record) = take(&mut records, &name)? else { continue };
@@ -118,6 +134,8 @@ impl Authority {
             };
             managers.insert(parsed, manager);
         }
+        let mut credentials = BTreeMap::new();
+        let mut join_parcels = BTreeMap::new();
         for name in names(&records, CREDENTIAL) {
             let Some(credential) = take::<Credential>(&mut records, &name)? else { continue };
             let handle = credential.handle;
@@ -140,10 +158,12 @@ impl Authority {
             join_parcels,
             audit,
             unsaved: BTreeSet::new(),
-            barred: BTreeSet::new(),
+            revoked_in_memory: BTreeSet::new(),
             presence: BTreeMap::new(),
+            histories: BTreeMap::new(),
+            accounts: Accounts::default(),
             storage_fault: None,
-            revision: 1,
+            revision: FIRST_REVISION,
             counter: 0,
         })
     }
@@ -158,6 +178,12 @@ impl Authority {
 
     pub fn revision(&self) -> u64 {
         self.revision
+    }
+
+    /// Erases the one-time keys of offers that nobody took up, and drops accounts that are paid up.
+    pub fn expire(&mut self, now: Now) {
+        self.presence.values_mut().for_each(|presence| presence.offers.expire(now.moment));
+        self.accounts.forget_settled(now.moment);
     }
 
     /// Whether a sidecar has shown a newer roster than the anchor holds.

@@ -5,15 +5,14 @@ use anchor_protocol::roster::Roster;
 use anchor_protocol::{Address, Handle, MAX_ADDRESSES, Name, NetworkId};
 use minicbor::{Decode, Encode};
 
-use super::records::{
+use crate::records::{
     COPY, Credential, MANAGER, ManagerRecord, Meta, PARCELS, ROSTER, delete, put,
 };
-use super::rosters::{describe, newly_revoked};
-use super::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED};
+use crate::rosters::{describe, newly_revoked};
+use crate::timing::MAX_MANAGERS;
+use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED};
 
-/// Keeps a stamp within one link message.
-const MAX_MANAGERS: usize = 256;
-
+/// An administrator's change to the anchor's managers or addresses.
 #[derive(Clone, Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum Order {
@@ -47,6 +46,7 @@ pub enum Order {
     },
 }
 
+/// Why the anchor will not carry out an order.
 #[derive(Debug, thiserror::Error)]
 pub enum OrderError {
     #[error("the order was made with the master file of another network")]
@@ -152,7 +152,7 @@ impl Authority {
             registry,
         );
         plan.withdrawn.extend(old.record.handle);
-        Ok(Plan { changes, events, barred: revoked.clone(), revoked, ..plan })
+        Ok(Plan { changes, events, revoked_regardless: revoked.clone(), revoked, ..plan })
     }
 
     fn plan_addresses(

@@ -52,6 +52,7 @@ pub fn delete(prefix: &str, name: impl std::fmt::Display) -> Change {
     Change::Delete(format!("{prefix}{name}"))
 }
 
+/// The record about the anchor itself.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Meta {
     #[n(0)]
@@ -67,6 +68,7 @@ pub struct Meta {
     pub recovery_paths: Vec<PathBuf>,
 }
 
+/// The record of a manager's link key, and of the recovery notice that waits for it.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct ManagerRecord {
     /// `None` once the manager has been removed.
@@ -92,6 +94,7 @@ pub struct Credential {
     pub stage: Stage,
 }
 
+/// Whether a credential's owner has used it yet.
 #[derive(Clone, Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum Stage {

@@ -6,13 +6,9 @@ use anchor_protocol::report::GroupStatus;
 use anchor_protocol::roster::{Device, Role, Roster};
 use anchor_protocol::{BadPolicy, Dpid, EnrolmentId, Handle, Kind, Name, Refusal, Terms};
 
-const MAX_DEVICES: usize = anchor_protocol::manager_link::MAX_KEYS;
-/// Revoked ones count, so that no revocation can itself pass a limit.
-const MAX_ENROLMENTS: usize = 10 * MAX_DEVICES;
-const MAX_GROUPS: usize = 1024;
-const MAX_SHARES: usize = 16;
-const MAX_CONTROLLERS: usize = 64;
-const MAX_MEMBERSHIPS: usize = 64;
+use crate::timing::{
+    MAX_CONTROLLERS, MAX_DEVICES, MAX_ENROLMENTS, MAX_GROUPS, MAX_MEMBERSHIPS, MAX_SHARES,
+};
 
 /// Why a roster cannot stand.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -45,6 +41,7 @@ pub enum Conflict {
     Stale { offered: u64, known: u64 },
 }
 
+/// One enrolment in the registry.
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub device: Device,
@@ -52,6 +49,7 @@ pub struct Entry {
     pub revoked: bool,
 }
 
+/// Every manager's devices and groups, checked against each other and indexed.
 #[derive(Default)]
 pub struct Registry {
     entries: BTreeMap<EnrolmentId, Entry>,
@@ -67,7 +65,8 @@ impl Registry {
         rosters: impl Iterator<Item = (&'a Name, &'a Roster)>,
     ) -> Result<Self, Conflict> {
         let mut registry = Self::default();
-        let (mut device_names, mut group_names) = (BTreeMap::new(), BTreeMap::new());
+        let mut device_names = BTreeMap::new();
+        let mut group_names = BTreeMap::new();
         for (manager, roster) in rosters {
             if roster.devices.len() > MAX_DEVICES
                 || roster.devices.len() + roster.revoked.len() > MAX_ENROLMENTS
@@ -212,8 +211,8 @@ impl Registry {
 
     /// What an association between the two would be granted now.
     pub fn terms(&self, switch: EnrolmentId, controller: EnrolmentId) -> Result<Terms, Refusal> {
-        let (switch, controller) =
-            self.get(switch).zip(self.get(controller)).ok_or(Refusal::NotAllowed)?;
+        let switch = self.get(switch).ok_or(Refusal::NotAllowed)?;
+        let controller = self.get(controller).ok_or(Refusal::NotAllowed)?;
         if switch.revoked || controller.revoked {
             return Err(Refusal::Revoked);
         }

@@ -9,11 +9,9 @@ use anchor_protocol::report::Event;
 use anchor_protocol::roster::{Device, Group, Roster};
 use anchor_protocol::{EnrolmentId, Name};
 
-use super::records::{COPY, Credential, PARCELS, ROSTER, Stage, put};
-use super::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED, Registry, by_slot};
-
-/// What fits a handshake message, with room to spare.
-const MAX_PARCEL: usize = 8 * 1024;
+use crate::records::{COPY, Credential, PARCELS, ROSTER, Stage, put};
+use crate::timing::MAX_PARCEL;
+use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED, Registry, by_slot};
 
 impl Authority {
     pub fn head(&self, name: &Name) -> Head {
@@ -76,7 +74,7 @@ impl Authority {
         let Submission { roster, copy, mut parcels, deposits } = submission;
         let manager = &self.managers[name];
         let revoked = newly_revoked(&manager.roster, &roster);
-        let barred = revoked_outright(&manager.roster, &roster, &deposits);
+        let revoked_regardless = revoked_outright(&manager.roster, &roster, &deposits);
         let known = manager.roster.serial.max(manager.witnessed.serial);
         let checked = match roster.serial {
             offered if offered <= known || offered == REMOVED => {
@@ -92,7 +90,7 @@ impl Authority {
             }
             _ => self.check(name, &roster),
         };
-        let registry = checked.inspect_err(|_| self.bar(&barred))?;
+        let registry = checked.inspect_err(|_| self.revoke_in_memory(&revoked_regardless))?;
         let manager = &self.managers[name];
 
         let mut deposits: BTreeMap<_, _> =
@@ -117,10 +115,11 @@ impl Authority {
 
         let mut changes = vec![put(ROSTER, name, &roster), put(COPY, name, &copy)];
         parcels.sort_by_key(|posted| posted.slot);
+        let mut events = describe(name, &manager.roster, &roster, now);
         if !parcels.iter().eq(manager.parcels.values()) {
             changes.push(put(PARCELS, name, &parcels));
+            events.extend(self.slot_conflict(name, &parcels, now));
         }
-        let mut events = describe(name, &manager.roster, &roster, now);
         if let rekeyed @ 1.. =
             issued.iter().filter(|(_, join_parcel)| join_parcel.is_none()).count()
         {
@@ -134,7 +133,7 @@ impl Authority {
             ..ManagerState::new(manager.record.clone())
         };
         let plan = self.plan_replacement(name, next, registry);
-        Ok(Plan { changes, events, issued, revoked, barred, ..plan })
+        Ok(Plan { changes, events, issued, revoked, revoked_regardless, ..plan })
     }
 
     /// Replaces a manager's state, and withdraws the keys that the new registry has no use for.
@@ -163,52 +162,13 @@ impl Authority {
             ..Plan::default()
         }
     }
-
-    /// The sidecars that may hold a channel of a device in `revoked`, the devices' own included.
-    pub fn concerned_by(&self, revoked: &[EnrolmentId]) -> Vec<EnrolmentId> {
-        let roles = revoked
-            .iter()
-            .filter_map(|&enrolment| self.registry.get(enrolment))
-            .map(|entry| &entry.device.role);
-        let places: BTreeSet<_> = roles
-            .flat_map(|role| role.groups().iter().map(|group| (group, role.kind().peer())))
-            .collect();
-        let revoked: BTreeSet<_> = revoked.iter().collect();
-        let concerned = self.registry.entries().filter(|entry| {
-            let Device { enrolment, handle, role, .. } = &entry.device;
-            let may_have_joined = match self.credentials.get(handle) {
-                Some(credential) => !matches!(credential.stage, Stage::Pending { claim: None, .. }),
-                None => !entry.revoked,
-            };
-            let is_peer = !entry.revoked
-                && role.groups().iter().any(|group| places.contains(&(group, role.kind())));
-            may_have_joined && (is_peer || revoked.contains(enrolment))
-        });
-        concerned.map(|entry| entry.device.enrolment).collect()
-    }
-
-    /// Those of `devices` that have not rechecked since `revision`, and whether any is online.
-    pub fn unacknowledged(&self, devices: &[EnrolmentId], revision: u64) -> (Vec<Name>, bool) {
-        let silent = || {
-            devices.iter().copied().filter(|device| {
-                self.presence.get(device).is_none_or(|presence| presence.acknowledged < revision)
-            })
-        };
-        let names: BTreeSet<_> = silent()
-            .filter_map(|device| self.registry.get(device))
-            .map(|entry| entry.device.name.clone())
-            .collect();
-        (names.into_iter().collect(), silent().any(|device| self.online(device).is_some()))
-    }
 }
 
+/// Includes devices that `old` never had: a restored or recovered anchor has not heard of them all.
 pub(super) fn newly_revoked(old: &Roster, new: &Roster) -> Vec<EnrolmentId> {
-    let revoked: BTreeSet<_> = new.revoked.iter().map(|device| device.enrolment).collect();
-    old.devices
-        .iter()
-        .map(|device| device.enrolment)
-        .filter(|enrolment| revoked.contains(enrolment))
-        .collect()
+    let known: BTreeSet<_> = old.revoked.iter().map(|device| device.enrolment).collect();
+    let revoked = new.revoked.iter().map(|device| device.enrolment);
+    revoked.filter(|enrolment| !known.contains(enrolment)).collect()
 }
 
 /// Leaves out enrolments that this very submission replaces. A reissue is all or nothing, and the

@@ -7,9 +7,9 @@ use anchor_protocol::report::{
 };
 use anchor_protocol::{Kind, Name};
 
-use super::records::Stage;
-use super::registry::Entry;
-use super::{Authority, EventKind, ManagerState, Now, REMOVED};
+use crate::records::Stage;
+use crate::registry::Entry;
+use crate::{Authority, EventKind, ManagerState, Now, REMOVED};
 
 impl Authority {
     pub fn status(&self, now: Now) -> Status {

@@ -10,12 +10,12 @@ use anchor_protocol::registration::Claim;
 use anchor_protocol::report::Event;
 use anchor_protocol::{EnrolmentId, Handle, Name};
 
-use super::audit::Staged;
-use super::records::{CREDENTIAL, Credential, JOIN_PARCEL, META, Meta, Stage, delete, put};
-use super::{Authority, EventKind, ManagerState, Now, Registry};
-use crate::records::Change;
+use crate::audit::Staged;
+use crate::records::{CREDENTIAL, Change, Credential, JOIN_PARCEL, META, Meta, Stage, delete, put};
+use crate::timing::UPDATE_WORK;
+use crate::{Authority, EventKind, ManagerState, Now, Registry};
 
-/// The default plan changes nothing of its own.
+/// A change that has been checked and not yet stored. The default plan changes nothing of its own.
 #[derive(Default)]
 pub struct Plan {
     pub(super) changes: Vec<Change>,
@@ -28,15 +28,22 @@ pub struct Plan {
     pub(super) claim: Option<(Handle, Claim)>,
     pub(super) revoked: Vec<EnrolmentId>,
     /// The revocations that hold even if the write fails.
-    pub(super) barred: Vec<EnrolmentId>,
+    pub(super) revoked_regardless: Vec<EnrolmentId>,
 }
 
 impl Plan {
+    /// False for the repeat of a claim that is stored already.
+    pub fn stores_claim(&self) -> bool {
+        self.claim.is_some()
+    }
+
+    /// The devices that this plan revokes.
     pub fn revoked(&self) -> &[EnrolmentId] {
         &self.revoked
     }
 }
 
+/// A plan on its way to the store, with the keys and events that go along.
 pub struct Write {
     plan: Plan,
     saved: BTreeSet<Handle>,
@@ -86,6 +93,12 @@ impl Authority {
                 self.join_parcels.remove(handle);
             }
         }
+        if plan.manager.is_some() || plan.meta.is_some() {
+            self.revision += 1;
+        }
+        if let Some(next) = &plan.registry {
+            self.note_changes(next);
+        }
         for handle in &plan.withdrawn {
             self.credentials.remove(handle);
             self.join_parcels.remove(handle);
@@ -103,25 +116,27 @@ impl Authority {
         if let Some((name, mut manager)) = plan.manager {
             manager.witnessed =
                 self.managers.get(&name).map(|old| old.witnessed).unwrap_or_default();
+            if let Some(key) = manager.record.handle {
+                let linked = self.presence.values().filter(|known| known.online.is_some()).count();
+                self.charge(key, UPDATE_WORK * linked as u32, now.moment);
+            }
             self.managers.insert(name, manager);
-            self.revision += 1;
         }
         if let Some(meta) = plan.meta {
             self.meta = meta;
-            self.revision += 1;
         }
         if let Some(registry) = plan.registry {
             self.registry = registry;
-            self.barred.retain(|&enrolment| {
+            self.revoked_in_memory.retain(|&enrolment| {
                 self.registry.get(enrolment).is_some_and(|entry| !entry.revoked)
             });
-            self.barred.iter().for_each(|&enrolment| self.registry.revoke(enrolment));
+            self.revoked_in_memory.iter().for_each(|&enrolment| self.registry.revoke(enrolment));
         }
     }
 
     pub fn not_stored(&mut self, mut write: Write, why: String, now: Now) {
         self.unsaved.append(&mut write.saved);
-        self.bar(&write.plan.barred);
+        self.revoke_in_memory(&write.plan.revoked_regardless);
         if self.storage_fault.is_none() {
             let detail = format!(
                 "the state cannot be written, so old keys stay on disk and changes are refused: {why}"
@@ -132,11 +147,12 @@ impl Authority {
     }
 
     /// Fails closed: a revocation takes effect even when its roster cannot.
-    pub(super) fn bar(&mut self, revoked: &[EnrolmentId]) {
+    pub(super) fn revoke_in_memory(&mut self, revoked: &[EnrolmentId]) {
         for &enrolment in revoked {
-            if self.barred.insert(enrolment) {
-                self.registry.revoke(enrolment);
+            if self.revoked_in_memory.insert(enrolment) {
                 self.revision += 1;
+                self.note_revocation(enrolment);
+                self.registry.revoke(enrolment);
             }
         }
     }

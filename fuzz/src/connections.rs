@@ -58,7 +58,7 @@ pub fn steps(input: &[u8]) {
             }
         }
         Step::Fetch(slot) => {
-            assert!(matches!(Site::new().authority.fetch(*slot), Step::Parcel(None)))
+            assert!(matches!(Site::new().authority.fetch(*slot, &mut prg), Step::Parcel(None)))
         }
         Step::Request(request) => {
             assert!(TicketVerifier::new(key(), request.subject.controller).admit(request).is_err());

@@ -76,7 +76,7 @@ pub fn from_manager(input: &[u8]) {
                     Request::Check(roster) => drop(authority.check(name, &roster)),
                     Request::Events { after, .. } => drop(authority.events_after(after)),
                     Request::Unacknowledged(revoked) => {
-                        authority.unacknowledged(&authority.concerned_by(&revoked), 1);
+                        authority.unacknowledged(&revoked);
                     }
                     _ => {}
                 }

@@ -12,6 +12,7 @@ mod hidden_messages;
 mod lifecycle;
 mod managers;
 mod outages;
+mod peers;
 mod policy;
 mod recovery;
 mod relay;

@@ -4,24 +4,30 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anchor_authority::Principal;
+use anchor_authority::timing::HANDSHAKE_STAGE;
 use anchor_crypto::Feed;
 use anchor_protocol::handshake::Session;
 use anchor_protocol::link::{MAX_FROM_DEVICE, MAX_MANAGER};
 use anchor_protocol::registration::{Claim, ClaimAnswer};
 use anchor_protocol::step::Step;
 use anchor_protocol::{Handle, Refusal};
-use anchor_system::clock::{self, within};
+use anchor_system::clock;
 use anchor_system::gate::GatePermit;
 use anchor_system::link::Link;
-use anchor_system::wire::{HANDSHAKE_TIME, Wire};
+use anchor_system::lock;
+use anchor_system::wire::Wire;
 use tokio::net::TcpStream;
 
-use super::term::{Term, now};
+use super::leader::{LeaderTerm, WriteQueue};
 use super::{device, manager};
+use crate::now;
 
-pub async fn serve(term: Arc<Term>, stream: TcpStream, peer: SocketAddr, pass: GatePermit) {
+/// The longest message from the bearer of a token, whose claim is one key.
+const MAX_CLAIM: usize = 64;
+
+pub async fn serve(term: Arc<LeaderTerm>, stream: TcpStream, peer: SocketAddr, permit: GatePermit) {
     let mut claimed = None;
-    match admit(&term, stream, peer, pass, &mut claimed).await {
+    match admit(&term, stream, peer, permit, &mut claimed).await {
         // Port probes and links that end are no refusals.
         Ok(()) | Err(Refusal::Cut | Refusal::NotServing) => {}
         Err(refusal) => {
@@ -35,10 +41,10 @@ pub async fn serve(term: Arc<Term>, stream: TcpStream, peer: SocketAddr, pass: G
 }
 
 async fn admit(
-    term: &Arc<Term>,
+    term: &Arc<LeaderTerm>,
     stream: TcpStream,
     peer: SocketAddr,
-    mut pass: GatePermit,
+    mut permit: GatePermit,
     claimed: &mut Option<Handle>,
 ) -> Result<(), Refusal> {
     let started = clock::now();
@@ -46,7 +52,7 @@ async fn admit(
     let mut wire = Wire::accepted(stream);
     // The stages are boxed, so that a link does not carry the handshake's memory for its life.
     let (session, principal, handle) =
-        match Box::pin(pass.guard(handshake(term, &mut wire, claimed))).await {
+        match Box::pin(handshake(term, &mut wire, &mut permit, claimed)).await {
             Ok(Some(proved)) => proved,
             Ok(None) => return Ok(()),
             Err(refusal) => {
@@ -57,30 +63,38 @@ async fn admit(
     term.daemon.metrics.handshake_seconds.observe((clock::now() - started).as_secs_f64());
     match principal {
         Principal::Bearer => {
-            Box::pin(pass.guard(answer_claim(term, Link::new(wire, session, 64)?, handle))).await
+            Box::pin(answer_claim(term, Link::new(wire, session, MAX_CLAIM)?, handle, permit)).await
         }
         Principal::Device(device) => {
-            Box::pin(device::serve(term, Link::new(wire, session, MAX_FROM_DEVICE)?, device, pass))
-                .await
+            Box::pin(device::serve(
+                term,
+                Link::new(wire, session, MAX_FROM_DEVICE)?,
+                device,
+                permit,
+            ))
+            .await
         }
         Principal::Manager(name) => {
-            drop(pass);
+            drop(permit);
             Box::pin(manager::serve(term, Link::new(wire, session, MAX_MANAGER)?, name, handle))
                 .await
         }
     }
 }
 
+/// Returns `None` for a caller that only wanted a parcel.
 async fn handshake(
-    term: &Term,
+    term: &LeaderTerm,
     wire: &mut Wire,
+    permit: &mut GatePermit,
     claimed: &mut Option<Handle>,
 ) -> Result<Option<(Session, Principal, Handle)>, Refusal> {
-    let hello = match wire.receive().await? {
+    let hello = match permit.guard_within(HANDSHAKE_STAGE, wire.receive()).await? {
         Step::Hello(hello) => hello,
         Step::Fetch(slot) => {
+            let found = term.with(|authority| authority.fetch(slot, &mut lock(&term.shared_prg)));
             // Waiting for the caller to close leaves the TIME_WAIT state on its host, not ours.
-            let _ = wire.exchange(&[term.with(|authority| authority.fetch(slot))]).await;
+            let _ = permit.guard_within(HANDSHAKE_STAGE, wire.exchange(&[found])).await;
             return Ok(None);
         }
         Step::Request(_) => return Err(Refusal::WrongService),
@@ -89,21 +103,31 @@ async fn handshake(
     *claimed = Some(hello.handle);
     let mut prg = term.daemon.context.random.fresh();
     let (responder, challenge) = term.with(|authority| authority.challenge(&hello, &mut prg))?;
-    let proof = wire.exchange(&[challenge]).await?;
+    let proof = permit.guard_within(HANDSHAKE_STAGE, wire.exchange(&[challenge])).await?;
     let (session, principal) =
         term.with(|authority| authority.verify(&hello, responder, &proof, now(), &mut prg))?;
     Ok(Some((session, principal, hello.handle)))
 }
 
-async fn answer_claim(term: &Arc<Term>, mut link: Link, handle: Handle) -> Result<(), Refusal> {
-    let claim: Claim = link.receive().await?;
-    let outcome = async {
-        let turn = term.turn().await;
+async fn answer_claim(
+    term: &Arc<LeaderTerm>,
+    mut link: Link,
+    handle: Handle,
+    mut permit: GatePermit,
+) -> Result<(), Refusal> {
+    let claim: Claim = permit.guard_within(HANDSHAKE_STAGE, link.receive()).await?;
+    let stored = term.write(WriteQueue::Claims, move |term| {
         let (plan, parcel) = term.with(|authority| authority.plan_claim(handle, claim, now()))?;
-        term.write(turn, plan).await.map(|()| parcel)
-    }
-    .await;
+        // In a crowd, bearers give up and try again. Their repeats must not lengthen the queue.
+        Ok((plan.stores_claim().then_some(plan), parcel))
+    });
+    let fenced = async {
+        let parcel = stored.await?;
+        term.fence().await.map(|()| parcel)
+    };
+    // A bearer that has lost its place or its time is told nothing, and so tries again.
+    let outcome = permit.guard_within(HANDSHAKE_STAGE, async { Ok(fenced.await) }).await?;
     link.send(&outcome.clone().map_or_else(ClaimAnswer::Refused, ClaimAnswer::Parcel));
-    within(HANDSHAKE_TIME, link.flush()).await?;
+    permit.guard_within(HANDSHAKE_STAGE, link.flush()).await?;
     outcome.map(drop)
 }

@@ -1,113 +1,160 @@
 //! A device's link, at the anchor.
 
+use std::convert::Infallible;
+use std::pin::pin;
 use std::time::Duration;
 
 use anchor_authority::DeviceLink;
+use anchor_authority::timing::{
+    BATCH_BYTES, FEED_INTERVAL, HANDSHAKE_STAGE, LINK_DEAD, LINK_QUIET, READS_PER_BATCH, TIME_SLICE,
+};
 use anchor_crypto::Feed;
-use anchor_protocol::device_link::{Answer, ToAnchor, ToDevice};
-use anchor_protocol::{Kind, Moment, RateLimiter, Refusal};
+use anchor_protocol::device_link::{Answer, Question, ToAnchor, ToDevice};
+use anchor_protocol::{Kind, Moment, Refusal};
 use anchor_system::clock::{self, within};
 use anchor_system::gate::GatePermit;
 use anchor_system::link::Link;
-use tokio::sync::oneshot;
+use anchor_system::lock;
 
-use super::term::{Term, now};
-
-/// A device sends a heartbeat at least every five seconds.
-const SILENCE: Duration = Duration::from_secs(20);
-/// How long a displaced link has to show that it is alive.
-const LAST_WORD: Duration = Duration::from_secs(2);
-/// No device can outweigh the others in the entropy pools.
-const FEED_INTERVAL: Duration = Duration::from_secs(1);
-/// Messages a second, past which the anchor reads more slowly. A controller speaks for its switches.
-const SWITCH_RATE: u32 = 100;
-const CONTROLLER_RATE: u32 = 50_000;
-const BURST: Duration = Duration::from_secs(5);
-/// On etcd a fence is a round trip, so a controller's waiting questions should share one.
-const READS_PER_FENCE: usize = 32;
+use super::leader::LeaderTerm;
+use crate::now;
 
 pub async fn serve(
-    term: &Term,
+    term: &LeaderTerm,
     mut link: Link,
     device: DeviceLink,
-    mut pass: GatePermit,
+    mut permit: GatePermit,
 ) -> Result<(), Refusal> {
+    let key = device.handle;
     link.send(&device.welcome());
-    let ToAnchor::Greeting(greeting) = pass.guard(link.receive()).await? else {
+    let first = async { term.metered(key, pin!(link.receive())).await };
+    let ToAnchor::Greeting(greeting) = permit.guard_within(HANDSHAKE_STAGE, first).await? else {
         return Err(Refusal::Malformed);
     };
-    drop(pass);
-    let (kind, displaced) = term.with(|authority| {
-        authority
-            .greet(&device, greeting, now())
-            .map(|kind| (kind, term.become_newest_link(device.enrolment)))
+    drop(permit);
+    let (kind, displaced, answer_wait) = term.with(|authority| {
+        let kind = authority.greet(&device, greeting, now())?;
+        Ok::<_, Refusal>((
+            kind,
+            term.become_newest_link(device.enrolment),
+            authority.answer_wait(&device),
+        ))
     })?;
     let _counted = term.daemon.metrics.count_link(&kind.to_string());
-    let mut linked = Linked { term, link, device, kind, next_feed: Moment::ZERO };
-    let result = linked.run(displaced).await;
-    term.with(|authority| authority.unlink(&linked.device));
-    result
+    let mut connection = DeviceConnection {
+        term,
+        link,
+        device,
+        kind,
+        is_quiet: false,
+        worked: Duration::ZERO,
+        next_feed: Moment::ZERO,
+    };
+    let failure = tokio::select! {
+        biased;
+        _ = displaced => None,
+        Err(refusal) = async { term.metered(key, pin!(connection.run())).await } => Some(refusal),
+    };
+    if failure.is_none() {
+        let check = async { term.metered(key, pin!(connection.check_for_clone())).await };
+        let _ = Box::pin(within(answer_wait, check)).await;
+    }
+    term.with(|authority| authority.unlink(&connection.device));
+    failure.map_or(Ok(()), Err)
 }
 
-struct Linked<'a> {
-    term: &'a Term,
+struct DeviceConnection<'a> {
+    term: &'a LeaderTerm,
     link: Link,
     device: DeviceLink,
     kind: Kind,
+    is_quiet: bool,
+    /// Time spent on answers since this link last let others run.
+    worked: Duration,
     next_feed: Moment,
 }
 
-impl Linked<'_> {
-    async fn run(&mut self, mut displaced: oneshot::Receiver<()>) -> Result<(), Refusal> {
+impl DeviceConnection<'_> {
+    async fn run(&mut self) -> Result<Infallible, Refusal> {
         let mut revision = self.term.revision.subscribe();
         revision.mark_changed();
-        let mut pace = RateLimiter::new(
-            if self.kind == Kind::Switch { SWITCH_RATE } else { CONTROLLER_RATE },
-            BURST,
-        );
         loop {
-            let delay = pace.delay(clock::now());
-            let next = async {
-                if !delay.is_zero() {
-                    tokio::time::sleep(delay).await;
-                }
-                within(SILENCE, self.link.receive()).await
-            };
-            let mut decided = false;
+            let limit = if self.is_quiet { LINK_DEAD } else { LINK_QUIET };
+            let until_limit = limit.saturating_sub(self.silence());
             tokio::select! {
                 biased;
-                _ = &mut displaced => return self.hear_last_word().await,
-                _ = revision.changed() => {
-                    if self.kind == Kind::Switch {
-                        // Controllers go first: one of them ends the channels of many switches.
-                        tokio::task::yield_now().await;
-                    }
-                    self.link.send(&self.term.with(|authority| authority.update(&self.device)));
+                _ = revision.changed() => self.push_update().await,
+                message = self.link.receive() => {
+                    self.set_quiet(false);
+                    self.answer_batch(message?).await?;
                 }
-                first = next => {
-                    let (mut message, mut reads) = (Some(first?), 0..READS_PER_FENCE);
-                    while let Some(current) = message {
-                        decided |= self.answer(current)?;
-                        pace.charge(1, clock::now());
-                        message = self.link.try_receive()?;
-                        let gathers = decided && self.kind != Kind::Switch;
-                        if message.is_none() && gathers && reads.next().is_some() {
-                            self.link.read_ahead()?;
-                            message = self.link.try_receive()?;
-                        }
-                    }
-                }
+                () = tokio::time::sleep(until_limit) => match self.silence() {
+                    silence if silence >= LINK_DEAD => return Err(Refusal::Timeout),
+                    silence => self.set_quiet(silence >= LINK_QUIET),
+                },
             }
-            if decided {
-                self.term.fence().await?;
-            }
-            within(SILENCE, self.link.flush()).await?;
+            self.flush().await?;
         }
+    }
+
+    fn silence(&self) -> Duration {
+        clock::now().saturating_sub(self.link.last_read())
+    }
+
+    fn set_quiet(&mut self, is_quiet: bool) {
+        if std::mem::replace(&mut self.is_quiet, is_quiet) != is_quiet {
+            self.term.with(|authority| authority.set_quiet(&self.device, is_quiet));
+        }
+    }
+
+    /// Nothing is read meanwhile, so here it is the bytes that leave which show the device alive.
+    async fn flush(&mut self) -> Result<(), Refusal> {
+        match self.link.flush_unless_stalled(LINK_QUIET).await {
+            Err(Refusal::Timeout) => self.set_quiet(true),
+            flushed => return flushed,
+        }
+        self.link.flush_unless_stalled(LINK_DEAD).await
+    }
+
+    async fn push_update(&mut self) {
+        if self.kind == Kind::Switch {
+            // Controllers go first: one of them ends the channels of many switches.
+            tokio::task::yield_now().await;
+        }
+        self.link.send(&self.term.with(|authority| authority.update(&self.device)));
+    }
+
+    /// Queues the answers to `first` and to the messages that have arrived behind it. When this
+    /// returns, they may be sent.
+    async fn answer_batch(&mut self, first: ToAnchor) -> Result<(), Refusal> {
+        let mut next = Some(first);
+        let mut needs_fence = false;
+        let mut reads_left = if self.kind == Kind::Switch { 0 } else { READS_PER_BATCH };
+        while let Some(message) = next {
+            let started = clock::now();
+            needs_fence |= self.answer(message)?;
+            self.worked += clock::now() - started;
+            if self.worked >= TIME_SLICE {
+                self.worked = Duration::ZERO;
+                tokio::task::yield_now().await;
+            }
+            if self.link.backlog() >= BATCH_BYTES {
+                break;
+            }
+            next = self.link.try_receive()?;
+            if next.is_none() && needs_fence && reads_left > 0 {
+                reads_left -= 1;
+                self.link.read_ahead()?;
+                next = self.link.try_receive()?;
+            }
+        }
+        if needs_fence { self.term.fence().await } else { Ok(()) }
     }
 
     /// Queues the answer, and returns whether it is one that only the leader may give.
     fn answer(&mut self, message: ToAnchor) -> Result<bool, Refusal> {
-        let (daemon, now) = (&self.term.daemon, now());
+        let daemon = &self.term.daemon;
+        let now = now();
         if let ToAnchor::Heartbeat(heartbeat) = &message
             && now.moment >= self.next_feed
         {
@@ -120,12 +167,14 @@ impl Linked<'_> {
             daemon.context.random.feed(feed, &[heartbeat.messages, heartbeat.bytes]);
             daemon.context.random.feed(Feed::AnchorTraffic, &[]);
         }
-        let mut prg = daemon.context.random.fresh();
-        let Some(reply) =
-            self.term.with(|authority| authority.receive(&self.device, message, now, &mut prg))?
-        else {
-            return Ok(false);
-        };
+        let makes_keys =
+            matches!(message, ToAnchor::Ask(_, Question::Controllers(_) | Question::Aid(..)));
+        let mut fresh = makes_keys.then(|| daemon.context.random.fresh());
+        let reply = self.term.with(|authority| {
+            let mut shared = lock(&self.term.shared_prg);
+            authority.receive(&self.device, message, now, fresh.as_mut().unwrap_or(&mut shared))
+        })?;
+        let Some(reply) = reply else { return Ok(false) };
         if let ToDevice::Answer(_, Answer::Denied(refusal)) = reply {
             daemon
                 .metrics
@@ -137,13 +186,15 @@ impl Linked<'_> {
     }
 
     /// A sidecar closes one link before it greets on another, so an answer here means a copy.
-    async fn hear_last_word(&mut self) -> Result<(), Refusal> {
+    async fn check_for_clone(&mut self) -> Result<(), Refusal> {
+        if self.link.backlog() > 0 {
+            // The link may have been displaced in the middle of a batch.
+            self.term.fence().await?;
+        }
         self.link.send(&ToDevice::Displaced);
-        let last_word = async {
-            while !matches!(self.link.receive().await?, ToAnchor::StillHere) {}
-            self.answer(ToAnchor::StillHere)
-        };
-        let _ = within(LAST_WORD, last_word).await;
-        Ok(())
+        while !matches!(self.link.receive().await?, ToAnchor::StillHere) {
+            tokio::task::yield_now().await;
+        }
+        self.answer(ToAnchor::StillHere).map(drop)
     }
 }

@@ -1,65 +1,97 @@
 //! A manager's link, at the anchor.
 
+use std::convert::Infallible;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anchor_authority::Authority;
+use anchor_authority::timing::{EVENT_WAIT, LINK_DEAD, POLL_INTERVAL, WRITE_INTERVAL};
 use anchor_protocol::manager_link::{MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request, Submission};
 use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::{EnrolmentId, Handle, Name, Refusal};
-use anchor_system::clock::{self, within};
+use anchor_system::clock;
 use anchor_system::link::Link;
 
-use super::term::{Term, now};
-
-const SILENCE: Duration = Duration::from_secs(120);
-const ACKNOWLEDGEMENT_WAIT: Duration = Duration::from_secs(2);
-const EVENT_WAIT: Duration = Duration::from_secs(5);
+use super::leader::{LeaderTerm, WriteQueue};
+use crate::now;
 
 pub async fn serve(
-    term: &Arc<Term>,
+    term: &Arc<LeaderTerm>,
     mut link: Link,
     name: Name,
     handle: Handle,
 ) -> Result<(), Refusal> {
-    let Ok(_place) = term.manager_links(&name).try_acquire_owned() else {
-        link.send(&Reply::Refused(Refusal::Overloaded));
-        return within(ACKNOWLEDGEMENT_WAIT, link.flush()).await.and(Err(Refusal::Overloaded));
-    };
+    if let Err(refusal) = term.with(|authority| authority.open_manager_link(handle)) {
+        link.send(&Reply::Refused(refusal));
+        return link.flush_unless_stalled(LINK_DEAD).await.and(Err(refusal));
+    }
     let _counted = term.daemon.metrics.count_link("manager");
-    let mut manager = Linked { term, name, handle, keys: Vec::new() };
-    let mut request = Request::Head;
+    let mut connection = ManagerConnection { term, name, handle, keys: Vec::new() };
+    let refusal = tokio::select! {
+        biased;
+        refusal = key_withdrawn(term, handle) => refusal,
+        Err(refusal) = async { term.metered(handle, pin!(connection.run(link))).await } => refusal,
+    };
+    term.with(|authority| authority.close_manager_link(handle));
+    Err(refusal)
+}
+
+/// Resolves once the manager has been reset or removed.
+async fn key_withdrawn(term: &LeaderTerm, handle: Handle) -> Refusal {
+    let mut revision = term.revision.subscribe();
     loop {
-        let reply = manager.answer(request).await.unwrap_or_else(Reply::Refused);
-        term.fence().await?;
-        link.send(&reply);
-        drop(reply);
-        within(SILENCE, link.flush()).await?;
-        request = within(SILENCE, link.receive()).await?;
+        if let Err(refusal) = as_manager(term, handle, |_| ()) {
+            return refusal;
+        }
+        // The sender lives in `term`.
+        let _ = revision.changed().await;
     }
 }
 
-struct Linked<'a> {
-    term: &'a Arc<Term>,
+/// Acts only while `handle` is still a manager's key.
+fn as_manager<T>(
+    term: &LeaderTerm,
+    handle: Handle,
+    action: impl FnOnce(&mut Authority) -> T,
+) -> Result<T, Refusal> {
+    term.with(|authority| match authority.manager_of(handle) {
+        Some(_) => Ok(action(authority)),
+        None => Err(Refusal::UnknownIdentity),
+    })
+}
+
+struct ManagerConnection<'a> {
+    term: &'a Arc<LeaderTerm>,
     name: Name,
     handle: Handle,
     /// Issued on this link, and forgotten unless it submits.
     keys: Vec<LinkKeys>,
 }
 
-impl Linked<'_> {
-    /// Acts only while the link's key is still the manager's.
+impl ManagerConnection<'_> {
+    async fn run(&mut self, mut link: Link) -> Result<Infallible, Refusal> {
+        let mut request = Request::Head;
+        loop {
+            let reply = self.answer(request).await.unwrap_or_else(Reply::Refused);
+            self.term.fence().await?;
+            link.send(&reply);
+            drop(reply);
+            link.flush_unless_stalled(LINK_DEAD).await?;
+            // Requests may be waiting already, and each must take its own turn.
+            tokio::task::yield_now().await;
+            request = link.receive_unless_stalled(LINK_DEAD).await?;
+        }
+    }
+
     fn with<T>(&self, action: impl FnOnce(&mut Authority) -> T) -> Result<T, Refusal> {
-        self.term.with(|authority| match authority.manager_of(self.handle) {
-            Some(_) => Ok(action(authority)),
-            None => Err(Refusal::UnknownIdentity),
-        })
+        as_manager(self.term, self.handle, action)
     }
 
     async fn answer(&mut self, request: Request) -> Result<Reply, Refusal> {
         let name = &self.name;
         self.with(|_| ())?;
-        let mut prg = self.term.daemon.context.random.fresh();
+        let random = &self.term.daemon.context.random;
         match request {
             Request::Head => self.with(|authority| Reply::Head(authority.head(name))),
             Request::Copy => self.with(|authority| Reply::Copy(authority.copy(name))),
@@ -69,25 +101,27 @@ impl Linked<'_> {
                 Err(conflict) => Reply::Rejected(conflict.to_string()),
             }),
             Request::Keys(handles) if handles.len() <= MAX_KEYS => {
+                let mut prg = random.fresh();
                 self.keys =
                     handles.into_iter().map(|handle| LinkKeys::issue(handle, &mut prg)).collect();
                 Ok(Reply::Keys(self.keys.clone()))
             }
             Request::Random(blocks) if blocks <= MAX_RANDOM_BLOCKS => {
+                let mut prg = random.fresh();
                 Ok(Reply::Random((0..blocks).map(|_| prg.key()).collect()))
             }
             Request::Keys(_) | Request::Random(_) => Err(Refusal::Malformed),
-            Request::Unacknowledged(revoked) => self.await_acknowledgements(&revoked).await,
+            Request::Unacknowledged(revoked) => Ok(self.await_acknowledgements(&revoked).await),
             Request::Submit(submission) => self.submit(submission).await,
             Request::Events { after, wait } => {
                 let deadline = clock::now() + if wait { EVENT_WAIT } else { Duration::ZERO };
-                self.term.write_unsaved().await;
+                self.term.write_unsaved(WriteQueue::Manager(name.clone())).await;
                 loop {
                     let events = self.with(|authority| authority.events_after(after))?;
                     if !events.is_empty() || clock::now() >= deadline {
                         return Ok(Reply::Events(events));
                     }
-                    tokio::time::sleep(Duration::from_millis(50)).await;
+                    tokio::time::sleep(WRITE_INTERVAL).await;
                 }
             }
         }
@@ -95,30 +129,37 @@ impl Linked<'_> {
 
     async fn submit(&mut self, submission: Submission) -> Result<Reply, Refusal> {
         let keys = std::mem::take(&mut self.keys);
-        let turn = self.term.turn().await;
-        let plan = match self
-            .with(|authority| authority.plan_submission(&self.name, submission, &keys, now()))?
-        {
-            Ok(plan) => plan,
-            Err(conflict) => return Ok(Reply::Rejected(conflict.to_string())),
+        let name = self.name.clone();
+        let handle = self.handle;
+        let queue = WriteQueue::Manager(name.clone());
+        let make_plan = move |term: &LeaderTerm| {
+            let plan = |authority: &mut Authority| {
+                authority.plan_submission(&name, submission, &keys, now())
+            };
+            Ok(match term.charged(handle, || as_manager(term, handle, plan))? {
+                Ok(plan) => {
+                    let revoked = plan.revoked().to_vec();
+                    (Some(plan), Ok(revoked))
+                }
+                Err(conflict) => (None, Err(conflict)),
+            })
         };
-        drop(keys);
-        let revoked = plan.revoked().to_vec();
-        self.term.write(turn, plan).await?;
-        self.await_acknowledgements(&revoked).await
+        Ok(match self.term.write(queue, make_plan).await? {
+            Ok(revoked) => self.await_acknowledgements(&revoked).await,
+            Err(conflict) => Reply::Rejected(conflict.to_string()),
+        })
     }
 
-    async fn await_acknowledgements(&self, revoked: &[EnrolmentId]) -> Result<Reply, Refusal> {
-        let (concerned, revision) =
-            self.term.with(|authority| (authority.concerned_by(revoked), authority.revision()));
-        let deadline = clock::now() + ACKNOWLEDGEMENT_WAIT;
-        loop {
-            let (silent, any_online) =
-                self.term.with(|authority| authority.unacknowledged(&concerned, revision));
-            if !any_online || clock::now() >= deadline {
-                return Ok(Reply::Accepted(silent));
-            }
-            tokio::time::sleep(Duration::from_millis(10)).await;
+    async fn await_acknowledgements(&self, revoked: &[EnrolmentId]) -> Reply {
+        if revoked.is_empty() {
+            return Reply::Accepted(Vec::new());
         }
+        let term = self.term;
+        let awaited =
+            term.with(|authority| authority.await_acknowledgements(revoked, clock::now()));
+        while term.with(|authority| authority.still_awaits(&awaited, clock::now())) {
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+        Reply::Accepted(term.with(|authority| authority.unacknowledged(revoked)))
     }
 }

@@ -2,15 +2,16 @@
 
 mod connection;
 mod device;
+mod leader;
 mod manager;
+mod meter;
 mod metrics;
-mod term;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
+use anchor_authority::timing::{HANDSHAKE_STAGE, STATE_LOCK_WAIT};
 use anchor_authority::{Authority, Order};
 use anchor_protocol::{Address, Refusal};
 use anchor_system::confine::Sandbox;
@@ -26,10 +27,11 @@ use anchor_system::wire::Wire;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
+use self::leader::LeaderTerm;
 use self::metrics::AnchorMetrics;
-use self::term::Term;
 use crate::store::{Store, StoreError};
 
+/// The settings of `anchor serve`.
 #[derive(Clone, Debug)]
 pub struct Config {
     pub state: PathBuf,
@@ -38,6 +40,7 @@ pub struct Config {
     pub dscp: u8,
 }
 
+/// Why the anchor could not start, or had to stop.
 #[derive(Debug, thiserror::Error)]
 pub enum ServeError {
     #[error(transparent)]
@@ -62,7 +65,7 @@ pub fn serve(config: &Config, options: &daemon::Options) -> Result<(), ServeErro
     if !Store::exists(&config.state) {
         return Err(StoreError::Missing(config.state.clone()).into());
     }
-    let _lock = DirLock::take(&config.state, Duration::from_millis(500))?;
+    let _lock = DirLock::take(&config.state, STATE_LOCK_WAIT)?;
     let sandbox = Sandbox {
         write: vec![config.state.clone()],
         sockets_in: vec![config.state.clone()],
@@ -104,7 +107,7 @@ async fn run(config: &Config, context: Context) -> Result<(), ServeError> {
             Some(listeners) => listeners,
             unbound => unbound.insert(listen(&default_listen(authority.addresses()))?),
         };
-        match lead(Term::new(daemon.clone(), authority), listeners, &control).await {
+        match lead(LeaderTerm::new(daemon.clone(), authority), listeners, &control).await {
             Some(why) => {
                 tracing::warn!("this anchor has closed its links and grants nothing: {why}")
             }
@@ -130,7 +133,7 @@ async fn stand_by(
     let refuse_all = async {
         let Some(listeners) = listeners else { return std::future::pending().await };
         loop {
-            tokio::spawn(turn_away(daemon.clone(), listeners.accept().await));
+            tokio::spawn(refuse_while_standing_by(daemon.clone(), listeners.accept().await));
         }
     };
     let not_serving = async |_: Order| {
@@ -145,15 +148,15 @@ async fn stand_by(
     }
 }
 
-fn turn_away(
+fn refuse_while_standing_by(
     daemon: Arc<Daemon>,
     (stream, peer): (TcpStream, SocketAddr),
 ) -> impl Future<Output = ()> {
-    let mut pass = daemon.gate.enter(peer.ip());
+    let mut permit = daemon.gate.enter(peer.ip());
     async move {
         let mut wire = Wire::accepted(stream);
         // Closing with the caller's message unread would reset the connection, and lose the hint.
-        match pass.guard(wire.receive()).await {
+        match permit.guard_within(HANDSHAKE_STAGE, wire.receive()).await {
             Ok(_) => wire.refuse(Refusal::NotServing),
             Err(Refusal::Cut) => {}
             Err(refusal) => daemon
@@ -166,7 +169,7 @@ fn turn_away(
 
 /// Serves until told to stop, or deposed for the reason returned.
 async fn lead(
-    term: Arc<Term>,
+    term: Arc<LeaderTerm>,
     listeners: &mut Listeners,
     control: &ControlSocket,
 ) -> Option<StoreError> {
@@ -188,8 +191,8 @@ async fn lead(
         why = term.deposed() => Some(why),
         () = daemon.context.stopping() => None,
         () = accept => None,
-        () = term.keep_house() => None,
-        () = control.serve(|order| term.obey(order)) => None,
+        () = term.housekeeping() => None,
+        () = control.serve(|order| term.execute_order(order)) => None,
     };
     connections.shutdown().await;
     daemon.metrics.serving.set(0);

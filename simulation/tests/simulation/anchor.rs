@@ -94,7 +94,7 @@ impl Term {
         });
         loop {
             term.storage.until(|| term.authority.borrow().has_unsaved()).await;
-            term.with(|authority, now| authority.expire_offers(now));
+            term.with(|authority, now| authority.expire(now));
             let pause = match term.write(|_, _| Ok((Plan::default(), ()))).await {
                 Ok(()) => dice::up_to(seconds(2)),
                 Err(_) => seconds(5),
@@ -176,7 +176,7 @@ impl Term {
         let hello = match wire.receive().await? {
             Step::Hello(hello) => hello,
             Step::Fetch(slot) => {
-                wire.send(&self.authority.borrow().fetch(slot));
+                wire.send(&self.authority.borrow().fetch(slot, &mut dice::prg()));
                 return Ok(None);
             }
             _ => return Err(Refusal::Malformed),

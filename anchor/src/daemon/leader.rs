@@ -1,0 +1,203 @@
+//! One term as the anchor that serves: the authority, and the writes that keep the store in step
+//! with it.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+
+use anchor_authority::timing::{HOUSEKEEPING_INTERVAL, LAST_WRITE, WRITE_INTERVAL};
+use anchor_authority::{Authority, Order, Plan};
+use anchor_crypto::Prg;
+use anchor_protocol::{EnrolmentId, Name, Refusal};
+use anchor_system::lock;
+use anchor_system::orders::OrderReply;
+use tokio::sync::{Mutex as AsyncMutex, Notify, oneshot, watch};
+
+use super::Daemon;
+use crate::now;
+use crate::store::StoreError;
+
+/// What the links share while this anchor serves. It is made afresh from the store each time.
+pub struct LeaderTerm {
+    pub daemon: Arc<Daemon>,
+    authority: Mutex<Authority>,
+    /// For what makes no key. Housekeeping replaces it.
+    pub shared_prg: Mutex<Prg>,
+    /// Held from the making of a plan until it is stored and applied.
+    writer: AsyncMutex<()>,
+    write_queues: Mutex<HashMap<WriteQueue, Arc<AsyncMutex<()>>>>,
+    unsaved: Notify,
+    pub revision: watch::Sender<u64>,
+    /// Each device's newest link. Dropping the sender tells a link that it is displaced.
+    newest_links: Mutex<HashMap<EnrolmentId, oneshot::Sender<()>>>,
+    /// Where links queue that the authority serves last.
+    pub demanding_links: AsyncMutex<()>,
+    fence_failed: watch::Sender<Option<StoreError>>,
+    /// Stops the writes that were still waiting for their turn.
+    has_ended: AtomicBool,
+}
+
+/// Whose write it is. The queues take turns, so a crowd in one delays another by a single write.
+#[derive(PartialEq, Eq, Hash)]
+pub enum WriteQueue {
+    Claims,
+    Manager(Name),
+    Orders,
+    Housekeeping,
+}
+
+impl LeaderTerm {
+    pub fn new(daemon: Arc<Daemon>, authority: Authority) -> Arc<Self> {
+        Arc::new(Self {
+            shared_prg: Mutex::new(daemon.context.random.fresh()),
+            daemon,
+            revision: watch::Sender::new(authority.revision()),
+            authority: Mutex::new(authority),
+            writer: AsyncMutex::default(),
+            write_queues: Mutex::default(),
+            unsaved: Notify::new(),
+            newest_links: Mutex::default(),
+            demanding_links: AsyncMutex::default(),
+            fence_failed: watch::Sender::new(None),
+            has_ended: AtomicBool::new(false),
+        })
+    }
+
+    /// Runs `action`, then wakes whatever its effects concern.
+    pub fn with<T>(&self, action: impl FnOnce(&mut Authority) -> T) -> T {
+        let mut authority = lock(&self.authority);
+        let before = authority.revision();
+        let result = action(&mut authority);
+        if authority.revision() != before {
+            self.revision.send_replace(authority.revision());
+        }
+        if authority.has_unsaved() {
+            self.unsaved.notify_one();
+        }
+        result
+    }
+
+    /// Waits for its turn, calls `make_plan`, and stores and applies the plan if there is one.
+    ///
+    /// Once at the head of its queue the write runs as a task of its own, so that a caller that is
+    /// paused or cancelled can neither hold up other writes nor leave memory behind the store.
+    pub async fn write<T: Send + 'static>(
+        self: &Arc<Self>,
+        queue: WriteQueue,
+        make_plan: impl FnOnce(&Self) -> Result<(Option<Plan>, T), Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let queue = lock(&self.write_queues).entry(queue).or_default().clone();
+        let head_of_queue = queue.lock_owned().await;
+        let term = self.clone();
+        let write = tokio::spawn(async move {
+            let _held = (head_of_queue, term.writer.lock().await);
+            if term.has_ended.load(Ordering::Relaxed) {
+                return Err(Refusal::NotServing);
+            }
+            let (plan, output) = make_plan(&term)?;
+            if let Some(plan) = plan {
+                term.store(plan).await?;
+            }
+            Ok(output)
+        });
+        write.await.unwrap_or(Err(Refusal::Storage))
+    }
+
+    async fn store(&self, plan: Plan) -> Result<(), Refusal> {
+        let (changes, write) = self.with(|authority| authority.stage(plan));
+        let result = self.daemon.store.commit(changes).await;
+        self.with(|authority| match &result {
+            Ok(()) => authority.stored(write, now()),
+            Err(why) => authority.not_stored(write, why.to_string(), now()),
+        });
+        result.map_err(|_| Refusal::Storage)
+    }
+
+    /// Succeeds only if this anchor still leads. Nothing that it decided may leave before that.
+    pub async fn fence(&self) -> Result<(), Refusal> {
+        self.daemon.store.fence().await.map_err(|why| {
+            self.fence_failed.send_replace(Some(why));
+            Refusal::NotServing
+        })
+    }
+
+    pub async fn deposed(&self) -> StoreError {
+        let mut failed = self.fence_failed.subscribe();
+        loop {
+            if let Some(why) = failed.borrow_and_update().clone() {
+                return why;
+            }
+            tokio::select! {
+                why = self.daemon.store.deposed() => return why,
+                _ = failed.changed() => {}
+            }
+        }
+    }
+
+    /// The receiver resolves when a newer link of the same device calls this.
+    pub fn become_newest_link(&self, device: EnrolmentId) -> oneshot::Receiver<()> {
+        let (newest, displaced) = oneshot::channel();
+        lock(&self.newest_links).insert(device, newest);
+        displaced
+    }
+
+    pub async fn execute_order(self: &Arc<Self>, order: Order) -> OrderReply {
+        let make_plan =
+            |term: &Self| match term.with(|authority| authority.plan_order(order, now())) {
+                Ok(plan) => Ok((Some(plan), Ok(()))),
+                Err(why) => Ok((None, Err(why.to_string()))),
+            };
+        let outcome = self.write(WriteQueue::Orders, make_plan).await;
+        match outcome.unwrap_or_else(|refusal| Err(refusal.to_string())) {
+            Ok(()) => OrderReply::Done(self.with(|authority| authority.addresses().to_vec())),
+            Err(why) => OrderReply::Failed(why),
+        }
+    }
+
+    /// Never returns.
+    pub async fn housekeeping(self: &Arc<Self>) {
+        let write_behind = async {
+            loop {
+                self.unsaved.notified().await;
+                let stored = self.write_unsaved(WriteQueue::Housekeeping).await;
+                tokio::time::sleep(if stored { WRITE_INTERVAL } else { HOUSEKEEPING_INTERVAL })
+                    .await;
+            }
+        };
+        let periodic = async {
+            let mut reported = self.daemon.metrics.reporter();
+            loop {
+                self.daemon.context.random.reseed();
+                *lock(&self.shared_prg) = self.daemon.context.random.fresh();
+                self.with(|authority| {
+                    authority.expire(now());
+                    reported(authority, now());
+                    let behind = authority.is_behind().then(|| authority.problems().join("; "));
+                    self.daemon.context.readiness.set(behind.map_or(Ok(()), Err));
+                });
+                tokio::time::sleep(HOUSEKEEPING_INTERVAL).await;
+            }
+        };
+        tokio::join!(write_behind, periodic);
+    }
+
+    /// Stores the keys that have moved and the events that wait. Returns false if that failed.
+    pub async fn write_unsaved(self: &Arc<Self>, queue: WriteQueue) -> bool {
+        let make_plan = |term: &Self| {
+            let due = term.with(|authority| authority.has_unsaved() || !authority.can_store());
+            Ok((due.then(Plan::default), ()))
+        };
+        self.write(queue, make_plan).await.is_ok()
+    }
+
+    /// Waits for the write under way, since the next term must not overlap it.
+    pub async fn end(self: &Arc<Self>, stopping: bool) {
+        if stopping {
+            let _ = tokio::time::timeout(LAST_WRITE, self.write_unsaved(WriteQueue::Housekeeping))
+                .await;
+        } else {
+            self.has_ended.store(true, Ordering::Relaxed);
+            drop(self.writer.lock().await);
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! The anchor's part in associations: recommending controllers, offers, grants and rechecks.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use anchor_crypto::{Key, Prg};
+use anchor_protocol::association::{Issued, Request, Subject};
+use anchor_protocol::device_link::{
+    Answer, Candidate, HeldTerms, MAX_RECHECK, Offer, Question, Ruling,
+};
+use anchor_protocol::roster::Role;
+use anchor_protocol::ticket::Ticket;
+use anchor_protocol::{EnrolmentId, Kind, Moment, Nonce, Refusal};
+
+use crate::registry::Entry;
+use crate::timing::{MAX_OFFERS, OFFER_LIFE};
+use crate::{Authority, DeviceLink, EventKind, Now};
+
+/// The one-time keys of a switch's unused offers, oldest first.
+#[derive(Default)]
+pub(crate) struct Offers(VecDeque<OneTimeKey>);
+
+struct OneTimeKey {
+    x_g: Nonce,
+    key: Key,
+    expires: Moment,
+}
+
+impl Offers {
+    fn add(&mut self, offer: &Offer, now: Moment) {
+        if self.0.len() == MAX_OFFERS {
+            self.0.pop_front();
+        }
+        let key = offer.one_time.clone();
+        self.0.push_back(OneTimeKey { x_g: offer.x_g, key, expires: now + OFFER_LIFE });
+    }
+
+    pub fn expire(&mut self, now: Moment) {
+        self.0.retain(|offer| now < offer.expires);
+    }
+}
+
+impl Authority {
+    pub(crate) fn answer(
+        &mut self,
+        link: &DeviceLink,
+        question: Question,
+        now: Now,
+        prg: &mut Prg,
+    ) -> Result<Answer, Refusal> {
+        let asker = link.enrolment;
+        let entry = self.registry.get(asker).filter(|entry| !entry.revoked);
+        let kind = match entry {
+            None => Err(Refusal::Revoked),
+            Some(_) if self.is_behind() => Err(Refusal::AnchorBehind),
+            Some(entry) => Ok(entry.device.role.kind()),
+        };
+        let (subject, result) = match (question, kind) {
+            (Question::Recheck(held), _) => {
+                let answer = self.recheck(entry.ok_or(Refusal::Revoked)?, &held)?;
+                if matches!(answer, Answer::Revocations(_)) {
+                    self.note_partial_ruling(asker);
+                }
+                return Ok(answer);
+            }
+            (Question::Controllers(x_g), Ok(Kind::Switch)) => {
+                (asker, self.offer(asker, x_g, now, prg).map(Answer::Offer))
+            }
+            (Question::Aid(request, x_c), Ok(Kind::Controller))
+                if request.subject.controller == asker =>
+            {
+                (request.subject.switch, self.grant(&request, x_c, now, prg).map(Answer::Issued))
+            }
+            _ => (asker, Err(kind.err().unwrap_or(Refusal::NotAllowed))),
+        };
+        result
+            .inspect_err(|&refusal| self.deny(link.handle, subject, refusal, "an association", now))
+    }
+
+    /// The switch's controllers, the paper's CList(F): by health, then priority, then load.
+    pub(crate) fn recommend(&self, switch: EnrolmentId) -> Vec<Candidate> {
+        let controllers = self
+            .registry
+            .get(switch)
+            .into_iter()
+            .flat_map(|switch| self.registry.controllers_for(switch));
+        let mut ranked: Vec<_> = controllers.filter_map(|entry| self.candidate(entry)).collect();
+        ranked.sort_by(|(a, a_load), (b, b_load)| {
+            (!a.healthy, a.priority, a_load, &a.controller.name).cmp(&(
+                !b.healthy,
+                b.priority,
+                b_load,
+                &b.controller.name,
+            ))
+        });
+        ranked.into_iter().map(|(candidate, _)| candidate).collect()
+    }
+
+    /// A controller as a switch is told of it, and its load.
+    fn candidate(&self, Entry { device, .. }: &Entry) -> Option<(Candidate, u32)> {
+        let Role::Controller { address, priority, .. } = &device.role else { return None };
+        let online = self.online(device.enrolment);
+        let healthy = online.is_some_and(|online| online.heartbeat.healthy);
+        let load = online
+            .map_or(0, |online| online.heartbeat.channel_count.saturating_add(online.recommended));
+        Some((
+            Candidate {
+                controller: device.party(),
+                address: address.clone(),
+                healthy,
+                priority: *priority,
+            },
+            load,
+        ))
+    }
+
+    /// Step 2 of association.
+    fn offer(
+        &mut self,
+        switch: EnrolmentId,
+        x_g: Nonce,
+        now: Now,
+        prg: &mut Prg,
+    ) -> Result<Offer, Refusal> {
+        let candidates = self.recommend(switch);
+        let best = candidates.first().ok_or(Refusal::NotAllowed)?.controller.enrolment;
+        if let Some(best) = self.online_mut(best) {
+            best.recommended = best.recommended.saturating_add(1);
+        }
+        self.counter += 1;
+        let with_ticket = |candidate: Candidate| {
+            let subject = Subject { x_g, switch, controller: candidate.controller.enrolment };
+            let ticket = self
+                .online(subject.controller)
+                .map(|online| Ticket::issue(&online.ticket_key, self.counter, &subject));
+            (candidate, ticket)
+        };
+        let offer = Offer {
+            x_g,
+            one_time: prg.key(),
+            controllers: candidates.into_iter().map(with_ticket).collect(),
+        };
+        self.presence.entry(switch).or_default().offers.add(&offer, now.moment);
+        Ok(offer)
+    }
+
+    /// Steps 5 and 6 of association.
+    fn grant(
+        &mut self,
+        request: &Request,
+        x_c: Nonce,
+        now: Now,
+        prg: &mut Prg,
+    ) -> Result<Issued, Refusal> {
+        let Subject { x_g, switch, controller } = request.subject;
+        let terms = self.registry.terms(switch, controller)?;
+        let detail = format!(
+            "granted an association with {} for {} s",
+            terms.controller.name, terms.policy.lease_seconds
+        );
+        let offers = &mut self.presence.get_mut(&switch).ok_or(Refusal::BadTicket)?.offers.0;
+        let at = offers
+            .iter()
+            .position(|offer| offer.x_g == x_g && now.moment < offer.expires)
+            .ok_or(Refusal::BadTicket)?;
+        let issued = request.grant(&offers[at].key, x_c, terms, prg)?;
+        offers.remove(at);
+        if let Some(entry) = self.registry.get(switch) {
+            self.audit.record(EventKind::Grant.about(entry, detail, now));
+        }
+        Ok(issued)
+    }
+
+    fn recheck(&self, asker: &Entry, held: &[HeldTerms]) -> Result<Answer, Refusal> {
+        let kind = asker.device.role.kind();
+        let asker = asker.device.enrolment;
+        if held.len() > MAX_RECHECK {
+            return Err(Refusal::Malformed);
+        }
+        // A ruling can be a hundred times the size of its question, so a repeat gets none.
+        let mut seen = BTreeSet::new();
+        let rulings = held.iter().filter(|held| seen.insert(held.peer)).filter_map(|held| {
+            let terms = match kind {
+                Kind::Switch => self.registry.terms(asker, held.peer),
+                Kind::Controller => self.registry.terms(held.peer, asker),
+            };
+            let reason = if terms == Err(Refusal::Revoked) {
+                Refusal::Revoked
+            } else {
+                Refusal::PolicyChanged
+            };
+            let stands = terms.as_ref().is_ok_and(|terms| terms.digest() == held.terms);
+            (!stands).then(|| Ruling { peer: held.peer, terms: terms.ok(), reason })
+        });
+        Ok(match self.is_behind() {
+            true => Answer::Revocations(
+                rulings.filter(|ruling| ruling.reason == Refusal::Revoked).collect(),
+            ),
+            false => Answer::Rulings(rulings.collect()),
+        })
+    }
+}

@@ -1,0 +1,213 @@
+//! Who may still hold a channel of a revoked device.
+//!
+//! A channel can outlast its lease, its ends' groups, and a restart of the anchor or of a sidecar.
+//! So only an acknowledgement clears a sidecar. The anchor remembers who has left which group since
+//! it started. It knows nothing of the time before, as it may have been restored or recovered, so a
+//! sidecar that it has not heard from since may hold a channel of anyone's.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anchor_protocol::{EnrolmentId, Kind, Moment, Name};
+
+use crate::records::Stage;
+use crate::registry::{Entry, Registry};
+use crate::timing::{MAX_FORMER_GROUPS, answer_wait};
+use crate::{Authority, FIRST_REVISION};
+
+/// The revision at which something ends that has not ended.
+const NEVER: u64 = u64::MAX;
+
+/// One device's past, as revisions of this run of the anchor.
+pub(crate) struct History {
+    /// It has heard of every revocation up to this one.
+    acknowledged: u64,
+    /// It has also heard of every change of group up to this one.
+    settled: u64,
+    /// Its rechecks up to this one may have been told of revocations only.
+    partly_ruled: u64,
+    /// When it left each group.
+    former_groups: BTreeMap<Name, u64>,
+    /// Until this one it may have been in any group.
+    unknown_until: u64,
+    /// Means something only while the device is revoked.
+    revoked_at: u64,
+    /// Whether its token was still unused then.
+    never_joined: bool,
+}
+
+/// What is known of a device to which nothing has happened since the anchor started.
+static BLANK: History = History::new();
+
+impl History {
+    const fn new() -> Self {
+        Self {
+            acknowledged: 0,
+            settled: 0,
+            partly_ruled: 0,
+            former_groups: BTreeMap::new(),
+            unknown_until: FIRST_REVISION,
+            revoked_at: FIRST_REVISION,
+            never_joined: false,
+        }
+    }
+
+    fn leave(&mut self, group: &Name, revision: u64) {
+        self.former_groups.insert(group.clone(), revision);
+        if self.former_groups.len() > MAX_FORMER_GROUPS {
+            self.former_groups.clear();
+            self.unknown_until = revision;
+        }
+    }
+
+    /// Each group that the device is or was in, and until when.
+    fn groups<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = (&'a Name, u64)> {
+        let present = entry.device.role.groups().iter().map(|group| (group, NEVER));
+        present.chain(self.former_groups.iter().map(|(group, &until)| (group, until)))
+    }
+
+    fn revoked_at(&self, entry: &Entry) -> u64 {
+        if entry.revoked { self.revoked_at } else { NEVER }
+    }
+}
+
+impl Default for History {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// The revoked devices of one kind that a manager asks about, taken together.
+#[derive(Default)]
+struct Revoked<'a> {
+    last_revoked_at: u64,
+    least_acknowledged: Option<u64>,
+    unknown_until: u64,
+    groups: BTreeMap<&'a Name, u64>,
+}
+
+impl<'a> Revoked<'a> {
+    fn add(&mut self, entry: &'a Entry, history: &'a History) {
+        self.last_revoked_at = self.last_revoked_at.max(history.revoked_at(entry));
+        let least = self.least_acknowledged.unwrap_or(NEVER);
+        self.least_acknowledged = Some(least.min(history.acknowledged));
+        self.unknown_until = self.unknown_until.max(history.unknown_until);
+        for (group, until) in history.groups(entry) {
+            let latest = self.groups.entry(group).or_default();
+            *latest = until.max(*latest);
+        }
+    }
+
+    fn may_be_held_by(&self, peer: &Entry, history: &History) -> bool {
+        let has_heard = history.acknowledged >= self.last_revoked_at;
+        // The peer's own revocation ended the channel, once either end had heard of it.
+        let either_end = history.acknowledged.max(self.least_acknowledged.unwrap_or(0));
+        if has_heard || either_end >= history.revoked_at(peer) {
+            return false;
+        }
+        let together_until = history
+            .groups(peer)
+            .filter_map(|(group, until)| Some(until.min(*self.groups.get(group)?)))
+            .fold(self.unknown_until.max(history.unknown_until), u64::max);
+        history.settled < together_until
+    }
+}
+
+/// The linked sidecars whose acknowledgement of a revocation is worth waiting for.
+pub struct AwaitedAcknowledgements {
+    revision: u64,
+    deadlines: Vec<(EnrolmentId, Moment)>,
+}
+
+impl Authority {
+    /// The sidecars that may hold a channel of a device in `revoked`, the devices' own included.
+    pub fn unacknowledged(&self, revoked: &[EnrolmentId]) -> Vec<Name> {
+        let names: BTreeSet<_> = self.holders(revoked).map(|entry| &entry.device.name).collect();
+        names.into_iter().cloned().collect()
+    }
+
+    pub fn await_acknowledgements(
+        &self,
+        revoked: &[EnrolmentId],
+        now: Moment,
+    ) -> AwaitedAcknowledgements {
+        let deadlines = self.holders(revoked).filter_map(|entry| {
+            let device = entry.device.enrolment;
+            Some((device, now + answer_wait(self.online(device)?.round_trip)))
+        });
+        AwaitedAcknowledgements { revision: self.revision, deadlines: deadlines.collect() }
+    }
+
+    /// Whether any of them is still linked, silent, and within its time.
+    pub fn still_awaits(&self, awaited: &AwaitedAcknowledgements, now: Moment) -> bool {
+        awaited.deadlines.iter().any(|&(device, deadline)| {
+            now < deadline
+                && self.history(device).acknowledged < awaited.revision
+                && self.online(device).is_some()
+        })
+    }
+
+    fn holders(&self, revoked: &[EnrolmentId]) -> impl Iterator<Item = &Entry> {
+        let revoked: BTreeSet<_> = revoked.iter().copied().collect();
+        let mut by_kind = BTreeMap::<Kind, Revoked<'_>>::new();
+        for entry in revoked.iter().filter_map(|&device| self.registry.get(device)) {
+            let history = self.history(entry.device.enrolment);
+            by_kind.entry(entry.device.role.kind()).or_default().add(entry, history);
+        }
+        self.registry.entries().filter(move |entry| {
+            let history = self.history(entry.device.enrolment);
+            let holds_its_own = revoked.contains(&entry.device.enrolment)
+                && history.acknowledged < history.revoked_at(entry);
+            let peers = by_kind.get(&entry.device.role.kind().peer());
+            (holds_its_own || peers.is_some_and(|peers| peers.may_be_held_by(entry, history)))
+                && !(entry.revoked && history.never_joined)
+                && !self.has_unused_token(entry)
+        })
+    }
+
+    fn has_unused_token(&self, entry: &Entry) -> bool {
+        let credential = self.credentials.get(&entry.device.handle);
+        credential.is_some_and(|held| matches!(held.stage, Stage::Pending { claim: None, .. }))
+    }
+
+    fn history(&self, device: EnrolmentId) -> &History {
+        self.histories.get(&device).unwrap_or(&BLANK)
+    }
+
+    pub(crate) fn note_acknowledgement(&mut self, device: EnrolmentId, revision: u64) {
+        let history = self.histories.entry(device).or_default();
+        history.acknowledged = history.acknowledged.max(revision.min(self.revision));
+        if history.acknowledged > history.partly_ruled {
+            history.settled = history.acknowledged;
+        }
+    }
+
+    /// The device's recheck was told of revocations only, so it says nothing about groups.
+    pub(crate) fn note_partial_ruling(&mut self, device: EnrolmentId) {
+        self.histories.entry(device).or_default().partly_ruled = self.revision;
+    }
+
+    /// Call it at the revision that makes the change, while the device's credential is still there.
+    pub(crate) fn note_revocation(&mut self, device: EnrolmentId) {
+        let never_joined = self.registry.get(device).is_some_and(|old| self.has_unused_token(old));
+        let history = self.histories.entry(device).or_default();
+        history.revoked_at = self.revision;
+        history.never_joined = never_joined;
+    }
+
+    /// Notes the revocations and changes of group that `next` is about to make.
+    pub(crate) fn note_changes(&mut self, next: &Registry) {
+        for new in next.entries() {
+            let device = new.device.enrolment;
+            let old = self.registry.get(device);
+            let was_revoked = old.is_some_and(|old| old.revoked);
+            for group in old.into_iter().flat_map(|old| old.device.role.groups()) {
+                if !new.device.role.groups().contains(group) {
+                    self.histories.entry(device).or_default().leave(group, self.revision);
+                }
+            }
+            if new.revoked && !was_revoked {
+                self.note_revocation(device);
+            }
+        }
+    }
+}

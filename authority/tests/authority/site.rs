@@ -1,0 +1,180 @@
+//! An authority with two managers, its store, and devices that do only what a test says.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anchor_authority::records::{
+    Change, Credential, FORMAT, MANAGER, META, ManagerRecord, Meta, Records, put,
+};
+use anchor_authority::{Authority, DeviceLink, Now, Principal};
+use anchor_crypto::{Key, Prg, Ratchet};
+use anchor_protocol::device_link::{Answer, Greeting, Question, Stamp, ToAnchor, ToDevice};
+use anchor_protocol::handshake::{Initiator, service};
+use anchor_protocol::manager_link::Submission;
+use anchor_protocol::recovery::{CopyKey, PostedParcel};
+use anchor_protocol::registration::LinkKeys;
+use anchor_protocol::roster::{Device, Group, Role, Roster};
+use anchor_protocol::step::Step;
+use anchor_protocol::{EnrolmentId, Handle, Moment, NetworkId, Refusal};
+
+/// The link key of the manager `main`, who owns every device.
+pub const MAIN: Handle = Handle([1; 16]);
+
+pub fn parsed<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
+    text.parse().unwrap()
+}
+
+pub struct Site {
+    pub authority: Authority,
+    pub records: Records,
+    pub roster: Roster,
+    pub now: Now,
+    pub prg: Prg,
+    /// What devices show when they link.
+    pub stamp: Option<Stamp>,
+    keys: BTreeMap<Handle, LinkKeys>,
+}
+
+fn apply(records: &mut Records, changes: Vec<Change>) {
+    for change in changes {
+        match change {
+            Change::Put(name, value) => records.insert(name, value),
+            Change::Delete(name) => records.remove(&name),
+        };
+    }
+}
+
+impl Site {
+    /// Each device comes with its group, `a` or `b`. A name that starts with `c` is a controller's.
+    pub fn new(devices: &[(&str, &str)]) -> Self {
+        let mut prg = Prg::from_seed(&Key::from_bytes(&[1; 32]));
+        let meta = Meta {
+            format: FORMAT,
+            network: NetworkId::random(&mut prg),
+            addresses: vec![parsed("anchor:6650")],
+            stamp_key: prg.key(),
+            recovery_paths: Vec::new(),
+        };
+        let mut changes = vec![put(META, "", &meta)];
+        for (name, handle) in [("main", MAIN), ("lab", Handle([2; 16]))] {
+            let record = ManagerRecord { handle: Some(handle), notice: None, resets: 0 };
+            changes.push(put(MANAGER, name, &record));
+            changes.push(Credential::of_manager(handle, &prg.key()).put());
+        }
+        let mut records = Records::new();
+        apply(&mut records, changes);
+
+        let groups = ["a", "b"].map(|name| Group::new(parsed(name))).into();
+        let mut roster = Roster { groups, ..Roster::default() };
+        let mut keys = BTreeMap::new();
+        for (index, &(name, group)) in devices.iter().enumerate() {
+            let role = if name.starts_with('c') {
+                Role::Controller {
+                    groups: vec![parsed(group)],
+                    address: parsed("c:1"),
+                    priority: 1,
+                }
+            } else {
+                Role::Switch { group: parsed(group), dpids: parsed(&format!("{index:#x}")) }
+            };
+            let handle = Handle::random(&mut prg);
+            keys.insert(handle, LinkKeys::issue(handle, &mut prg));
+            let enrolment = EnrolmentId::random(&mut prg);
+            roster.devices.push(Device { name: parsed(name), enrolment, handle, role });
+        }
+        let authority = Authority::load(records.clone()).unwrap();
+        let now = Now { moment: Moment::ZERO, unix_ms: 0 };
+        let mut site = Self { authority, records, roster, now, prg, stamp: None, keys };
+        site.submit();
+        site
+    }
+
+    pub fn wait(&mut self, time: Duration) {
+        self.now.moment += time;
+        self.authority.expire(self.now);
+    }
+
+    pub fn restart(&mut self) {
+        self.authority = Authority::load(self.records.clone()).unwrap();
+    }
+
+    pub fn submit(&mut self) {
+        self.roster.serial += 1;
+        self.submit_as("main", self.roster.clone(), Vec::new());
+    }
+
+    pub fn submit_as(&mut self, manager: &str, roster: Roster, parcels: Vec<PostedParcel>) {
+        let copy_key = CopyKey::at(&Ratchet::new(&self.prg.key()), 0).unwrap();
+        let copy = copy_key.seal(&roster, &mut self.prg);
+        let submission = Submission { roster, copy, parcels, deposits: Vec::new() };
+        let keys: Vec<_> = self.keys.values().cloned().collect();
+        let plan = self.authority.plan_submission(&parsed(manager), submission, &keys, self.now);
+        let (changes, write) = self.authority.stage(plan.unwrap());
+        apply(&mut self.records, changes);
+        self.authority.stored(write, self.now);
+    }
+
+    pub fn device(&self, name: &str) -> &Device {
+        let mut all = self.roster.devices.iter().chain(&self.roster.revoked);
+        all.find(|device| device.name.as_str() == name).unwrap()
+    }
+
+    pub fn move_to(&mut self, name: &str, to: &str) {
+        let device = self.roster.devices.iter_mut().find(|device| device.name.as_str() == name);
+        match &mut device.unwrap().role {
+            Role::Switch { group, .. } => *group = parsed(to),
+            Role::Controller { groups, .. } => *groups = vec![parsed(to)],
+        }
+        self.submit();
+    }
+
+    /// Returns the sidecars that have not acknowledged, joined by spaces.
+    pub fn revoke(&mut self, name: &str) -> String {
+        let revoked = self.roster.devices.extract_if(.., |device| device.name.as_str() == name);
+        self.roster.revoked.extend(revoked);
+        self.submit();
+        self.unacknowledged(name)
+    }
+
+    pub fn unacknowledged(&self, name: &str) -> String {
+        let names = self.authority.unacknowledged(&[self.device(name).enrolment]);
+        names.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
+    }
+
+    pub fn try_link(&mut self, name: &str, round_trip: Duration) -> Result<DeviceLink, Refusal> {
+        let LinkKeys { handle, nonce, root } = self.keys[&self.device(name).handle].clone();
+        let mut key = Ratchet::new(&root);
+        let (initiator, hello) = Initiator::start(service::DEVICE, handle, &key, &mut self.prg);
+        let Step::Hello(hello) = hello else { unreachable!() };
+        let (responder, challenge) = self.authority.challenge(&hello, &mut self.prg)?;
+        let (_, proof) = initiator.finish(&challenge, &mut key)?;
+        let (_, principal) =
+            self.authority.verify(&hello, responder, &proof, self.now, &mut self.prg)?;
+        let Principal::Device(link) = principal else { unreachable!() };
+        self.wait(round_trip);
+        let greeting = Greeting { nonce, version: "1".into(), stamp: self.stamp.clone() };
+        self.authority.greet(&link, greeting, self.now).map(|_| link)
+    }
+
+    /// Links, and acknowledges the present revision.
+    pub fn link(&mut self, name: &str) -> DeviceLink {
+        let link = self.try_link(name, Duration::ZERO).unwrap();
+        self.acknowledge(&link);
+        link
+    }
+
+    pub fn acknowledge(&mut self, link: &DeviceLink) {
+        self.tell(link, ToAnchor::Acknowledge(self.authority.revision()));
+    }
+
+    pub fn tell(&mut self, link: &DeviceLink, message: ToAnchor) -> Option<ToDevice> {
+        self.authority.receive(link, message, self.now, &mut self.prg).unwrap()
+    }
+
+    pub fn ask(&mut self, link: &DeviceLink, question: Question) -> Answer {
+        match self.tell(link, ToAnchor::Ask(1, question)) {
+            Some(ToDevice::Answer(1, answer)) => answer,
+            other => panic!("a question got {other:?}"),
+        }
+    }
+}

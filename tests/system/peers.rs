@@ -1,0 +1,283 @@
+//! What the anchor does with a peer that holds a real key, and is greedy, slow or a thief.
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use anchor_crypto::Ratchet;
+use anchor_manager::{STATE_FILE, State};
+use anchor_protocol::codec::Value;
+use anchor_protocol::device_link::{Greeting, Heartbeat, HeldTerms, Question, ToAnchor, ToDevice};
+use anchor_protocol::handshake::{Initiator, service};
+use anchor_protocol::identity::Identity;
+use anchor_protocol::link::MAX_MANAGER;
+use anchor_protocol::manager_link::{Reply, Request};
+use anchor_protocol::{Dpid, Handle, Kind, Party, Refusal, Terms};
+use anchor_system::link::Link;
+use anchor_system::net::Dialer;
+use anchor_system::random::Randomness;
+use anchor_system::wire::Wire;
+use rustix::process::Signal;
+use tokio::runtime::{Builder, Runtime};
+
+use crate::support::*;
+
+/// A link on which the test says what it likes.
+struct Peer {
+    link: Link,
+    runtime: Runtime,
+}
+
+impl Peer {
+    /// Waits for `pause` before it sends its proof.
+    fn open(
+        anchor: SocketAddr,
+        service: &str,
+        handle: Handle,
+        key: &Ratchet,
+        pause: Duration,
+    ) -> Result<Self, Refusal> {
+        let runtime = Builder::new_current_thread().enable_all().build().unwrap();
+        let link = runtime.block_on(async {
+            let mut prg = Randomness::new().unwrap().fresh();
+            let (initiator, hello) = Initiator::start(service, handle, key, &mut prg);
+            let address = anchor.to_string().parse().unwrap();
+            let mut wire = Wire::dial(&Dialer::default(), &address).await?;
+            let challenge = wire.exchange(&[hello]).await?;
+            let (session, proof) = initiator.finish(&challenge, &mut key.clone())?;
+            tokio::time::sleep(pause).await;
+            wire.send(&[proof]).await?;
+            Link::new(wire, session, MAX_MANAGER)
+        })?;
+        Ok(Self { link, runtime })
+    }
+
+    fn device(anchor: SocketAddr, identity: &Identity, pause: Duration) -> Result<Self, Refusal> {
+        let handle = identity.device.handle;
+        let mut peer = Self::open(anchor, service::DEVICE, handle, &identity.link, pause)?;
+        peer.receive::<ToDevice>()?;
+        let greeting = Greeting { nonce: identity.nonce, version: "test".into(), stamp: None };
+        peer.send(&ToAnchor::Greeting(greeting));
+        peer.receive::<ToDevice>().map(|_| peer)
+    }
+
+    fn manager(anchor: SocketAddr, state: &State) -> Result<Self, Refusal> {
+        let mut peer =
+            Self::open(anchor, service::MANAGER, state.handle, &state.link, Duration::ZERO)?;
+        match peer.receive()? {
+            Reply::Refused(refusal) => Err(refusal),
+            _ => Ok(peer),
+        }
+    }
+
+    /// The message leaves during the next `receive`.
+    fn send(&mut self, message: &impl Value) {
+        self.link.send(message);
+    }
+
+    fn receive<T: Value>(&mut self) -> Result<T, Refusal> {
+        self.runtime.block_on(self.link.receive_unless_stalled(PATIENCE))
+    }
+
+    /// Returns once the anchor has taken everything sent before.
+    fn heartbeat(&mut self) {
+        self.send(&ToAnchor::Heartbeat(Heartbeat::default()));
+        while !matches!(self.receive().unwrap(), ToDevice::HeartbeatReply(_)) {}
+    }
+}
+
+/// Enrols a device and joins, with no sidecar left running.
+fn joined(net: &Deployment, kind: &str, name: &str, settings: &str) -> Identity {
+    net.enrol(kind, name, settings);
+    net.site.run(&format!("join {name}.token --state {name}"));
+    anchor_sidecar::state::read(&net.site.path(name)).unwrap().identity.unwrap()
+}
+
+fn manager_state(net: &Deployment, name: &str) -> State {
+    STATE_FILE.read(&net.site.path(name).join("manager.state")).unwrap().unwrap()
+}
+
+/// Runs `meanwhile` once `round` has been answered, while another thread repeats that.
+fn during_flood(mut round: impl FnMut() -> Result<(), Refusal> + Send, meanwhile: impl FnOnce()) {
+    struct StopOnDrop<'a>(&'a AtomicBool);
+    impl Drop for StopOnDrop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Ordering::Relaxed);
+        }
+    }
+    let stop = AtomicBool::new(false);
+    let answered = AtomicU64::new(0);
+    thread::scope(|scope| {
+        let _stop = StopOnDrop(&stop);
+        scope.spawn(|| {
+            while !stop.load(Ordering::Relaxed) {
+                match round() {
+                    Ok(()) => drop(answered.fetch_add(1, Ordering::Relaxed)),
+                    Err(_) => thread::sleep(millis(20)),
+                }
+            }
+        });
+        wait_until("the flood to be answered", || answered.load(Ordering::Relaxed) > 0);
+        meanwhile();
+    });
+}
+
+/// The part of one processor that the anchor uses over five seconds. A busy host only lowers it.
+fn load(anchor: &Daemon) -> f64 {
+    let used = || {
+        let path = format!("/proc/{}/schedstat", anchor.pid().as_raw_nonzero());
+        let stat = fs::read_to_string(path).unwrap();
+        Duration::from_nanos(stat.split(' ').next().unwrap().parse().unwrap())
+    };
+    let started = Instant::now();
+    let before = used();
+    thread::sleep(Duration::from_secs(5));
+    let load = (used() - before).div_duration_f64(started.elapsed());
+    eprintln!("measured: the anchor's load: {load:.3}");
+    load
+}
+
+#[test]
+fn invariant_12_a_controller_that_floods_rechecks_cannot_hold_up_its_revocation() {
+    let net = Deployment::start();
+    for switch in 1..=8 {
+        let dpids: Vec<_> = (0..256).map(|id| Dpid(switch << 32 | id << 1).to_string()).collect();
+        net.enrol("switch", &format!("s{switch}"), &format!("--dpid {}", dpids.join(",")));
+    }
+    let controller = joined(&net, "controller", "c0", "--address 127.0.0.1:1");
+    let mut manager = Peer::manager(net.address, &manager_state(&net, "main")).unwrap();
+    manager.send(&Request::Status);
+    let Ok(Reply::Status(status)) = manager.receive() else { panic!() };
+    // Terms that still stand get no ruling, so the anchor never has to wait for its reader.
+    let held = status.devices.iter().filter_map(|switch| {
+        let terms = Terms {
+            switch: Party { name: switch.name.clone(), enrolment: switch.enrolment },
+            controller: controller.device.party(),
+            dpids: switch.dpids.clone()?,
+            policy: status.groups[0].group.policy,
+        };
+        Some(HeldTerms::of(&terms, Kind::Controller))
+    });
+    let question = ToAnchor::Ask(1, Question::Recheck(held.cycle().take(256).collect()));
+    let mut peer = Peer::device(net.address, &controller, Duration::ZERO).unwrap();
+    (0..100).for_each(|_| peer.send(&question));
+    let round = || {
+        peer.send(&question);
+        peer.receive::<ToDevice>().map(drop)
+    };
+    during_flood(round, || {
+        let started = Instant::now();
+        net.manage("status");
+        report_time("`status` during a flood of rechecks", started.elapsed());
+        assert!(load(&net.anchor) < 0.65);
+        assert_mentions(&net.manage("device revoke c0"), &["Revoked c0."]);
+    });
+}
+
+#[test]
+fn invariant_12_a_revoked_device_gains_nothing_by_linking_again() {
+    let net = Deployment::start();
+    let controller = joined(&net, "controller", "c0", "--address 127.0.0.1:1");
+    net.manage("device revoke c0");
+    let round = || {
+        let mut peer = Peer::device(net.address, &controller, Duration::ZERO)?;
+        (0..500).for_each(|_| peer.send(&ToAnchor::Heartbeat(Heartbeat::default())));
+        (0..500).try_for_each(|_| peer.receive::<ToDevice>().map(drop))
+    };
+    during_flood(round, || assert!(load(&net.anchor) < 0.1));
+}
+
+#[test]
+fn invariant_12_a_manager_that_floods_requests_leaves_time_for_another() {
+    let net = Deployment::start();
+    net.add_manager("lab");
+    let mut peer = Peer::manager(net.address, &manager_state(&net, "lab")).unwrap();
+    (0..1000).for_each(|_| peer.send(&Request::Random(4096)));
+    let round = || {
+        peer.send(&Request::Random(4096));
+        peer.receive::<Reply>().map(drop)
+    };
+    during_flood(round, || {
+        let started = Instant::now();
+        net.manage("status");
+        report_time("`status` during a manager's flood", started.elapsed());
+        assert!(load(&net.anchor) < 0.65);
+    });
+}
+
+#[test]
+fn invariant_12_a_reset_closes_the_old_keys_links() {
+    let net = Deployment::start();
+    let stolen = manager_state(&net, "main");
+    let mut links: Vec<_> = (0..16).map(|_| Peer::manager(net.address, &stolen).unwrap()).collect();
+    assert_eq!(Peer::manager(net.address, &stolen).err(), Some(Refusal::Overloaded));
+
+    net.site.run("manager reset main --recovery-key master.key --manager new --state anchor");
+    Manager::at(&net.site, "new").manage("status");
+    for link in &mut links {
+        assert_eq!(link.receive::<Reply>().err(), Some(Refusal::Cut));
+    }
+}
+
+#[test]
+fn invariant_9_revoke_names_a_frozen_controller_that_the_switch_has_moved_away_from() {
+    let mut net = Deployment::start();
+    let c0 = net.controller("c0");
+    let switches = [net.switch("s1", 1), net.switch("s2", 2)];
+    let _channels = switches.each_ref().map(SwitchHost::connect);
+    c0.sidecar.signal(Signal::STOP);
+    for (name, switch) in ["s1", "s2"].iter().zip(&switches) {
+        switch.sidecar.signal(Signal::STOP);
+        net.manage(&format!("device set {name} --group elsewhere"));
+    }
+    assert_mentions(&net.manage("device revoke s1"), &["Not acknowledged by: c0, s1."]);
+    net.anchor.kill();
+    net.anchor.start_ready();
+    assert_mentions(&net.manage("device revoke s2"), &["Not acknowledged by: c0, s2."]);
+}
+
+#[test]
+fn invariant_6_a_thief_that_jumps_to_the_last_epoch_raises_an_alert_and_locks_nobody_out() {
+    let net = Deployment::start();
+    let mut device = joined(&net, "switch", "s1", "--dpid 0x1");
+    let mut manager = manager_state(&net, "main");
+    device.link.advance_to(u32::MAX - 1);
+    manager.link.advance_to(u32::MAX - 1);
+    Peer::device(net.address, &device, Duration::ZERO).unwrap();
+    Peer::manager(net.address, &manager).unwrap();
+
+    SwitchHost::new(&net.site, "s1", 1, "").sidecar.start_ready();
+    assert_mentions(&net.wait_event("epoch_jump", "s1").to_string(), &["device reissue"]);
+    assert_mentions(&net.manage("events --alerts"), &["manager main", "manager reset"]);
+}
+
+#[test]
+fn invariant_13_a_slow_device_links_and_a_silent_one_goes_offline_but_keeps_its_link() {
+    let net = Deployment::start();
+    let identity = joined(&net, "switch", "s1", "--dpid 0x1");
+    let mut peer = Peer::device(net.address, &identity, Duration::from_secs(6)).unwrap();
+    net.wait_device("s1", "online", true);
+    thread::sleep(Duration::from_secs(18));
+    net.wait_device("s1", "online", false);
+    peer.heartbeat();
+    assert_eq!(net.device("s1")["online"], true);
+}
+
+#[test]
+fn two_bridges_with_one_id_raise_one_alert_that_names_both_in_safe_text() {
+    let net = Deployment::start();
+    let identity = joined(&net, "switch", "s1", "--dpid 0x1");
+    let mut peer = Peer::device(net.address, &identity, Duration::ZERO).unwrap();
+    for dpid in [2, 1, 1] {
+        let hostile = format!("br1\"\n\x1b[2J{}", "x".repeat(1000));
+        peer.send(&ToAnchor::DuplicateDpid(Dpid(dpid), "br0".into(), hostile));
+    }
+    peer.heartbeat();
+    let alerts: Vec<_> =
+        net.events().into_iter().filter(|it| it["kind"] == "duplicate_dpid").collect();
+    let [alert] = &alerts[..] else { panic!("{alerts:?}") };
+    let detail = alert["detail"].as_str().unwrap();
+    assert_mentions(detail, &["0x0000000000000001", "\"br0\" and \"br1???[2Jxxx"]);
+    assert!(detail.len() < 400 && alert["alert"] == true && alert["device"] == "s1");
+}
