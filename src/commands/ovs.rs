@@ -4,16 +4,17 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anchor_protocol::Kind;
-use anchor_sidecar::ovs::{self, Job, Note, Options, OvsError};
+use anchor_sidecar::ovs::{self, AttachOptions, Context, Event, OvsError};
 use anchor_sidecar::plain::PlainAddress;
 use clap::{Args, Subcommand};
 
 use super::Outcome;
 use crate::{config, output};
 
-/// Of a packaged Open vSwitch, and of one built from source.
+/// The run directory of a packaged Open vSwitch, and of one built from source.
 const RUN_DIRS: [&str; 2] = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"];
 
+/// The subcommands of `anchor ovs`.
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Point a bridge at this host's sidecar, keeping its flows and controller settings
@@ -34,14 +35,16 @@ pub enum Command {
         /// Attach although the sidecar is not ready, or the datapath ID is not enrolled
         #[arg(long)]
         force: bool,
-        /// How long to wait for the sidecar, and then for the bridge's channels
-        #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
-        wait: Duration,
+        /// How long to wait for the sidecar, and then for the bridge's channels [default: 10s for
+        /// the sidecar to start, and 60s for the network]
+        #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+        wait: Option<Duration>,
     },
     /// Give a bridge back the controllers that it had before
     Detach(Bridge),
 }
 
+// The arguments that name a bridge. A doc comment here would become part of the help.
 #[derive(Args, Debug)]
 pub struct Bridge {
     /// The bridge's name in Open vSwitch
@@ -67,15 +70,15 @@ fn default_database() -> PathBuf {
 }
 
 impl Bridge {
-    fn work(&self, work: impl FnOnce(&Job<'_>) -> Result<(), OvsError>) -> Outcome {
+    fn run(&self, command: impl FnOnce(&Context<'_>) -> Result<(), OvsError>) -> Outcome {
         let name = &self.name;
-        let tell = |note: Note<'_>| match note {
-            Note::Warning(warning) => output::remark(format_args!("warning: {name}: {warning}")),
-            // A reader that has gone must not leave the bridge half moved.
-            note => drop(output::line(format_args!("{name}: {note}"))),
+        let report = |event: Event<'_>| match event {
+            Event::Warning(warning) => output::remark(format_args!("warning: {name}: {warning}")),
+            // A closed standard output must not leave the bridge half moved.
+            event => drop(output::line(format_args!("{name}: {event}"))),
         };
         let database = self.db.clone().unwrap_or_else(default_database);
-        Ok(work(&Job { database: &database, bridge: name, tell: &tell })?)
+        Ok(command(&Context::new(&database, name, &report))?)
     }
 }
 
@@ -84,10 +87,10 @@ impl Command {
         match self {
             Self::Attach { bridge, state, to, in_band, force, wait } => {
                 let state = state.unwrap_or_else(|| config::sidecar_state(Kind::Switch));
-                let options = Options { state: &state, to: &to, in_band, force, wait };
-                bridge.work(|job| ovs::attach(job, &options))
+                let options = AttachOptions { state: &state, to: &to, in_band, force, wait };
+                bridge.run(|context| ovs::attach(context, &options))
             }
-            Self::Detach(bridge) => bridge.work(ovs::detach),
+            Self::Detach(bridge) => bridge.run(ovs::detach),
         }
     }
 }

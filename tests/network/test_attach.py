@@ -2,12 +2,14 @@
 
 import json
 import re
+import signal
+import threading
 from contextlib import contextmanager
 
 import pytest
 
 from anchor_mininet.process import free_address, run, wait_for
-from device import anchor, attach, detach
+from device import anchor, attach, detach, doctor
 from harness import require
 
 SETTINGS = "target,connection_mode,max_backoff,inactivity_probe,other_config,external_ids"
@@ -219,6 +221,26 @@ def test_attach_says_why_no_channel_came(c0, s1, ovs, bridge):
     said = wait_for("the cause", failure)
     assert "`anchor ovs detach` undoes that" in said
     assert "ptcp:6699:127.0.0.1 still gives OpenFlow access" in said
+
+
+@pytest.mark.parametrize("setting", ["datapath-id=1", "datapath-id=0x0", "hwaddr=1"])
+def test_a_datapath_id_that_open_vswitch_ignores(setting, s1, ovs):
+    settings = ["datapath_type=netdev", f"other_config:{setting}"]
+    ovs.vsctl("add-br", "br0", "--", "set", "Bridge", "br0", *settings)
+    if setting.startswith("datapath-id"):
+        assert f"ignores other_config:{setting};" in attach(ovs, "br0", s1, status=4).stderr
+    assert "its datapath ID can change" in attach(ovs, "br0", s1, "--force").stderr
+
+
+def test_the_default_wait_outlasts_a_slow_controller(c0, s1, ovs, bridge, cleanup):
+    bridge("br0", 1).dial(free_address())
+    wait_for("the path", lambda: '"the sidecar of c0' in json.dumps(doctor(s1.state)))
+    c0.process.send_signal(signal.SIGSTOP)
+    wake = threading.Timer(13, c0.process.send_signal, [signal.SIGCONT])
+    wake.start()
+    cleanup.callback(wake.join)
+    done = anchor("ovs", "attach", "br0", "--state", s1.state, **ovs.variables)
+    assert "has a channel to c0" in done.stdout
 
 
 def test_marks_from_a_later_release_are_left_alone(ovs, bridge):

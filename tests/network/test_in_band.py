@@ -99,6 +99,21 @@ def test_an_in_band_bridge_starts_from_nothing(site, lan, namespace, tmp_path):
     assert ovs.vsctl("get-controller", "br0") == ""
 
 
+def test_the_hosts_address_is_on_another_internal_port(site, lan):
+    ovs = site.ovs
+    with site.host, ThreadPoolExecutor() as pool:
+        ovs.vsctl("add-port", "br0", "mgmt0", "--", "set", "Interface", "mgmt0", "type=internal")
+        run("ip", "address", "flush", "br0")
+        run("ip", "address", "add", f"{site.host.ip}/24", "dev", "mgmt0")
+        run("ip", "link", "set", "mgmt0", "up")
+        attached = pool.submit(attach, ovs, "br0", site.s1)
+        site.plain.accept()
+        assert "has a channel to c0" in attached.result().stdout
+        assert not site.host.pings(lan.ip)
+        detach(ovs, "br0")
+    assert ovs.vsctl("get-controller", "br0") == ""
+
+
 def test_no_path_is_opened_that_could_become_a_tls_connection(site, tmp_path):
     site.ovs.vsctl("set-ssl", *(tmp_path / name for name in ("key", "certificate", "authority")))
     with site.host:

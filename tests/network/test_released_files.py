@@ -10,9 +10,7 @@ from anchor_mininet.deployment import anchor_binary
 from anchor_mininet.process import run
 from emulated import EchoController, wait_connected
 
-RELEASES = sorted(
-    path for path in (Path(__file__).parents[1] / "fixtures").iterdir() if path.is_dir()
-)
+RELEASES = sorted(path.parent for path in Path(__file__).parents[1].glob("fixtures/*/anchor"))
 
 
 def holds(now, then):

@@ -1,4 +1,4 @@
-//! From a sidecar's facts to findings.
+//! Turns the facts that a sidecar reports into findings, each with its cause and its cure.
 
 use anchor_protocol::Refusal;
 
@@ -17,6 +17,7 @@ const BRIDGE_FAULTS: [Refusal; 8] = [
     Refusal::Replaced,
 ];
 
+/// Every finding about a running sidecar, after the one about its `state`.
 pub fn running(state: Finding, facts: &Facts) -> Vec<Finding> {
     let mut findings = vec![state];
     if !facts.state_writable {
@@ -37,14 +38,15 @@ pub fn running(state: Finding, facts: &Facts) -> Vec<Finding> {
     findings
 }
 
-/// One address that serves is enough; the others may be standbys.
+/// The finding about the anchor, from a probe of each of its addresses. One that serves is enough,
+/// as the others may be standbys. If none does, the one that answered most fully is reported.
 pub fn knocks(knocks: &[Knock]) -> Finding {
     use Refusal::{NotServing, Timeout, Unreachable};
 
-    let telling = knocks.iter().min_by_key(|(_, fault)| {
+    let best = knocks.iter().min_by_key(|(_, fault)| {
         fault.map(|fault| (matches!(fault, Unreachable | Timeout), fault == NotServing))
     });
-    match telling {
+    match best {
         None => Check::Anchor.refused(Refusal::NoLink, "no address of the anchor is known"),
         Some((address, None)) => {
             Check::Anchor.ok(format_args!("the anchor at {address} knows this device"))
@@ -61,8 +63,10 @@ pub fn knocks(knocks: &[Knock]) -> Finding {
     }
 }
 
+/// Whether the sidecar has a link to the anchor, and whether policy lets it have channels.
 pub fn anchor_and_policy(facts: &Facts) -> Vec<Finding> {
-    let (name, linked) = (&facts.name, Check::Anchor.ok("the link is up"));
+    let name = &facts.name;
+    let linked = Check::Anchor.ok("the link is up");
     match facts.obstacle {
         None => vec![linked, policy(facts)],
         Some(Refusal::Revoked) => vec![
@@ -84,14 +88,16 @@ pub fn anchor_and_policy(facts: &Facts) -> Vec<Finding> {
 }
 
 fn policy(facts: &Facts) -> Finding {
-    let (name, groups) = (&facts.name, joined(facts.role.groups()));
+    let name = &facts.name;
+    let groups = joined(facts.role.groups());
     let Side::Switch { listeners, controllers } = &facts.side else {
         return Check::Policy.ok(format_args!("{name} may serve the switches in {groups}"));
     };
     let mut pinned = listeners.iter().filter_map(|listener| listener.pinned.as_ref());
-    let stranger = pinned.find(|pinned| !controllers.iter().any(|peer| pinned.matches(&peer.name)));
+    let disallowed =
+        pinned.find(|pinned| !controllers.iter().any(|peer| pinned.matches(&peer.name)));
     let allowed = joined(controllers.iter().map(|peer| &peer.name));
-    match stranger {
+    match disallowed {
         _ if controllers.is_empty() => Check::Policy.problem(
             Refusal::NotAllowed.label(),
             format_args!("the group {groups} has no controller"),
@@ -108,19 +114,20 @@ fn policy(facts: &Facts) -> Finding {
     }
 }
 
+/// Whether a controller's sidecar answered a probe.
 pub fn peer(Peer { name, address, fault, .. }: &Peer) -> Finding {
     let subject = format!("the sidecar of {name} at {address}");
     let Some(fault) = *fault else { return Check::Peer.ok(format_args!("{subject} answers")) };
-    let (finding, mend) =
-        (Check::Peer.refused(fault, subject), format!("`anchor device set {name} --address`"));
+    let finding = Check::Peer.refused(fault, subject);
+    let set_address = format!("`anchor device set {name} --address`");
     match fault {
         Refusal::ControllerOffline => finding.cured_by(format_args!("run `anchor doctor` on {name}")),
         Refusal::Unreachable | Refusal::Timeout => finding.cured_by(format_args!(
-            "it is linked to the anchor, so let this host reach that port, or correct the address with {mend}"
+            "it is linked to the anchor, so let this host reach that port, or correct the address with {set_address}"
         )),
         Refusal::PlainOpenFlow | Refusal::NotAnchor | Refusal::WrongService | Refusal::Cut => finding
             .cured_by(format_args!(
-                "something other than that sidecar listens there; give the sidecar's own address with {mend}"
+                "something other than that sidecar listens there; give the sidecar's own address with {set_address}"
             )),
         _ => finding,
     }
@@ -157,8 +164,8 @@ fn bridge_faults(facts: &Facts) -> impl Iterator<Item = Finding> {
 
 /// Why a bridge that points at `listener` has no channel.
 pub fn unserved(facts: &Facts, peers: &[Peer], listener: &Listener) -> Finding {
-    let named = peers.iter().map(|peer| peer.datapaths.len()).sum();
-    bridge_fault(facts, named).unwrap_or_else(|| {
+    let identified = peers.iter().map(|peer| peer.datapaths.len()).sum();
+    bridge_fault(facts, identified).unwrap_or_else(|| {
         Check::Channels.problem(
             "no_bridge",
             format_args!("it has no channel through {}", listener.target),
@@ -176,10 +183,11 @@ fn no_bridge(listeners: &[Listener]) -> Finding {
     )
 }
 
-/// `named` channels have told their datapath ID.
-fn bridge_fault(facts: &Facts, named: usize) -> Option<Finding> {
+/// The likeliest reason that a bridge has no channel. `identified` counts the open channels whose
+/// datapath ID is known.
+fn bridge_fault(facts: &Facts, identified: usize) -> Option<Finding> {
     bridge_faults(facts).next().or_else(|| {
-        (facts.channels as usize > named).then(|| {
+        (facts.channels as usize > identified).then(|| {
             Check::Channels.problem(
                 "no_handshake",
                 "a channel is open, but the controller has not asked for its datapath ID",
@@ -213,11 +221,11 @@ fn controller(facts: &Facts, backend: &Backend) -> Vec<Finding> {
         count => Check::Channels.ok(format_args!("{count} open")),
     });
     // Anyone on the network can cause these, so they are no fault of this device.
-    let strangers = facts.refusals.iter().filter(|(refusal, _)| {
+    let remote_faults = facts.refusals.iter().filter(|(refusal, _)| {
         matches!(refusal, Refusal::PlainOpenFlow | Refusal::Tls | Refusal::ForeignDpid)
     });
     findings.extend(
-        strangers.map(|(refusal, case)| Check::Channels.refused(*refusal, case).as_warning()),
+        remote_faults.map(|(refusal, case)| Check::Channels.refused(*refusal, case).as_warning()),
     );
     let closed = || Check::Exposure.ok("the controller's OpenFlow port is closed to the network");
     findings.extend(backend.exposure().or_else(|| (backend.listening == Some(true)).then(closed)));
@@ -225,6 +233,7 @@ fn controller(facts: &Facts, backend: &Backend) -> Vec<Finding> {
 }
 
 impl Backend {
+    /// A problem if switches can reach the controller without passing its sidecar.
     pub fn exposure(&self) -> Option<Finding> {
         (!self.exposed.is_empty()).then(|| {
             Check::Exposure.problem(

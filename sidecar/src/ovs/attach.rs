@@ -8,8 +8,7 @@ use anchor_protocol::{Address, Dpid, Name};
 use anchor_system::net::is_loopback;
 
 use super::bridge::{Bridge, Edit, Origin};
-use super::database::Database;
-use super::{Job, Note, OvsError, Warning, in_band, plan};
+use super::{Context, Event, OvsError, Warning, in_band, plan, tables};
 use crate::doctor::facts::{self, Facts, Listener, Peer, Request, Side};
 use crate::doctor::{self, Finding, joined};
 use crate::plain::PlainAddress;
@@ -18,10 +17,14 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A probe costs the anchor a grant.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const DEFAULT_TARGET: &str = "tcp:127.0.0.1:6633";
-/// A socket that nobody has. It holds a bridge's first controller off until its flows are back.
-const NOWHERE: &str = "unix:anchor-is-attaching";
+/// The default wait for a sidecar that may be starting on this host.
+const STARTUP_WAIT: Duration = Duration::from_secs(10);
+/// The default wait for the network: some ten round trips of 2 s, and several of Open vSwitch's
+/// retries, which come up to 8 s apart.
+const NETWORK_WAIT: Duration = Duration::from_secs(60);
 
-pub struct Options<'a> {
+/// How [`attach`] finds the sidecar, and what it checks.
+pub struct AttachOptions<'a> {
     /// The state directory of the switch's sidecar.
     pub state: &'a Path,
     /// Which of its listeners to use; empty for those that suit the bridge.
@@ -30,44 +33,58 @@ pub struct Options<'a> {
     pub in_band: bool,
     /// Turns what is wrong with the sidecar or its path into warnings.
     pub force: bool,
-    /// For the path to be ready, and again for the channels.
-    pub wait: Duration,
+    /// How long to wait for the path to be ready, and again for the channels.
+    pub wait: Option<Duration>,
 }
 
-/// What the sidecar said, once its path was ready or the wait was over.
-#[derive(Default)]
-struct View {
+/// The sidecar's listeners that the bridge will use, and the controllers behind them.
+struct Endpoints {
     listeners: Vec<Listener>,
     peers: Vec<Peer>,
 }
 
-pub fn attach(job: &Job<'_>, options: &Options<'_>) -> Result<(), OvsError> {
-    let attaching = Attaching { job, options };
-    let bridge = job.read()?;
+/// Points the bridge at its sidecar, and waits for its channels.
+pub fn attach(context: &Context<'_>, options: &AttachOptions<'_>) -> Result<(), OvsError> {
+    // Saved tables go back first, whether or not the sidecar is ready.
+    drop(context.lock_and_recover()?);
+    let bridge = context.read_bridge()?;
     let dpid = bridge.dpid.ok_or(OvsError::NoDpid)?;
-    let (view, is_ready) = attaching.prepare(dpid)?;
-    attaching.warn_of(&bridge, dpid, &view);
-    attaching.point_at(&view)?;
-    if is_ready { attaching.see_channels(dpid, &view.listeners) } else { Ok(()) }
+    if let Some(setting) = &bridge.ignored_dpid {
+        context.warn(Warning::IgnoredDpid { setting });
+    }
+    let attach = Attach { context, options };
+    let (endpoints, is_ready) = attach.wait_until_ready(dpid)?;
+    attach.warn_of_settings(&bridge, dpid, &endpoints);
+    attach.move_controllers(&endpoints)?;
+    if is_ready { attach.wait_for_channels(dpid, &endpoints.listeners) } else { Ok(()) }
 }
 
-struct Attaching<'a> {
-    job: &'a Job<'a>,
-    options: &'a Options<'a>,
+/// One run of [`attach`].
+struct Attach<'a> {
+    context: &'a Context<'a>,
+    options: &'a AttachOptions<'a>,
 }
 
-impl Attaching<'_> {
-    /// Waits until the bridge would have a channel, since moving it sooner would cut it off.
-    fn prepare(&self, dpid: Dpid) -> Result<(View, bool), OvsError> {
-        let Options { state, force, wait, .. } = *self.options;
+impl Attach<'_> {
+    /// Waits until the bridge would have a channel, since moving it sooner would cut it off. Also
+    /// returns whether it would, which only `force` lets be false.
+    fn wait_until_ready(&self, dpid: Dpid) -> Result<(Endpoints, bool), OvsError> {
+        let AttachOptions { state, force, .. } = *self.options;
         let started = Instant::now();
+        let is_over = |default| started.elapsed() >= self.options.wait.unwrap_or(default);
         let identity = loop {
             match doctor::read_identity(state) {
+                Ok(identity) => break identity,
                 // A sidecar that has just been started may still be joining.
-                Err(_) if state.is_dir() && started.elapsed() < wait => {
-                    std::thread::sleep(POLL_INTERVAL)
+                Err(finding) => {
+                    let is_joining = finding.reason == Some("joining");
+                    if !state.is_dir()
+                        || is_over(if is_joining { NETWORK_WAIT } else { STARTUP_WAIT })
+                    {
+                        return Err(not_ready(finding));
+                    }
+                    std::thread::sleep(POLL_INTERVAL);
                 }
-                identity => break identity.map_err(not_ready)?,
             }
         };
         if identity.device.role.dpids().is_none() {
@@ -75,32 +92,34 @@ impl Attaching<'_> {
         }
         loop {
             let facts = self.ask(Request::Probe);
-            let (view, verdict, anchors) = match &facts {
+            let (endpoints, verdict) = match &facts {
                 Ok(facts) => {
-                    let view = self.view(facts)?;
+                    let endpoints = self.endpoints(facts)?;
                     let verdict = check_dpid(dpid, &facts.name, &facts.role)
-                        .and_then(|()| check_path(facts, &view).map_err(not_ready));
-                    (view, verdict, &facts.anchors)
+                        .and_then(|()| check_path(facts, &endpoints).map_err(not_ready));
+                    (endpoints, verdict)
                 }
                 Err(finding) => {
-                    let view = View { listeners: self.assumed_listeners(), ..View::default() };
-                    (view, Err(not_ready(finding.clone())), &identity.anchors)
+                    let listeners = self.assumed_listeners();
+                    (Endpoints { listeners, peers: Vec::new() }, Err(not_ready(finding.clone())))
                 }
             };
-            let can_heal = matches!(verdict, Err(OvsError::NotReady(_)));
-            let is_last = !can_heal || started.elapsed() >= wait;
+            let anchors = facts.as_ref().map_or(&identity.anchors, |facts| &facts.anchors);
+            let may_pass = matches!(verdict, Err(OvsError::NotReady(_)));
+            let is_last =
+                !may_pass || is_over(if facts.is_ok() { NETWORK_WAIT } else { STARTUP_WAIT });
             // The path to the anchor comes first, and brings the list of controllers.
-            let opened = (force || (facts.is_ok() && (verdict.is_ok() || can_heal)))
-                && self.open_paths(anchors, &view.peers, is_last)?;
+            let opened = (force || (facts.is_ok() && (verdict.is_ok() || may_pass)))
+                && self.open_in_band_paths(anchors, &endpoints.peers, is_last)?;
             match verdict {
-                Ok(()) => return Ok((view, true)),
-                Err(_) if can_heal && opened => {}
+                Ok(()) => return Ok((endpoints, true)),
+                Err(_) if may_pass && opened => {}
                 Err(_) if !is_last => {
                     std::thread::sleep(if facts.is_ok() { PROBE_INTERVAL } else { POLL_INTERVAL });
                 }
                 Err(error) if force => {
-                    self.job.warn(Warning::Forced(&error));
-                    return Ok((view, false));
+                    self.context.warn(Warning::Forced(&error));
+                    return Ok((endpoints, false));
                 }
                 Err(error) => return Err(error),
             }
@@ -116,7 +135,7 @@ impl Attaching<'_> {
         }
     }
 
-    fn view(&self, facts: &Facts) -> Result<View, OvsError> {
+    fn endpoints(&self, facts: &Facts) -> Result<Endpoints, OvsError> {
         let Side::Switch { listeners: all, controllers } = &facts.side else {
             return Err(OvsError::NotASwitch);
         };
@@ -130,19 +149,21 @@ impl Attaching<'_> {
             }
         }
         if listeners.is_empty() {
-            listeners = plan::default_listeners(all, self.job.read()?.controllers().count());
+            listeners =
+                plan::default_listeners(all, self.context.read_bridge()?.controllers().count());
         }
-        Ok(View { listeners, peers: controllers.clone() })
+        Ok(Endpoints { listeners, peers: controllers.clone() })
     }
 
+    /// The listeners for `force` to use when no sidecar answers.
     fn assumed_listeners(&self) -> Vec<Listener> {
         let given = self.options.to.iter().map(PlainAddress::target);
         let default = self.options.to.is_empty().then(|| DEFAULT_TARGET.into());
         given.chain(default).map(|target| Listener { target, pinned: None }).collect()
     }
 
-    /// Returns whether it opened any.
-    fn open_paths(
+    /// Returns whether it opened any. Only the last try warns, so that each warning comes once.
+    fn open_in_band_paths(
         &self,
         anchors: &[Address],
         peers: &[Peer],
@@ -151,9 +172,9 @@ impl Attaching<'_> {
         let remote = anchors.iter().chain(peers.iter().map(|peer| &peer.address));
         let remote = remote.filter(|address| !is_loopback(address));
         let resolved: Vec<_> = remote.map(|to| (to, in_band::paths_to(to))).collect();
-        let paths: Vec<_> = resolved.iter().flat_map(|(_, paths)| paths).copied().collect();
-        let bridge = self.job.read()?;
-        if !self.options.in_band && !in_band::is_needed(self.job.bridge, &bridge, &paths) {
+        let mut paths: Vec<_> = resolved.iter().flat_map(|(_, paths)| paths).copied().collect();
+        let bridge = self.context.read_bridge()?;
+        if !self.options.in_band && !in_band::is_needed(&bridge, &paths) {
             return Ok(false);
         }
         if bridge.in_band_disabled {
@@ -168,75 +189,80 @@ impl Attaching<'_> {
             // A name that does not resolve just now must not cost a path that works.
             is_complete &= !(is_name && paths.is_empty());
             if is_last && paths.is_empty() {
-                self.job.warn(Warning::NotInBand(address));
+                self.context.warn(Warning::NotInBand(address));
             } else if is_last && is_name {
-                self.job.warn(Warning::NameInBand(address));
+                self.context.warn(Warning::NameInBand(address));
             }
         }
+        paths.extend(in_band::own_arp_paths(&bridge, &paths));
         let edits = in_band::edits(&bridge, &paths, is_complete);
-        self.job.edit(&bridge, &edits)?;
+        self.context.edit(&bridge, &edits)?;
         Ok(edits.iter().any(|edit| matches!(edit, Edit::AddInBand(_))))
     }
 
-    fn warn_of(&self, bridge: &Bridge, dpid: Dpid, view: &View) {
-        let job = self.job;
+    fn warn_of_settings(&self, bridge: &Bridge, dpid: Dpid, endpoints: &Endpoints) {
+        let context = self.context;
         if !bridge.is_secure {
-            job.warn(Warning::Standalone { bridge: job.bridge });
+            context.warn(Warning::Standalone { bridge: &bridge.name });
         }
         if !bridge.dpid_is_fixed {
-            job.warn(Warning::LooseDpid { bridge: job.bridge, dpid });
+            context.warn(Warning::UnfixedDpid { bridge: &bridge.name, dpid });
         }
-        for row in bridge.rows.iter().filter(|row| !row.is_primary && row.origin != Origin::InBand)
+        for row in
+            bridge.rows.iter().filter(|row| !row.is_controller && row.origin != Origin::InBand)
         {
             if !row.target.contains("unix:") {
-                job.warn(Warning::Bypass { target: &row.target });
+                context.warn(Warning::Bypass { target: &row.target });
             }
         }
         let controllers = bridge.controllers().filter(|row| row.origin != Origin::Added).count();
-        if controllers > view.listeners.len() {
-            job.warn(Warning::Merged { controllers, listeners: view.listeners.len() });
+        if controllers > endpoints.listeners.len() {
+            context.warn(Warning::Merged { controllers, listeners: endpoints.listeners.len() });
         }
     }
 
-    fn point_at(&self, view: &View) -> Result<(), OvsError> {
-        let (job, mut bridge) = (self.job, self.job.read()?);
-        let plan = |bridge: &Bridge| {
-            plan::attach(&bridge.controllers().collect::<Vec<_>>(), &view.listeners, &view.peers)
-        };
-        let edits = plan(&bridge);
+    fn move_controllers(&self, endpoints: &Endpoints) -> Result<(), OvsError> {
+        let context = self.context;
+        let _lock = context.lock_and_recover()?;
+        let bridge = context.read_bridge()?;
+        let mut listeners = endpoints.listeners.clone();
+        for Listener { target, .. } in &mut listeners {
+            *target = context.vswitchd.dialable(&bridge.name, target)?;
+            if bridge.has_service_row(target) {
+                return Err(OvsError::TargetInUse(target.clone()));
+            }
+        }
+        let controllers: Vec<_> = bridge.controllers().collect();
+        let edits = plan::attach(&controllers, &listeners, &endpoints.peers);
         if edits.is_empty() {
-            (job.tell)(Note::AlreadyAttached);
-        } else if bridge.controllers().next().is_some() {
-            job.edit(&bridge, &edits)?;
-        } else {
-            let database = Database(job.database);
-            job.keeping_tables(&bridge, || bridge.edit(&database, &[Edit::Add(NOWHERE.into())]))?;
-            bridge = job.read()?;
-            bridge.edit(&database, &plan(&bridge))?;
-            job.tell_of(&edits);
+            context.report(Event::AlreadyAttached);
+            return Ok(());
         }
-        Ok(())
+        tables::edit_controllers(context, &bridge, &edits)
     }
 
-    fn see_channels(&self, dpid: Dpid, listeners: &[Listener]) -> Result<(), OvsError> {
+    fn wait_for_channels(&self, dpid: Dpid, listeners: &[Listener]) -> Result<(), OvsError> {
+        let wait = self.options.wait.unwrap_or(NETWORK_WAIT);
         let started = Instant::now();
         loop {
             let facts = self.ask(Request::Look).map_err(no_channel)?;
-            let peers = self.view(&facts)?.peers;
+            let peers = self.endpoints(&facts)?.peers;
             let reached: Vec<_> = peers.iter().filter(|it| it.datapaths.contains(&dpid)).collect();
-            let is_over = started.elapsed() >= self.options.wait;
             let is_served = |listener| reached.iter().any(|peer| leads_to(listener, peer));
-            if listeners.iter().all(is_served) || is_over {
-                reached.iter().for_each(|peer| (self.job.tell)(Note::Connected(dpid, &peer.name)));
+            let unserved = listeners.iter().find(|listener| !is_served(listener));
+            if unserved.is_some() && started.elapsed() < wait {
+                std::thread::sleep(POLL_INTERVAL);
+                continue;
             }
-            match listeners.iter().find(|listener| !is_served(listener)) {
-                None => return Ok(()),
-                Some(_) if is_over && self.options.wait.is_zero() => return Ok(()),
-                Some(idle) if is_over => {
-                    return Err(no_channel(doctor::unserved(&facts, &peers, idle)));
+            for peer in &reached {
+                self.context.report(Event::Connected(dpid, &peer.name));
+            }
+            return match unserved {
+                Some(listener) if !wait.is_zero() => {
+                    Err(no_channel(doctor::unserved(&facts, &peers, listener)))
                 }
-                Some(_) => std::thread::sleep(POLL_INTERVAL),
-            }
+                _ => Ok(()),
+            };
         }
     }
 }
@@ -251,12 +277,12 @@ fn check_dpid(dpid: Dpid, name: &Name, role: &Role) -> Result<(), OvsError> {
 }
 
 /// Each listener needs a controller's sidecar that answers.
-fn check_path(facts: &Facts, view: &View) -> Result<(), Finding> {
+fn check_path(facts: &Facts, endpoints: &Endpoints) -> Result<(), Finding> {
     if let Some(problem) = doctor::anchor_and_policy(facts).into_iter().find(Finding::is_problem) {
         return Err(problem);
     }
-    for listener in &view.listeners {
-        let peers = view.peers.iter().filter(|peer| leads_to(listener, peer));
+    for listener in &endpoints.listeners {
+        let peers = endpoints.peers.iter().filter(|peer| leads_to(listener, peer));
         let best = peers.min_by_key(|peer| peer.fault.is_some()).map(doctor::peer);
         best.filter(Finding::is_problem).map_or(Ok(()), Err)?;
     }

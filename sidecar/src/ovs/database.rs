@@ -2,28 +2,27 @@
 //! can become syntax, and each change is one transaction.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::OvsError;
+use super::{OvsError, jsonrpc};
 
-const PATIENCE: Duration = Duration::from_secs(10);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
-const MAX_REPLY: u64 = 64 << 20;
 
-/// Each transaction has a connection of its own, so none is idle long enough to be probed.
+/// The socket of ovsdb-server. Each transaction has a connection of its own, so none is idle long
+/// enough to be probed.
 pub struct Database<'a>(pub &'a Path);
 
 impl Database<'_> {
     /// Returns each operation's result.
     pub fn transact(&self, operations: Vec<Value>) -> Result<Vec<Value>, OvsError> {
-        let reply = self.call([vec![json!("Open_vSwitch")], operations].concat());
-        let reply = reply.map_err(|source| OvsError::Database { socket: self.0.into(), source })?;
+        let params = [vec![json!("Open_vSwitch")], operations].concat();
+        let reply = UnixStream::connect(self.0)
+            .and_then(|socket| jsonrpc::call(socket, "transact", params))
+            .map_err(|source| OvsError::Database { socket: self.0.into(), source })?;
         let Some(results) = reply["result"].as_array() else {
             return Err(OvsError::Rejected(reply["error"].to_string()));
         };
@@ -45,7 +44,7 @@ impl Database<'_> {
             progress.clone(),
         ]);
         let awaited = counter(self.transact(operations)?, "next_cfg");
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + jsonrpc::TIMEOUT;
         while counter(self.transact(vec![progress.clone()])?, "cur_cfg") < awaited {
             if Instant::now() >= deadline {
                 return Err(OvsError::NotApplied);
@@ -54,22 +53,18 @@ impl Database<'_> {
         }
         Ok(())
     }
-
-    fn call(&self, params: Vec<Value>) -> io::Result<Value> {
-        let mut stream = UnixStream::connect(self.0)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
-        let request = json!({"method": "transact", "params": params, "id": 0});
-        stream.write_all(request.to_string().as_bytes())?;
-        let reader = BufReader::new(stream.take(MAX_REPLY));
-        Ok(Value::deserialize(&mut serde_json::Deserializer::from_reader(reader))?)
-    }
 }
 
 pub fn select(table: &str, conditions: Value) -> Value {
     json!({"op": "select", "table": table, "where": conditions})
 }
 
+/// Only some columns of every row, for a table whose rows are many and large.
+pub fn select_columns(table: &str, columns: &[&str]) -> Value {
+    json!({"op": "select", "table": table, "where": [], "columns": columns})
+}
+
+/// The condition that picks one row.
 pub fn is_row(uuid: &Value) -> Value {
     json!([["_uuid", "==", uuid]])
 }
@@ -78,7 +73,7 @@ pub fn rows(result: &Value) -> &[Value] {
     result["rows"].as_array().map_or(&[], Vec::as_slice)
 }
 
-/// A set of one is written as its member.
+/// The members of an OVSDB set. A set of one is written as its member.
 pub fn members(set: &Value) -> &[Value] {
     match set[1].as_array() {
         Some(members) if set[0] == "set" => members,
@@ -86,6 +81,7 @@ pub fn members(set: &Value) -> &[Value] {
     }
 }
 
+/// The pairs of an OVSDB map from strings to strings.
 pub fn strings(map: &Value) -> BTreeMap<&str, &str> {
     let pairs = map[1].as_array().into_iter().flatten();
     pairs.filter_map(|pair| Some((pair[0].as_str()?, pair[1].as_str()?))).collect()

@@ -8,6 +8,7 @@ use anchor_system::files::FileError;
 
 use crate::doctor::Finding;
 
+/// Why `attach` or `detach` failed. Each message says what state the bridge is in, or what to do.
 #[derive(Debug, thiserror::Error)]
 pub enum OvsError {
     #[error(
@@ -53,9 +54,43 @@ pub enum OvsError {
     #[error("`ovs-ofctl {0}` failed: {1}")]
     Ofctl(&'static str, String),
     #[error(
-        "Open vSwitch emptied the bridge's tables, and {cause}; the flows are in {flows}, and the groups and meters beside it"
+        "cannot reach ovs-vswitchd in {run_dir}: {source}; check that it runs, or name its run directory in OVS_RUNDIR"
     )]
-    TablesLost { cause: Box<OvsError>, flows: PathBuf },
+    Vswitchd { run_dir: PathBuf, source: io::Error },
+    #[error(
+        "Open vSwitch ignores the controller {target}, which is outside its run directory; have the sidecar listen in {run_dir}, or on TCP"
+    )]
+    OutsideRunDir { target: String, run_dir: PathBuf },
+    #[error(
+        "the bridge has a service connection to {0}, which would hide a controller there; remove that Controller row"
+    )]
+    TargetInUse(String),
+    #[error(
+        "Open vSwitch would empty the bridge's tables and they could not be put back, so they were left as they are: {0}"
+    )]
+    CannotKeepTables(Box<OvsError>),
+    #[error(
+        "no OpenFlow version that the bridge allows carries `{0}` unchanged; add the version that made it to the bridge's `protocols`, or delete it"
+    )]
+    NotCarried(String),
+    #[error(
+        "the flow `{flow}` does not load ({cause}); add the version that made it to the bridge's `protocols`, or delete it"
+    )]
+    FlowRefused { flow: String, cause: Box<OvsError> },
+    #[error("the bridge has its flows but no controller until you attach or detach again: {0}")]
+    LeftOnPlaceholder(Box<OvsError>),
+    #[error(
+        "the bridge's tables are saved in {backup}, and the next attach or detach puts them back; this one could not: {cause}"
+    )]
+    NotRestored { cause: Box<OvsError>, backup: PathBuf },
+    #[error(
+        "line {line} of the saved tables in {path} is damaged, or comes from a newer release; mend it, or move the file away to give them up"
+    )]
+    BadBackup { path: PathBuf, line: usize },
+    #[error("interrupted, with the bridge's tables whole; run this again to finish")]
+    Interrupted,
+    #[error("cannot handle signals: {0}")]
+    Signals(io::Error),
     #[error(transparent)]
     File(#[from] FileError),
 }

@@ -4,13 +4,16 @@
 //! a controller's own address. So each address gets an `ssl:` Controller row. Without TLS keys
 //! Open vSwitch makes the flows, and closes the connection before it reads or sends a byte.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, ToSocketAddrs, UdpSocket};
 
 use anchor_protocol::Address;
 
 use super::bridge::{Bridge, Edit, Origin};
 
-/// Hidden flows know only IPv4, and loopback needs none.
+/// A row needs a port, and its hidden flows open that port. This one is the discard service's.
+const UNUSED_PORT: u16 = 9;
+
+/// The addresses to keep open for `address`. Hidden flows know only IPv4, and loopback needs none.
 pub fn paths_to(address: &Address) -> Vec<SocketAddrV4> {
     let resolved = (address.host(), address.port()).to_socket_addrs().into_iter().flatten();
     let path = |to: SocketAddr| match to.ip().to_canonical() {
@@ -21,13 +24,35 @@ pub fn paths_to(address: &Address) -> Vec<SocketAddrV4> {
 }
 
 /// Whether Open vSwitch would have kept these paths open, had the bridge dialled them itself.
-pub fn is_needed(name: &str, bridge: &Bridge, paths: &[SocketAddrV4]) -> bool {
+pub fn is_needed(bridge: &Bridge, paths: &[SocketAddrV4]) -> bool {
     let own: Vec<_> = bridge.controllers().filter(|row| row.origin != Origin::Added).collect();
     let opted_out =
         bridge.in_band_disabled || (!own.is_empty() && own.iter().all(|row| row.is_out_of_band));
-    let routes = std::fs::read_to_string("/proc/self/net/route").unwrap_or_default();
     bridge.rows.iter().any(|row| row.origin == Origin::InBand)
-        || (!opted_out && paths.iter().any(|to| interface(&routes, *to.ip()) == Some(name)))
+        || (!opted_out && paths.iter().any(|to| port_towards(bridge, to).is_some()))
+}
+
+/// Extra paths, for this host's own addresses on internal ports other than the bridge's local one.
+/// Hidden flows pass the ARP requests only of the local port and of each path's address.
+pub fn own_arp_paths(bridge: &Bridge, paths: &[SocketAddrV4]) -> Vec<SocketAddrV4> {
+    let source = |to: &SocketAddrV4| {
+        // Connecting a UDP socket picks a source address, and sends nothing.
+        let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).ok()?;
+        match socket.connect(to).and_then(|()| socket.local_addr()).ok()? {
+            SocketAddr::V4(own) => Some(SocketAddrV4::new(*own.ip(), UNUSED_PORT)),
+            SocketAddr::V6(_) => None,
+        }
+    };
+    let by_other_port =
+        paths.iter().filter(|to| port_towards(bridge, to).is_some_and(|port| port != bridge.name));
+    by_other_port.filter_map(source).collect()
+}
+
+/// The bridge's internal port by which this host reaches `to`, if it goes through the bridge.
+fn port_towards(bridge: &Bridge, to: &SocketAddrV4) -> Option<String> {
+    let routes = std::fs::read_to_string("/proc/self/net/route").ok()?;
+    let port = interface(&routes, *to.ip())?.to_owned();
+    (port == bridge.name || bridge.internal_ports.contains(&port)).then_some(port)
 }
 
 /// Adds the missing rows, and if `paths` is complete, removes the others.

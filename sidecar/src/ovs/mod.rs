@@ -1,82 +1,104 @@
 //! Pointing an Open vSwitch bridge at its sidecar, and back.
 //!
 //! Only the targets of its Controller rows change, which keeps its flows and the rows' settings.
+//! A bridge that gains its first controller or loses its last needs more care: see [`tables`].
 
 mod attach;
 mod bridge;
 mod database;
 mod error;
+mod event;
 mod in_band;
-mod note;
+mod jsonrpc;
 mod plan;
+mod signals;
 mod tables;
+mod vswitchd;
 
 use std::path::Path;
+use std::time::Duration;
 
-use anchor_system::files::folder_of;
+use anchor_system::files::DirLock;
 
-pub use self::attach::{Options, attach};
-use self::bridge::{Bridge, Edit};
+pub use self::attach::{AttachOptions, attach};
+use self::bridge::{Bridge, Edit, Origin};
 use self::database::Database;
 pub use self::error::OvsError;
-use self::note::Change;
-pub use self::note::{Note, Warning};
-use self::tables::Saved;
+use self::event::Change;
+pub use self::event::{Event, Warning};
+use self::vswitchd::Vswitchd;
 
-/// A bridge, and who is told what happens to it.
-pub struct Job<'a> {
-    /// The socket of ovsdb-server.
-    pub database: &'a Path,
-    pub bridge: &'a str,
-    pub tell: &'a dyn Fn(Note<'_>),
+/// Another command may be carrying a very large table across.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+
+/// The bridge that a command works on, and where the command reports its progress.
+pub struct Context<'a> {
+    database: Database<'a>,
+    vswitchd: Vswitchd,
+    bridge_name: &'a str,
+    report: &'a dyn Fn(Event<'_>),
 }
 
-pub fn detach(job: &Job<'_>) -> Result<(), OvsError> {
-    let bridge = job.read()?;
-    let edits = plan::detach(&bridge.rows);
-    if edits.is_empty() {
-        (job.tell)(Note::NotAttached);
+/// Gives the bridge back the controllers that it had before [`attach`].
+pub fn detach(context: &Context<'_>) -> Result<(), OvsError> {
+    let _lock = context.lock_and_recover()?;
+    let mut bridge = context.read_bridge()?;
+    if plan::detach(&bridge.rows).is_empty() {
+        context.report(Event::NotAttached);
         return Ok(());
     }
-    if bridge.controllers().all(|row| edits.contains(&Edit::Remove(row.clone()))) {
-        job.keeping_tables(&bridge, || job.edit(&bridge, &edits))
-    } else {
-        job.edit(&bridge, &edits)
+    // Open vSwitch keeps a connection's type for as long as any row has its target, so an in-band
+    // row must be gone before a controller returns to the same one.
+    let is_wanted_back = |target: &String| {
+        bridge
+            .rows
+            .iter()
+            .any(|row| matches!(&row.origin, Origin::Moved { from } if from == target))
+    };
+    let in_band = bridge.rows.iter().filter(|row| row.origin == Origin::InBand);
+    let clashes = in_band.filter(|row| is_wanted_back(&row.target));
+    let removals: Vec<_> = clashes.cloned().map(Edit::Remove).collect();
+    if !removals.is_empty() {
+        context.edit(&bridge, &removals)?;
+        bridge = context.read_bridge()?;
     }
+    tables::edit_controllers(context, &bridge, &plan::detach(&bridge.rows))
 }
 
-impl Job<'_> {
-    fn read(&self) -> Result<Bridge, OvsError> {
-        Bridge::read(&Database(self.database), self.bridge)
+impl<'a> Context<'a> {
+    /// `database` is the Unix socket of ovsdb-server.
+    pub fn new(database: &'a Path, bridge_name: &'a str, report: &'a dyn Fn(Event<'_>)) -> Self {
+        let vswitchd = Vswitchd::beside(database);
+        Self { database: Database(database), vswitchd, bridge_name, report }
     }
 
+    fn read_bridge(&self) -> Result<Bridge, OvsError> {
+        Bridge::read(&self.database, self.bridge_name)
+    }
+
+    /// Shuts out other commands, and puts back any tables that an interrupted one had saved.
+    fn lock_and_recover(&self) -> Result<DirLock, OvsError> {
+        // First, because a wrong socket or name is the likeliest mistake and has the best message.
+        self.read_bridge()?;
+        let lock = DirLock::take(&self.vswitchd.run_dir, LOCK_TIMEOUT)?;
+        tables::recover(self, &self.read_bridge()?)?;
+        Ok(lock)
+    }
+
+    /// Makes and reports edits that cannot cost the bridge its tables.
     fn edit(&self, bridge: &Bridge, edits: &[Edit]) -> Result<(), OvsError> {
-        bridge.edit(&Database(self.database), edits)?;
-        self.tell_of(edits);
+        bridge.edit(&self.database, edits)?;
+        for edit in edits.iter().filter(|edit| !edit.concerns_placeholder()) {
+            self.report(Event::Edited(Change(edit)));
+        }
         Ok(())
     }
 
-    fn tell_of(&self, edits: &[Edit]) {
-        edits.iter().for_each(|edit| (self.tell)(Note::Edited(Change(edit))));
+    fn report(&self, event: Event<'_>) {
+        (self.report)(event);
     }
 
     fn warn(&self, warning: Warning<'_>) {
-        (self.tell)(Note::Warning(warning));
-    }
-
-    /// For a change that gives the bridge its first controller, or takes its last.
-    fn keeping_tables(
-        &self,
-        bridge: &Bridge,
-        change: impl FnOnce() -> Result<(), OvsError>,
-    ) -> Result<(), OvsError> {
-        let run_dir = std::env::var_os("OVS_RUNDIR").filter(|dir| !dir.is_empty());
-        let run_dir = run_dir.as_ref().map_or_else(|| folder_of(self.database), Path::new);
-        let saved = Saved::take(run_dir, self.bridge, bridge.is_secure)?;
-        change()?;
-        if let count @ 1.. = saved.put_back()? {
-            (self.tell)(Note::KeptFlows(count));
-        }
-        Ok(())
+        self.report(Event::Warning(warning));
     }
 }

@@ -5,10 +5,11 @@ use anchor_protocol::Address;
 use super::bridge::{Edit, Origin, Row};
 use crate::doctor::facts::{Listener, Peer};
 
-type Fits<'a> = &'a dyn Fn(&Row, &Listener) -> bool;
+/// A rule for pairing a row with a listener.
+type Preference<'a> = &'a dyn Fn(&Row, &Listener) -> bool;
 
-/// The listeners for a bridge with so many controllers. Never both sorts: one datapath would reach
-/// a controller twice, and each connection would end the other.
+/// The listeners to use when the user names none: all pinned, or one that is not. With both, one
+/// datapath would reach a controller twice, and each connection would end the other.
 pub fn default_listeners(all: &[Listener], controllers: usize) -> Vec<Listener> {
     let mut pinned: Vec<Listener> = Vec::new();
     for listener in all.iter().filter(|listener| listener.pinned.is_some()) {
@@ -22,9 +23,11 @@ pub fn default_listeners(all: &[Listener], controllers: usize) -> Vec<Listener> 
     }
 }
 
-/// Leaves no row pointing past the sidecar, and no listener without a row.
+/// The edits that leave no row pointing past the sidecar, and no listener without a row.
 pub fn attach(rows: &[&Row], listeners: &[Listener], peers: &[Peer]) -> Vec<Edit> {
-    let (mut rows, mut free) = (rows.to_vec(), listeners.iter().collect::<Vec<_>>());
+    let (placeholders, mut rows): (Vec<&Row>, Vec<&Row>) =
+        rows.iter().partition(|row| row.is_placeholder());
+    let mut free: Vec<_> = listeners.iter().collect();
     rows.sort_by_key(|row| row.origin == Origin::Added);
     // A row's settings should stay with the controller that they were made for.
     let same_host = |row: &Row, listener: &Listener| {
@@ -33,7 +36,7 @@ pub fn attach(rows: &[&Row], listeners: &[Listener], peers: &[Peer]) -> Vec<Edit
             .find(|peer| listener.pinned.as_ref().is_some_and(|pinned| pinned.matches(&peer.name)));
         peer.is_some_and(|peer| original_host(row).as_deref() == Some(peer.address.host()))
     };
-    let preferences: [Fits<'_>; 3] =
+    let preferences: [Preference<'_>; 3] =
         [&|row, listener| row.target == listener.target, &same_host, &|_, _| true];
     let mut edits = Vec::new();
     for fits in preferences {
@@ -50,9 +53,11 @@ pub fn attach(rows: &[&Row], listeners: &[Listener], peers: &[Peer]) -> Vec<Edit
         _ if listeners.iter().any(|listener| listener.target == row.target) => None,
         _ => moved(row, listeners.first()?),
     }));
+    edits.extend(placeholders.into_iter().cloned().map(Edit::Remove));
     edits
 }
 
+/// The edits that undo everything that `attach` has done.
 pub fn detach(rows: &[Row]) -> Vec<Edit> {
     let undo = |row: &Row| match &row.origin {
         Origin::Untouched => None,
@@ -78,8 +83,13 @@ mod tests {
     use super::*;
 
     fn row(target: &str, origin: Origin) -> Row {
-        let (uuid, target) = (target.into(), target.into());
-        Row { uuid, target, origin, is_primary: true, is_out_of_band: false }
+        Row {
+            uuid: target.into(),
+            target: target.into(),
+            origin,
+            is_controller: true,
+            is_out_of_band: false,
+        }
     }
 
     fn listener(target: &str, pinned: Option<&str>) -> Listener {
@@ -88,9 +98,10 @@ mod tests {
 
     #[test]
     fn a_row_follows_its_controllers_host() {
-        let (first, second) =
-            (row("tcp:192.0.2.1:6653", Origin::Untouched), row("ssl:192.0.2.2", Origin::Untouched));
-        let (name, address) = ("c0".parse().unwrap(), "192.0.2.2:6654".parse().unwrap());
+        let first = row("tcp:192.0.2.1:6653", Origin::Untouched);
+        let second = row("ssl:192.0.2.2", Origin::Untouched);
+        let name = "c0".parse().unwrap();
+        let address = "192.0.2.2:6654".parse().unwrap();
         let c0 = Peer { name, address, healthy: true, datapaths: Vec::new(), fault: None };
         let listeners = [listener("a", Some("c0")), listener("b", Some("c1"))];
         assert_eq!(
@@ -101,7 +112,8 @@ mod tests {
 
     #[test]
     fn a_spare_row_is_kept_only_if_it_is_the_users() {
-        let (added, own) = (row("b", Origin::Added), row("a", Origin::Moved { from: "x".into() }));
+        let added = row("b", Origin::Added);
+        let own = row("a", Origin::Moved { from: "x".into() });
         let spare = row("y", Origin::Untouched);
         assert_eq!(
             attach(&[&added, &spare, &own], &[listener("a", None)], &[]),

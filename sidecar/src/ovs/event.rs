@@ -7,23 +7,28 @@ use anchor_protocol::{Address, Dpid, Name};
 use super::bridge::{Edit, Origin};
 use crate::doctor::shell_word;
 
+/// A step that was taken, or a fact that was found.
 #[derive(Debug)]
-pub enum Note<'a> {
+pub enum Event<'a> {
     Edited(Change<'a>),
     KeptFlows(usize),
+    RecoveredFlows(usize),
     AlreadyAttached,
     NotAttached,
     Connected(Dpid, &'a Name),
     Warning(Warning<'a>),
 }
 
+/// A change that was made to the bridge's Controller rows.
 #[derive(Debug)]
 pub struct Change<'a>(pub(super) &'a Edit);
 
+/// Something that the user should mend, though the command goes on.
 #[derive(Debug)]
 pub enum Warning<'a> {
     Standalone { bridge: &'a str },
-    LooseDpid { bridge: &'a str, dpid: Dpid },
+    UnfixedDpid { bridge: &'a str, dpid: Dpid },
+    IgnoredDpid { setting: &'a str },
     Bypass { target: &'a str },
     Merged { controllers: usize, listeners: usize },
     NotInBand(&'a Address),
@@ -31,13 +36,16 @@ pub enum Warning<'a> {
     Forced(&'a super::OvsError),
 }
 
-impl fmt::Display for Note<'_> {
+impl fmt::Display for Event<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Edited(Change(Edit::Move(row, target) | Edit::Restore(row, target))) => {
                 write!(f, "the controller {} is now {target}", row.target)
             }
             Self::Edited(Change(Edit::Add(target))) => write!(f, "added the controller {target}"),
+            Self::Edited(Change(Edit::AddPlaceholder)) => {
+                f.write_str("added a placeholder controller")
+            }
             Self::Edited(Change(Edit::AddInBand(target))) => {
                 write!(f, "opened an in-band path to {}", target.trim_start_matches("ssl:"))
             }
@@ -48,6 +56,9 @@ impl fmt::Display for Note<'_> {
                 write!(f, "removed the controller {}", row.target)
             }
             Self::KeptFlows(count) => write!(f, "kept its flows ({count})"),
+            Self::RecoveredFlows(count) => {
+                write!(f, "put back the flows that an earlier command had saved ({count})")
+            }
             Self::AlreadyAttached => f.write_str("already attached"),
             Self::NotAttached => f.write_str("`anchor ovs attach` left nothing here to undo"),
             Self::Connected(dpid, controller) => {
@@ -63,14 +74,19 @@ impl fmt::Display for Warning<'_> {
         match self {
             Self::Standalone { bridge } => write!(
                 f,
-                "its fail mode is standalone, so once revoked or cut off it forwards everything; `ovs-vsctl set-fail-mode {} secure` prevents that",
+                "its fail mode is standalone, so once revoked or cut off it drops its flows and forwards everything; `ovs-vsctl set-fail-mode {} secure` prevents that",
                 shell_word(bridge)
             ),
-            Self::LooseDpid { bridge, dpid } => write!(
+            Self::UnfixedDpid { bridge, dpid } => write!(
                 f,
                 "its datapath ID can change with its ports, and would then be refused; fix it with `ovs-vsctl set Bridge {} other_config:datapath-id={:016x}`",
                 shell_word(bridge),
                 dpid.0
+            ),
+            Self::IgnoredDpid { setting } => write!(
+                f,
+                "Open vSwitch ignores other_config:datapath-id={}; it takes 16 hex digits, or 0x and fewer, and not zero",
+                shell_word(setting)
             ),
             Self::Bypass { target } => write!(
                 f,
