@@ -29,7 +29,7 @@ pub enum Command {
         #[arg(long, value_name = "ADDR")]
         to: Vec<PlainAddress>,
         /// Keep the paths to the anchor and the controllers open through the bridge [default: when
-        /// this host's route to one of them is the bridge]
+        /// this host's route to one of them leads through the bridge]
         #[arg(long)]
         in_band: bool,
         /// Attach although the sidecar is not ready, or the datapath ID is not enrolled

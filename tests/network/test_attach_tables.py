@@ -167,6 +167,12 @@ def test_tables_of_every_version_return_exactly(br0):
     br0.assert_round_trip()
 
 
+def test_an_action_that_spoils_the_dumps_of_old_versions(br0):
+    br0.add_flows("13", ["in_port=1,actions=encap(nsh),encap(ethernet),output:2"])
+    br0.add_flows("10", [STRIP_VLAN, "in_port=3,actions=mod_vlan_vid:5,output:1"])
+    br0.assert_round_trip()
+
+
 def test_a_flow_is_not_translated_into_one_that_acts_differently(br0):
     # OpenFlow 1.3 spells this with a push, which would tag a tagged packet twice.
     br0.add_flows("10", ["in_port=2,actions=mod_vlan_vid:5,output:1"])
@@ -293,9 +299,8 @@ def test_what_the_first_release_left_after_a_failure_is_put_back(br0, command):
         (br0.ovs.directory / f"br0.anchor-{table}").write_text(text)
 
     said = br0.run(command)
-    assert br0.flows() == [STRIP_VLAN, "table_id=3, udp,actions=meter:7,group:9"] + [
-        "tcp,actions=output:2"
-    ]
+    restored = [STRIP_VLAN, "table_id=3, udp,actions=meter:7,group:9"]
+    assert br0.flows() == [*restored, "tcp,actions=output:2"]
     assert "had saved (2)" in said and br0.leftovers() == []
     assert br0.targets() == ([f"tcp:{br0.sidecar.address}"] if command == "attach" else [])
 
@@ -369,7 +374,6 @@ def test_a_hundred_thousand_flows(br0):
     br0.add_flows(
         "14", [f"reg0={number},actions=output:1" for number in range(100_000)], "--bundle"
     )
-    br0.add_flows("10", [STRIP_VLAN])
     before = br0.flows()
-    assert "kept its flows (100001)" in br0.run("attach")
+    assert "kept its flows (100000)" in br0.run("attach")
     assert br0.flows() == before

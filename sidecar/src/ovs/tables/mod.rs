@@ -18,7 +18,7 @@ use self::backup::Backup;
 use self::flow::Flow;
 use self::ofctl::Ofctl;
 use self::snapshot::Snapshot;
-use super::bridge::{Bridge, Edit, Row};
+use super::bridge::{Bridge, Edit};
 use super::signals::uninterrupted;
 use super::{Context, Event, OvsError};
 
@@ -102,7 +102,7 @@ fn remove_last_controller(
 }
 
 fn remove_placeholders(bridge: &Bridge) -> Vec<Edit> {
-    bridge.rows.iter().cloned().filter(Row::is_placeholder).map(Edit::Remove).collect()
+    bridge.rows.iter().filter(|row| row.is_placeholder()).cloned().map(Edit::Remove).collect()
 }
 
 fn flush_and_restore(

@@ -96,8 +96,10 @@ impl<'a> Ofctl<'a> {
             .map_err(|error| OvsError::Ofctl(command, error.to_string()))?;
         if !output.status.success() {
             let stderr = String::from_utf8_lossy(&output.stderr);
-            let reason =
-                stderr.lines().next().map_or_else(|| output.status.to_string(), Into::into);
+            // Log lines may come before the verdict.
+            let verdict = stderr.lines().find(|line| line.starts_with("ovs-ofctl:"));
+            let reason = verdict.or(stderr.lines().next());
+            let reason = reason.map_or_else(|| output.status.to_string(), Into::into);
             return Err(OvsError::Ofctl(command, reason));
         }
         Ok(String::from_utf8_lossy(&output.stdout).into())

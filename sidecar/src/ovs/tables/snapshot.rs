@@ -164,7 +164,17 @@ fn read_flows(ofctl: &Ofctl<'_>) -> Result<Vec<(Flow, Vec<Version>)>, OvsError> 
         if !candidates.iter().any(|candidate| candidate.would_use(version)) {
             continue;
         }
-        let dump = ofctl.flows(version)?;
+        let dump = match ofctl.flows(version) {
+            Ok(dump) => dump,
+            Err(error) if version == ofctl.newest() => return Err(error),
+            // One action that is too new for a version spoils its whole dump.
+            Err(_) => {
+                let users = candidates.iter_mut().filter(|it| it.would_use(version));
+                // OpenFlow 1.0 is the last resort, so assume it and let the rehearsal decide.
+                users.filter(|_| version == Version::V1_0).for_each(|it| it.versions.push(version));
+                continue;
+            }
+        };
         let places: HashMap<_, _> = dump.iter().map(|flow| &flow.key).zip(0..).collect();
         for candidate in &mut candidates {
             let Some(&place) = places.get(&candidate.flow.key) else { continue };
