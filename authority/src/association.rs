@@ -12,7 +12,7 @@ use anchor_protocol::ticket::Ticket;
 use anchor_protocol::{EnrolmentId, Kind, Moment, Nonce, Refusal};
 
 use crate::registry::Entry;
-use crate::timing::{MAX_OFFERS, OFFER_LIFE};
+use crate::timing::{MAX_OFFERS, OFFER_LIFE, OFFER_WORK};
 use crate::{Authority, DeviceLink, EventKind, Now};
 
 /// The one-time keys of a switch's unused offers, oldest first.
@@ -63,6 +63,7 @@ impl Authority {
                 return Ok(answer);
             }
             (Question::Controllers(x_g), Ok(Kind::Switch)) => {
+                self.charge(link.handle, OFFER_WORK, now.moment);
                 (asker, self.offer(asker, x_g, now, prg).map(Answer::Offer))
             }
             (Question::Aid(request, x_c), Ok(Kind::Controller))

@@ -20,6 +20,16 @@ pub enum Change {
     Delete(String),
 }
 
+impl Change {
+    /// How many bytes of value it writes.
+    pub(crate) fn size(&self) -> usize {
+        match self {
+            Self::Put(_, value) => value.len(),
+            Self::Delete(_) => 0,
+        }
+    }
+}
+
 /// Why stored records do not make an anchor's state.
 #[derive(Debug, thiserror::Error)]
 pub enum LoadError {

@@ -70,6 +70,11 @@ pub const LINK_CHARGE: Duration = millis(200);
 pub const MAX_WAIT_TO_LINK: Duration = seconds(2);
 /// A change makes each linked device take an update and recheck. Its manager pays this for each.
 pub const UPDATE_WORK: Duration = Duration::from_micros(25);
+/// A manager pays this for each kilobyte that it has stored, since other writes wait meanwhile.
+pub const KILOBYTE_WORK: Duration = Duration::from_micros(20);
+/// An offer lets a switch make its controller ask for a grant. The switch pays this for each, which
+/// allows fifty a second, so it cannot spend the controller's share.
+pub const OFFER_WORK: Duration = millis(1);
 /// How long a link may answer messages before other links get a turn.
 pub const TIME_SLICE: Duration = millis(1);
 /// On etcd a check of leadership is a round trip, so a controller's waiting questions share one,
@@ -106,7 +111,7 @@ pub const KEPT_ROUTINE: usize = 50_000;
 pub const MAX_UNWRITTEN: usize = 100_000;
 /// The log drops whole records, so they are kept small.
 pub const EVENTS_PER_RECORD: usize = 256;
-/// About half a megabyte, which a thin path carries in a minute.
+/// Usually half a megabyte, which a thin path carries in a minute.
 pub const EVENTS_PER_READ: usize = 4096;
 /// An alert repeats this often at most for each device, and so does each reason for refusing
 /// strangers.

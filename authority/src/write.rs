@@ -12,7 +12,7 @@ use anchor_protocol::{EnrolmentId, Handle, Name};
 
 use crate::audit::Staged;
 use crate::records::{CREDENTIAL, Change, Credential, JOIN_PARCEL, META, Meta, Stage, delete, put};
-use crate::timing::UPDATE_WORK;
+use crate::timing::{KILOBYTE_WORK, UPDATE_WORK};
 use crate::{Authority, EventKind, ManagerState, Now, Registry};
 
 /// A change that has been checked and not yet stored. The default plan changes nothing of its own.
@@ -48,6 +48,7 @@ pub struct Write {
     plan: Plan,
     saved: BTreeSet<Handle>,
     events: Staged,
+    kilobytes: u32,
 }
 
 impl Authority {
@@ -66,6 +67,7 @@ impl Authority {
                 changes.push(delete(JOIN_PARCEL, credential.handle));
             }
         }
+        let kilobytes = plan.changes.iter().map(|change| (change.size() / 1024) as u32).sum();
         changes.append(&mut plan.changes);
         changes.extend(plan.meta.iter().map(|meta| put(META, "", meta)));
         for (credential, parcel) in &plan.issued {
@@ -78,10 +80,10 @@ impl Authority {
                 .flat_map(|handle| [delete(CREDENTIAL, handle), delete(JOIN_PARCEL, handle)]),
         );
         let events = self.audit.stage(std::mem::take(&mut plan.events), &mut changes);
-        (changes, Write { plan, saved, events })
+        (changes, Write { plan, saved, events, kilobytes })
     }
 
-    pub fn stored(&mut self, Write { plan, saved, events }: Write, now: Now) {
+    pub fn stored(&mut self, Write { plan, saved, events, kilobytes }: Write, now: Now) {
         self.storage_fault = None;
         self.audit.written(events, now);
         for handle in saved.difference(&self.unsaved) {
@@ -118,7 +120,11 @@ impl Authority {
                 self.managers.get(&name).map(|old| old.witnessed).unwrap_or_default();
             if let Some(key) = manager.record.handle {
                 let linked = self.presence.values().filter(|known| known.online.is_some()).count();
-                self.charge(key, UPDATE_WORK * linked as u32, now.moment);
+                self.charge(
+                    key,
+                    UPDATE_WORK * linked as u32 + KILOBYTE_WORK * kilobytes,
+                    now.moment,
+                );
             }
             self.managers.insert(name, manager);
         }

@@ -176,9 +176,9 @@ impl Command {
                 Ok(output::line(format_args!("{} is a {}.", device.name, device.role))?)
             }
             Self::Revoke { names, manager } => {
-                let silent = manager.open()?.revoke(&names)?;
+                let unacknowledged = manager.open()?.revoke(&names)?;
                 output::line(format_args!("Revoked {}.", output::listed(&names, usize::MAX)))?;
-                Ok(report::unacknowledged(&silent)?)
+                Ok(report::unacknowledged(&unacknowledged)?)
             }
         }
     }

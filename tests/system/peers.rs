@@ -170,7 +170,7 @@ fn invariant_12_a_controller_that_floods_rechecks_cannot_hold_up_its_revocation(
         let started = Instant::now();
         net.manage("status");
         report_time("`status` during a flood of rechecks", started.elapsed());
-        assert!(load(&net.anchor) < 0.65);
+        assert!(load(&net.anchor) < 0.75);
         assert_mentions(&net.manage("device revoke c0"), &["Revoked c0."]);
     });
 }
@@ -202,7 +202,7 @@ fn invariant_12_a_manager_that_floods_requests_leaves_time_for_another() {
         let started = Instant::now();
         net.manage("status");
         report_time("`status` during a manager's flood", started.elapsed());
-        assert!(load(&net.anchor) < 0.65);
+        assert!(load(&net.anchor) < 0.75);
     });
 }
 

@@ -141,7 +141,9 @@ async fn stand_by(
         OrderReply::Failed(format!("it is not the one that serves: {why}"))
     };
     tokio::select! {
-        records = daemon.store.lead(waiting) => Ok(Some(Authority::load(records?).map_err(StoreError::from)?)),
+        records = daemon.store.lead(waiting) => {
+            Ok(Some(Authority::load(records?).map_err(StoreError::from)?))
+        }
         () = daemon.context.stopping() => Ok(None),
         () = refuse_all => Ok(None),
         () = control.serve(not_serving) => Ok(None),
@@ -181,7 +183,8 @@ async fn lead(
         loop {
             tokio::select! {
                 (stream, peer) = listeners.accept() => {
-                    connections.spawn(connection::serve(term.clone(), stream, peer, daemon.gate.enter(peer.ip())));
+                    let permit = daemon.gate.enter(peer.ip());
+                    connections.spawn(connection::serve(term.clone(), stream, peer, permit));
                 }
                 Some(_) = connections.join_next() => {}
             }

@@ -5,6 +5,7 @@ use anchor_authority::records::LoadError;
 use anchor_crypto::NoSystemRandomness;
 use anchor_system::files::FileError;
 
+/// Why the state could not be read or written, with what to do about it.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("{0} holds no anchor's state; check --state, or make one with `anchor init`")]

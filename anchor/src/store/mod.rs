@@ -35,6 +35,7 @@ const MAX_VALUE: usize = 64 << 20;
 /// The net effect of a commit: each name's new value, or `None` to delete it.
 type Batch = BTreeMap<String, Option<SecretBytes>>;
 
+/// An anchor's state, in SQLite or in etcd.
 pub struct Store(Backend);
 
 enum Backend {

@@ -70,7 +70,8 @@ pub fn keys_in_files(dir: &Path, keys: &HashSet<[u8; 32]>) -> HashSet<[u8; 32]> 
 }
 
 pub async fn random_commits_survive_reopening(dir: &Path) {
-    let (mut model, mut prg) = (Plain::new(), prg());
+    let mut model = Plain::new();
+    let mut prg = prg();
     for _ in 0..4 {
         let (store, records) = lead(dir).await;
         assert_eq!(records, model);

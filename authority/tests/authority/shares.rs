@@ -4,10 +4,13 @@ use std::time::Duration;
 
 use anchor_authority::Schedule;
 use anchor_authority::timing::{BURST, LINKS_PER_MANAGER, MAX_CHARGE};
-use anchor_protocol::recovery::RecoveryParcel;
+use anchor_crypto::Label;
+use anchor_protocol::codec::Sealed;
+use anchor_protocol::device_link::Question;
+use anchor_protocol::recovery::{PostedParcel, RecoveryParcel};
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
-use anchor_protocol::{EnrolmentId, Handle, Refusal};
+use anchor_protocol::{EnrolmentId, Handle, Nonce, Refusal, Slot};
 
 use crate::site::{MAIN, Site};
 
@@ -62,6 +65,33 @@ fn invariant_12_a_new_link_inherits_the_debt_which_always_runs_out() {
     assert_eq!(site.try_link("s1", Duration::ZERO).err(), Some(Refusal::Overloaded));
     site.wait(MAX_CHARGE);
     site.link("s1");
+}
+
+#[test]
+fn invariant_12_work_that_a_key_causes_elsewhere_is_charged_to_it() {
+    let mut site = Site::new(&[("c0", "a"), ("s1", "a")]);
+    let is_held_back = |site: &Site, key| {
+        matches!(site.authority.schedule(key, site.now.moment), Schedule::After(_))
+    };
+    let switch = site.link("s1");
+    for offers in 0..=100 {
+        // One for each controller of the largest group is honest.
+        assert!(offers > 64 || !is_held_back(&site, switch.handle));
+        site.ask(&switch, Question::Controllers(Nonce([0; 32])));
+    }
+    assert!(is_held_back(&site, switch.handle));
+
+    let sealed =
+        Sealed::new(&site.prg.key(), Label::RecoveryParcel, &[], &"x".repeat(8000), &mut site.prg);
+    let post = |_| PostedParcel {
+        enrolment: switch.enrolment,
+        slot: Slot::random(&mut site.prg),
+        parcel: sealed.clone(),
+    };
+    let parcels = (0..6000).map(post).collect();
+    assert!(!is_held_back(&site, MAIN));
+    site.submit_as("main", Roster { serial: 9, ..site.roster.clone() }, parcels);
+    assert!(is_held_back(&site, MAIN));
 }
 
 #[test]

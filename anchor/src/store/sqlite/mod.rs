@@ -34,9 +34,11 @@ const SETTINGS: &str = "
     PRAGMA temp_store = MEMORY;
     PRAGMA cell_size_check = ON;";
 
+/// An open database. Its calls run on a blocking thread, one at a time.
 pub struct Sqlite {
     path: PathBuf,
     database: Arc<Mutex<Database>>,
+    /// The error of a commit that may or may not have happened.
     doubt: watch::Sender<Option<StoreError>>,
 }
 
@@ -45,13 +47,13 @@ impl Sqlite {
         let path = dir.join(FILE);
         let opening = path.clone();
         let database = blocking(move || Database::open(&opening)).await;
-        let database = database.map_err(|fault| fault.explain(&path))?;
+        let database = database.map_err(|fault| fault.into_store_error(&path))?;
         Ok(Self { path, database: Arc::new(Mutex::new(database)), doubt: watch::Sender::new(None) })
     }
 
     pub async fn load(&self) -> Result<Records, StoreError> {
         self.doubt.send_replace(None);
-        self.with(Database::load).await.map_err(|fault| fault.explain(&self.path))
+        self.with(Database::load).await.map_err(|fault| fault.into_store_error(&self.path))
     }
 
     pub async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
@@ -60,7 +62,7 @@ impl Sqlite {
         }
         self.with(move |database| database.commit(&batch)).await.map_err(|fault| {
             let may_have_committed = fault.may_follow_commit();
-            let error = fault.explain(&self.path);
+            let error = fault.into_store_error(&self.path);
             if may_have_committed {
                 self.doubt.send_replace(Some(error.clone()));
             }
@@ -82,7 +84,8 @@ impl Sqlite {
 }
 
 pub fn create(dir: &Path, batch: &Batch) -> Result<(), StoreError> {
-    let (draft, path) = (dir.join("anchor.db.new"), dir.join(FILE));
+    let draft = dir.join("anchor.db.new");
+    let path = dir.join(FILE);
     let write = || -> Result<(), Fault> {
         let file =
             File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
@@ -102,7 +105,7 @@ pub fn create(dir: &Path, batch: &Batch) -> Result<(), StoreError> {
     };
     write().map_err(|fault| {
         let _ = fs::remove_file(&draft);
-        fault.explain(&path)
+        fault.into_store_error(&path)
     })
 }
 
@@ -178,7 +181,7 @@ impl Database {
         }
         let moves = self.slots.write(&transaction, changes().filter(is_secret))?;
         transaction.commit()?;
-        self.slots.settle(moves);
+        self.slots.apply(moves);
         Ok(())
     }
 }
@@ -210,8 +213,9 @@ impl Fault {
             if LATE.contains(&error.extended_code.get()))
     }
 
-    fn explain(self, path: &Path) -> StoreError {
-        let (place, path) = (path.display().to_string(), path.to_owned());
+    fn into_store_error(self, path: &Path) -> StoreError {
+        let place = path.display().to_string();
+        let path = path.to_owned();
         match self {
             Self::Io(error) => StoreError::io(path, &error),
             Self::Damaged(why) => StoreError::Damaged { place, why },

@@ -16,6 +16,7 @@ use crate::store::{MAX_SECRET_NAME, MAX_SECRET_VALUE, Records};
 const HEADER_LEN: usize = 32 + 1 + 2;
 const SLOT_LEN: usize = HEADER_LEN + MAX_SECRET_NAME + MAX_SECRET_VALUE;
 
+/// Which row holds which key, and which rows are free.
 #[derive(Default)]
 pub struct Slots {
     used: HashMap<String, i64>,
@@ -43,13 +44,14 @@ impl Slots {
         Ok(slots)
     }
 
-    /// Writes inside the caller's transaction. If that commits, pass the result to `settle`.
+    /// Writes inside the caller's transaction. If that commits, pass the result to `apply`.
     pub fn write<'a>(
         &self,
         db: &Connection,
         changes: impl Iterator<Item = (&'a str, Option<&'a [u8]>)>,
     ) -> rusqlite::Result<Moves<'a>> {
-        let (mut free, mut moves) = (self.free.iter().copied(), Moves::new());
+        let mut free = self.free.iter().copied();
+        let mut moves = Moves::new();
         for (name, value) in changes {
             let (id, slot) = match (self.used.get(name), value) {
                 (None, None) => continue,
@@ -71,7 +73,7 @@ impl Slots {
         Ok(moves)
     }
 
-    pub fn settle(&mut self, moves: Moves<'_>) {
+    pub fn apply(&mut self, moves: Moves<'_>) {
         for (name, id, taken) in moves {
             if taken {
                 self.free.remove(&id);

@@ -23,7 +23,9 @@ async fn read(dir: &Path) -> Result<Plain, StoreError> {
 async fn superseded_keys_are_in_no_file() {
     let dir = state(&Plain::new());
     let (store, _) = lead(dir.path()).await;
-    let (mut prg, mut all, mut current) = (prg(), HashSet::new(), HashMap::new());
+    let mut prg = prg();
+    let mut all = HashSet::new();
+    let mut current = HashMap::new();
     for _ in 0..100 {
         let mut changes = Vec::new();
         for _ in 0..200 {
@@ -71,7 +73,8 @@ async fn a_changed_or_cut_file_gives_the_same_records_or_an_error_and_is_left_al
 #[tokio::test]
 async fn a_missing_newer_or_exposed_state_is_refused_by_name() {
     let dir = TempDir::new().unwrap();
-    let (dir, path) = (dir.path(), dir.path().join(FILE));
+    let dir = dir.path();
+    let path = dir.join(FILE);
     assert!(matches!(read(dir).await, Err(StoreError::Missing(_))));
     Store::create(dir, Vec::new()).unwrap();
     assert!(matches!(Store::create(dir, Vec::new()), Err(StoreError::Exists(_))));
@@ -83,7 +86,8 @@ async fn a_missing_newer_or_exposed_state_is_refused_by_name() {
 
 #[tokio::test]
 async fn a_commit_that_finds_no_room_changes_nothing_and_works_once_there_is() {
-    let (before, after) = (import(3), import(300));
+    let before = import(3);
+    let after = import(300);
     let dir = state(&before);
     let store = Sqlite::open(dir.path()).await.unwrap();
     store.load().await.unwrap();
