@@ -22,6 +22,17 @@ pub enum Principal {
 }
 
 impl Authority {
+    /// Refuses a device that is too deep in debt to be served. Step 4 checks this, but only a
+    /// refusal in place of step 2 is one that the device can read.
+    pub fn check_may_link(&self, hello: &Hello, now: Now) -> Result<(), Refusal> {
+        // A manager is bounded by its places, and waits for its turn in one.
+        if hello.service != service::MANAGER && self.accounts.is_overdrawn(hello.handle, now.moment)
+        {
+            return Err(Refusal::Overloaded);
+        }
+        Ok(())
+    }
+
     /// Step 2 of the handshake. It changes nothing.
     pub fn challenge(&self, hello: &Hello, prg: &mut Prg) -> Result<(Responder, Step), Refusal> {
         let device = self.registry.by_handle(hello.handle);
@@ -53,11 +64,8 @@ impl Authority {
         now: Now,
         prg: &mut Prg,
     ) -> Result<(Session, Principal), Refusal> {
+        self.check_may_link(hello, now)?;
         let credential = self.credentials.get_mut(&hello.handle).ok_or(Refusal::UnknownIdentity)?;
-        // A manager is bounded by its places, and waits for its turn in one.
-        if hello.service != service::MANAGER {
-            self.accounts.check_may_link(hello.handle, now.moment)?;
-        }
         if hello.service == service::CLAIM {
             let Stage::Pending { fetch_root, .. } = &credential.stage else {
                 return Err(Refusal::TokenSpent);

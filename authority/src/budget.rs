@@ -50,13 +50,8 @@ impl Accounts {
         self.add_debt(key, LINK_CHARGE, now);
     }
 
-    /// Refuses a new link or claim to a device that is too deep in debt to be served.
-    pub fn check_may_link(&self, key: Handle, now: Moment) -> Result<(), Refusal> {
-        if self.debt(key, now) > BURST + MAX_WAIT_TO_LINK {
-            Err(Refusal::Overloaded)
-        } else {
-            Ok(())
-        }
+    pub fn is_overdrawn(&self, key: Handle, now: Moment) -> bool {
+        self.debt(key, now) > BURST + MAX_WAIT_TO_LINK
     }
 
     pub fn forget_settled(&mut self, now: Moment) {

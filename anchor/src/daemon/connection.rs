@@ -101,6 +101,7 @@ async fn handshake(
         _ => return Err(Refusal::Malformed),
     };
     *claimed = Some(hello.handle);
+    term.with(|authority| authority.check_may_link(&hello, now()))?;
     let mut prg = term.daemon.context.random.fresh();
     let (responder, challenge) = term.with(|authority| authority.challenge(&hello, &mut prg))?;
     let proof = permit.guard_within(HANDSHAKE_STAGE, wire.exchange(&[challenge])).await?;

@@ -5,12 +5,12 @@ mod master;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anchor_authority::Order;
 use anchor_authority::records::Change;
-use anchor_authority::{Now, Order};
 use anchor_crypto::NoSystemRandomness;
+use anchor_daemon::now;
 use anchor_daemon::store::{Store, StoreError};
 use anchor_protocol::{Address, MAX_ADDRESSES, Name, RecoveryId};
-use anchor_system::clock;
 use anchor_system::files::{self, DirLock, FileError, Format, create_private_dir, folder_of};
 pub use anchor_system::key_files::MASTER_FILE;
 use anchor_system::orders::{self, SendError};
@@ -65,10 +65,6 @@ pub enum Delivery {
     File(PathBuf),
     /// To the anchor that runs on this state directory.
     Anchor(PathBuf),
-}
-
-fn now() -> Now {
-    Now { moment: clock::now(), unix_ms: clock::unix_ms() }
 }
 
 /// Makes a new network. On failure it leaves nothing that would stop a second try.

@@ -1,0 +1,23 @@
+"""Alerts that the last release does not know."""
+
+import json
+
+import second_implementation as second
+from anchor_mininet.deployment import Deployment
+from anchor_mininet.process import wait_for
+
+DUPLICATE_DPID = 6
+
+
+def test_the_last_releases_manager_reads_a_new_kind_of_alert(released, cleanup, tmp_path):
+    deployment = cleanup.enter_context(Deployment(tmp_path / "anchor", manager_binary=released))
+    switch = second.Switch(deployment.enrol("switch", "s1", "--dpid=0x1").read_text())
+    switch.link()
+    switch.linked.send([DUPLICATE_DPID, 1, "br0", "br1"])
+
+    alert = json.loads(
+        wait_for("an alert", lambda: deployment.manage("events", "--alerts", "--json"))
+    )
+    assert (alert["kind"], alert["device"]) == ("duplicate_dpid", "s1")
+    assert '"br0" and "br1"' in deployment.manage("events")
+    assert [device["name"] for device in deployment.query("status")["devices"]] == ["s1"]
