@@ -12,6 +12,8 @@ use rustix::process::{
     DumpableBehavior, Resource, Rlimit, getrlimit, set_dumpable_behavior, setrlimit,
 };
 
+use crate::files;
+
 /// Fixed, so that a newer kernel forbids nothing that was never tested.
 const LANDLOCK: ABI = ABI::V6;
 
@@ -28,6 +30,15 @@ const SYSTEM_FILES: [&str; 9] = [
     "/usr/lib",
     "/usr/lib64",
 ];
+
+/// The files of name resolution that are often links to something that a service makes in `/run`.
+const RESOLVER_FILES: [&str; 3] = ["/etc/hosts", "/etc/nsswitch.conf", "/etc/resolv.conf"];
+
+/// Where `resolv.conf` is most often pointed later, by installing or enabling a resolver.
+const RESOLVER_FOLDERS: [&str; 2] = ["/run/resolvconf", "/run/systemd/resolve"];
+
+/// As many links as the kernel follows in one path.
+const MAX_LINKS: usize = 40;
 
 /// Forbids core dumps, and debuggers that run as the same user.
 pub fn harden() {
@@ -81,10 +92,16 @@ pub struct Sandbox {
     pub sockets_in: Vec<PathBuf>,
 }
 
+/// Why a daemon could not be confined. It does not run unconfined instead.
 #[derive(Debug, thiserror::Error)]
 pub enum SandboxError {
     #[error("cannot confine the daemon: {0}")]
     Path(#[from] PathFdError),
+    #[error(
+        "other users have access to {0}, on a file system that stores no modes; move the state, or \
+         mount that with umask=077"
+    )]
+    Exposed(PathBuf),
     #[error("cannot confine the daemon with Landlock: {0}")]
     Landlock(#[from] RulesetError),
 }
@@ -101,6 +118,10 @@ impl Sandbox {
         let write = write | RemoveFile | RemoveDir;
         for path in &self.write {
             PathFd::new(path)?;
+            // A stick is put away after use, but a daemon's state stays mounted.
+            if let Some(file) = files::exposed_by_mount(path) {
+                return Err(SandboxError::Exposed(file));
+            }
         }
 
         let mut rules = Ruleset::default()
@@ -108,7 +129,7 @@ impl Sandbox {
             .scope(Scope::Signal)?
             .create()?
             .add_rules(path_beneath_rules(SYSTEM_FILES, ReadFile))?
-            .add_rules(path_beneath_rules(resolver_folder(), ReadFile))?
+            .add_rules(path_beneath_rules(resolver_folders(), ReadFile))?
             .add_rules(path_beneath_rules(&self.write, write))?
             .add_rules(path_beneath_rules(&self.read, read))?
             .add_rules(path_beneath_rules(folders(&self.remove_in), ReadDir | RemoveFile))?
@@ -137,9 +158,42 @@ fn folders(paths: &[PathBuf]) -> impl Iterator<Item = PathBuf> {
     paths.iter().map(|path| Path::new(".").join(path))
 }
 
-/// Where `resolv.conf` really is; often it is a link into `/run`.
-fn resolver_folder() -> Option<PathBuf> {
-    Some(fs::canonicalize("/etc/resolv.conf").ok()?.parent()?.to_owned())
+/// The folders that hold the resolver's files, or will once the host has finished booting.
+fn resolver_folders() -> impl Iterator<Item = PathBuf> {
+    let linked = RESOLVER_FILES.into_iter().filter_map(|file| {
+        // A rule on the root would leave every file readable.
+        let folder = folder_to_hold(Path::new(file)).filter(|folder| folder != Path::new("/"));
+        match &folder {
+            None => {
+                tracing::warn!("{file} is a broken link; restart this daemon once it is mended")
+            }
+            Some(folder) if !Path::new(file).exists() && !folder.starts_with("/etc") => {
+                tracing::info!("{file} leads nowhere yet, so {} stays readable", folder.display());
+            }
+            Some(_) => {}
+        }
+        folder
+    });
+    linked.chain(RESOLVER_FOLDERS.map(PathBuf::from))
+}
+
+/// The deepest existing folder above the place that `file` leads to, which may not exist yet.
+/// Landlock takes rules only for what exists, and they hold for whatever is made beneath it.
+fn folder_to_hold(file: &Path) -> Option<PathBuf> {
+    let mut path = file.to_owned();
+    for _ in 0..MAX_LINKS {
+        let existing = path.ancestors().find(|part| part.symlink_metadata().is_ok())?;
+        match fs::canonicalize(existing) {
+            Ok(real) if real.is_dir() => return Some(real),
+            Ok(real) => return real.parent().map(Path::to_owned),
+            Err(_) => {
+                let target = existing.parent()?.join(fs::read_link(existing).ok()?);
+                let rest = path.strip_prefix(existing).ok()?;
+                path = target.components().chain(rest.components()).collect();
+            }
+        }
+    }
+    None
 }
 
 #[cfg(test)]
@@ -170,6 +224,26 @@ mod tests {
         setrlimit(Resource::Nofile, Rlimit { current: Some(1000), maximum }).unwrap();
         raise_descriptor_limit();
         assert_eq!(getrlimit(Resource::Nofile).current, maximum);
+    }
+
+    #[test]
+    fn a_dangling_link_is_followed_as_far_as_it_exists() {
+        let root = tempfile::tempdir().unwrap();
+        let at = |path: &str| root.path().canonicalize().unwrap().join(path);
+        for folder in ["etc", "run"] {
+            fs::create_dir(at(folder)).unwrap();
+        }
+        for (link, target) in
+            [("etc/file", "dir/file"), ("etc/dir", "../run/a/b"), ("loop", "loop")]
+        {
+            std::os::unix::fs::symlink(target, at(link)).unwrap();
+        }
+        assert_eq!(folder_to_hold(&at("etc/file")), Some(at("run")));
+        fs::create_dir_all(at("run/a/b")).unwrap();
+        assert_eq!(folder_to_hold(&at("etc/file")), Some(at("run/a/b")));
+        fs::write(at("run/a/b/file"), "").unwrap();
+        assert_eq!(folder_to_hold(&at("etc/file")), Some(at("run/a/b")));
+        assert_eq!(folder_to_hold(&at("loop")), None);
     }
 
     #[test]

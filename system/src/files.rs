@@ -11,7 +11,7 @@ use anchor_protocol::codec::{Undecodable, Value, decode, encode};
 
 const MAX_LEN: u64 = 256 << 20;
 
-/// A file is this magic, this version, CBOR, and a digest of those three.
+/// One kind of key file. A file is this magic, this version, CBOR, and a digest of those three.
 pub struct Format {
     pub magic: &'static [u8; 8],
     pub version: u8,
@@ -21,6 +21,7 @@ pub struct Format {
     pub remedy: &'static str,
 }
 
+/// Why a key file or its directory cannot be used. Each message says what to do.
 #[derive(Debug, thiserror::Error)]
 pub enum FileError {
     #[error("cannot {action} {path}: {source}")]
@@ -56,8 +57,12 @@ impl Format {
         if !metadata.is_file() || metadata.len() > MAX_LEN {
             return Err(self.damaged(path));
         }
-        if metadata.mode() & 0o077 != 0 {
-            return Err(FileError::Exposed { path: path.into(), mode: metadata.mode() & 0o7777 });
+        if is_exposed(&metadata) {
+            if !lacks_modes(&file) {
+                let mode = metadata.mode() & 0o7777;
+                return Err(FileError::Exposed { path: path.into(), mode });
+            }
+            warn_of_exposure(path);
         }
         let mut bytes = SecretBytes::zeroed(metadata.len() as usize);
         file.read_exact(&mut bytes).map_err(FileError::io("read", path))?;
@@ -104,6 +109,42 @@ impl Format {
     }
 }
 
+fn is_exposed(metadata: &fs::Metadata) -> bool {
+    metadata.mode() & 0o077 != 0
+}
+
+/// Whether `file` is on one of the file systems of removable media, which store no modes. There
+/// `chmod` cannot help, and the safeguard is that the medium is put away after use.
+fn lacks_modes(file: &File) -> bool {
+    const FAT: u32 = 0x4d44;
+    const EXFAT: u32 = 0x2011_bab0;
+    const NTFS: u32 = 0x5346_544e;
+    const NTFS3: u32 = 0x7366_746e;
+    const ISO_9660: u32 = 0x9660;
+    const FUSE: u32 = 0x6573_5546;
+    match rustix::fs::fstatfs(file).map(|system| system.f_type as u32) {
+        Ok(FAT | EXFAT | NTFS | NTFS3 | ISO_9660) => true,
+        // exfat-fuse and ntfs-3g are on a block device. sshfs and the like are not, and keep modes.
+        Ok(FUSE) => file.metadata().is_ok_and(|metadata| rustix::fs::major(metadata.dev()) != 0),
+        _ => false,
+    }
+}
+
+fn warn_of_exposure(path: &Path) {
+    tracing::warn!(
+        "other users may read {} while it is mounted, since its file system stores no modes; \
+         unmount it after use, or mount it with umask=077",
+        path.display()
+    );
+}
+
+/// A file in `dir` that [`Format::read`] accepts only as one on a removable medium.
+pub(crate) fn exposed_by_mount(dir: &Path) -> Option<PathBuf> {
+    File::open(dir).ok().filter(lacks_modes)?;
+    let mut paths = fs::read_dir(dir).ok()?.flatten().map(|entry| entry.path());
+    paths.find(|path| path.metadata().is_ok_and(|file| file.is_file() && is_exposed(&file)))
+}
+
 /// Reads `reader` to its end, leaving no copy in memory that is not wiped. More than `limit` bytes
 /// is an error of kind [`ErrorKind::FileTooLarge`].
 pub fn read_secret(reader: impl Read, limit: usize) -> io::Result<SecretBytes> {
@@ -138,6 +179,9 @@ pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
         }
         let _ = fs::remove_file(&staged);
         let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&staged)?;
+        if is_exposed(&file.metadata()?) {
+            warn_of_exposure(path);
+        }
         file.write_all(bytes)?;
         file.sync_all()?;
         fs::rename(&staged, path)?;
@@ -192,9 +236,9 @@ pub fn create_private_dir(dir: &Path) -> Result<(), FileError> {
 pub struct DirLock(#[expect(dead_code, reason = "closing it releases the lock")] File);
 
 impl DirLock {
-    pub fn take(dir: &Path, patience: Duration) -> Result<Self, FileError> {
+    pub fn take(dir: &Path, timeout: Duration) -> Result<Self, FileError> {
         let file = File::open(dir).map_err(FileError::io("open", dir))?;
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + timeout;
         loop {
             match file.try_lock() {
                 Ok(()) => return Ok(Self(file)),

@@ -1,7 +1,8 @@
 """The Debian package, installed on private overlays, and the guide in docs/install.md.
 
-No systemd runs here. A stand-in for systemctl records what is asked of it, and the test starts each
-unit's commands as systemd would, tracing them to compare with the unit's system call filter.
+A stand-in for systemctl records what is asked of it, and the test starts each unit's commands as
+systemd would, tracing them to compare with the unit's system call filter. test_upgrade.py runs the
+units under a real systemd.
 """
 
 import os
@@ -9,55 +10,19 @@ import re
 import shlex
 import signal
 import socket
-import subprocess
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
-from anchor_mininet.deployment import anchor_binary
 from anchor_mininet.process import PATIENCE, run, wait_for
 from harness import require
+from installed import ROOT, System, build_package
 
-ROOT = Path(__file__).parents[2]
 UNITS = ["anchor", "anchor-controller", "anchor-switch"]
 
-PRIVATE_SYSTEM = """
-set -e
-mount -t tmpfs tmpfs "$0"
-for top in etc usr var root $([ -L /lib ] || echo lib); do
-    mkdir "$0/$top" "$0/$top.work"
-    mount -t overlay overlay -o "lowerdir=/$top,upperdir=$0/$top,workdir=$0/$top.work" "/$top"
-done
-echo mounted
-exec cat
-"""
 
-
-class System:
-    """A mount namespace in which changes to the system's folders go to memory."""
-
-    def __init__(self, folder, stack):
-        folder.mkdir()
-        command = [
-            "unshare",
-            "--mount",
-            "--propagation=private",
-            "sh",
-            "-c",
-            PRIVATE_SYSTEM,
-            folder,
-        ]
-        holder = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        stack.enter_context(holder)
-        assert holder.stdout.readline() == b"mounted\n"
-        self.root = Path(f"/proc/{holder.pid}/root")
-        clean = ["env", "-i", "HOME=/root", "PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"]
-        self.enter = ["nsenter", f"--mount=/proc/{holder.pid}/ns/mnt", *clean]
-
-    def sh(self, script):
-        return run(*self.enter, "sh", "-ec", script)
-
+class Installed(System):
     def settings(self, unit, key):
         text = (self.root / f"lib/systemd/system/{unit}.service").read_text()
         return re.findall(f"^{key}=(.*)", text, re.MULTILINE)
@@ -65,18 +30,15 @@ class System:
 
 @pytest.fixture(scope="module")
 def package(tmp_path_factory):
-    require("dpkg-deb", "dpkg-shlibdeps", "strip")
-    env = os.environ | {"ANCHOR_BIN": anchor_binary()}
-    return run(ROOT / "scripts/package", tmp_path_factory.mktemp("package"), env=env).strip()
+    return build_package(tmp_path_factory.mktemp("package"))
 
 
 @pytest.fixture
 def system(package, tmp_path):
     require("systemd-analyze", "systemd-sysusers")
     with ExitStack() as stack:
-        made = System(tmp_path / "layers", stack)
-        # Without the trigger that indexes every man page of the host.
-        made.sh(f"dpkg --no-triggers --install {package}")
+        made = Installed(tmp_path / "layers", stack)
+        made.install(package)
         yield made
 
 
@@ -97,6 +59,26 @@ def test_the_units_are_valid_and_hardened(system):
     system.sh("anchor init --address 127.0.0.1:6650 --recovery-key /root/master.key")
     system.sh("dpkg --no-triggers --purge sdn-anchor")
     system.sh("test ! -e /usr/bin/anchor; test ! -e /etc/anchor; test -d /var/lib/anchor/anchor")
+
+
+def test_the_copyright_file_has_the_licence_of_every_crate_in_the_binary(system):
+    text = (system.root / "usr/share/doc/sdn-anchor/copyright").read_text()
+    # Panic messages name the source files that were compiled in.
+    binary = (system.root / "usr/bin/anchor").read_bytes().decode("latin-1")
+    found = set(re.findall(r"/registry/src/[^/]+/([\w-]+)-(\d+\.\d+\.\d+[^/]*)/src/", binary))
+    # The standard library's own crates are not in the lock file.
+    lock = (ROOT / "Cargo.lock").read_text()
+    linked = {
+        f"{name} v{version}"
+        for name, version in found
+        if f'"{name}"\nversion = "{version}"' in lock
+    }
+    listed = dict(re.findall(r"^(\S+ v\S+), .*\n    (.*)", text, re.MULTILINE))
+    assert len(linked) > 20 and linked - set(listed) == set()
+
+    texts = dict(re.findall(r"^=+ \[(\d+)\] =+$(.*?)(?=^=+ \[|\Z)", text, re.MULTILINE | re.DOTALL))
+    (tokio,) = (entry for crate, entry in listed.items() if crate.startswith("tokio v"))
+    assert any("Tokio Contributors" in texts[number] for number in re.findall(r"\[(\d+)", tokio))
 
 
 def system_calls(names):
