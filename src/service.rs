@@ -8,10 +8,12 @@ const SYSTEMD: &str = "/run/systemd/system";
 const UNIT_FOLDERS: [&str; 3] =
     ["/etc/systemd/system", "/lib/systemd/system", "/usr/lib/systemd/system"];
 
+/// One of the package's units, which `anchor join` starts.
 pub struct Service {
     pub unit: String,
 }
 
+/// A service that failed to start after its device had joined.
 #[derive(Debug, thiserror::Error)]
 #[error("this device has joined, but {unit} did not start ({cause}); see `journalctl -u {unit}`")]
 pub struct NotStarted {

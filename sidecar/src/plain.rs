@@ -1,21 +1,21 @@
 //! The plain-text leg, between a sidecar and its own switch or controller.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::pin::Pin;
 use std::str::FromStr;
 use std::task::{Context, Poll};
 use std::time::Duration;
-use std::{fmt, fs, io};
+use std::{fmt, io};
 
 use anchor_protocol::{Address, BadAddress};
-use anchor_system::net::{ListenError, Listeners, accept_failed};
+use anchor_system::net::{ListenError, Listeners, PathListener, covers};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpStream, UnixListener, UnixStream};
+use tokio::net::{TcpStream, UnixStream};
 
 use crate::SidecarError;
 
+/// One end of a plain-text leg: `HOST:PORT` or `unix:PATH`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PlainAddress {
     Tcp(Address),
@@ -53,6 +53,15 @@ impl PlainAddress {
         }
     }
 
+    /// Whether a listener here also takes the connections to `other`, as `[::]:1` does `0.0.0.0:1`'s.
+    pub fn covers(&self, other: &Self) -> bool {
+        let literal = |address: &Self| match address {
+            Self::Tcp(tcp) => Some(SocketAddr::new(tcp.ip()?, tcp.port())),
+            Self::Unix(_) => None,
+        };
+        literal(self).zip(literal(other)).is_some_and(|(wide, narrow)| covers(wide, narrow))
+    }
+
     /// The IP addresses behind this one, provided that all are on loopback. Use those from then on,
     /// so that no later answer to the name can lead off the host.
     pub fn resolve_local(&self) -> Result<Vec<SocketAddr>, SidecarError> {
@@ -68,6 +77,7 @@ impl PlainAddress {
     }
 }
 
+/// A connection to or from the local switch or controller.
 pub(crate) enum PlainStream {
     Tcp(TcpStream),
     Unix(UnixStream),
@@ -119,9 +129,10 @@ impl AsyncWrite for PlainStream {
     }
 }
 
+/// Where local bridges connect.
 pub(crate) enum PlainListener {
     Tcp(Listeners),
-    Unix(UnixListener, PathBuf),
+    Unix(PathListener),
 }
 
 impl PlainListener {
@@ -142,8 +153,8 @@ impl PlainListener {
                 }
                 Ok(Self::Tcp(listeners))
             }
-            PlainAddress::Unix(path) => match bind_unix(path) {
-                Ok(listener) => Ok(Self::Unix(listener, path.clone())),
+            PlainAddress::Unix(path) => match PathListener::bind(path) {
+                Ok(listener) => Ok(Self::Unix(listener)),
                 Err(source) => Err(ListenError { address: address.to_string(), source }.into()),
             },
         }
@@ -160,7 +171,7 @@ impl PlainListener {
                 }
                 Some(PlainAddress::Tcp(bound.into()))
             }
-            Self::Unix(_, path) => Some(PlainAddress::Unix(path.clone())),
+            Self::Unix(listener) => Some(PlainAddress::Unix(listener.path().into())),
         }
     }
 
@@ -171,44 +182,18 @@ impl PlainListener {
                 let (stream, peer) = listeners.accept().await;
                 (PlainStream::Tcp(stream), peer.ip())
             }
-            Self::Unix(listener, _) => loop {
-                match listener.accept().await {
-                    Ok((stream, _)) => {
-                        return (PlainStream::Unix(stream), Ipv4Addr::LOCALHOST.into());
-                    }
-                    Err(error) => accept_failed(&error).await,
-                }
-            },
+            Self::Unix(listener) => {
+                (PlainStream::Unix(listener.accept().await), Ipv4Addr::LOCALHOST.into())
+            }
         }
     }
-}
-
-fn bind_unix(path: &Path) -> io::Result<UnixListener> {
-    let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
-    if is_socket
-        && std::os::unix::net::UnixStream::connect(path)
-            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
-    {
-        fs::remove_file(path)?;
-    }
-    let listener = UnixListener::bind(path)?;
-    fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
-    Ok(listener)
 }
 
 impl fmt::Display for PlainListener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Tcp(listeners) => listeners.fmt(f),
-            Self::Unix(_, path) => write!(f, "unix:{}", path.display()),
-        }
-    }
-}
-
-impl Drop for PlainListener {
-    fn drop(&mut self) {
-        if let Self::Unix(_, path) = self {
-            let _ = fs::remove_file(path);
+            Self::Unix(listener) => write!(f, "unix:{}", listener.path().display()),
         }
     }
 }

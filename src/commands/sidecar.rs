@@ -130,7 +130,7 @@ impl Command {
         Ok(match self {
             Self::Switch { listen, allow_from, common } => switch::serve(
                 &common.config(Kind::Switch),
-                &SwitchConfig { listen, allow_from },
+                &SwitchConfig { listen: without_covered(&listen), allow_from },
                 &common.daemon.options(),
             ),
             Self::Controller { controller, listen, proxy_protocol, common } => controller::serve(
@@ -192,4 +192,13 @@ impl Join {
         }
         Ok(printed?)
     }
+}
+
+/// Leaves out each address that a wider one serves for the same controller: both cannot be bound.
+fn without_covered(listen: &[Listen]) -> Vec<Listen> {
+    let is_covered = |narrow: &Listen| {
+        let mut alike = listen.iter().filter(|wide| wide.controller == narrow.controller);
+        alike.any(|wide| wide.address.covers(&narrow.address))
+    };
+    listen.iter().filter(|one| !is_covered(one)).cloned().collect()
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use anchor_system::text::TextError;
 
+/// A fault in the settings, with where it is.
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {
     #[error(
@@ -22,6 +23,7 @@ pub enum ConfigError {
     Section { section: &'static str, cause: String },
 }
 
+/// What is wrong with one line of the file.
 #[derive(Debug, thiserror::Error)]
 pub enum Cause {
     #[error("{0}")]

@@ -2,25 +2,26 @@
 
 use std::any::TypeId;
 use std::error::Error;
-use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use anchor_system::text;
+use anchor_system::{files, text};
 use clap::{Arg, ArgAction, Command};
 use toml::de::{DeTable, DeValue};
 
 use super::error::{Cause, ConfigError};
 use super::{SECTIONS, SHARED, definition, holds_token};
 
-const MAX_BYTES: u64 = 1 << 20;
+const MAX_BYTES: usize = 1 << 20;
 
+/// A configuration file whose keys and values have all been checked.
 #[derive(Debug, Default)]
 pub struct File {
     pub path: Option<PathBuf>,
     pub settings: Vec<Setting>,
 }
 
+/// One key of the file.
 #[derive(Debug, PartialEq)]
 pub struct Setting {
     /// One of [`SECTIONS`], or empty for the top of the file.
@@ -30,18 +31,14 @@ pub struct Setting {
     pub values: Vec<String>,
 }
 
+/// What is wrong, and at which bytes of the text.
 type Fault = (Range<usize>, Cause);
 
 impl File {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        let mut bytes = Vec::new();
-        let read = std::fs::File::open(path).and_then(|file| {
-            match file.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 {
-                ..=MAX_BYTES => Ok(()),
-                _ => Err(std::io::ErrorKind::FileTooLarge.into()),
-            }
-        });
-        read.map_err(|error| ConfigError::Read(path.into(), error))?;
+        let bytes = std::fs::File::open(path)
+            .and_then(|file| files::read_secret(file, MAX_BYTES))
+            .map_err(|error| ConfigError::Read(path.into(), error))?;
         Self::parse(path, &bytes)
     }
 
@@ -99,7 +96,8 @@ impl File {
 }
 
 fn syntax_fault(error: &toml::de::Error, text: &str) -> Fault {
-    let (span, message) = (error.span().unwrap_or_default(), error.message().to_owned());
+    let span = error.span().unwrap_or_default();
+    let message = error.message().to_owned();
     let line_start = text.get(..span.start).and_then(|head| head.rfind('\n')).map_or(0, |n| n + 1);
     let line = text[line_start..].lines().next().unwrap_or_default();
     let is_bare = line.split_once('=').is_some_and(|(_, value)| !value.contains(['"', '\'']));

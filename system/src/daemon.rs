@@ -14,16 +14,18 @@ use crate::endpoint::{self, Readiness};
 use crate::metrics::Metrics;
 use crate::net::{ListenError, Listeners};
 use crate::random::Randomness;
-use crate::supervisor;
+use crate::{fd_store, supervisor};
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
+/// The settings that every daemon has.
 #[derive(Clone, Debug)]
 pub struct Options {
     pub threads: NonZeroUsize,
     pub metrics: Option<Address>,
 }
 
+/// Why a process could not be made ready for its daemon.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
     #[error(transparent)]
@@ -71,6 +73,7 @@ pub fn run<E: From<StartError>>(
     sandbox: &Sandbox,
     daemon: impl AsyncFnOnce(Context) -> Result<(), E>,
 ) -> Result<(), E> {
+    fd_store::inherit();
     confine::raise_descriptor_limit();
     confine::keep_out_of_swap();
     sandbox.enter().map_err(StartError::from)?;
@@ -86,6 +89,10 @@ pub fn run<E: From<StartError>>(
         .build()
         .map_err(StartError::from)?;
     let result = runtime.block_on(async { daemon(start(options)?).await });
+    if result.is_err() {
+        // Callers had better be refused, and go elsewhere, than wait for a daemon that cannot start.
+        fd_store::release(|_| true);
+    }
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_timeout(Duration::from_secs(1));
     result
@@ -96,15 +103,11 @@ fn start(options: &Options) -> Result<Context, StartError> {
     if let Some(address) = &options.metrics {
         let listeners = Listeners::bind(std::slice::from_ref(address), 0)?;
         tracing::info!("serving metrics on {listeners}");
-        for socket in listeners.into_sockets() {
-            tokio::spawn(endpoint::serve(
-                socket,
-                context.metrics.registry(),
-                context.readiness.clone(),
-            ));
-        }
+        let registry = context.metrics.registry();
+        tokio::spawn(endpoint::serve(listeners, registry, context.readiness.clone()));
     }
-    let (signal, stop) = (supervisor::shutdown()?, context.stop.clone());
+    let signal = supervisor::shutdown()?;
+    let stop = context.stop.clone();
     tokio::spawn(async move {
         signal.await;
         tracing::info!("stopping");

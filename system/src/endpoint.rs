@@ -6,15 +6,16 @@ use std::time::Duration;
 
 use prometheus::{Registry, TextEncoder};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
+
+use crate::net::Listeners;
 
 const MAX_CONNECTIONS: usize = 64;
 const MAX_REQUEST: usize = 8192;
 const MAX_EXCHANGE: Duration = Duration::from_secs(10);
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 /// Whether the daemon can do its job, and if not, why. Clones share one value.
 #[derive(Clone, Debug)]
@@ -42,14 +43,11 @@ impl Default for Readiness {
 }
 
 /// Answers one request per connection, until dropped.
-pub async fn serve(listener: TcpListener, registry: Registry, readiness: Readiness) {
+pub async fn serve(mut listeners: Listeners, registry: Registry, readiness: Readiness) {
     let mut tasks = JoinSet::new();
     let mut oldest_first = VecDeque::<AbortHandle>::new();
     loop {
-        let Ok((stream, _)) = listener.accept().await else {
-            sleep(ACCEPT_RETRY).await;
-            continue;
-        };
+        let (stream, _) = listeners.accept().await;
         while tasks.try_join_next().is_some() {}
         oldest_first.retain(|task| !task.is_finished());
         // Refusing the newest instead would let idle connections keep a scrape out.
@@ -149,13 +147,14 @@ mod tests {
     use super::*;
 
     async fn start() -> (SocketAddr, Readiness) {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let address = listener.local_addr().unwrap();
-        let (registry, readiness) = (Registry::new(), Readiness::new());
+        let listeners = Listeners::bind(&["127.0.0.1:0".parse().unwrap()], 0).unwrap();
+        let address = listeners.addresses()[0];
+        let registry = Registry::new();
+        let readiness = Readiness::new();
         let counter = prometheus::IntCounter::new("things_total", "Things.").unwrap();
         counter.inc_by(3);
         registry.register(Box::new(counter)).unwrap();
-        tokio::spawn(serve(listener, registry, readiness.clone()));
+        tokio::spawn(serve(listeners, registry, readiness.clone()));
         (address, readiness)
     }
 

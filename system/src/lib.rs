@@ -5,6 +5,7 @@ pub mod confine;
 pub mod control;
 pub mod daemon;
 pub mod endpoint;
+mod fd_store;
 pub mod files;
 pub mod gate;
 pub mod key_files;

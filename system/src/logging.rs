@@ -11,14 +11,16 @@ use tracing::level_filters::LevelFilter;
 use crate::text::is_deceptive;
 
 /// How long the log waits for a reader that has fallen behind, before it starts to drop lines.
-const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
+const WRITE_TIMEOUT: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
 
+/// How each line of the log is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
     Text,
     Json,
 }
 
+/// The least severe events that are logged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Level {
     Error,
@@ -87,14 +89,15 @@ struct StandardError {
 
 impl StandardError {
     fn has_room(&self) -> bool {
-        let wait = if self.dropped == 0 { PATIENCE } else { Timespec::default() };
+        let wait = if self.dropped == 0 { WRITE_TIMEOUT } else { Timespec::default() };
         let stream = io::stderr();
         poll(&mut [PollFd::new(&stream, PollFlags::OUT)], Some(&wait)) != Ok(0)
     }
 
     fn report_dropped(&mut self) -> io::Result<()> {
         const MESSAGE: &str = "log lines were dropped because standard error took no more";
-        let (now, lines) = (timestamp(), self.dropped);
+        let now = timestamp();
+        let lines = self.dropped;
         let notice = match self.format {
             Format::Text => format!("{now}  WARN {MESSAGE} lines={lines}\n"),
             Format::Json => format!(

@@ -1,24 +1,41 @@
 //! Talking to whatever started the daemon: systemd's notifications, and signals.
 
 use std::ffi::OsStr;
+use std::io::IoSlice;
+use std::mem::MaybeUninit;
+use std::os::fd::BorrowedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{env, future, io, process};
 
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use tokio::signal::unix::{SignalKind, signal};
 
-/// Tells systemd that the daemon is listening. Does nothing under another supervisor.
+use crate::fd_store;
+
+static STOPPING: AtomicBool = AtomicBool::new(false);
+
+/// Tells systemd that the daemon is listening. Call it once every listener is bound: it closes the
+/// inherited sockets that none has taken over.
 pub fn ready() {
+    fd_store::release(|_| true);
     notify("READY=1");
 }
 
+/// Tells systemd that the daemon has been asked to stop.
 pub fn stopping() {
+    STOPPING.store(true, Ordering::SeqCst);
     notify("STOPPING=1");
 }
 
-/// Tells systemd, for as long as it is polled, that the runtime still turns. Never returns.
+pub(crate) fn is_stopping() -> bool {
+    STOPPING.load(Ordering::SeqCst)
+}
+
+/// Tells systemd, for as long as it is polled, that the runtime is not stuck. Never returns.
 pub async fn watchdog() {
     let [timeout, owner] = ["WATCHDOG_USEC", "WATCHDOG_PID"].map(|name| env::var(name).ok());
     let Some(period) = watchdog_period(timeout.as_deref(), owner.as_deref()) else {
@@ -51,21 +68,34 @@ fn watchdog_period(microseconds: Option<&str>, owner: Option<&str>) -> Option<Du
 }
 
 fn notify(state: &str) {
-    if let Some(socket) = env::var_os("NOTIFY_SOCKET")
-        && let Err(error) = send(&socket, state)
-    {
-        tracing::warn!(%error, state, "cannot notify the service manager");
-    }
+    notify_with(state, &[]);
 }
 
-fn send(socket: &OsStr, state: &str) -> io::Result<()> {
+/// Sends `state` with copies of `fds`. Returns whether there is a service manager that took it.
+pub(crate) fn notify_with(state: &str, fds: &[BorrowedFd<'_>]) -> bool {
+    env::var_os("NOTIFY_SOCKET").is_some_and(|socket| {
+        send(&socket, state, fds)
+            .inspect_err(|error| tracing::warn!(%error, state, "cannot notify the service manager"))
+            .is_ok()
+    })
+}
+
+fn send(socket: &OsStr, state: &str, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
     let address = match socket.as_bytes() {
         [b'@', name @ ..] => SocketAddr::from_abstract_name(name)?,
         _ => SocketAddr::from_pathname(socket)?,
     };
     let sender = UnixDatagram::unbound()?;
     sender.set_write_timeout(Some(Duration::from_secs(1)))?;
-    sender.send_to_addr(state.as_bytes(), &address).map(drop)
+    sender.connect_addr(&address)?;
+    let rights = SendAncillaryMessage::ScmRights(fds);
+    let mut space = vec![MaybeUninit::uninit(); rights.size()];
+    let mut ancillary = SendAncillaryBuffer::new(&mut space);
+    if !fds.is_empty() && !ancillary.push(rights) {
+        return Err(io::ErrorKind::OutOfMemory.into());
+    }
+    sendmsg(&sender, &[IoSlice::new(state.as_bytes())], &mut ancillary, SendFlags::empty())?;
+    Ok(())
 }
 
 #[cfg(test)]
@@ -83,7 +113,7 @@ mod tests {
             (UnixDatagram::bind(&path).unwrap(), path.clone()),
             (UnixDatagram::bind_addr(&by_name).unwrap(), format!("@{path}")),
         ] {
-            send(spelling.as_ref(), "READY=1").unwrap();
+            send(spelling.as_ref(), "READY=1", &[]).unwrap();
             let mut buffer = [0; 16];
             let length = receiver.recv(&mut buffer).unwrap();
             assert_eq!(&buffer[..length], b"READY=1");

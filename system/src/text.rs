@@ -2,6 +2,7 @@
 
 use std::char::REPLACEMENT_CHARACTER;
 
+/// Why a file cannot be read as text. Each message follows the file's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TextError {
     #[error("it is a workbook or an archive, not text; save it as plain text or CSV, in UTF-8")]

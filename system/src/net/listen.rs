@@ -11,6 +11,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 
 use super::{is_loopback, set_options};
+use crate::fd_store::{self, Registration};
 
 /// The kernel caps this at `net.core.somaxconn`.
 const BACKLOG: i32 = 16 * 1024;
@@ -49,13 +50,14 @@ pub fn covers(wide: SocketAddr, narrow: SocketAddr) -> bool {
 
 /// Listening sockets that are accepted from as one.
 pub struct Listeners {
-    sockets: Vec<TcpListener>,
+    sockets: Vec<(TcpListener, Registration)>,
     /// They take turns, so that a busy one starves no other.
     next: usize,
 }
 
 impl Listeners {
     /// Listens on every IP address of each of `addresses` that this host has. They may overlap.
+    /// An inherited socket that has such an address is taken over, with what waits on it.
     pub fn bind(addresses: &[Address], dscp: u8) -> Result<Self, ListenError> {
         // The widest first, since those make the others needless.
         let mut addresses: Vec<_> = addresses.iter().collect();
@@ -92,11 +94,7 @@ impl Listeners {
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
-        self.sockets.iter().filter_map(|socket| socket.local_addr().ok()).collect()
-    }
-
-    pub fn into_sockets(self) -> Vec<TcpListener> {
-        self.sockets
+        self.sockets.iter().filter_map(|(socket, _)| socket.local_addr().ok()).collect()
     }
 
     /// Cancel-safe.
@@ -105,7 +103,7 @@ impl Listeners {
             let accepted = poll_fn(|cx| {
                 for _ in 0..self.sockets.len() {
                     self.next = (self.next + 1) % self.sockets.len();
-                    if let ready @ Poll::Ready(_) = self.sockets[self.next].poll_accept(cx) {
+                    if let ready @ Poll::Ready(_) = self.sockets[self.next].0.poll_accept(cx) {
                         return ready;
                     }
                 }
@@ -138,8 +136,24 @@ pub async fn accept_failed(error: &io::Error) {
 }
 
 /// Accepted connections inherit the options set here.
-fn listen(address: SocketAddr, dscp: u8) -> io::Result<TcpListener> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+fn listen(address: SocketAddr, dscp: u8) -> io::Result<(TcpListener, Registration)> {
+    let registration = match Registration::claim(|other| other.as_socket() == Some(address)) {
+        Some(inherited) => {
+            set_options(inherited.socket(), address, dscp)?;
+            inherited
+        }
+        None => {
+            // The settings may have changed since the last process, whose socket is now in the way.
+            let overlaps = |other| covers(other, address) || covers(address, other);
+            fd_store::release(|other| other.as_socket().is_some_and(overlaps));
+            Registration::store(new_listener(address, dscp)?)
+        }
+    };
+    Ok((TcpListener::from_std(registration.nonblocking()?)?, registration))
+}
+
+fn new_listener(address: SocketAddr, dscp: u8) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
@@ -147,7 +161,7 @@ fn listen(address: SocketAddr, dscp: u8) -> io::Result<TcpListener> {
     set_options(&socket, address, dscp)?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
-    TcpListener::from_std(socket.into())
+    Ok(socket)
 }
 
 #[cfg(test)]

@@ -1,8 +1,9 @@
-//! Listening and dialling over TCP.
+//! Listening and dialling.
 
 mod dial;
 mod listen;
 mod resolve;
+mod unix;
 
 use std::io;
 use std::net::SocketAddr;
@@ -13,6 +14,7 @@ use socket2::Socket;
 pub use self::dial::Dialer;
 pub use self::listen::{ListenError, Listeners, accept_failed, covers, default_listen};
 pub use self::resolve::resolve;
+pub use self::unix::PathListener;
 
 /// The class that Open vSwitch gives its control traffic.
 pub const DEFAULT_DSCP: u8 = 48;
