@@ -12,6 +12,8 @@ use anchor_protocol::{BadDpid, Refusal};
 use anchor_sidecar::SidecarError;
 use anchor_sidecar::doctor::Finding;
 use anchor_sidecar::ovs::OvsError;
+use anchor_system::confine::SandboxError;
+use anchor_system::daemon::StartError;
 use anchor_system::files::FileError;
 use anchor_system::orders::SendError;
 
@@ -146,12 +148,12 @@ fn of_admin(error: &AdminError) -> Exit {
 #[cfg(feature = "etcd")]
 fn of_replica(error: &anchor_daemon::replica::ReplicaError) -> Exit {
     use anchor_daemon::replica::ReplicaError::*;
-    use anchor_daemon::store::StoreError::{Deposed, EtcdUnavailable};
+    use anchor_daemon::store::StoreError::{Deposed, EtcdTls, EtcdUnavailable};
     match error {
         Endpoint { .. } | NoAuthority | File { .. } | Prefix(_) | NotAToken => Exit::Usage,
         WhichAddress(_) | OwnAddress(_) => Exit::Usage,
         Occupied(_) | NoInvitation(_) | ServesElsewhere(_) => Exit::Refused,
-        Store(EtcdUnavailable(_) | Deposed) => Exit::Unreachable,
+        Store(EtcdUnavailable(_) | EtcdTls(_) | Deposed) => Exit::Unreachable,
         NotAReplica(_) | AlreadyAReplica(_) | Store(_) => Exit::State,
         Order(error) => of_order(error),
     }
@@ -194,6 +196,7 @@ fn of_sidecar(error: &SidecarError) -> Exit {
     use SidecarError::*;
     match error {
         NotJoined(_) | AlreadyJoined { .. } | File(_) => Exit::State,
+        Start(StartError::Sandbox(SandboxError::Exposed(_))) => Exit::State,
         Token(..) | WrongKind { .. } | RemotePlain(_) => Exit::Usage,
         Join(_, refusal) => of_refusal(*refusal),
         _ => Exit::Failed,

@@ -88,6 +88,7 @@ class Replicas:
         first.stop()
         self.command(first.state, "migrate", *etcd_options, *migrate_options)
         self.start(first)
+        self.leader()
         for host in hosts[1:]:
             self.add(host, free_address(host.ip))
         # A manager learns the new addresses only when it links.

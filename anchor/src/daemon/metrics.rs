@@ -1,10 +1,11 @@
 //! The anchor's metrics.
 
 use anchor_system::metrics::{Metrics, Refusals};
-use prometheus::{Histogram, IntCounterVec, IntGauge, IntGaugeVec};
+use prometheus::{Histogram, IntCounter, IntGauge, IntGaugeVec};
 
 use anchor_authority::{Authority, EventKind, Now};
 
+/// What an anchor exports, whether it serves or stands by.
 pub struct AnchorMetrics {
     pub refusals: Refusals,
     pub handshake_seconds: Histogram,
@@ -13,7 +14,8 @@ pub struct AnchorMetrics {
     behind: IntGauge,
     state_writable: IntGauge,
     devices: IntGaugeVec,
-    events: IntCounterVec,
+    /// In the order of [`EventKind::ALL`].
+    events: Vec<IntCounter>,
 }
 
 impl AnchorMetrics {
@@ -22,6 +24,13 @@ impl AnchorMetrics {
         for kind in ["switch", "controller", "manager"] {
             links.with_label_values(&[kind]);
         }
+        // Each starts at zero, or `increase` would miss the first event after a takeover.
+        let events =
+            metrics.counters("anchor_events_total", "Audit events, by kind.", &["kind", "alert"]);
+        let events = EventKind::ALL
+            .iter()
+            .map(|kind| events.with_label_values(&[kind.label(), &kind.is_alert().to_string()]))
+            .collect();
 
         Self {
             refusals: Refusals::new(metrics),
@@ -32,11 +41,7 @@ impl AnchorMetrics {
                 "1 while a sidecar has seen a newer roster than this anchor holds.",
             ),
             devices: metrics.gauges("anchor_devices", "Enrolments, by state.", &["state"]),
-            events: metrics.counters(
-                "anchor_events_total",
-                "Audit events, by kind.",
-                &["kind", "alert"],
-            ),
+            events,
             links,
             state_writable: metrics.state_writable(),
         }
@@ -51,11 +56,9 @@ impl AnchorMetrics {
             for (state, count) in authority.count_devices(now) {
                 self.devices.with_label_values(&[&state.to_string()]).set(count);
             }
-            for (&kind, reported) in EventKind::ALL.iter().zip(&mut reported) {
+            for (index, &kind) in EventKind::ALL.iter().enumerate() {
                 let total = authority.event_total(kind);
-                let counter =
-                    self.events.with_label_values(&[kind.label(), &kind.is_alert().to_string()]);
-                counter.inc_by(total - std::mem::replace(reported, total));
+                self.events[index].inc_by(total - std::mem::replace(&mut reported[index], total));
             }
         }
     }

@@ -39,6 +39,8 @@ pub enum StoreError {
          the --etcd options that this replica was given"
     )]
     EtcdUnavailable(String),
+    #[error("cannot use TLS with {0}")]
+    EtcdTls(String),
     #[error(
         "etcd's database is full; run `etcdctl compact`, `defrag` and `alarm disarm`, and give \
          etcd --auto-compaction-retention"

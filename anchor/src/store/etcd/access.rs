@@ -1,12 +1,13 @@
 //! How a replica reaches etcd, and proves itself there.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anchor_crypto::SecretBytes;
 use anchor_protocol::Address;
+use anchor_system::files::read_secret;
 use minicbor::{Decode, Encode};
 
 use super::error::ReplicaError;
@@ -24,6 +25,7 @@ pub struct EtcdOptions {
     pub login: Option<(String, PathBuf)>,
 }
 
+/// The contents of the files that [`EtcdOptions`] names, as the replica stores them.
 #[derive(Clone, Encode, Decode)]
 pub struct Access {
     #[n(0)]
@@ -104,19 +106,16 @@ fn password(path: &Path) -> Result<SecretBytes, ReplicaError> {
 /// `-` is standard input. A byte-order mark is dropped.
 pub fn read_file(path: &Path) -> Result<SecretBytes, ReplicaError> {
     let bad = |why: String| ReplicaError::File { path: path.into(), why };
-    let mut bytes = SecretBytes::default();
-    let limit = MAX_FILE as u64 + 1;
-    let read = |buffer: &mut Vec<u8>| {
-        // Not through `Stdin`, whose buffer would keep a copy.
-        let file = match path == Path::new("-") {
-            true => File::from(std::io::stdin().as_fd().try_clone_to_owned()?),
-            false => File::open(path)?,
-        };
-        file.take(limit).read_to_end(buffer)
+    // Not through `Stdin`, whose buffer would keep a copy.
+    let file = match path == Path::new("-") {
+        true => std::io::stdin().as_fd().try_clone_to_owned().map(File::from),
+        false => File::open(path),
     };
-    match bytes.append_with(2 * MAX_FILE, read) {
-        Ok(..=MAX_FILE) => Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).into()),
-        Ok(_) => Err(bad("it is larger than 1 MiB".into())),
+    match file.and_then(|file| read_secret(file, MAX_FILE)) {
+        Ok(bytes) => Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).into()),
+        Err(error) if error.kind() == ErrorKind::FileTooLarge => {
+            Err(bad("it is larger than 1 MiB".into()))
+        }
         Err(error) => Err(bad(error.to_string())),
     }
 }

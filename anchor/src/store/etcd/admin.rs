@@ -15,8 +15,8 @@ use super::access::{Access, read_file};
 use super::cluster::Cluster;
 pub use super::error::ReplicaError;
 use super::invitation::{Invitation, Token};
+use super::keyspace::Keyspace;
 use super::replica::Replica;
-use super::site::Site;
 use super::{address_of, migration};
 use crate::store::{REPLICA_FILE, Store, StoreError, sqlite};
 
@@ -37,6 +37,7 @@ pub struct Status {
     pub stored_bytes: u64,
 }
 
+/// One member of etcd, as this replica finds it.
 #[derive(Debug, Serialize)]
 pub struct Member {
     pub endpoint: String,
@@ -52,7 +53,8 @@ pub fn migrate(
     address: Option<Address>,
     step_every: Duration,
 ) -> Result<Address, ReplicaError> {
-    let (access, prefix) = (Access::read(etcd)?, checked(prefix)?);
+    let access = Access::read(etcd)?;
+    let prefix = checked_prefix(prefix)?;
     if !Store::exists(state) {
         return Err(StoreError::Missing(state.into()).into());
     }
@@ -83,22 +85,22 @@ pub fn migrate(
 
 /// Has the serving anchor tell every sidecar of `address`, and returns the new replica's token.
 pub fn add(state: &Path, address: Address) -> Result<SecretBytes, ReplicaError> {
-    let site = Site::new(load(state)?);
-    if address == site.address {
+    let keyspace = Keyspace::new(load(state)?);
+    if address == keyspace.address {
         return Err(ReplicaError::OwnAddress(address));
     }
     run(state, async {
-        let view = site.view().await?;
-        let head = site.open_head(&view)?;
+        let view = keyspace.view().await?;
+        let head = keyspace.open_head(&view)?;
         let serving = view.candidates.first().map(address_of);
-        if let Some(other) = serving.filter(|serving| *serving != site.address.to_string()) {
+        if let Some(other) = serving.filter(|serving| *serving != keyspace.address.to_string()) {
             return Err(ReplicaError::ServesElsewhere(other));
         }
         orders::send(state, &Order::Addresses { add: vec![address.clone()], remove: Vec::new() })?;
-        let Replica { mut key, step_every, .. } = site.replica().clone();
+        let Replica { mut key, step_every, .. } = keyspace.replica().clone();
         key.advance_to(head.snapshot.epoch);
         let invitation = Invitation { address, key, step_every };
-        Ok(invitation.post(&site.cluster, &site.prefix).await?.to_text())
+        Ok(invitation.post(&keyspace.cluster, &keyspace.prefix).await?.to_text())
     })
 }
 
@@ -114,7 +116,8 @@ pub fn join(
         false => Ok(()),
     };
     vacant()?;
-    let (access, prefix) = (Access::read(etcd)?, checked(prefix)?);
+    let access = Access::read(etcd)?;
+    let prefix = checked_prefix(prefix)?;
     let token = Token::parse(&read_file(token_file)?)?;
     run(state, async {
         let cluster = Cluster::new(&access);
@@ -161,11 +164,11 @@ pub fn status(state: &Path) -> Result<Status, ReplicaError> {
     run(state, async {
         let probe = |endpoint: &String| {
             let access = Access { endpoints: vec![endpoint.clone()], ..replica.access.clone() };
-            let (alone, endpoint) =
-                (Site::new(Replica { access, ..replica.clone() }), endpoint.clone());
+            let alone = Keyspace::new(Replica { access, ..replica.clone() });
+            let endpoint = endpoint.clone();
             tokio::spawn(async move {
                 let problem = alone.view().await.err().map(|error| match error {
-                    StoreError::EtcdUnavailable(why) => {
+                    StoreError::EtcdUnavailable(why) | StoreError::EtcdTls(why) => {
                         why.replacen(&format!("{endpoint}: "), "", 1)
                     }
                     other => other.to_string(),
@@ -174,9 +177,9 @@ pub fn status(state: &Path) -> Result<Status, ReplicaError> {
             })
         };
         let probes: Vec<_> = replica.access.endpoints.iter().map(probe).collect();
-        let site = Site::new(replica.clone());
-        let view = site.view().await?;
-        let head = site.open_head(&view)?;
+        let keyspace = Keyspace::new(replica.clone());
+        let view = keyspace.view().await?;
+        let head = keyspace.open_head(&view)?;
         let mut etcd = Vec::new();
         for probe in probes {
             etcd.push(crate::store::joined(probe.await).await);
@@ -191,16 +194,16 @@ pub fn status(state: &Path) -> Result<Status, ReplicaError> {
             key_stepped_unix_ms: head.stepped_at.saturating_mul(1000),
             step_key_every_seconds: replica.step_every,
             stored_bytes: head.segments().iter().map(|segment| segment.bytes).sum(),
-            address: site.address,
-            prefix: site.prefix,
+            address: keyspace.address,
+            prefix: keyspace.prefix,
         })
     })
 }
 
 /// Checks that `replica` reads the state, and drops the epochs that it has no need of.
 async fn verify(mut replica: Replica) -> Result<Replica, StoreError> {
-    let site = Site::new(replica.clone());
-    replica.key.advance_to(site.open_head(&site.view().await?)?.snapshot.epoch);
+    let keyspace = Keyspace::new(replica.clone());
+    replica.key.advance_to(keyspace.open_head(&keyspace.view().await?)?.snapshot.epoch);
     Ok(replica)
 }
 
@@ -208,7 +211,7 @@ fn load(state: &Path) -> Result<Replica, ReplicaError> {
     Replica::load(&state.join(REPLICA_FILE))?.ok_or_else(|| ReplicaError::NotAReplica(state.into()))
 }
 
-fn checked(prefix: &str) -> Result<String, ReplicaError> {
+fn checked_prefix(prefix: &str) -> Result<String, ReplicaError> {
     let bare = prefix.trim_end_matches('/');
     let plain = bare.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte));
     if plain && (1..=100).contains(&bare.len()) {

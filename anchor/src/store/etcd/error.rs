@@ -1,3 +1,5 @@
+//! The errors of the `anchor replica` commands.
+
 use std::path::PathBuf;
 
 use anchor_protocol::Address;
@@ -6,6 +8,7 @@ use anchor_system::orders::SendError;
 
 use crate::store::StoreError;
 
+/// Why an `anchor replica` command failed.
 #[derive(Debug, thiserror::Error)]
 pub enum ReplicaError {
     #[error("{text:?} is not an etcd endpoint: {why}")]

@@ -22,6 +22,7 @@ pub const INVITATIONS: &str = "@invitation/";
 /// A sixth of the largest request that etcd takes by default, so that none keeps it busy for long.
 pub const PIECE_LEN: usize = 256 << 10;
 
+/// The list of the pieces that make up the state. Replacing it is what commits a change.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Head {
     #[n(0)]
@@ -36,6 +37,7 @@ pub struct Head {
     pub stepped_at: u64,
 }
 
+/// Whether a segment holds every record, or the changes since.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
 pub enum Kind {
@@ -45,6 +47,7 @@ pub enum Kind {
     Log,
 }
 
+/// A snapshot or a log: a run of numbered pieces, sealed under one epoch of the cluster key.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Segment {
     #[n(0)]
@@ -143,7 +146,8 @@ pub fn encode<'a>(changes: impl Iterator<Item = (&'a String, Option<&'a [u8]>)>)
     stream
 }
 
-pub fn play(stream: &[u8], records: &mut Records) -> Option<()> {
+/// Applies what [`encode`] made to `records`. `None` if it is malformed.
+pub fn replay(stream: &[u8], records: &mut Records) -> Option<()> {
     let mut decoder = Decoder::new(stream);
     while decoder.position() < stream.len() {
         match decoder.decode::<(&str, Option<&ByteSlice>)>().ok()? {

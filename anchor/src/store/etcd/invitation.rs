@@ -3,8 +3,6 @@
 //! It waits in etcd, sealed under a token. The token is not the key itself, so a copy that is left
 //! lying about is worth nothing once the invitation has left etcd's history and backups.
 
-use std::time::Duration;
-
 use anchor_crypto::{KEY_LEN, Key, Label, Ratchet, SecretBytes, system_key};
 use anchor_protocol::Address;
 use anchor_protocol::codec::{Sealed, decode, encode};
@@ -12,17 +10,17 @@ use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use etcd_client::{Client, PutOptions, Txn, TxnOp};
 use minicbor::{Decode, Encode};
 
-use super::cluster::{BULK, Cluster, ranges};
+use super::cluster::{Cluster, ranges};
 use super::error::ReplicaError;
 use super::format::INVITATIONS;
 use super::ledger::prg;
+use super::timing::{INVITATION_LIFETIME, Size};
 use crate::store::StoreError;
-
-const LIFETIME: Duration = Duration::from_secs(3600);
 
 /// With the format version.
 const TOKEN_PREFIX: &str = "anchor-replica1-";
 
+/// What a new replica needs, besides its own way into etcd.
 #[derive(Encode, Decode)]
 pub struct Invitation {
     #[n(0)]
@@ -33,6 +31,7 @@ pub struct Invitation {
     pub step_every: u64,
 }
 
+/// The secret that finds and opens one invitation.
 pub struct Token(Key);
 
 impl Token {
@@ -66,7 +65,7 @@ impl Token {
 
     pub async fn fetch(&self, cluster: &Cluster, prefix: &str) -> Result<Invitation, ReplicaError> {
         let get = Txn::new().and_then([TxnOp::get(self.path(prefix), None)]);
-        let stored = ranges(&cluster.txn(BULK, get).await?).flatten().next();
+        let stored = ranges(&cluster.txn(Size::Large, get).await?).flatten().next();
         stored
             .and_then(|stored| decode::<Sealed>(stored.value()).ok())
             .and_then(|sealed| sealed.open(&self.0, Label::Invitation, &[]).ok())
@@ -75,7 +74,7 @@ impl Token {
 
     pub async fn spend(&self, cluster: &Cluster, prefix: &str) -> Result<(), StoreError> {
         let delete = Txn::new().and_then([TxnOp::delete(self.path(prefix), None)]);
-        cluster.txn(BULK, delete).await.map(drop)
+        cluster.txn(Size::Large, delete).await.map(drop)
     }
 }
 
@@ -83,12 +82,12 @@ impl Invitation {
     pub async fn post(&self, cluster: &Cluster, prefix: &str) -> Result<Token, StoreError> {
         let token = Token(system_key()?);
         let sealed = Sealed::new(&token.0, Label::Invitation, &[], self, &mut prg()?);
-        let seconds = LIFETIME.as_secs() as i64;
+        let seconds = INVITATION_LIFETIME.as_secs() as i64;
         let grant =
             move |mut client: Client| async move { client.lease_grant(seconds, None).await };
-        let leased = PutOptions::new().with_lease(cluster.call(BULK, grant).await?.id());
+        let leased = PutOptions::new().with_lease(cluster.call(Size::Large, grant).await?.id());
         let put = TxnOp::put(token.path(prefix), encode(&sealed).to_vec(), Some(leased));
-        cluster.txn(BULK, Txn::new().and_then([put])).await?;
+        cluster.txn(Size::Large, Txn::new().and_then([put])).await?;
         Ok(token)
     }
 }

@@ -11,41 +11,49 @@ use anchor_system::files::{self, FileError};
 use etcd_client::{DeleteOptions, GetOptions, Txn, TxnOp};
 use tokio::time::{Instant, sleep};
 
-use super::cluster::{BULK, ranges};
+use super::candidacy::Candidacy;
+use super::cluster::ranges;
 use super::error::ReplicaError;
 use super::format::{DATA, HEAD};
+use super::keyspace::Keyspace;
+use super::ledger;
 use super::replica::Replica;
-use super::site::Site;
-use super::term::Term;
-use super::{LOOK_EVERY, ledger};
+use super::timing::{POLL_INTERVAL, Size};
 use crate::store::{REPLICA_FILE, Records, UNFINISHED_FILE, sqlite};
 
 /// The caller holds the lock on `dir`, whose SQLite file has `records`.
 pub async fn migrate(dir: &Path, records: Records, replica: Replica) -> Result<(), ReplicaError> {
     let unfinished = dir.join(UNFINISHED_FILE);
-    let site = Arc::new(Site::new(replica.clone()));
+    let keyspace = Arc::new(Keyspace::new(replica.clone()));
     let earlier = Replica::load(&unfinished)?;
-    let earlier = earlier.map(|earlier| Site::new(Replica { key: earlier.key, ..replica.clone() }));
-    check_vacant(&site, earlier.as_ref()).await?;
+    let earlier =
+        earlier.map(|earlier| Keyspace::new(Replica { key: earlier.key, ..replica.clone() }));
+    check_vacant(&keyspace, earlier.as_ref()).await?;
 
-    let term = Term::begin(&site).await?;
+    let candidacy = Candidacy::begin(&keyspace).await?;
     let written = async {
-        wait_for_turn(&term).await?;
-        check_vacant(&site, earlier.as_ref()).await?;
-        let pieces = TxnOp::delete(site.path(DATA), Some(DeleteOptions::new().with_prefix()));
-        ledger::stage(&term, Vec::new(), vec![pieces, TxnOp::delete(site.path(HEAD), None)])
-            .await?;
+        wait_for_turn(&candidacy).await?;
+        check_vacant(&keyspace, earlier.as_ref()).await?;
+        let pieces = TxnOp::delete(keyspace.path(DATA), Some(DeleteOptions::new().with_prefix()));
+        ledger::write_fenced(
+            &candidacy,
+            Vec::new(),
+            vec![pieces, TxnOp::delete(keyspace.path(HEAD), None)],
+        )
+        .await?;
         replica.save(&unfinished)?;
-        ledger::found(&term, &records).await?;
+        ledger::create(&candidacy, &records).await?;
         // The only other copy is about to be erased.
-        let stored = ledger::read(&term, &site.open_head(&site.view().await?)?.segments()).await?;
+        let stored =
+            ledger::read(&candidacy, &keyspace.open_head(&keyspace.view().await?)?.segments())
+                .await?;
         if !stored.iter().map(|(n, v)| (n, &**v)).eq(records.iter().map(|(n, v)| (n, &**v))) {
-            return Err(site.damaged("it does not read back as written").into());
+            return Err(keyspace.damaged("it does not read back as written").into());
         }
         Ok::<_, ReplicaError>(())
     };
     let written = written.await;
-    term.resign().await;
+    candidacy.resign().await;
     written?;
 
     fs::rename(&unfinished, dir.join(REPLICA_FILE))
@@ -54,7 +62,7 @@ pub async fn migrate(dir: &Path, records: Records, replica: Replica) -> Result<(
     erase_database(dir)
 }
 
-/// It holds keys that the replicas will step past.
+/// Erases the SQLite file, which holds keys that the replicas will step past.
 pub fn erase_database(dir: &Path) -> Result<(), ReplicaError> {
     for path in [sqlite::JOURNAL, sqlite::FILE].map(|name| dir.join(name)) {
         if path.exists() {
@@ -65,29 +73,29 @@ pub fn erase_database(dir: &Path) -> Result<(), ReplicaError> {
 }
 
 /// Only what an `earlier` try of ours wrote may be replaced.
-async fn check_vacant(site: &Site, earlier: Option<&Site>) -> Result<(), ReplicaError> {
-    let view = site.view().await?;
+async fn check_vacant(keyspace: &Keyspace, earlier: Option<&Keyspace>) -> Result<(), ReplicaError> {
+    let view = keyspace.view().await?;
     let vacant = match (earlier, &view.head) {
         (Some(earlier), Some(_)) => earlier.open_head(&view).is_ok(),
         (None, Some(_)) => false,
         (Some(_), None) => true,
         (None, None) => {
             let any = GetOptions::new().with_prefix().with_keys_only().with_limit(1);
-            let get = Txn::new().and_then([TxnOp::get(site.path(DATA), Some(any))]);
-            ranges(&site.cluster.txn(BULK, get).await?).flatten().next().is_none()
+            let get = Txn::new().and_then([TxnOp::get(keyspace.path(DATA), Some(any))]);
+            ranges(&keyspace.cluster.txn(Size::Large, get).await?).flatten().next().is_none()
         }
     };
-    if vacant { Ok(()) } else { Err(ReplicaError::Occupied(site.prefix.clone())) }
+    if vacant { Ok(()) } else { Err(ReplicaError::Occupied(keyspace.prefix.clone())) }
 }
 
 /// An earlier try that was killed keeps its place until its lease runs out.
-async fn wait_for_turn(term: &Term) -> Result<(), ReplicaError> {
-    let deadline = Instant::now() + 2 * term.patience;
-    while !term.stands_first(&term.site.view().await?) {
+async fn wait_for_turn(candidacy: &Candidacy) -> Result<(), ReplicaError> {
+    let deadline = Instant::now() + 2 * candidacy.max_silence;
+    while !candidacy.is_leader(&candidacy.keyspace.view().await?) {
         if Instant::now() > deadline {
-            return Err(ReplicaError::Occupied(term.site.prefix.clone()));
+            return Err(ReplicaError::Occupied(candidacy.keyspace.prefix.clone()));
         }
-        sleep(LOOK_EVERY).await;
+        sleep(POLL_INTERVAL).await;
     }
     Ok(())
 }

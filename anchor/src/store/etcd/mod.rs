@@ -2,21 +2,23 @@
 
 mod access;
 pub mod admin;
+mod candidacy;
 mod cluster;
 mod error;
 mod format;
 mod invitation;
+mod keyspace;
+mod lease;
 mod ledger;
+mod member;
 mod migration;
 mod replica;
-mod site;
-mod term;
 #[cfg(test)]
 mod tests;
+mod timing;
 
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
 
 use anchor_protocol::Address;
 use tokio::runtime::{Builder, Runtime};
@@ -24,15 +26,14 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use self::candidacy::Candidacy;
+use self::keyspace::{KeyEraser, Keyspace, View};
 use self::ledger::Ledger;
 use self::replica::Replica;
-use self::site::{Eraser, Site, View};
-use self::term::Term;
+use self::timing::{POLL_INTERVAL, STEP_RETRY_DELAY};
 use super::{Batch, REPLICA_FILE, Records, StoreError, joined};
 
-const LOOK_EVERY: Duration = Duration::from_millis(150);
-const STEP_AGAIN_AFTER: Duration = Duration::from_secs(60);
-
+/// The store of an anchor that is one of several replicas.
 pub struct Etcd {
     shared: Arc<Shared>,
     /// A thread of its own, so that a busy daemon does not miss the renewals of its lease.
@@ -40,15 +41,15 @@ pub struct Etcd {
 }
 
 struct Shared {
-    site: Arc<Site>,
-    eraser: tokio::sync::Mutex<Eraser>,
+    keyspace: Arc<Keyspace>,
+    eraser: tokio::sync::Mutex<KeyEraser>,
     role: Mutex<Role>,
 }
 
 #[derive(Clone)]
 enum Role {
-    Absent,
-    Candidate(Arc<Term>),
+    Idle,
+    Candidate(Arc<Candidacy>),
     Leader(Arc<Ledger>),
 }
 
@@ -56,19 +57,20 @@ impl Etcd {
     pub fn open(dir: &Path) -> Result<Self, StoreError> {
         let file = dir.join(REPLICA_FILE);
         let replica = Replica::load(&file)?.ok_or_else(|| StoreError::Missing(dir.into()))?;
-        let eraser = Eraser::new(file, replica.key.epoch()).into();
-        let shared = Shared { site: Site::new(replica).into(), eraser, role: Role::Absent.into() };
+        let eraser = KeyEraser::new(file, replica.key.epoch()).into();
+        let shared =
+            Shared { keyspace: Keyspace::new(replica).into(), eraser, role: Role::Idle.into() };
         Ok(Self { shared: Arc::new(shared), runtime: Some(runtime(dir)?) })
     }
 
     pub fn address(&self) -> &Address {
-        &self.shared.site.address
+        &self.shared.keyspace.address
     }
 
     pub async fn lead(&self, waiting: impl Fn(&str) + Send) -> Result<Records, StoreError> {
-        let (tell, mut reasons) = watch::channel(String::new());
+        let (status, mut reasons) = watch::channel(String::new());
         let mut campaign = JoinSet::new();
-        campaign.spawn_on(Arc::clone(&self.shared).lead(tell), self.runtime().handle());
+        campaign.spawn_on(Arc::clone(&self.shared).lead(status), self.runtime().handle());
         loop {
             tokio::select! {
                 Some(result) = campaign.join_next() => return joined(result).await,
@@ -83,12 +85,12 @@ impl Etcd {
     }
 
     pub async fn fence(&self) -> Result<(), StoreError> {
-        self.ledger()?.term.fence().await
+        self.ledger()?.candidacy.fence().await
     }
 
     pub async fn deposed(&self) -> StoreError {
         match self.ledger() {
-            Ok(ledger) => ledger.term.ended().await,
+            Ok(ledger) => ledger.candidacy.ended().await,
             Err(error) => error,
         }
     }
@@ -108,10 +110,10 @@ impl Etcd {
 impl Drop for Etcd {
     fn drop(&mut self) {
         let Some(runtime) = self.runtime.take() else { return };
-        if let Some(term) = self.shared.withdraw() {
+        if let Some(candidacy) = self.shared.withdraw() {
             let (done, resigned) = std::sync::mpsc::channel();
             runtime.spawn(async move {
-                term.resign().await;
+                candidacy.resign().await;
                 done.send(())
             });
             let _ = resigned.recv();
@@ -125,78 +127,82 @@ impl Shared {
         anchor_system::lock(&self.role)
     }
 
-    /// Ends the current term, if there is one.
-    fn withdraw(&self) -> Option<Arc<Term>> {
-        let term = match std::mem::replace(&mut *self.role(), Role::Absent) {
-            Role::Absent => return None,
-            Role::Candidate(term) => term,
-            Role::Leader(ledger) => Arc::clone(&ledger.term),
+    /// Ends the current candidacy, if there is one.
+    fn withdraw(&self) -> Option<Arc<Candidacy>> {
+        let candidacy = match std::mem::replace(&mut *self.role(), Role::Idle) {
+            Role::Idle => return None,
+            Role::Candidate(candidacy) => candidacy,
+            Role::Leader(ledger) => Arc::clone(&ledger.candidacy),
         };
-        term.end(StoreError::Deposed);
-        Some(term)
+        candidacy.end(StoreError::Deposed);
+        Some(candidacy)
     }
 
-    async fn lead(self: Arc<Self>, tell: watch::Sender<String>) -> Result<Records, StoreError> {
-        use StoreError::{Deposed, EtcdFull, EtcdUnavailable, Rewound};
-        let say = |why: String| {
-            tell.send_if_modified(|said| std::mem::replace(said, why) != *said);
+    async fn lead(self: Arc<Self>, status: watch::Sender<String>) -> Result<Records, StoreError> {
+        use StoreError::{Deposed, EtcdFull, EtcdTls, EtcdUnavailable, Rewound};
+        let report = |why: String| {
+            status.send_if_modified(|said| std::mem::replace(said, why) != *said);
         };
         loop {
             self.withdraw();
-            match self.campaign(&say).await {
+            match self.campaign(&report).await {
                 Ok(records) => return Ok(records),
-                Err(error @ (EtcdUnavailable(_) | EtcdFull | Deposed)) => say(error.to_string()),
-                // To exit would be to forget, and accept it on the next start.
+                Err(error @ (EtcdUnavailable(_) | EtcdTls(_) | EtcdFull | Deposed)) => {
+                    report(error.to_string())
+                }
+                // Only this process knows of the newer state, so a restart would accept the older.
                 Err(error @ Rewound(_)) => {
                     self.withdraw();
-                    say(error.to_string());
+                    report(error.to_string());
                 }
                 Err(error) => {
                     self.withdraw();
                     return Err(error);
                 }
             }
-            sleep(LOOK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
-    async fn campaign(self: &Arc<Self>, say: &impl Fn(String)) -> Result<Records, StoreError> {
+    async fn campaign(self: &Arc<Self>, report: &impl Fn(String)) -> Result<Records, StoreError> {
         // An anchor that cannot read the state must not take the place of one that can.
-        self.look().await?;
-        let term = Term::begin(&self.site).await?;
-        *self.role() = Role::Candidate(Arc::clone(&term));
+        self.read_head().await?;
+        let candidacy = Candidacy::begin(&self.keyspace).await?;
+        *self.role() = Role::Candidate(Arc::clone(&candidacy));
         let (view, head) = loop {
-            let (view, head) = term.during(self.look()).await?;
+            let (view, head) = candidacy.run_until_ended(self.read_head()).await?;
             match view.candidates.first() {
-                Some(_) if term.stands_first(&view) => break (view, head),
-                Some(leader) => say(format!("standing by; {} serves", address_of(leader))),
+                Some(_) if candidacy.is_leader(&view) => break (view, head),
+                Some(leader) => report(format!("standing by; {} serves", address_of(leader))),
                 None => return Err(StoreError::Deposed),
             }
-            sleep(LOOK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
         };
-        let records = ledger::read(&term, &head.segments()).await?;
-        let ledger = Arc::new(Ledger::new(term, head, view.head.unwrap_or_default()));
+        let records = ledger::read(&candidacy, &head.segments()).await?;
+        let ledger = Arc::new(Ledger::new(candidacy, head, view.head.unwrap_or_default()));
         *self.role() = Role::Leader(Arc::clone(&ledger));
         let shared = Arc::clone(self);
-        tokio::spawn(async move { ledger.term.during(shared.keep_stepping(&ledger)).await });
+        tokio::spawn(async move {
+            ledger.candidacy.run_until_ended(shared.keep_stepping(&ledger)).await
+        });
         Ok(records)
     }
 
-    async fn look(&self) -> Result<(View, format::Head), StoreError> {
-        // Held throughout, so that no head is opened with a key that has moved past it meanwhile.
+    async fn read_head(&self) -> Result<(View, format::Head), StoreError> {
+        // Locked throughout, so that no head is opened with a key that has moved past it meanwhile.
         let mut eraser = self.eraser.lock().await;
-        let view = self.site.view().await?;
-        let head = self.site.open_head(&view)?;
-        eraser.follow(&self.site, &head).await;
+        let view = self.keyspace.view().await?;
+        let head = self.keyspace.open_head(&view)?;
+        eraser.erase_old_epochs(&self.keyspace, &head).await;
         Ok((view, head))
     }
 
     async fn keep_stepping(&self, ledger: &Ledger) -> Result<(), StoreError> {
-        let every = self.site.replica().step_every;
+        let every = self.keyspace.replica().step_every;
         loop {
-            sleep(LOOK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
             let head = ledger.head().await;
-            self.eraser.lock().await.follow(&self.site, &head).await;
+            self.eraser.lock().await.erase_old_epochs(&self.keyspace, &head).await;
             if !ledger::step_is_due(&head, every) {
                 continue;
             }
@@ -204,9 +210,9 @@ impl Shared {
                 Ok(()) => tracing::debug!("stepped the cluster key"),
                 Err(error @ StoreError::EtcdFull) => {
                     tracing::warn!(%error, "cannot step the cluster key");
-                    sleep(STEP_AGAIN_AFTER).await;
+                    sleep(STEP_RETRY_DELAY).await;
                 }
-                Err(error) => return Err(ledger.term.end(error)),
+                Err(error) => return Err(ledger.candidacy.end(error)),
             }
         }
     }

@@ -17,6 +17,7 @@ const FILE: Format = Format {
     remedy: "join again into an empty directory, with a token from `anchor replica add`",
 };
 
+/// One replica's settings, and its copy of the cluster key.
 #[derive(Clone, Encode, Decode)]
 pub struct Replica {
     /// Where sidecars and managers reach this anchor.

@@ -25,13 +25,14 @@ async fn a_leader_that_has_not_heard_of_its_loss_can_neither_write_nor_grant() {
 #[tokio::test]
 async fn moving_the_leaders_key_to_a_standbys_lease_makes_no_second_leader() {
     let deployment = Deployment::new(&Plain::new()).await;
-    let site = Arc::new(Site::new(replica(&[deployment.etcd.url()], 1)));
-    let (leader, standby) = (Term::begin(&site).await.unwrap(), Term::begin(&site).await.unwrap());
-    let [first, second] = &site.view().await.unwrap().candidates[..] else { panic!("not two") };
+    let keyspace = Arc::new(Keyspace::new(replica(&[deployment.etcd.url()], 1)));
+    let (leader, standby) =
+        (Candidacy::begin(&keyspace).await.unwrap(), Candidacy::begin(&keyspace).await.unwrap());
+    let [first, second] = &keyspace.view().await.unwrap().candidates[..] else { panic!("not two") };
     let moved = Some(PutOptions::new().with_lease(second.lease()));
     deployment.etcd.client().await.put(first.key(), "", moved).await.unwrap();
-    let view = site.view().await.unwrap();
-    assert!(leader.stands_first(&view) && !standby.stands_first(&view));
+    let view = keyspace.view().await.unwrap();
+    assert!(leader.is_leader(&view) && !standby.is_leader(&view));
 }
 
 #[tokio::test]

@@ -6,6 +6,7 @@ mod secrecy;
 mod server;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anchor_crypto::{Key, Ratchet};
 use etcd_client::{DeleteOptions, GetOptions, KeyValue};

@@ -76,18 +76,20 @@ async fn after_a_step_no_replica_can_open_what_etcd_held_before() {
 #[tokio::test]
 async fn a_step_that_was_interrupted_loses_nothing_and_is_finished_by_the_next_leader() {
     let deployment = Deployment::new(&import(2)).await;
-    let site = Arc::new(Site::new(replica(&[deployment.etcd.url()], 1)));
-    let (term, view) = (Term::begin(&site).await.unwrap(), site.view().await.unwrap());
-    let ledger = Ledger::new(term, site.open_head(&view).unwrap(), view.head.unwrap());
+    let keyspace = Arc::new(Keyspace::new(replica(&[deployment.etcd.url()], 1)));
+    let (candidacy, view) =
+        (Candidacy::begin(&keyspace).await.unwrap(), keyspace.view().await.unwrap());
+    let ledger = Ledger::new(candidacy, keyspace.open_head(&view).unwrap(), view.head.unwrap());
     let mut expected = import(2);
     for name in ["a", "b"] {
         ledger.commit(Batch::from([(name.into(), Some(b"1"[..].into()))])).await.unwrap();
         expected.insert(name.into(), b"1".into());
         let (_, epoch) = ledger.close_log().await.unwrap();
-        let draft = site.put((format!("{}snapshot/{:016x}", epoch_start(epoch), 0), vec![0; 99]));
-        ledger::stage(&ledger.term, Vec::new(), vec![draft]).await.unwrap();
+        let draft =
+            keyspace.put((format!("{}snapshot/{:016x}", epoch_start(epoch), 0), vec![0; 99]));
+        ledger::write_fenced(&ledger.candidacy, Vec::new(), vec![draft]).await.unwrap();
     }
-    ledger.term.resign().await;
+    ledger.candidacy.resign().await;
 
     let (store, records) = suite::lead(deployment.path()).await;
     assert!(records == expected);

@@ -1,20 +1,22 @@
 //! One deployment's part of etcd, and this replica's key to it.
 
 use std::path::PathBuf;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use anchor_crypto::Key;
 use anchor_protocol::Address;
 use anchor_system::lock;
 use etcd_client::{Compare, GetOptions, KeyValue, Txn, TxnOp};
 
-use super::cluster::{BRISK, Cluster, ranges};
+use super::cluster::{Cluster, ranges};
 use super::format::{CANDIDATES, FORMAT, HEAD, Head, Position};
 use super::replica::Replica;
+use super::timing::Size;
 use crate::store::{StoreError, blocking};
 
-pub struct Site {
-    pub cluster: Cluster,
+/// The keys under one prefix, and what this replica needs to read and write them.
+pub struct Keyspace {
+    pub cluster: Arc<Cluster>,
     pub address: Address,
     pub prefix: String,
     replica: Mutex<Replica>,
@@ -31,10 +33,10 @@ pub struct View {
     at_least: Position,
 }
 
-impl Site {
+impl Keyspace {
     pub fn new(replica: Replica) -> Self {
         Self {
-            cluster: Cluster::new(&replica.access),
+            cluster: Cluster::new(&replica.access).into(),
             address: replica.address.clone(),
             prefix: replica.prefix.clone(),
             replica: Mutex::new(replica),
@@ -46,6 +48,7 @@ impl Site {
         lock(&self.replica)
     }
 
+    /// Notes that the state has come this far, so that an older head is refused from now on.
     pub fn remember(&self, head: &Head) {
         let mut newest = lock(&self.newest);
         *newest = head.position().max(*newest);
@@ -82,7 +85,7 @@ impl Site {
         let candidates = TxnOp::get(self.path(CANDIDATES), Some(GetOptions::new().with_prefix()));
         let at_least = *lock(&self.newest);
         let read = Txn::new().and_then([self.get(HEAD), candidates]);
-        let mut ranges = ranges(&self.cluster.txn(BRISK, read).await?);
+        let mut ranges = ranges(&self.cluster.txn(Size::Small, read).await?);
         let head = ranges.next().and_then(|mut range| Some(range.pop()?.into_key_value().1));
         let mut candidates = ranges.next().unwrap_or_default();
         candidates.sort_by_key(KeyValue::create_revision);
@@ -113,27 +116,31 @@ impl Site {
 }
 
 /// Erases the epochs of the cluster key that nothing in etcd needs any more.
-pub struct Eraser {
+pub struct KeyEraser {
     file: PathBuf,
     on_disk: u32,
     failing: bool,
 }
 
-impl Eraser {
+impl KeyEraser {
     pub fn new(file: PathBuf, on_disk: u32) -> Self {
         Self { file, on_disk, failing: false }
     }
 
     /// Any epoch gives all later ones, so a write that fails delays erasure and loses nothing.
-    pub async fn follow(&mut self, site: &Site, head: &Head) {
+    pub async fn erase_old_epochs(&mut self, keyspace: &Keyspace, head: &Head) {
         let epoch = head.snapshot.epoch;
         if epoch <= self.on_disk {
             return;
         }
-        site.replica().key.advance_to(epoch);
-        let (replica, file) = (site.replica().clone(), self.file.clone());
+        keyspace.replica().key.advance_to(epoch);
+        let replica = keyspace.replica().clone();
+        let file = self.file.clone();
         match blocking(move || replica.save(&file)).await {
-            Ok(()) => (self.on_disk, self.failing) = (epoch, false),
+            Ok(()) => {
+                self.on_disk = epoch;
+                self.failing = false;
+            }
             Err(_) if self.failing => {}
             Err(error) => {
                 self.failing = true;
