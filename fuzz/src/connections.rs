@@ -1,6 +1,6 @@
 //! What anybody can send to a port.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use anchor_openflow::{HEADER_LEN, Messages, TYPE_NAMES, type_index};
 use anchor_protocol::Policy;
@@ -13,8 +13,9 @@ use anchor_protocol::link::LinkCodec;
 use anchor_protocol::step::{MAX_FROM_RESPONDER, Step};
 use anchor_protocol::ticket::TicketVerifier;
 use anchor_system::endpoint::{Readiness, serve};
+use anchor_system::net::Listeners;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::TcpSocket;
 
 use super::samples::Samples;
 use super::site::{NOW, Site, X_G, key, prg, sessions, stored};
@@ -147,9 +148,11 @@ pub fn frame_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
 pub fn http(input: &[u8]) {
     let request = [&input[..input.len().min(10_000)], b"\n\n"].concat();
     let exchange = async {
-        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-        let (address, socket) = (listener.local_addr()?, TcpSocket::new_v4()?);
-        tokio::spawn(serve(listener, prometheus::Registry::new(), Readiness::new()));
+        let any_port = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+        let listeners = Listeners::bind(&[any_port.into()], 0).map_err(|error| error.source)?;
+        let address = listeners.addresses()[0];
+        let socket = TcpSocket::new_v4()?;
+        tokio::spawn(serve(listeners, prometheus::Registry::new(), Readiness::new()));
         // A reset leaves no port waiting, of which a fuzzer would soon run out.
         socket.set_zero_linger()?;
         let (mut stream, mut response) = (socket.connect(address).await?, String::new());
