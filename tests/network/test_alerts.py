@@ -15,9 +15,7 @@ def test_the_last_releases_manager_reads_a_new_kind_of_alert(released, cleanup, 
     switch.link()
     switch.linked.send([DUPLICATE_DPID, 1, "br0", "br1"])
 
-    alert = json.loads(
-        wait_for("an alert", lambda: deployment.manage("events", "--alerts", "--json"))
-    )
+    wait_for("the alert", lambda: '"br0" and "br1"' in deployment.manage("events"))
+    alert = json.loads(deployment.manage("events", "--alerts", "--json").splitlines()[-1])
     assert (alert["kind"], alert["device"]) == ("duplicate_dpid", "s1")
-    assert '"br0" and "br1"' in deployment.manage("events")
     assert [device["name"] for device in deployment.query("status")["devices"]] == ["s1"]
