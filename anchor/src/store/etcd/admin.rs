@@ -9,6 +9,7 @@ use anchor_protocol::Address;
 use anchor_system::files::{self, DirLock, create_private_dir};
 use anchor_system::orders;
 use serde::Serialize;
+use tokio::time::{Instant, timeout_at};
 
 pub use super::access::EtcdOptions;
 use super::access::{Access, read_file};
@@ -16,7 +17,9 @@ use super::cluster::Cluster;
 pub use super::error::ReplicaError;
 use super::invitation::{Invitation, Token};
 use super::keyspace::Keyspace;
+use super::member::NO_ANSWER;
 use super::replica::Replica;
+use super::timing::Size;
 use super::{address_of, migration};
 use crate::store::{REPLICA_FILE, Store, StoreError, sqlite};
 
@@ -167,13 +170,12 @@ pub fn status(state: &Path) -> Result<Status, ReplicaError> {
             let alone = Keyspace::new(Replica { access, ..replica.clone() });
             let endpoint = endpoint.clone();
             tokio::spawn(async move {
-                let problem = alone.view().await.err().map(|error| match error {
+                alone.view().await.err().map(|error| match error {
                     StoreError::EtcdUnavailable(why) | StoreError::EtcdTls(why) => {
                         why.replacen(&format!("{endpoint}: "), "", 1)
                     }
                     other => other.to_string(),
-                });
-                Member { endpoint, problem }
+                })
             })
         };
         let probes: Vec<_> = replica.access.endpoints.iter().map(probe).collect();
@@ -181,8 +183,14 @@ pub fn status(state: &Path) -> Result<Status, ReplicaError> {
         let view = keyspace.view().await?;
         let head = keyspace.open_head(&view)?;
         let mut etcd = Vec::new();
-        for probe in probes {
-            etcd.push(crate::store::joined(probe.await).await);
+        // One member has answered, which shows how long the others may fairly take.
+        let deadline = Instant::now() + keyspace.cluster.round_trip().timeout(Size::Small);
+        for (endpoint, probe) in replica.access.endpoints.iter().zip(probes) {
+            let problem = match timeout_at(deadline, probe).await {
+                Ok(finished) => crate::store::joined(finished).await,
+                Err(_) => Some(NO_ANSWER.into()),
+            };
+            etcd.push(Member { endpoint: endpoint.clone(), problem });
         }
         let mut running = view.candidates.iter().map(address_of);
         Ok(Status {

@@ -15,8 +15,9 @@ pub const NO_ANSWER: &str = "no answer";
 
 /// etcd's words when its database has reached its quota.
 const NO_SPACE: &str = "database space exceeded";
-/// The gRPC status of a member that is out of reach or has no leader.
-const UNAVAILABLE: i32 = 14;
+/// The gRPC statuses that say nothing about a login: NOT_FOUND, for a lease that has run out, and
+/// UNAVAILABLE, for a member that is out of reach or has no leader.
+const LOGIN_UNAFFECTED: [i32; 2] = [5, 14];
 
 /// `None` while the member checks the password.
 type Login = watch::Receiver<Option<Result<Client, Failure>>>;
@@ -67,7 +68,7 @@ impl Member {
     /// ends this one. An outage does not: the client reconnects by itself.
     pub fn failed(&self, error: &etcd_client::Error) -> Failure {
         let is_refusal = matches!(error, GRpcStatus(status)
-            if status.source().is_none() && status.code() as i32 != UNAVAILABLE);
+            if status.source().is_none() && !LOGIN_UNAFFECTED.contains(&(status.code() as i32)));
         let failure = Failure::of(error);
         if is_refusal && !matches!(failure, Failure::Full) {
             self.disconnect();
