@@ -44,7 +44,7 @@ impl AnchorState {
 
 #[derive(Args, Debug)]
 pub struct MasterKey {
-    /// The master recovery key, which belongs offline
+    /// The master key, which belongs offline
     #[arg(long = "recovery-key", value_name = "FILE", env = "ANCHOR_RECOVERY_KEY")]
     pub path: PathBuf,
 }

@@ -179,7 +179,7 @@ fn of_import(error: &ImportError) -> Exit {
     match error {
         ImportError::Rows(_) => Exit::Refused,
         ImportError::Manager(error) | ImportError::Unconfirmed(error) => of_manager(error),
-        ImportError::File(_) | ImportError::Unsettled(_) => Exit::State,
+        ImportError::File(_) | ImportError::Unpublished(_) => Exit::State,
     }
 }
 

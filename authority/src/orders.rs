@@ -1,6 +1,7 @@
 //! What the administrator asks of the anchor, on its own host: managers and addresses.
 
 use anchor_crypto::Key;
+use anchor_protocol::report::Event;
 use anchor_protocol::roster::Roster;
 use anchor_protocol::{Address, Handle, MAX_ADDRESSES, Name, NetworkId};
 use minicbor::{Decode, Encode};
@@ -49,7 +50,7 @@ pub enum Order {
 /// Why the anchor will not carry out an order.
 #[derive(Debug, thiserror::Error)]
 pub enum OrderError {
-    #[error("the order was made with the master file of another network")]
+    #[error("the order was made with the master key of another network")]
     ForeignNetwork,
     #[error("manager {0} was removed, and its name cannot be used again")]
     Removed(Name),
@@ -153,6 +154,25 @@ impl Authority {
         );
         plan.withdrawn.extend(old.record.handle);
         Ok(Plan { changes, events, revoked_regardless: revoked.clone(), revoked, ..plan })
+    }
+
+    /// Adds the addresses at which a manager found this anchor, or devices would be told only of
+    /// dead ones. Addresses are the administrator's to set, so a manager is heard only after a
+    /// recovery that was given none, and only with its first roster.
+    pub(super) fn plan_found_addresses(
+        &self,
+        manager: &Name,
+        found_at: Option<Vec<Address>>,
+        now: Now,
+    ) -> (Option<Meta>, Vec<Event>) {
+        let manager = &self.managers[manager];
+        let is_heard = self.meta.addresses_may_be_stale == Some(true)
+            && manager.record.notice.is_some()
+            && manager.roster.serial == 0;
+        let mut add = found_at.filter(|_| is_heard).unwrap_or_default();
+        add.truncate(MAX_ADDRESSES.saturating_sub(self.meta.addresses.len()));
+        let plan = self.plan_addresses(add, &[], now).unwrap_or_default();
+        (plan.meta, plan.events)
     }
 
     fn plan_addresses(

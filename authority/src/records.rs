@@ -76,6 +76,9 @@ pub struct Meta {
     /// Where recovery keys were when this state was made, to warn while they are still there.
     #[n(4)]
     pub recovery_paths: Vec<PathBuf>,
+    /// Set by a recovery that was given no addresses, and so took the master key's.
+    #[n(5)]
+    pub addresses_may_be_stale: Option<bool>,
 }
 
 /// The record of a manager's link key, and of the recovery notice that waits for it.

@@ -71,7 +71,7 @@ impl Authority {
         keys: &[LinkKeys],
         now: Now,
     ) -> Result<Plan, Conflict> {
-        let Submission { roster, copy, mut parcels, deposits } = submission;
+        let Submission { roster, copy, mut parcels, deposits, found_at } = submission;
         let manager = &self.managers[name];
         let revoked = newly_revoked(&manager.roster, &roster);
         let revoked_regardless = revoked_outright(&manager.roster, &roster, &deposits);
@@ -126,6 +126,8 @@ impl Authority {
             let detail = format!("left recovery parcels with new link keys for {rekeyed} devices");
             events.push(EventKind::Recovery.event(None, Some(name), detail, now));
         }
+        let (meta, moved) = self.plan_found_addresses(name, found_at, now);
+        events.extend(moved);
         let next = ManagerState {
             roster,
             copy: Some(copy),
@@ -133,7 +135,7 @@ impl Authority {
             ..ManagerState::new(manager.record.clone())
         };
         let plan = self.plan_replacement(name, next, registry);
-        Ok(Plan { changes, events, issued, revoked, revoked_regardless, ..plan })
+        Ok(Plan { changes, events, meta, issued, revoked, revoked_regardless, ..plan })
     }
 
     /// Replaces a manager's state, and withdraws the keys that the new registry has no use for.

@@ -1,34 +1,22 @@
-//! A manager's real world: its directory, and TCP.
+//! A manager's real environment: its directory, and TCP.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anchor_crypto::{Prg, Ratchet};
-use anchor_protocol::handshake::service;
-use anchor_protocol::link::MAX_MANAGER;
-use anchor_protocol::manager_link::{Reply, Request};
+use anchor_protocol::manager_link::{Head, Reply, Request};
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Handle, Moment, Refusal, Slot};
-use anchor_system::clock::{self, within};
+use anchor_protocol::{Address, Handle, Refusal, Slot};
 use anchor_system::files::{DirLock, FileError, create_private_dir};
 use anchor_system::link::Link;
-use anchor_system::net::Dialer;
 use anchor_system::random::Randomness;
-use anchor_system::wire::Wire;
 use tokio::runtime::Runtime;
 
-use super::{
-    Manager, ManagerError, RECOVERY_KEY_FILE, RecoveryKey, Result, STATE_FILE, State, World,
+use crate::{
+    Answers, Environment, Failures, Manager, ManagerError, RECOVERY_KEY_FILE, RecoveryKey, Result,
+    STATE_FILE, State, network, timing,
 };
 
-const HANDSHAKE_TIME: Duration = Duration::from_secs(3);
-const REPLY_TIME: Duration = Duration::from_secs(60);
-/// For an anchor that the script's previous line has started.
-const START_WAIT: Duration = Duration::from_secs(2);
-const REDIAL: Duration = Duration::from_millis(50);
-/// Commands on one directory take turns.
-const LOCK_WAIT: Duration = Duration::from_secs(120);
-
+/// Where a manager's files are.
 #[derive(Clone, Debug)]
 pub struct Location {
     pub dir: PathBuf,
@@ -45,6 +33,21 @@ impl Location {
         self.recovery_key.clone().unwrap_or_else(|| self.dir.join("recovery.key"))
     }
 
+    /// Waits for this command's turn at the directory.
+    pub(crate) fn lock(&self) -> Result<DirLock, FileError> {
+        match DirLock::take(&self.dir, timing::QUIET_LOCK) {
+            Err(FileError::InUse(_)) => {
+                tracing::info!("waiting for another command that uses {}", self.dir.display());
+                DirLock::take(&self.dir, timing::LOCK)
+            }
+            taken => taken,
+        }
+    }
+
+    pub(crate) fn read_recovery_key(&self) -> Result<Option<Ratchet>, FileError> {
+        Ok(RECOVERY_KEY_FILE.read(&self.recovery_key_path())?.map(|RecoveryKey(key)| key))
+    }
+
     pub(crate) fn check_vacant(&self) -> Result<(), FileError> {
         let taken =
             [self.state_path(), self.recovery_key_path()].into_iter().find(|path| path.exists());
@@ -58,14 +61,31 @@ impl Location {
     }
 }
 
+/// A manager's directory, locked for one command, and that command's link.
 pub struct Directory {
-    location: Location,
+    pub(crate) location: Location,
     lock: Option<DirLock>,
     random: Randomness,
     link: Option<Link>,
-    runtime: Runtime,
-    /// Until when to dial again if nothing listens.
-    patient_until: Moment,
+    runtime: DetachedRuntime,
+}
+
+/// A runtime that does not wait for its threads when dropped. The lookup of a name that lost the
+/// race cannot be cancelled, and would hold up the command's exit.
+struct DetachedRuntime(Option<Runtime>);
+
+impl DetachedRuntime {
+    fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
+        self.0.as_ref().expect("only drop takes the runtime").block_on(work)
+    }
+}
+
+impl Drop for DetachedRuntime {
+    fn drop(&mut self) {
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
+    }
 }
 
 impl Manager<Directory> {
@@ -74,30 +94,27 @@ impl Manager<Directory> {
         if !Path::try_exists(&location.dir).unwrap_or(true) {
             return Err(missing());
         }
-        let lock = DirLock::take(&location.dir, LOCK_WAIT)?;
+        let lock = location.lock()?;
         let state: State = STATE_FILE.read(&location.state_path())?.ok_or_else(missing)?;
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
             .map_err(ManagerError::Runtime)?;
-        // With several addresses, the next one is the better bet.
-        let is_sole = state.anchors.len() + extra_anchors.len() == 1;
-        let world = Directory {
-            patient_until: if is_sole { clock::now() + START_WAIT } else { Moment::ZERO },
+        let env = Directory {
             location: location.clone(),
             lock: Some(lock),
             random: Randomness::new()?,
             link: None,
-            runtime,
+            runtime: DetachedRuntime(Some(runtime)),
         };
-        Ok(Self::new(world, state, extra_anchors))
+        Ok(Self::new(env, state, extra_anchors))
     }
 
     /// Opens the link and lets other commands use the directory, for a long read. From then on
     /// nothing can be saved, and a lost link stays lost.
     pub fn link_and_release(&mut self) -> Result<()> {
         self.head()?;
-        self.world.lock = None;
+        self.env.lock = None;
         Ok(())
     }
 }
@@ -111,37 +128,37 @@ impl Directory {
     }
 }
 
-impl World for Directory {
-    fn fetch(&mut self, address: &Address, slot: Slot) -> Result<Step, Refusal> {
-        self.runtime
-            .block_on(within(HANDSHAKE_TIME, Wire::fetch(&Dialer::default(), address, slot)))
+impl Environment for Directory {
+    fn fetch(
+        &mut self,
+        addresses: &[Address],
+        slot: Slot,
+        is_wanted: &dyn Fn(&Step) -> bool,
+    ) -> Answers {
+        self.runtime.block_on(network::fetch(addresses, slot, is_wanted))
     }
 
     fn link(
         &mut self,
-        address: &Address,
+        addresses: &[Address],
         handle: Handle,
         key: &mut Ratchet,
-    ) -> Result<Reply, Refusal> {
-        self.check_locked().map_err(|_| Refusal::Cut)?;
+    ) -> Result<Head, Failures> {
+        self.link = None;
+        if self.check_locked().is_err() {
+            return Err(addresses.iter().map(|address| (address.clone(), Refusal::Cut)).collect());
+        }
         let mut prg = self.random.fresh();
-        let link = self.link.insert(self.runtime.block_on(within(HANDSHAKE_TIME, async {
-            let mut wire = loop {
-                match Wire::dial(&Dialer::default(), address).await {
-                    Err(_) if clock::now() < self.patient_until => tokio::time::sleep(REDIAL).await,
-                    dialled => break dialled?,
-                }
-            };
-            let session = wire.initiate(service::MANAGER, handle, key, &mut prg).await?;
-            Link::new(wire, session, MAX_MANAGER)
-        }))?);
-        self.runtime.block_on(within(REPLY_TIME, link.receive()))
+        let (link, head) =
+            self.runtime.block_on(network::link(addresses, handle, key, &mut prg))?;
+        self.link = Some(link);
+        Ok(head)
     }
 
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal> {
         let link = self.link.as_mut().ok_or(Refusal::Cut)?;
         link.send(request);
-        self.runtime.block_on(within(REPLY_TIME, link.receive()))
+        self.runtime.block_on(link.receive_unless_stalled(timing::STALL))
     }
 
     fn save(&mut self, state: &State) -> Result<()> {
@@ -150,10 +167,8 @@ impl World for Directory {
     }
 
     fn recovery_key(&mut self) -> Result<Ratchet> {
-        let path = self.location.recovery_key_path();
-        let RecoveryKey(key) =
-            RECOVERY_KEY_FILE.read(&path)?.ok_or(ManagerError::NoRecoveryKey(path))?;
-        Ok(key)
+        let key = self.location.read_recovery_key()?;
+        key.ok_or_else(|| ManagerError::NoRecoveryKey(self.location.recovery_key_path()))
     }
 
     fn save_recovery_key(&mut self, key: &Ratchet) -> Result<()> {

@@ -10,8 +10,9 @@ use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::token::Token;
 use anchor_protocol::{EnrolmentId, Handle, Name};
 
-use super::{Book, Manager, ManagerError, Result, World};
+use super::{Environment, Manager, ManagerError, Result, RosterDb};
 
+/// A device to enrol.
 #[derive(Clone, Debug)]
 pub struct Enrolment {
     pub name: Name,
@@ -20,25 +21,26 @@ pub struct Enrolment {
     pub replace: bool,
 }
 
+/// A new device's token, for the caller to hand over.
 pub struct Issued {
     pub name: Name,
     pub token: Token,
 }
 
-impl<W: World> Manager<W> {
+impl<E: Environment> Manager<E> {
     /// Enrols all of `batch` or none. `stage` gets the tokens before the anchor stores anything,
     /// and can call the enrolment off. The manager keeps no key of any device.
-    pub fn enrol<T, E: From<ManagerError>>(
+    pub fn enrol<T, Error: From<ManagerError>>(
         &mut self,
         batch: &[Enrolment],
         valid_for: Duration,
-        stage: impl FnOnce(Vec<Issued>) -> Result<T, E>,
-    ) -> Result<T, E> {
+        stage: impl FnOnce(Vec<Issued>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
         self.reconcile()?;
         let recovery = self.recovery_key()?.key();
-        let (book, devices) = self.book_with(batch)?;
+        let (db, devices) = self.db_with(batch)?;
         let keys = self.request_keys(devices.iter().map(|device| device.handle).collect())?;
-        let mut prg = self.world.prg();
+        let mut prg = self.env.prg();
         let (mut issued, mut deposits) = (Vec::new(), Vec::new());
         for (device, link) in devices.into_iter().zip(keys) {
             let parcel = JoinParcel { recovery: device_key(&recovery, &device), device, link };
@@ -47,7 +49,7 @@ impl<W: World> Manager<W> {
             deposits.push(deposit);
         }
         let staged = stage(issued)?;
-        self.submit(book, deposits)?;
+        self.submit(db, deposits)?;
         Ok(staged)
     }
 
@@ -55,15 +57,15 @@ impl<W: World> Manager<W> {
     pub fn check_enrolment(&mut self, batch: &[Enrolment]) -> Result<()> {
         self.catch_up()?;
         self.recovery_key()?;
-        let (book, _) = self.book_with(batch)?;
-        let Reply::Accepted(_) = self.ask(&Request::Check(book.roster))? else {
-            return Err(self.out_of_turn());
+        let (db, _) = self.db_with(batch)?;
+        let Reply::Accepted(_) = self.ask(&Request::Check(db.roster))? else {
+            return Err(self.unexpected_reply());
         };
         Ok(())
     }
 
-    fn book_with(&mut self, batch: &[Enrolment]) -> Result<(Book, Vec<Device>)> {
-        let mut book = self.state.book.clone();
+    fn db_with(&mut self, batch: &[Enrolment]) -> Result<(RosterDb, Vec<Device>)> {
+        let mut db = self.state.db.clone();
         let replaced: std::collections::BTreeSet<_> =
             batch.iter().filter(|new| new.replace).map(|new| new.name.folded()).collect();
         let old: Vec<_> = self
@@ -73,11 +75,11 @@ impl<W: World> Manager<W> {
             .filter(|device| replaced.contains(&device.name.folded()))
             .cloned()
             .collect();
-        book.revoke(&old);
-        let mut prg = self.world.prg();
+        db.revoke(&old);
+        let mut prg = self.env.prg();
         let mut devices = Vec::with_capacity(batch.len());
         for Enrolment { name, role, .. } in batch {
-            let role = self.placed(role.clone(), &mut book.roster)?;
+            let role = self.resolve_groups(role.clone(), &mut db.roster)?;
             devices.push(Device {
                 name: name.clone(),
                 enrolment: EnrolmentId::random(&mut prg),
@@ -85,8 +87,8 @@ impl<W: World> Manager<W> {
                 role,
             });
         }
-        book.roster.devices.extend_from_slice(&devices);
-        Registry::build([(self.name(), &book.roster)].into_iter())?;
-        Ok((book, devices))
+        db.roster.devices.extend_from_slice(&devices);
+        Registry::build([(self.name(), &db.roster)].into_iter())?;
+        Ok((db, devices))
     }
 }

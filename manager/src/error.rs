@@ -8,6 +8,7 @@ use anchor_system::files::FileError;
 
 use anchor_authority::Conflict;
 
+/// Why a manager's command failed. Each message says what to do next.
 #[derive(Debug, thiserror::Error)]
 pub enum ManagerError {
     #[error("{0} is not a manager's directory; check --manager, or make one with `anchor init`")]
@@ -61,7 +62,7 @@ pub enum ManagerError {
     #[error("no anchor holds a notice for this manager under that recovery ID; check the ID, start the recovered anchor, and give --anchor ADDR if it has moved{}", list(.0))]
     NoNotice(Vec<(Address, Refusal)>),
     #[error(
-        "the notice does not open with this manager's recovery key; check that `anchor recover` used the right master file"
+        "the notice does not open with this manager's recovery key; check that `anchor recover` used the right master key"
     )]
     BadNotice,
     #[error(

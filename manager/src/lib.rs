@@ -1,4 +1,4 @@
-//! A manager's operations. They reach files and the network only through [`World`].
+//! A manager's operations. They reach files and the network only through [`Environment`].
 //!
 //! A change is first stored at the anchor, with a sealed copy, and then in the manager's
 //! directory. If the second never happens, the next link finds the newer copy and takes it up, so
@@ -10,18 +10,20 @@ mod enrol;
 mod error;
 pub mod import;
 pub mod inventory;
+mod network;
 mod policy;
 mod queries;
 mod recover;
 mod state;
+pub mod timing;
 
-use anchor_crypto::{Prg, Ratchet};
+use anchor_crypto::{Digest, Prg, Ratchet};
 use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
 use anchor_protocol::recovery::{CopyKey, SealedForGeneration};
 use anchor_protocol::registration::{Deposit, LinkKeys};
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Handle, MAX_ADDRESSES, Name, Refusal, Slot};
+use anchor_protocol::{Address, Handle, MAX_ADDRESSES, Name, Refusal, Slot, history};
 pub use anchor_system::key_files::RECOVERY_KEY_FILE;
 
 pub use self::directory::{Directory, Location};
@@ -29,22 +31,35 @@ pub use self::enrol::{Enrolment, Issued};
 pub use self::error::ManagerError;
 pub use self::policy::RoleChange;
 pub use self::recover::Unconfirmed;
-pub use self::state::{Book, RecoveryKey, STATE_FILE, State};
+pub use self::state::{RecoveryKey, RosterDb, STATE_FILE, State};
 
 type Result<T, E = ManagerError> = std::result::Result<T, E>;
 
 /// No honest roster gets here, so a thief's copy cannot use up the serials.
 const MAX_SERIAL: u64 = 1 << 48;
 
-pub trait World {
-    fn fetch(&mut self, address: &Address, slot: Slot) -> Result<Step, Refusal>;
-    /// Opens a link in place of any other, and returns the anchor's first message.
+/// What each of some addresses answered.
+pub type Answers = Vec<(Address, Result<Step, Refusal>)>;
+/// Why each of some addresses failed.
+pub type Failures = Vec<(Address, Refusal)>;
+
+/// A manager's files, network and randomness. A rehearsal and the simulation bring their own, and
+/// so run the real operations.
+pub trait Environment {
+    /// Asks `addresses` what waits in `slot`. After a wanted answer, slow ones may be left out.
+    fn fetch(
+        &mut self,
+        addresses: &[Address],
+        slot: Slot,
+        is_wanted: &dyn Fn(&Step) -> bool,
+    ) -> Answers;
+    /// Opens a link to one of `addresses`, the earlier preferred, in place of any other link.
     fn link(
         &mut self,
-        address: &Address,
+        addresses: &[Address],
         handle: Handle,
         key: &mut Ratchet,
-    ) -> Result<Reply, Refusal>;
+    ) -> Result<Head, Failures>;
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal>;
     fn save(&mut self, state: &State) -> Result<()>;
     fn recovery_key(&mut self) -> Result<Ratchet>;
@@ -52,17 +67,27 @@ pub trait World {
     fn prg(&mut self) -> Prg;
 }
 
-pub struct Manager<W> {
-    world: W,
+/// Reads the message with which the anchor opens a link.
+pub fn first_head(reply: Reply) -> Result<Head, Refusal> {
+    match reply {
+        Reply::Head(head) => Ok(head),
+        Reply::Refused(refusal) => Err(refusal),
+        _ => Err(Refusal::Malformed),
+    }
+}
+
+/// One manager, for the length of a command. It links to the anchor when it first needs to.
+pub struct Manager<E> {
+    env: E,
     state: State,
     /// Tried before the addresses that the manager knows.
     extra_anchors: Vec<Address>,
     head: Option<Head>,
 }
 
-impl<W: World> Manager<W> {
-    pub fn new(world: W, state: State, extra_anchors: Vec<Address>) -> Self {
-        Self { world, state, extra_anchors, head: None }
+impl<E: Environment> Manager<E> {
+    pub fn new(env: E, state: State, extra_anchors: Vec<Address>) -> Self {
+        Self { env, state, extra_anchors, head: None }
     }
 
     pub fn name(&self) -> &Name {
@@ -70,13 +95,13 @@ impl<W: World> Manager<W> {
     }
 
     pub fn roster(&self) -> &Roster {
-        &self.state.book.roster
+        &self.state.db.roster
     }
 
+    /// Every address worth trying, the likeliest first.
     fn anchors(&self) -> Vec<Address> {
-        let known =
-            self.state.anchors.iter().filter(|address| !self.extra_anchors.contains(address));
-        self.extra_anchors.iter().chain(known).cloned().collect()
+        let former = self.state.ever_known.iter().rev();
+        history::distinct(self.extra_anchors.iter().chain(&self.state.anchors).chain(former))
     }
 
     /// What the anchor has from this manager, over a link that is opened if need be.
@@ -89,21 +114,22 @@ impl<W: World> Manager<W> {
     }
 
     fn link(&mut self) -> Result<Head> {
-        let (epoch, mut attempts) = (self.state.link.epoch(), Vec::new());
-        let head = self.anchors().into_iter().find_map(|address| {
-            let refusal = match self.world.link(&address, self.state.handle, &mut self.state.link) {
-                Ok(Reply::Head(head)) => return Some(head),
-                Ok(Reply::Refused(refusal)) | Err(refusal) => refusal,
-                Ok(_) => Refusal::Malformed,
-            };
-            attempts.push((address, refusal));
-            None
-        });
-        head.iter().for_each(|head| self.learn(head));
+        let epoch = self.state.link.epoch();
+        let addresses = self.anchors();
+        let linked = self.env.link(&addresses, self.state.handle, &mut self.state.link);
+        if let Ok(head) = &linked {
+            self.learn(head);
+        }
         if self.state.link.epoch() != epoch {
             self.save_if_possible();
         }
-        head.ok_or(ManagerError::NoAnchor(attempts))
+        linked.map_err(|mut failures| {
+            // What a former address says is no news of the anchor, and must not set the exit code.
+            failures.retain(|(address, _)| {
+                self.extra_anchors.contains(address) || self.state.anchors.contains(address)
+            });
+            ManagerError::NoAnchor(failures)
+        })
     }
 
     fn learn(&mut self, head: &Head) {
@@ -117,19 +143,21 @@ impl<W: World> Manager<W> {
                 "the anchor has changed its addresses, and new tokens will carry these: {}",
                 listed.join(", ")
             );
-            self.state.anchors.clone_from(&head.anchors);
+            self.state.set_anchors(head.anchors.clone());
         }
     }
 
     fn refresh_head(&mut self) -> Result<&Head> {
-        let Reply::Head(head) = self.ask(&Request::Head)? else { return Err(self.out_of_turn()) };
+        let Reply::Head(head) = self.ask(&Request::Head)? else {
+            return Err(self.unexpected_reply());
+        };
         self.learn(&head);
         Ok(self.head.insert(head))
     }
 
-    /// For what the anchor or the next link can make good.
+    /// Saves a state whose loss the next link would repair, so a failure is only a warning.
     fn save_if_possible(&mut self) {
-        if let Err(error) = self.world.save(&self.state) {
+        if let Err(error) = self.env.save(&self.state) {
             tracing::warn!(
                 "the manager's directory keeps an older state, and an older key: {error}"
             );
@@ -138,7 +166,7 @@ impl<W: World> Manager<W> {
 
     fn ask(&mut self, request: &Request) -> Result<Reply> {
         self.head()?;
-        match self.world.ask(request) {
+        match self.env.ask(request) {
             Ok(Reply::Refused(refusal)) => Err(ManagerError::Refused(refusal)),
             Ok(Reply::Rejected(why)) => Err(ManagerError::Rejected(why)),
             Ok(reply) => Ok(reply),
@@ -149,7 +177,7 @@ impl<W: World> Manager<W> {
         }
     }
 
-    fn out_of_turn(&mut self) -> ManagerError {
+    fn unexpected_reply(&mut self) -> ManagerError {
         self.head = None;
         ManagerError::Link(Refusal::Malformed)
     }
@@ -157,32 +185,36 @@ impl<W: World> Manager<W> {
     /// Brings the anchor and this directory to one roster. Returns the sidecars that have not
     /// acknowledged the revocations that this delivered.
     pub fn reconcile(&mut self) -> Result<Vec<Name>> {
-        self.catch_up()?;
-        let own = self.roster().digest();
+        let own = self.catch_up()?;
         let head = self.head()?;
         if head.digest == own && head.witnessed <= head.serial {
             return Ok(Vec::new());
         }
-        self.submit(self.state.book.clone(), Vec::new())
+        self.submit(self.state.db.clone(), Vec::new())
     }
 
     /// Takes up what this manager stored at the anchor and lacks here. The copy is sealed under
     /// the manager's own key, so the anchor can withhold it but cannot add to it.
-    fn catch_up(&mut self) -> Result<()> {
-        let (own_serial, own_digest) = (self.roster().serial, self.roster().digest());
+    /// Returns the digest of the resulting roster.
+    fn catch_up(&mut self) -> Result<Digest> {
+        let own_serial = self.roster().serial;
+        let own_digest = self.roster().digest();
         let head = self.head()?;
         if head.digest == own_digest {
-            return Ok(());
+            return Ok(own_digest);
         }
         let is_newer = head.serial > own_serial;
-        let Reply::Copy(copy) = self.ask(&Request::Copy)? else { return Err(self.out_of_turn()) };
+        let Reply::Copy(copy) = self.ask(&Request::Copy)? else {
+            return Err(self.unexpected_reply());
+        };
         match copy.map(|copy| self.open_copy(&copy)).transpose()?.flatten() {
             Some((mut theirs, key))
                 if theirs.roster.serial > own_serial && theirs.roster.serial < MAX_SERIAL =>
             {
                 theirs.revoke(&self.roster().revoked);
                 let is_later = key.generation > self.state.copy_key.generation;
-                (self.state.book, self.state.copy_key) = (theirs, key);
+                self.state.db = theirs;
+                self.state.copy_key = key;
                 if is_later {
                     // An older recovery key would open the parcels that have just arrived.
                     self.recovery_key()?;
@@ -191,16 +223,16 @@ impl<W: World> Manager<W> {
                 self.refresh_head()?;
             }
             _ if is_newer => return Err(ManagerError::BadCopy),
-            Some((theirs, _)) => self.state.book.revoke(&theirs.roster.revoked),
-            None => return Ok(()),
+            Some((theirs, _)) => self.state.db.revoke(&theirs.roster.revoked),
+            None => return Ok(own_digest),
         }
         self.save_if_possible();
-        Ok(())
+        Ok(self.roster().digest())
     }
 
-    fn open_copy(&mut self, copy: &SealedForGeneration) -> Result<Option<(Book, CopyKey)>> {
+    fn open_copy(&mut self, copy: &SealedForGeneration) -> Result<Option<(RosterDb, CopyKey)>> {
         let key = if copy.generation > self.state.copy_key.generation {
-            CopyKey::at(&self.world.recovery_key()?, copy.generation)
+            CopyKey::at(&self.env.recovery_key()?, copy.generation)
         } else {
             Some(self.state.copy_key.clone())
         };
@@ -209,7 +241,7 @@ impl<W: World> Manager<W> {
 
     /// The recovery key at this directory's generation. An older file is stepped and rewritten.
     fn recovery_key(&mut self) -> Result<Ratchet> {
-        let mut key = self.world.recovery_key()?;
+        let mut key = self.env.recovery_key()?;
         if !self.state.copy_key.comes_from(&key) {
             return Err(ManagerError::WrongRecoveryKey);
         }
@@ -217,7 +249,7 @@ impl<W: World> Manager<W> {
             key.advance_to(self.state.copy_key.generation);
             // The directory goes first, since a recovery key ahead of it would be of no use.
             if let Err(error) =
-                self.world.save(&self.state).and_then(|()| self.world.save_recovery_key(&key))
+                self.env.save(&self.state).and_then(|()| self.env.save_recovery_key(&key))
             {
                 tracing::warn!(
                     "the recovery key's file keeps an older key, which opens past recoveries: {error}"
@@ -231,36 +263,38 @@ impl<W: World> Manager<W> {
     fn request_keys(&mut self, handles: Vec<Handle>) -> Result<Vec<LinkKeys>> {
         match self.ask(&Request::Keys(handles.clone()))? {
             Reply::Keys(keys) if keys.iter().map(|keys| keys.handle).eq(handles) => Ok(keys),
-            _ => Err(self.out_of_turn()),
+            _ => Err(self.unexpected_reply()),
         }
     }
 
     /// Refuses to build on a roster older than one that sidecars have seen.
     fn next_serial(&mut self) -> Result<u64> {
-        let (own, witnessed) = (self.roster().serial, self.head()?.witnessed);
+        let own = self.roster().serial;
+        let witnessed = self.head()?.witnessed;
         if witnessed > own {
             return Err(ManagerError::Behind { own, witnessed });
         }
         Ok(own.saturating_add(1))
     }
 
-    fn submit(&mut self, mut book: Book, deposits: Vec<Deposit>) -> Result<Vec<Name>> {
-        book.roster.serial = self.next_serial()?;
-        let copy = self.state.copy_key.seal(&book, &mut self.world.prg());
+    fn submit(&mut self, mut db: RosterDb, deposits: Vec<Deposit>) -> Result<Vec<Name>> {
+        db.roster.serial = self.next_serial()?;
+        let copy = self.state.copy_key.seal(&db, &mut self.env.prg());
         let submission = Submission {
-            roster: book.roster.clone(),
+            roster: db.roster.clone(),
             copy,
-            parcels: book.parcels.clone(),
+            parcels: db.parcels.clone(),
             deposits,
+            found_at: self.state.recovery.as_ref().and_then(|last| last.found_at.clone()),
         };
-        let Reply::Accepted(silent) = self.ask(&Request::Submit(submission))? else {
-            return Err(self.out_of_turn());
+        let Reply::Accepted(unacknowledged) = self.ask(&Request::Submit(submission))? else {
+            return Err(self.unexpected_reply());
         };
-        self.state.book = book;
+        self.state.db = db;
         if self.refresh_head().is_err() {
             self.head = None;
         }
         self.save_if_possible();
-        Ok(silent)
+        Ok(unacknowledged)
     }
 }

@@ -4,9 +4,9 @@ use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::roster::{Device, Group, Role, Roster};
 use anchor_protocol::{Address, DpidSet, Name};
 
-use super::{Manager, ManagerError, Result, World};
+use super::{Environment, Manager, ManagerError, Result};
 
-/// What is `None` or empty stays as it is.
+/// A change to a device's settings. What is `None` or empty stays as it is.
 #[derive(Clone, Debug, Default)]
 pub struct RoleChange {
     pub groups: Vec<Name>,
@@ -36,18 +36,18 @@ impl RoleChange {
     }
 }
 
-impl<W: World> Manager<W> {
+impl<E: Environment> Manager<E> {
     /// Returns the sidecars that have not acknowledged. Revoking a device again is no error.
     pub fn revoke(&mut self, names: &[Name]) -> Result<Vec<Name>> {
         // The roster is the truth, so it takes the revocation even while the anchor is away.
-        let known = self.revoke_here(names);
+        let known = self.revoke_locally(names);
         let deliver = |manager: &mut Self| {
             manager.catch_up()?;
-            manager.revoke_here(names)?;
+            manager.revoke_locally(names)?;
             let serial = manager.roster().serial;
-            let silent = manager.reconcile()?;
+            let unacknowledged = manager.reconcile()?;
             if manager.roster().serial != serial {
-                return Ok(silent);
+                return Ok(unacknowledged);
             }
             let named = manager
                 .roster()
@@ -57,8 +57,8 @@ impl<W: World> Manager<W> {
             match manager
                 .ask(&Request::Unacknowledged(named.map(|device| device.enrolment).collect()))?
             {
-                Reply::Accepted(silent) => Ok(silent),
-                _ => Err(manager.out_of_turn()),
+                Reply::Accepted(unacknowledged) => Ok(unacknowledged),
+                _ => Err(manager.unexpected_reply()),
             }
         };
         deliver(self).map_err(|cause| match known {
@@ -71,7 +71,7 @@ impl<W: World> Manager<W> {
     }
 
     /// Returns whether the revocations are on disk.
-    fn revoke_here(&mut self, names: &[Name]) -> Result<bool> {
+    fn revoke_locally(&mut self, names: &[Name]) -> Result<bool> {
         let mut devices = Vec::new();
         for name in names {
             let revoked = || self.roster().revoked.iter().find(|device| device.name.matches(name));
@@ -83,40 +83,41 @@ impl<W: World> Manager<W> {
                     .clone(),
             );
         }
-        self.state.book.revoke(&devices);
-        Ok(self.world.save(&self.state).is_ok())
+        self.state.db.revoke(&devices);
+        Ok(self.env.save(&self.state).is_ok())
     }
 
     pub fn change_device(&mut self, name: &Name, change: RoleChange) -> Result<Device> {
         self.reconcile()?;
-        let mut book = self.state.book.clone();
-        let at = book.roster.devices.iter().position(|device| device.name.matches(name));
+        let mut db = self.state.db.clone();
+        let at = db.roster.devices.iter().position(|device| device.name.matches(name));
         let at = at.ok_or_else(|| ManagerError::NoSuchDevice(name.clone()))?;
-        let old = &book.roster.devices[at].role;
+        let old = &db.roster.devices[at].role;
         let role = change
             .applied_to(old)
             .ok_or_else(|| ManagerError::WrongKind(name.clone(), old.kind()))?;
-        book.roster.devices[at].role = self.placed(role, &mut book.roster)?;
-        let changed = book.roster.devices[at].clone();
-        self.submit(book, Vec::new())?;
+        db.roster.devices[at].role = self.resolve_groups(role, &mut db.roster)?;
+        let changed = db.roster.devices[at].clone();
+        self.submit(db, Vec::new())?;
         Ok(changed)
     }
 
     /// Changes a group, making it first if nobody has it.
     pub fn change_group(&mut self, name: &Name, change: impl FnOnce(&mut Group)) -> Result<Group> {
         self.reconcile()?;
-        let mut book = self.state.book.clone();
-        let at = self.own_group(name, &mut book.roster)?;
-        change(&mut book.roster.groups[at]);
-        let changed = book.roster.groups[at].clone();
-        self.submit(book, Vec::new())?;
+        let mut db = self.state.db.clone();
+        let at = self.own_group(name, &mut db.roster)?;
+        change(&mut db.roster.groups[at]);
+        let changed = db.roster.groups[at].clone();
+        self.submit(db, Vec::new())?;
         Ok(changed)
     }
 
     /// Agrees to put devices in a group that `owner` has shared, under its policy and controllers.
     pub fn use_group(&mut self, name: &Name, owner: &Name) -> Result<()> {
         self.reconcile()?;
-        let (mut book, manager) = (self.state.book.clone(), self.name().clone());
+        let mut db = self.state.db.clone();
+        let manager = self.name().clone();
         let offered = self.head()?.groups.iter().find(|known| {
             known.group.name.matches(name)
                 && known.manager.matches(owner)
@@ -124,22 +125,22 @@ impl<W: World> Manager<W> {
         });
         let offered = offered
             .ok_or_else(|| ManagerError::NotShared { group: name.clone(), owner: owner.clone() })?;
-        book.roster.borrowed.retain(|(group, _)| !group.matches(name));
-        book.roster.borrowed.push((offered.group.name.clone(), offered.manager.clone()));
-        self.submit(book, Vec::new()).map(drop)
+        db.roster.borrowed.retain(|(group, _)| !group.matches(name));
+        db.roster.borrowed.push((offered.group.name.clone(), offered.manager.clone()));
+        self.submit(db, Vec::new()).map(drop)
     }
 
     /// Removes a group of this manager's, or stops using another's.
     pub fn remove_group(&mut self, name: &Name) -> Result<()> {
         self.reconcile()?;
-        let mut book = self.state.book.clone();
-        let own = book
+        let mut db = self.state.db.clone();
+        let own = db
             .roster
             .groups
             .extract_if(.., |group| group.name.matches(name))
             .map(|group| group.name)
             .last();
-        let borrowed = book
+        let borrowed = db
             .roster
             .borrowed
             .extract_if(.., |(group, _)| group.matches(name))
@@ -147,15 +148,15 @@ impl<W: World> Manager<W> {
             .last();
         let group = own.or(borrowed).ok_or_else(|| ManagerError::NoSuchGroup(name.clone()))?;
         if let Some(member) =
-            book.roster.devices.iter().find(|device| device.role.groups().contains(&group))
+            db.roster.devices.iter().find(|device| device.role.groups().contains(&group))
         {
             return Err(ManagerError::GroupInUse { group, member: member.name.clone() });
         }
-        self.submit(book, Vec::new()).map(drop)
+        self.submit(db, Vec::new()).map(drop)
     }
 
     /// `role`, with its groups spelled as their owners spell them. Unknown ones are made.
-    pub(super) fn placed(&mut self, mut role: Role, roster: &mut Roster) -> Result<Role> {
+    pub(super) fn resolve_groups(&mut self, mut role: Role, roster: &mut Roster) -> Result<Role> {
         let groups = match &mut role {
             Role::Switch { group, .. } => std::slice::from_mut(group),
             Role::Controller { groups, .. } => groups,

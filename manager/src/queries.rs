@@ -4,9 +4,9 @@ use anchor_crypto::Key;
 use anchor_protocol::manager_link::{MAX_RANDOM_BLOCKS, Reply, Request};
 use anchor_protocol::report::{DeviceState, DeviceStatus, Event, Status};
 
-use super::{Manager, Result, World};
+use super::{Environment, Manager, Result};
 
-impl<W: World> Manager<W> {
+impl<E: Environment> Manager<E> {
     pub fn status(&mut self) -> Result<Status> {
         self.head()?;
         // The status is most wanted when something is wrong.
@@ -14,7 +14,7 @@ impl<W: World> Manager<W> {
             tracing::warn!("the anchor does not have this manager's roster: {error}");
         }
         let Reply::Status(status) = self.ask(&Request::Status)? else {
-            return Err(self.out_of_turn());
+            return Err(self.unexpected_reply());
         };
         Ok(status)
     }
@@ -42,7 +42,7 @@ impl<W: World> Manager<W> {
     /// The next events after sequence number `after`. With `wait`, none comes only after a while.
     pub fn events(&mut self, after: u64, wait: bool) -> Result<Vec<Event>> {
         let Reply::Events(events) = self.ask(&Request::Events { after, wait })? else {
-            return Err(self.out_of_turn());
+            return Err(self.unexpected_reply());
         };
         Ok(events)
     }
@@ -52,7 +52,7 @@ impl<W: World> Manager<W> {
         let blocks = blocks.clamp(1, MAX_RANDOM_BLOCKS.into()) as u32;
         match self.ask(&Request::Random(blocks))? {
             Reply::Random(random) if random.len() == blocks as usize => Ok(random),
-            _ => Err(self.out_of_turn()),
+            _ => Err(self.unexpected_reply()),
         }
     }
 }

@@ -3,16 +3,19 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anchor_crypto::Ratchet;
-use anchor_protocol::recovery::{CopyKey, Notice, RecoveryParcel, Relink, device_key};
+use anchor_protocol::recovery::{
+    CopyKey, Notice, RecoveryParcel, Relink, SealedForGeneration, device_key,
+};
 use anchor_protocol::step::Step;
-use anchor_protocol::{EnrolmentId, Handle, Name, RecoveryId};
+use anchor_protocol::{Address, EnrolmentId, Handle, MAX_ADDRESSES, Name, RecoveryId, history};
 
 use super::state::LastRecovery;
-use super::{Manager, ManagerError, Result, World};
+use super::{Environment, Manager, ManagerError, Result};
 
 /// Eight recoveries of the largest roster. Past this the oldest parcels go.
 const MAX_PARCELS: usize = 200_000;
 
+/// The devices that have not proved their link key since a recovery.
 #[derive(Debug, Default)]
 pub struct Unconfirmed {
     /// Devices that had joined. Each catches up when it next runs.
@@ -21,7 +24,7 @@ pub struct Unconfirmed {
     pub never_joined: Vec<Name>,
 }
 
-impl<W: World> Manager<W> {
+impl<E: Environment> Manager<E> {
     /// Safe to repeat after an interruption at any point.
     pub fn recover(&mut self, id: RecoveryId) -> Result<()> {
         if self.state.recovery.as_ref().is_none_or(|last| last.id != id) {
@@ -36,36 +39,68 @@ impl<W: World> Manager<W> {
 
     fn open_notice(&mut self, id: RecoveryId) -> Result<()> {
         let key = self.recovery_key()?;
-        let (slot, mut attempts, mut fault) = (Notice::slot(id, self.name()), Vec::new(), None);
         let known = self.recovered_generation();
-        // An intruder's anchor may answer too, so no single answer ends the search.
-        for address in self.anchors() {
-            match self.world.fetch(&address, slot) {
-                Ok(Step::Notice(sealed)) => match Notice::open(&sealed, &key, id) {
-                    Some(Ok(_)) if sealed.generation < known => {
-                        fault = Some(ManagerError::OldNotice(known))
+        let open = |sealed: &SealedForGeneration| match Notice::open(sealed, &key, id) {
+            Some(Ok(_)) if sealed.generation < known => Err(ManagerError::OldNotice(known)),
+            Some(Ok(notice)) => Ok((sealed.generation, notice)),
+            Some(Err(_)) => Err(ManagerError::BadNotice),
+            None => Err(ManagerError::OldNotice(key.epoch())),
+        };
+        // An intruder's anchor may answer too, so only a notice that opens ends the search.
+        let opens = |step: &Step| matches!(step, Step::Notice(sealed) if open(sealed).is_ok());
+        let slot = Notice::slot(id, self.name());
+        let addresses = self.anchors();
+
+        let mut opened = None;
+        let mut found_at = Vec::new();
+        let mut fault = None;
+        let mut failures = Vec::new();
+        for (address, answer) in self.env.fetch(&addresses, slot, &opens) {
+            match answer {
+                Ok(Step::Notice(sealed)) => match open(&sealed) {
+                    Ok(notice) => {
+                        opened = Some(notice);
+                        found_at.push(address);
                     }
-                    Some(Ok(Notice { handle, root, addresses, earlier })) => {
-                        (self.state.handle, self.state.link) = (handle, Ratchet::new(&root));
-                        self.state.anchors.clone_from(&addresses);
-                        self.state.recovery = Some(LastRecovery {
-                            id,
-                            generation: sealed.generation,
-                            addresses,
-                            earlier,
-                        });
-                        self.head = None;
-                        return self.world.save(&self.state);
-                    }
-                    Some(Err(_)) => fault = Some(ManagerError::BadNotice),
-                    None => fault = Some(ManagerError::OldNotice(key.epoch())),
+                    Err(error) => fault = Some(error),
                 },
                 Ok(Step::Parcel(_)) => {}
-                Ok(other) => attempts.push((address, other.unexpected())),
-                Err(refusal) => attempts.push((address, refusal)),
+                Ok(other) => failures.push((address, other.unexpected())),
+                Err(refusal) => failures.push((address, refusal)),
             }
         }
-        Err(fault.unwrap_or(ManagerError::NoNotice(attempts)))
+        let Some((generation, Notice { handle, root, addresses, earlier })) = opened else {
+            return Err(fault.unwrap_or(ManagerError::NoNotice(failures)));
+        };
+
+        let is_listed = found_at.iter().any(|address| addresses.contains(address));
+        let found_at = (!is_listed).then_some(found_at);
+        history::make_room(&mut self.state.ever_known);
+        self.state.set_anchors(history::distinct(found_at.iter().flatten().chain(&addresses)));
+        self.state.anchors.truncate(MAX_ADDRESSES);
+        self.state.handle = handle;
+        self.state.link = Ratchet::new(&root);
+        self.state.recovery = Some(LastRecovery { id, generation, addresses, earlier, found_at });
+        self.head = None;
+        self.env.save(&self.state)
+    }
+
+    /// The addresses for a recovery's parcels. The former ones come last, and are for sidecars of
+    /// release 0.1.0, which look for the next parcel only where this one says.
+    fn parcel_addresses(&self, recovery: &LastRecovery) -> Vec<Address> {
+        let found_at = recovery.found_at.iter().flatten();
+        let former = self.state.ever_known.iter().rev();
+        let mut addresses = history::distinct(found_at.chain(&recovery.addresses).chain(former));
+        addresses.truncate(MAX_ADDRESSES);
+        addresses
+    }
+
+    /// Where the recovered anchor answered, if it lists no such address. Devices would then be told
+    /// only of addresses at which this manager did not find it.
+    pub fn unlisted_address(&self) -> Option<&Address> {
+        let found_at = self.state.recovery.as_ref()?.found_at.as_ref()?;
+        let is_listed = found_at.iter().any(|address| self.state.anchors.contains(address));
+        found_at.first().filter(|_| !is_listed)
     }
 
     /// Gives the anchor this manager's roster, and new link keys to the devices whose keys it
@@ -75,18 +110,19 @@ impl<W: World> Manager<W> {
         self.catch_up()?;
         if force {
             let witnessed = self.head()?.witnessed;
-            self.state.book.roster.serial =
+            self.state.db.roster.serial =
                 self.roster().serial.max(witnessed.min(super::MAX_SERIAL / 2));
         }
-        let silent = self.reconcile()?;
+        let unacknowledged = self.reconcile()?;
         let keyless: BTreeSet<_> = self.head()?.keyless.iter().copied().collect();
-        let (generation, target) = (self.state.copy_key.generation, self.recovered_generation());
+        let generation = self.state.copy_key.generation;
+        let target = self.recovered_generation();
         if !keyless.is_empty() || generation < target {
             self.send_parcels(&keyless, target.max(generation.saturating_add(1)))?;
         } else if let Err(error) = self.recovery_key() {
             tracing::debug!("the recovery key was not looked at: {error}");
         }
-        Ok(silent)
+        Ok(unacknowledged)
     }
 
     /// Moves to `generation`. Every device gets its next recovery key, since the manager is about
@@ -94,49 +130,55 @@ impl<W: World> Manager<W> {
     fn send_parcels(&mut self, keyless: &BTreeSet<EnrolmentId>, generation: u32) -> Result<()> {
         let mut recovery = self.recovery_key()?;
         let notice = self.state.recovery.clone().filter(|last| last.generation > recovery.epoch());
-        let (addresses, earlier) =
-            notice.map(|last| (last.addresses, last.earlier)).unwrap_or_default();
+        let addresses = notice.as_ref().map(|last| self.parcel_addresses(last)).unwrap_or_default();
+        let earlier = notice.map(|last| last.earlier).unwrap_or_default();
         let missed =
             earlier.into_iter().filter(|&missed| missed > recovery.epoch() && missed < generation);
         let present: Vec<_> =
             missed.filter_map(|missed| recovery.key_at(missed)).chain([recovery.key()]).collect();
         recovery.advance_to(generation);
         let next = recovery.key();
-        let (mut book, mut prg) = (self.state.book.clone(), self.world.prg());
+        let mut prg = self.env.prg();
+        let mut db = self.state.db.clone();
+        if !addresses.is_empty() {
+            db.supersede_parcels(keyless);
+        }
         let mut handles = Vec::new();
         for device in
-            book.roster.devices.iter_mut().filter(|device| keyless.contains(&device.enrolment))
+            db.roster.devices.iter_mut().filter(|device| keyless.contains(&device.enrolment))
         {
             device.handle = Handle::random(&mut prg);
             handles.push(device.handle);
         }
         let mut keys: BTreeMap<_, _> =
             self.request_keys(handles)?.into_iter().map(|keys| (keys.handle, keys)).collect();
-        for device in &book.roster.devices {
+        for device in &db.roster.devices {
             let relink = keys
                 .remove(&device.handle)
                 .map(|link| Relink { link, addresses: addresses.clone() });
+            let names_addresses = relink.is_some() && !addresses.is_empty();
             let parcel = RecoveryParcel { next_recovery: device_key(&next, device), relink };
-            book.parcels.extend(
-                present
-                    .iter()
-                    .map(|key| parcel.seal(device.enrolment, &device_key(key, device), &mut prg)),
-            );
+            let replacement =
+                RecoveryParcel { next_recovery: parcel.next_recovery.clone(), relink: None };
+            for key in present.iter().map(|key| device_key(key, device)) {
+                db.parcels.push(parcel.seal(device.enrolment, &key, &mut prg));
+                if names_addresses {
+                    db.replacements.push(replacement.seal(device.enrolment, &key, &mut prg));
+                }
+            }
         }
-        book.parcels.drain(..book.parcels.len().saturating_sub(MAX_PARCELS));
+        db.parcels.drain(..db.parcels.len().saturating_sub(MAX_PARCELS));
 
         // No parcel may leave before it is saved: a second one for the same slot would lose the
         // devices that opened the first. If the upload then fails, the next sync finds the same
         // devices keyless and sends another round.
         let copy_key = CopyKey::at(&recovery, generation).ok_or(ManagerError::WrongRecoveryKey)?;
-        let state = super::State { book, copy_key, ..self.state.clone() };
-        self.world.save(&state)?;
+        let state = super::State { db, copy_key, ..self.state.clone() };
+        self.env.save(&state)?;
         self.state = state;
         self.recovery_key()?;
-        self.submit(self.state.book.clone(), Vec::new())?;
-        tracing::info!(
-            "the devices have new recovery keys, so back up the manager's directory now"
-        );
+        self.submit(self.state.db.clone(), Vec::new())?;
+        tracing::info!("the devices have new recovery keys, so run `anchor manager backup` now");
         Ok(())
     }
 

@@ -1,11 +1,11 @@
 //! What a manager keeps: its link key, its roster, and its recovery key in a file apart.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anchor_crypto::{Key, Ratchet};
 use anchor_protocol::recovery::{CopyKey, PostedParcel};
 use anchor_protocol::roster::{Device, Roster};
-use anchor_protocol::{Address, EnrolmentId, Handle, Name, RecoveryId};
+use anchor_protocol::{Address, EnrolmentId, Handle, Name, RecoveryId, history};
 use anchor_system::files::Format;
 use minicbor::{Decode, Encode};
 
@@ -13,9 +13,10 @@ pub const STATE_FILE: Format = Format {
     magic: b"ANCRMNGR",
     version: 1,
     what: "a manager's state",
-    remedy: "restore it from a backup, or get new keys with `anchor manager reset`",
+    remedy: "run `anchor manager restore`, or get new keys with `anchor manager reset`",
 };
 
+/// The contents of a manager's state file.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct State {
     #[n(0)]
@@ -30,12 +31,30 @@ pub struct State {
     #[n(4)]
     pub copy_key: CopyKey,
     #[n(5)]
-    pub book: Book,
+    pub db: RosterDb,
     /// The devices that the anchor has ever confirmed as joined.
     #[n(6)]
     pub joined: BTreeSet<EnrolmentId>,
     #[n(7)]
     pub recovery: Option<LastRecovery>,
+    /// Where the anchor has been, and so where a recovered one may appear.
+    #[n(8)]
+    #[cbor(default)]
+    pub ever_known: Vec<Address>,
+    #[n(9)]
+    pub last_backup: Option<LastBackup>,
+}
+
+/// What the newest backup holds, to tell when another is due.
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub struct LastBackup {
+    #[n(0)]
+    pub unix_ms: u64,
+    /// How many enrolments were revoked. That list only grows, so no clock is needed.
+    #[n(1)]
+    pub revocations: usize,
+    #[n(2)]
+    pub generation: u32,
 }
 
 /// What the last notice said.
@@ -49,6 +68,9 @@ pub struct LastRecovery {
     pub addresses: Vec<Address>,
     #[n(3)]
     pub earlier: Vec<u32>,
+    /// The addresses that gave the notice, if none of its own did.
+    #[n(4)]
+    pub found_at: Option<Vec<Address>>,
 }
 
 impl State {
@@ -67,24 +89,40 @@ impl State {
             link: Ratchet::new(root),
             anchors,
             copy_key,
-            book: Book::default(),
+            db: RosterDb::default(),
             joined: BTreeSet::new(),
             recovery: None,
+            ever_known: Vec::new(),
+            last_backup: None,
         }
+    }
+
+    /// Takes `anchors` as the anchor's present addresses, and remembers the former ones.
+    pub(crate) fn set_anchors(&mut self, anchors: Vec<Address>) {
+        history::record(&mut self.ever_known, &self.anchors);
+        history::record(&mut self.ever_known, &anchors);
+        self.anchors = anchors;
     }
 }
 
-/// What the sealed copy at the anchor holds too.
+/// The roster and its recovery parcels. The anchor holds a sealed copy, for a manager that loses its own.
 #[derive(Clone, Debug, Default, Encode, Decode)]
-pub struct Book {
+pub struct RosterDb {
     #[n(0)]
     pub roster: Roster,
     /// Every recovery parcel so far, oldest first, for devices that slept or were restored.
     #[n(1)]
     pub parcels: Vec<PostedParcel>,
+    /// For each parcel that names addresses, one for the same slot that gives only the next
+    /// recovery key. It takes that parcel's place at the next recovery, when those addresses may be
+    /// dead and the key that could seal it is gone. A sidecar of release 0.1.0 forgets every
+    /// address that a parcel does not name, and so would never find the rest of its chain.
+    #[n(2)]
+    #[cbor(default)]
+    pub replacements: Vec<PostedParcel>,
 }
 
-impl Book {
+impl RosterDb {
     /// Makes sure that `devices` are revoked. A revocation is never taken back.
     pub fn revoke(&mut self, devices: &[Device]) {
         let mut revoked: BTreeSet<_> =
@@ -94,9 +132,23 @@ impl Book {
         self.roster.revoked.append(&mut added);
         self.roster.devices.retain(|device| !revoked.contains(&device.enrolment));
         self.parcels.retain(|posted| !revoked.contains(&posted.enrolment));
+        self.replacements.retain(|posted| !revoked.contains(&posted.enrolment));
+    }
+
+    /// Takes the addresses and link keys out of the older parcels of `devices`, which are about to
+    /// get newer ones.
+    pub(crate) fn supersede_parcels(&mut self, devices: &BTreeSet<EnrolmentId>) {
+        let due = self.replacements.extract_if(.., |posted| devices.contains(&posted.enrolment));
+        let due: BTreeMap<_, _> = due.map(|posted| (posted.slot, posted)).collect();
+        for posted in &mut self.parcels {
+            if let Some(replacement) = due.get(&posted.slot) {
+                posted.clone_from(replacement);
+            }
+        }
     }
 }
 
+/// The contents of a manager's recovery key file. Its epoch is the generation.
 #[derive(Clone, Debug, Encode, Decode)]
 #[cbor(transparent)]
 pub struct RecoveryKey(pub Ratchet);

@@ -9,8 +9,9 @@ use crate::recovery::{RecoveryParcel, Relink};
 use crate::registration::{Claim, JoinParcel};
 use crate::roster::Device;
 use crate::token::Token;
-use crate::{Address, Handle, MAX_ADDRESSES, Nonce, Refusal, Slot};
+use crate::{Address, Handle, MAX_ADDRESSES, Nonce, Refusal, Slot, history};
 
+/// The contents of a sidecar's state file.
 #[derive(Clone, Debug, Default, Encode, Decode)]
 pub struct DeviceState {
     #[n(0)]
@@ -20,6 +21,7 @@ pub struct DeviceState {
     pub claim: Option<(Handle, Claim)>,
 }
 
+/// An enrolled device's keys, and what it knows of the anchor.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Identity {
     #[n(0)]
@@ -34,8 +36,8 @@ pub struct Identity {
     /// Where the anchor says that it can be reached.
     #[n(4)]
     pub anchors: Vec<Address>,
-    /// Every address of this generation, oldest first. An intruder on the anchor can add to these
-    /// but remove none, so it cannot hide where a recovery parcel will appear.
+    /// Where to look for recovery parcels besides `anchors`. An intruder on the anchor cannot empty
+    /// it, and a parcel only adds to it: the next parcel may wait where this one did not point.
     #[n(5)]
     pub ever_known: Vec<Address>,
     #[n(6)]
@@ -45,6 +47,7 @@ pub struct Identity {
     pub token: Handle,
 }
 
+/// What opening a recovery parcel changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ParcelEffect {
     /// The link key is new. Every association made so far must be dropped.
@@ -83,7 +86,7 @@ impl Identity {
         self.link = Ratchet::new(&link.root);
         self.nonce = link.nonce;
         if !addresses.is_empty() {
-            self.ever_known = addresses.clone();
+            self.ever_known = history::distinct(self.ever_known.iter().chain(&addresses));
             self.anchors = addresses;
         }
         self.stamp = None;
@@ -100,14 +103,15 @@ impl Identity {
         let changed = self.device.role != update.role
             || self.anchors != update.anchors
             || self.stamp.as_ref() != Some(&update.stamp);
+        if self.stamp.is_none() {
+            // The first update of a generation: the chain of parcels has led to an anchor.
+            history::make_room(&mut self.ever_known);
+            history::record(&mut self.ever_known, &self.anchors);
+        }
+        history::record(&mut self.ever_known, &update.anchors);
         self.device.role = update.role.clone();
         self.anchors = update.anchors.clone();
         self.stamp = Some(update.stamp.clone());
-        for address in &update.anchors {
-            if !self.ever_known.contains(address) && self.ever_known.len() < 2 * MAX_ADDRESSES {
-                self.ever_known.push(address.clone());
-            }
-        }
         Ok(changed)
     }
 }

@@ -48,7 +48,7 @@ identifier!(
 );
 identifier!(Nonce, 32);
 identifier!(
-    /// Tells what was made under one master file from what was made under another.
+    /// Tells what was made under one master key from what was made under another.
     NetworkId, 16
 );
 identifier!(

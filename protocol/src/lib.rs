@@ -9,6 +9,7 @@ mod dpid;
 pub mod frame;
 pub mod gate;
 pub mod handshake;
+pub mod history;
 pub mod identity;
 mod ids;
 pub mod link;

@@ -109,4 +109,7 @@ pub struct Submission {
     pub parcels: Vec<PostedParcel>,
     #[n(3)]
     pub deposits: Vec<Deposit>,
+    /// Where the manager found a recovered anchor that answered at none of its listed addresses.
+    #[n(4)]
+    pub found_at: Option<Vec<Address>>,
 }

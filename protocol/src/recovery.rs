@@ -107,12 +107,13 @@ impl CopyKey {
         copy.sealed.open(&self.key, Label::RosterCopy, &[&copy.generation.to_be_bytes()])
     }
 
+    /// Whether `manager` is the recovery key that gives this one, now or in a later generation.
     pub fn comes_from(&self, manager: &Ratchet) -> bool {
         Self::at(manager, self.generation).is_some_and(|derived| derived.key == self.key)
     }
 }
 
-/// Step 4, which only the device's present recovery key opens.
+/// Step 4: a manager's message to one device, which only the device's present recovery key opens.
 #[derive(Debug, Encode, Decode)]
 pub struct RecoveryParcel {
     #[n(0)]
@@ -122,11 +123,12 @@ pub struct RecoveryParcel {
     pub relink: Option<Relink>,
 }
 
+/// A device's new link key, and where to use it.
 #[derive(Debug, Encode, Decode)]
 pub struct Relink {
     #[n(0)]
     pub link: LinkKeys,
-    /// Only ever the administrator's word, from a notice. Empty leaves the known ones.
+    /// The notice's addresses, then others that the manager has known. Empty leaves the device's.
     #[n(1)]
     pub addresses: Vec<Address>,
 }

@@ -27,7 +27,7 @@ impl LinkKeys {
     }
 }
 
-/// Step 5, which only the token opens.
+/// Step 5: a new device's keys, which only the token opens.
 #[derive(Debug, Encode, Decode)]
 pub struct JoinParcel {
     #[n(0)]
@@ -75,11 +75,13 @@ impl JoinParcel {
     }
 }
 
-/// Saved by the device before it asks, so that it alone can ask again.
+/// A random value that marks a token's first user. The device saves it before it asks for its
+/// parcel, so that it alone can ask again.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 #[cbor(transparent)]
 pub struct Claim(pub Key);
 
+/// The anchor's answer to a [`Claim`].
 #[derive(Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum ClaimAnswer {

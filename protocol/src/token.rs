@@ -12,6 +12,7 @@ const STEM: &[u8] = b"ANCHOR";
 const PREFIX: &[u8] = b"ANCHOR1-";
 const CHECKSUM_LEN: usize = 4;
 
+/// Where a new device finds its join parcel, and the key that opens it.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Token {
     #[n(0)]
@@ -24,6 +25,7 @@ pub struct Token {
     pub key: Key,
 }
 
+/// Why some text is not a usable token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadToken {
     #[error("the token is empty; `anchor device add` prints one, unless it fails")]
@@ -71,8 +73,8 @@ impl Token {
             .split_last_chunk()
             .filter(|(body, sum)| checksum(body) == **sum)
             .ok_or(BadToken::Mistyped)?;
-        let sound = |token: &Self| (1..=MAX_ADDRESSES).contains(&token.addresses.len());
-        decode(body).ok().filter(sound).ok_or(BadToken::Mistyped)
+        let is_valid = |token: &Self| (1..=MAX_ADDRESSES).contains(&token.addresses.len());
+        decode(body).ok().filter(is_valid).ok_or(BadToken::Mistyped)
     }
 
     /// What the anchor holds, to know the token's bearer. It does not open the parcel.

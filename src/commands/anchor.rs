@@ -76,7 +76,7 @@ pub struct Recover {
     #[command(flatten)]
     master: MasterKey,
     /// Where devices reach the anchor; repeats. Sidecars look only at addresses that they have
-    /// known [default: those of the last init or recover]
+    /// known [default: those of the last init or recover, and where a manager finds the anchor]
     #[arg(long, value_name = "ADDR", value_parser = dialable)]
     address: Vec<Address>,
     /// Needed only if `anchor manager recover` asks for it
@@ -86,15 +86,23 @@ pub struct Recover {
 
 impl Recover {
     pub fn run(self) -> Outcome {
+        let has_addresses = !self.address.is_empty();
         let recovery = Recovery::prepare(
             &self.state.dir,
             &self.master.path,
             self.address,
             self.after_generation,
         )?;
-        let (id, managers) = (recovery.id, output::listed(&recovery.managers, usize::MAX));
+        let id = recovery.id;
+        let managers = output::listed(&recovery.managers, usize::MAX);
+        let addresses = output::listed(&recovery.addresses, usize::MAX);
         output::line(id).map_err(Failure::RecoveryIdLost)?;
         recovery.write()?;
+        if !has_addresses {
+            output::remark(format_args!(
+                "The master key last knew the anchor at {addresses}. If it has moved, serve it with --listen; it adds the address at which a manager finds it."
+            ));
+        }
         output::remark(format_args!(
             "Take {} offline again, and run `{}`.",
             self.master.path.display(),

@@ -78,7 +78,8 @@ impl Import {
             ("Already enrolled", &summary.unchanged),
         ] {
             if !names.is_empty() {
-                let (count, names) = (names.len(), listed(names, NAMES_SHOWN));
+                let count = names.len();
+                let names = listed(names, NAMES_SHOWN);
                 output::line(format_args!("{what} {count}: {names}."))?;
             }
         }

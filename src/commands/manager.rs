@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anchor_manager::admin::{self, Delivery};
-use anchor_manager::{Directory, Manager};
+use anchor_manager::{Directory, Manager, timing};
 use anchor_protocol::{Address, Name, RecoveryId};
 use clap::{Args, Subcommand};
 
@@ -32,7 +32,7 @@ pub enum Command {
         #[command(flatten)]
         manager: AsManager,
     },
-    /// Make a new manager's directory, from the master recovery key
+    /// Make a new manager's directory, from the master key
     Add(Admit),
     /// Make a new directory for a manager who lost its keys; the old link key stops working
     Reset(Admit),
@@ -61,7 +61,7 @@ pub struct Admit {
     master: MasterKey,
     #[command(flatten)]
     dir: ManagerDir,
-    /// Where the manager reaches the anchor; repeats [default: as the master file has it]
+    /// Where the manager reaches the anchor; repeats [default: as the anchor or the master key has it]
     #[arg(long, value_name = "ADDR", value_parser = dialable)]
     address: Vec<Address>,
     #[command(flatten)]
@@ -102,6 +102,11 @@ impl Command {
             Self::Recover { id, wait, manager } => {
                 let mut manager = manager.open()?;
                 manager.recover(id)?;
+                if let Some(address) = manager.unlisted_address() {
+                    output::remark(format_args!(
+                        "The anchor answered at {address}, and at none of its own addresses. Unless devices can reach one of those, run `anchor address add {address}` on its host now."
+                    ));
+                }
                 await_devices(&mut manager, wait)
             }
             Self::Sync { force, manager } => {
@@ -151,7 +156,7 @@ fn await_devices(manager: &mut Manager<Directory>, wait: Duration) -> Outcome {
         let unconfirmed = manager.unconfirmed()?;
         let missing = unconfirmed.asleep.len() + unconfirmed.never_joined.len();
         if missing > 0 && started.elapsed() < wait {
-            std::thread::sleep(Duration::from_millis(100));
+            std::thread::sleep(timing::CONFIRMATION_POLL);
             continue;
         }
         let all = manager.roster().devices.len();

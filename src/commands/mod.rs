@@ -37,7 +37,7 @@ pub struct Cli {
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Make an anchor, its first manager and the master recovery key
+    /// Make an anchor, its first manager and the master key
     Init(anchor::Init),
     /// Run the anchor
     Serve(anchor::Serve),

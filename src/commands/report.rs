@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
-use anchor_manager::ManagerError;
+use anchor_manager::{ManagerError, timing};
 use anchor_protocol::Name;
 use anchor_protocol::report::{DeviceState, DeviceStatus, Event, GroupStatus};
 use clap::Args;
@@ -13,7 +13,6 @@ use crate::arguments::{AsManager, Json};
 use crate::failure::Failure;
 use crate::output::{self, listed, or_dash};
 
-const RELINK_INTERVAL: Duration = Duration::from_secs(1);
 /// The last instant that RFC 3339 can spell.
 const LAST_UNIX_MS: u64 = 253_402_300_799_999;
 
@@ -76,7 +75,7 @@ impl Events {
                 Err(Failure::Manager(ManagerError::Link(_) | ManagerError::NoAnchor(_)))
                     if self.follow && has_linked =>
                 {
-                    std::thread::sleep(RELINK_INTERVAL)
+                    std::thread::sleep(timing::RELINK)
                 }
                 result => return result,
             }
@@ -114,10 +113,8 @@ impl Events {
         let time = humantime::format_rfc3339_millis(
             SystemTime::UNIX_EPOCH + Duration::from_millis(event.unix_ms.min(LAST_UNIX_MS)),
         );
-        let (alert, who) = (
-            if event.alert { "ALERT " } else { "" },
-            event.device.as_ref().or(event.manager.as_ref()),
-        );
+        let alert = if event.alert { "ALERT " } else { "" };
+        let who = event.device.as_ref().or(event.manager.as_ref());
         output::line(format_args!(
             "{} {time} {alert}{} {}: {}",
             event.sequence,
@@ -145,7 +142,8 @@ impl Random {
         let mut manager = self.manager.open()?;
         manager.link_and_release()?;
         let hex = self.hex || io::IsTerminal::is_terminal(&io::stdout());
-        let (mut out, mut left) = (io::BufWriter::new(io::stdout().lock()), self.count);
+        let mut out = io::BufWriter::new(io::stdout().lock());
+        let mut left = self.count;
         while left > 0 {
             for block in manager.random(left.div_ceil(32))? {
                 let bytes = &block.expose()[..left.min(32) as usize];

@@ -6,7 +6,7 @@ use crate::files::Format;
 pub const MASTER_FILE: Format = Format {
     magic: b"ANCRMSTR",
     version: 1,
-    what: "the master recovery key",
+    what: "the master key",
     remedy: "use another copy of it",
 };
 

@@ -86,7 +86,7 @@ fn a_wrong_id_or_a_wrong_master_file_changes_nothing() {
         net.address
     ));
     net.anchor.start_ready();
-    assert_mentions(&net.fail(&format!("manager recover {id}"), REFUSED), &["right master file"]);
+    assert_mentions(&net.fail(&format!("manager recover {id}"), REFUSED), &["right master key"]);
 
     let id = net.replace_anchor();
     assert_mentions(

@@ -49,6 +49,7 @@ impl Site {
     pub fn new(devices: &[(&str, &str)]) -> Self {
         let mut prg = Prg::from_seed(&Key::from_bytes(&[1; 32]));
         let meta = Meta {
+            addresses_may_be_stale: None,
             format: FORMAT,
             network: NetworkId::random(&mut prg),
             addresses: vec![parsed("anchor:6650")],
@@ -106,7 +107,7 @@ impl Site {
     pub fn submit_as(&mut self, manager: &str, roster: Roster, parcels: Vec<PostedParcel>) {
         let copy_key = CopyKey::at(&Ratchet::new(&self.prg.key()), 0).unwrap();
         let copy = copy_key.seal(&roster, &mut self.prg);
-        let submission = Submission { roster, copy, parcels, deposits: Vec::new() };
+        let submission = Submission { roster, copy, parcels, deposits: Vec::new(), found_at: None };
         let keys: Vec<_> = self.keys.values().cloned().collect();
         let plan = self.authority.plan_submission(&parsed(manager), submission, &keys, self.now);
         let (changes, write) = self.authority.stage(plan.unwrap());

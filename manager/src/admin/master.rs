@@ -1,4 +1,4 @@
-//! The master file, and what the administrator makes from it offline. No files or clock here.
+//! The master key, and what the administrator makes from it offline. No files or clock here.
 
 use std::path::PathBuf;
 
@@ -12,12 +12,12 @@ use anchor_protocol::roster::Group;
 use anchor_protocol::{Address, Handle, Name, NetworkId, RecoveryId};
 use minicbor::{Decode, Encode};
 
-use super::AdminError;
+use super::{AdminError, distinct};
 use crate::State;
 
 /// Room for the generations that a manager uses up alone, when it mends a restored anchor.
 const GENERATION_STEP: u32 = 256;
-/// A generation is at least the seconds since 2026 began, so that a master file that was backed
+/// A generation is at least the seconds since 2026 began, so that a master key that was backed
 /// up before the last recovery still makes a newer one.
 const ORIGIN_UNIX_SECONDS: u64 = 1_767_225_600;
 /// A wild clock must leave room for later recoveries.
@@ -25,6 +25,7 @@ const MAX_FROM_CLOCK: u64 = 3 << 30;
 /// Each that a manager has missed costs it a parcel for every device.
 const MAX_EARLIER: usize = 4;
 
+/// The master key, with what a recovery must know. Every manager's recovery key comes from it.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Master {
     #[n(0)]
@@ -51,8 +52,8 @@ pub struct Credentials {
 }
 
 impl Master {
-    /// A new network: the master file, its first manager, and the anchor's first records.
-    pub fn found(
+    /// A new network: the master key, its first manager, and the anchor's first records.
+    pub fn create(
         manager: Name,
         addresses: Vec<Address>,
         recovery_paths: Vec<PathBuf>,
@@ -67,12 +68,14 @@ impl Master {
             removed: Vec::new(),
             earlier: Vec::new(),
         };
-        let (handle, root) = (Handle::random(prg), prg.key());
+        let handle = Handle::random(prg);
+        let root = prg.key();
         let mut credentials = master.credentials(manager.clone(), handle, &root);
-        credentials.state.book.roster.groups.push(Group::new(Name::default_group()));
+        credentials.state.db.roster.groups.push(Group::new(Name::default_group()));
         let mut records = master.first_records(
             EventKind::Administration,
             "the anchor was made".into(),
+            false,
             recovery_paths,
             now,
             prg,
@@ -87,8 +90,10 @@ impl Master {
     }
 
     /// Moves to a new generation, and returns a new anchor's records, with a notice for each manager.
+    /// With no `addresses`, the anchor gets those of the last `init` or recovery.
     pub fn recover(
         &mut self,
+        addresses: Vec<Address>,
         after_generation: u32,
         recovery_paths: Vec<PathBuf>,
         now: Now,
@@ -104,10 +109,15 @@ impl Master {
         self.earlier.extend(Some(self.generation).filter(|&generation| generation > 0));
         self.earlier.drain(..self.earlier.len().saturating_sub(MAX_EARLIER));
         self.generation = stepped.max(from_clock);
+        let addresses_may_be_stale = addresses.is_empty();
+        if !addresses_may_be_stale {
+            self.addresses = distinct(addresses)?;
+        }
         let id = RecoveryId::random(prg);
         let mut records = self.first_records(
             EventKind::Recovery,
             format!("the anchor was recovered, as {id}"),
+            addresses_may_be_stale,
             recovery_paths,
             now,
             prg,
@@ -120,7 +130,7 @@ impl Master {
                 earlier: self.earlier.clone(),
             };
             let sealed = notice
-                .seal(&manager_key(&self.key, name), self.generation, id, prg)
+                .seal(&self.manager_key(name), self.generation, id, prg)
                 .ok_or(AdminError::NoGeneration)?;
             records.push(put(
                 MANAGER,
@@ -170,12 +180,22 @@ impl Master {
         Ok(Order::RemoveManager { network: self.network(), name: name.clone() })
     }
 
+    /// The generation of the last recovery that this copy has made.
+    pub(crate) fn generation(&self) -> u32 {
+        self.generation
+    }
+
+    /// A manager's recovery key, at generation 0.
+    pub(crate) fn manager_key(&self, name: &Name) -> Ratchet {
+        manager_key(&self.key, name)
+    }
+
     fn network(&self) -> NetworkId {
         NetworkId(self.key.identifier(Label::Network))
     }
 
     fn credentials(&self, name: Name, handle: Handle, root: &Key) -> Credentials {
-        let recovery = manager_key(&self.key, &name);
+        let recovery = self.manager_key(&name);
         let state = State::new(name.clone(), handle, root, self.addresses.clone(), &recovery);
         Credentials {
             state,
@@ -193,6 +213,7 @@ impl Master {
         &self,
         kind: EventKind,
         detail: String,
+        addresses_may_be_stale: bool,
         recovery_paths: Vec<PathBuf>,
         now: Now,
         prg: &mut Prg,
@@ -203,6 +224,7 @@ impl Master {
             addresses: self.addresses.clone(),
             stamp_key: prg.key(),
             recovery_paths,
+            addresses_may_be_stale: addresses_may_be_stale.then_some(true),
         };
         let first =
             anchor_protocol::report::Event { sequence: 1, ..kind.event(None, None, detail, now) };

@@ -1,4 +1,5 @@
-//! The administrator's operations: making and recovering an anchor, and ordering it about.
+//! The administrator's operations: making and recovering an anchor, and changing its managers
+//! and addresses.
 
 mod master;
 
@@ -10,7 +11,7 @@ use anchor_authority::records::Change;
 use anchor_crypto::NoSystemRandomness;
 use anchor_daemon::now;
 use anchor_daemon::store::{Store, StoreError};
-use anchor_protocol::{Address, MAX_ADDRESSES, Name, RecoveryId};
+use anchor_protocol::{Address, MAX_ADDRESSES, Name, RecoveryId, history};
 use anchor_system::files::{self, DirLock, FileError, Format, create_private_dir, folder_of};
 pub use anchor_system::key_files::MASTER_FILE;
 use anchor_system::orders::{self, SendError};
@@ -26,9 +27,10 @@ pub const ORDER_FILE: Format = Format {
     remedy: "make the order again",
 };
 
+/// Why an administrator's command failed.
 #[derive(Debug, thiserror::Error)]
 pub enum AdminError {
-    #[error("there is no master recovery key at {0}; check --recovery-key")]
+    #[error("there is no master key at {0}; check --recovery-key")]
     NoMaster(PathBuf),
     #[error("there is no order at {0}; one that has been applied is erased")]
     NoOrder(PathBuf),
@@ -41,7 +43,7 @@ pub enum AdminError {
     #[error("the name {0} is, or was, a manager's; choose another, or see `anchor manager reset`")]
     ManagerNameUsed(Name),
     #[error(
-        "the master file has no manager named {0}; if this copy is old, use `anchor manager add`"
+        "the master key has no manager named {0}; if this copy is old, use `anchor manager add`"
     )]
     NoSuchManager(Name),
     #[error("{0} is the only manager; add another first")]
@@ -83,7 +85,7 @@ pub fn init(
     }
     let recovery_paths = outside(state, &[master_path, &manager.recovery_key_path()])?;
     let (master, credentials, records) =
-        Master::found(name, addresses, recovery_paths, now(), &mut Randomness::new()?.fresh());
+        Master::create(name, addresses, recovery_paths, now(), &mut Randomness::new()?.fresh());
     let write = || {
         create_private_dir(folder_of(master_path))?;
         MASTER_FILE.write(master_path, &master)?;
@@ -102,13 +104,14 @@ pub fn init(
 pub struct Recovery {
     pub id: RecoveryId,
     pub managers: Vec<Name>,
+    pub addresses: Vec<Address>,
     state: PathBuf,
     records: Vec<Change>,
     _lock: DirLock,
 }
 
 impl Recovery {
-    /// With no `addresses`, the anchor keeps those that the master file has.
+    /// With no `addresses`, the anchor keeps those that the master key has.
     pub fn prepare(
         state: &Path,
         master_path: &Path,
@@ -116,12 +119,10 @@ impl Recovery {
         after_generation: u32,
     ) -> Result<Self, AdminError> {
         let mut master = read_master(master_path)?;
-        if !addresses.is_empty() {
-            master.addresses = distinct(addresses)?;
-        }
         let lock = claim_state(state)?;
         let recovery_paths = outside(state, &[master_path])?;
         let (id, records) = master.recover(
+            addresses,
             after_generation,
             recovery_paths,
             now(),
@@ -129,10 +130,17 @@ impl Recovery {
         )?;
         if let Err(error) = MASTER_FILE.write(master_path, &master) {
             tracing::warn!(
-                "the master file does not record this recovery, so the next relies on the clock: {error}"
+                "the master key does not record this recovery, so the next relies on the clock: {error}"
             );
         }
-        Ok(Self { id, managers: master.managers, state: state.into(), records, _lock: lock })
+        Ok(Self {
+            id,
+            managers: master.managers,
+            addresses: master.addresses,
+            state: state.into(),
+            records,
+            _lock: lock,
+        })
     }
 
     pub fn write(self) -> Result<(), AdminError> {
@@ -151,7 +159,7 @@ pub fn admit_manager(
 ) -> Result<(), AdminError> {
     let mut master = read_master(master_path)?;
     location.check_vacant()?;
-    delivery.check()?;
+    let running_at = delivery.check()?;
     let mut prg = Randomness::new()?.fresh();
     let mut credentials = if reset {
         master.reset_manager(&name, &mut prg)?
@@ -159,7 +167,9 @@ pub fn admit_manager(
         master.add_manager(name, &mut prg)?
     };
     if !addresses.is_empty() {
-        credentials.state.anchors = distinct(addresses)?;
+        credentials.state.set_anchors(distinct(addresses)?);
+    } else if let Some(addresses) = running_at {
+        credentials.state.set_anchors(addresses);
     }
     location.create(&credentials.state, credentials.recovery)?;
     if !reset {
@@ -204,12 +214,13 @@ pub fn change_addresses(
 }
 
 impl Delivery {
-    /// Fails early, before the master file or a directory has changed.
-    fn check(&self) -> Result<(), AdminError> {
+    /// Fails early, before the master key or a directory has changed. Returns the anchor's
+    /// addresses if it can be asked, since the master key's may be stale.
+    fn check(&self) -> Result<Option<Vec<Address>>, AdminError> {
         match self {
             Self::File(path) if path.exists() => Err(FileError::Exists(path.clone()).into()),
-            Self::File(path) => Ok(create_private_dir(folder_of(path))?),
-            Self::Anchor(state) => change_addresses(state, Vec::new(), Vec::new()).map(drop),
+            Self::File(path) => Ok(create_private_dir(folder_of(path)).map(|()| None)?),
+            Self::Anchor(state) => change_addresses(state, Vec::new(), Vec::new()).map(Some),
         }
     }
 
@@ -221,7 +232,7 @@ impl Delivery {
     }
 }
 
-fn read_master(path: &Path) -> Result<Master, AdminError> {
+pub(crate) fn read_master(path: &Path) -> Result<Master, AdminError> {
     MASTER_FILE.read(path)?.ok_or_else(|| AdminError::NoMaster(path.into()))
 }
 
@@ -236,7 +247,8 @@ fn claim_state(state: &Path) -> Result<DirLock, AdminError> {
 /// The keys' absolute paths, provided that none lies in the state.
 fn outside(state: &Path, keys: &[&Path]) -> Result<Vec<PathBuf>, AdminError> {
     let absolute = |path: &Path| std::path::absolute(path).map_err(FileError::io("find", path));
-    let (state, mut paths) = (absolute(state)?, Vec::new());
+    let state = absolute(state)?;
+    let mut paths = Vec::new();
     for key in keys {
         let path = absolute(key)?;
         if path.starts_with(&state) {
@@ -248,9 +260,8 @@ fn outside(state: &Path, keys: &[&Path]) -> Result<Vec<PathBuf>, AdminError> {
     Ok(paths)
 }
 
-fn distinct(mut addresses: Vec<Address>) -> Result<Vec<Address>, AdminError> {
-    let mut seen = std::collections::HashSet::new();
-    addresses.retain(|address| seen.insert(address.clone()));
+fn distinct(addresses: Vec<Address>) -> Result<Vec<Address>, AdminError> {
+    let addresses = history::distinct(&addresses);
     if (1..=MAX_ADDRESSES).contains(&addresses.len()) {
         Ok(addresses)
     } else {

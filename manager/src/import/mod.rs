@@ -14,8 +14,9 @@ use anchor_system::files::FileError;
 
 use self::tokens::TokenFolder;
 use crate::inventory::{Cause, Problem, Problems, Row};
-use crate::{Enrolment, Manager, ManagerError, World};
+use crate::{Enrolment, Environment, Manager, ManagerError};
 
+/// The settings of one import.
 pub struct Import {
     /// The folder that gets a `NAME.token` for each device.
     pub tokens: PathBuf,
@@ -25,7 +26,7 @@ pub struct Import {
     pub dry_run: bool,
 }
 
-/// Every row is in exactly one of the first four lists.
+/// What an import did, or would do. Every row is in exactly one of the first four lists.
 #[derive(Debug, Default, serde::Serialize)]
 pub struct Summary {
     pub enrolled: Vec<Name>,
@@ -37,12 +38,14 @@ pub struct Summary {
     pub without_token: Vec<Name>,
 }
 
+/// How far an import has come, for a progress line.
 #[derive(Clone, Copy, Debug)]
 pub enum Progress {
     Writing { done: usize, total: usize },
     Committing,
 }
 
+/// Why an import failed, and whether anything was enrolled.
 #[derive(Debug, thiserror::Error)]
 pub enum ImportError {
     #[error("nothing was imported; {0}")]
@@ -56,13 +59,13 @@ pub enum ImportError {
     #[error(
         "the devices are enrolled, and no token is lost; run the import again to finish it: {0}"
     )]
-    Unsettled(FileError),
+    Unpublished(FileError),
 }
 
 impl Import {
-    pub fn run<W: World>(
+    pub fn run<E: Environment>(
         &self,
-        manager: &mut Manager<W>,
+        manager: &mut Manager<E>,
         rows: &[Row],
         mut progress: impl FnMut(Progress),
     ) -> Result<Summary, ImportError> {
@@ -70,7 +73,7 @@ impl Import {
         manager.check_enrolment(&[])?;
         let folder = TokenFolder::new(&self.tokens, manager.name());
         if !self.dry_run {
-            folder.settle(manager.roster())?;
+            folder.publish(manager.roster())?;
         }
         let (batch, summary) = self.plan(manager, rows, &folder)?;
         if batch.is_empty() {
@@ -89,7 +92,7 @@ impl Import {
         });
         match enrolled {
             Ok(()) => {
-                folder.settle(manager.roster()).map(|()| summary).map_err(ImportError::Unsettled)
+                folder.publish(manager.roster()).map(|()| summary).map_err(ImportError::Unpublished)
             }
             // The anchor may have stored the batch all the same, so its tokens stay staged.
             Err(ImportError::Manager(
@@ -97,15 +100,15 @@ impl Import {
             )) => Err(ImportError::Unconfirmed(error)),
             Err(error) => {
                 // What this leaves behind is void, and the next run removes it.
-                let _ = folder.settle(manager.roster());
+                let _ = folder.publish(manager.roster());
                 Err(error)
             }
         }
     }
 
-    fn plan<W: World>(
+    fn plan<E: Environment>(
         &self,
-        manager: &Manager<W>,
+        manager: &Manager<E>,
         rows: &[Row],
         folder: &TokenFolder,
     ) -> Result<(Vec<Enrolment>, Summary), Problems> {
@@ -116,7 +119,9 @@ impl Import {
         let pending = pending.filter(|device| device.state == DeviceState::Pending);
         let pending: HashSet<_> = pending.map(|device| device.enrolment).collect();
 
-        let (mut batch, mut summary, mut problems) = (Vec::new(), Summary::default(), Vec::new());
+        let mut batch = Vec::new();
+        let mut summary = Summary::default();
+        let mut problems = Vec::new();
         for Row { line, name, role } in rows {
             let mut refuse = |cause| problems.push(Problem { line: *line, cause });
             let mut enrol = |name: &Name, replace| {

@@ -20,6 +20,7 @@ use crate::Issued;
 /// Above a token with the most and the longest addresses.
 const MAX_TOKEN: u64 = 16 * 1024;
 
+/// The folder that gets an import's tokens, and the subfolder in which they wait.
 pub struct TokenFolder {
     folder: PathBuf,
     staging: PathBuf,
@@ -60,7 +61,7 @@ impl TokenFolder {
     }
 
     /// Moves the staged tokens of enrolled devices into place, and removes the others.
-    pub fn settle(&self, roster: &Roster) -> Result<(), FileError> {
+    pub fn publish(&self, roster: &Roster) -> Result<(), FileError> {
         match self.staging.symlink_metadata() {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
             Err(error) => return Err(FileError::io("open", &self.folder)(error)),
@@ -68,7 +69,7 @@ impl TokenFolder {
             Ok(_) => {}
         }
         let names: HashMap<_, _> = roster.devices.iter().map(|d| (d.handle, &d.name)).collect();
-        let settle = || {
+        let publish = || {
             for entry in fs::read_dir(&self.staging)?.collect::<io::Result<Vec<_>>>()? {
                 let staged = entry.path();
                 match handle_in(&staged)?.and_then(|handle| names.get(&handle)) {
@@ -79,7 +80,7 @@ impl TokenFolder {
             fs::remove_dir(&self.staging)?;
             File::open(&self.folder)?.sync_all()
         };
-        settle().map_err(FileError::io("move the tokens out of", &self.staging))
+        publish().map_err(FileError::io("move the tokens out of", &self.staging))
     }
 }
 

@@ -263,7 +263,7 @@ fn parcels(vectors: &mut Vectors) -> Submission {
         borrowed: vec![(Name::default_group(), manager())],
     };
     let copy = CopyKey::at(&recovery_key, 0).unwrap().seal(&roster, random);
-    Submission { roster, copy, parcels: vec![posted], deposits: vec![deposit] }
+    Submission { roster, copy, parcels: vec![posted], deposits: vec![deposit], found_at: None }
 }
 
 fn manager_link(vectors: &mut Vectors, submission: Submission) {

@@ -5,9 +5,9 @@ use std::io::ErrorKind;
 use std::rc::Rc;
 
 use anchor_crypto::{Prg, Ratchet};
-use anchor_manager::{Manager, ManagerError, State, World};
+use anchor_manager::{Answers, Environment, Failures, Manager, ManagerError, State, first_head};
 use anchor_protocol::handshake::service;
-use anchor_protocol::manager_link::{Reply, Request};
+use anchor_protocol::manager_link::{Head, Reply, Request};
 use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Handle, Refusal, Slot};
 use anchor_system::files::FileError;
@@ -79,15 +79,15 @@ impl Process<'_> {
     }
 }
 
-impl World for Process<'_> {
-    fn fetch(&mut self, address: &Address, slot: Slot) -> Result<Step, Refusal> {
+impl Process<'_> {
+    fn fetch_at(&mut self, address: &Address, slot: Slot) -> Result<Step, Refusal> {
         let machine = &self.office.machine;
         block_on(async {
             machine.dial(Who::Manager, address).await?.exchange(&Step::Fetch(slot)).await
         })
     }
 
-    fn link(
+    fn link_to(
         &mut self,
         address: &Address,
         handle: Handle,
@@ -99,6 +99,28 @@ impl World for Process<'_> {
         let wire = block_on(self.office.machine.dial(Who::Manager, address))?;
         self.link = Some(block_on(wire.initiate(service::MANAGER, handle, key))?);
         self.reply()
+    }
+}
+
+impl Environment for Process<'_> {
+    fn fetch(&mut self, addresses: &[Address], slot: Slot, _: &dyn Fn(&Step) -> bool) -> Answers {
+        addresses.iter().map(|address| (address.clone(), self.fetch_at(address, slot))).collect()
+    }
+
+    fn link(
+        &mut self,
+        addresses: &[Address],
+        handle: Handle,
+        key: &mut Ratchet,
+    ) -> Result<Head, Failures> {
+        let mut failures = Vec::new();
+        for address in addresses {
+            match self.link_to(address, handle, key).and_then(first_head) {
+                Ok(head) => return Ok(head),
+                Err(refusal) => failures.push((address.clone(), refusal)),
+            }
+        }
+        Err(failures)
     }
 
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal> {

@@ -89,7 +89,7 @@ impl Operator {
     pub fn found(site: Rc<Site>, has_second_manager: bool) -> Self {
         let (addresses, mut prg) = (ANCHOR_PORTS.map(address).into(), dice::prg());
         let (mut master, first, records) =
-            Master::found(name("m0"), addresses, Vec::new(), site.now(), &mut prg);
+            Master::create(name("m0"), addresses, Vec::new(), site.now(), &mut prg);
         let mut managers = vec![first];
         let mut disk = Records::new();
         apply(&mut disk, records);
@@ -137,7 +137,7 @@ impl Operator {
     }
 
     pub fn roster_of(&self, desk: usize) -> roster::Roster {
-        self.desks[desk].office.disk.borrow().state.book.roster.clone()
+        self.desks[desk].office.disk.borrow().state.db.roster.clone()
     }
 
     /// A manager that has been given a recovery ID uses it before anything else.
@@ -315,8 +315,13 @@ impl Operator {
             for displaced in operator.anchors.iter().filter(|anchor| anchor.port == port) {
                 displaced.machine.stop_for_good();
             }
-            let recovered =
-                operator.master.recover(0, Vec::new(), operator.site.now(), &mut dice::prg());
+            let recovered = operator.master.recover(
+                Vec::new(),
+                0,
+                Vec::new(),
+                operator.site.now(),
+                &mut dice::prg(),
+            );
             let (id, records) = recovered.expect("generations remain");
             operator.anchor_backup.clear();
             apply(&mut operator.anchor_backup, records);
@@ -345,7 +350,7 @@ impl Operator {
         for Desk { office, newest_serial, .. } in &mut self.desks {
             let name = &office.machine.name;
             *newest_serial = before.serial(name).max(*newest_serial);
-            let left = after.serial(name).max(office.disk.borrow().state.book.roster.serial);
+            let left = after.serial(name).max(office.disk.borrow().state.db.roster.serial);
             let lost = &mut self.site.oracle.borrow_mut().roster_lost;
             if left < *newest_serial && !std::mem::replace(lost, true) {
                 note("both copies of a roster lost", name);
