@@ -88,6 +88,10 @@ pub struct AsManager {
 }
 
 impl AsManager {
+    pub fn location(&self) -> Location {
+        self.dir.location()
+    }
+
     pub fn open(&self) -> Result<Manager<Directory>, ManagerError> {
         Manager::open(&self.dir.location(), self.anchors.extra.clone())
     }

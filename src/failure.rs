@@ -4,10 +4,10 @@ use std::io;
 use std::path::PathBuf;
 
 use anchor_daemon::daemon::ServeError;
-use anchor_manager::ManagerError;
 use anchor_manager::admin::AdminError;
 use anchor_manager::import::ImportError;
 use anchor_manager::inventory::InventoryError;
+use anchor_manager::{ManagerError, RehearsalError};
 use anchor_protocol::{BadDpid, Refusal};
 use anchor_sidecar::SidecarError;
 use anchor_sidecar::doctor::Finding;
@@ -20,6 +20,7 @@ use anchor_system::orders::SendError;
 use crate::config::ConfigError;
 use crate::service::NotStarted;
 
+/// The exit codes, on which scripts rely.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Failed = 1,
@@ -33,6 +34,7 @@ pub enum Exit {
     State = 5,
 }
 
+/// Any command's error.
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
     #[error(transparent)]
@@ -69,6 +71,14 @@ pub enum Failure {
     TokenLost { name: anchor_protocol::Name, source: io::Error },
     #[error("the recovery ID could not be printed ({0}), so no state was written")]
     RecoveryIdLost(io::Error),
+    #[error("a backup is binary and holds keys, so `-` needs a pipe or a file, not a terminal")]
+    BackupOnTerminal,
+    #[error(transparent)]
+    Rehearsal(#[from] RehearsalError),
+    #[error(
+        "a recovery from this backup would not be whole; make a new one with `anchor manager backup`, or mend what is listed"
+    )]
+    RehearsalFailed,
     #[cfg(feature = "etcd")]
     #[error(transparent)]
     Replica(#[from] anchor_daemon::replica::ReplicaError),
@@ -95,8 +105,12 @@ impl Failure {
 
     pub fn exit_code(&self) -> Exit {
         match self {
-            Self::Admin(error) => of_admin(error),
-            Self::Manager(error) => of_manager(error),
+            Self::BackupOnTerminal => Exit::Usage,
+            Self::RehearsalFailed => Exit::Failed,
+            Self::Admin(error) | Self::Rehearsal(RehearsalError::Admin(error)) => of_admin(error),
+            Self::Manager(error) | Self::Rehearsal(RehearsalError::Manager(error)) => {
+                of_manager(error)
+            }
             Self::Sidecar(error) => of_sidecar(error),
             Self::Serve(ServeError::File(_) | ServeError::Store(_)) | Self::File(_) => Exit::State,
             Self::Dpid(_) | Self::Config(_) | Self::Input(..) | Self::Inventory(..) => Exit::Usage,
@@ -162,7 +176,7 @@ fn of_replica(error: &anchor_daemon::replica::ReplicaError) -> Exit {
 fn of_manager(error: &ManagerError) -> Exit {
     use ManagerError::*;
     match error {
-        NoState(_) | NoRecoveryKey(_) | WrongRecoveryKey | File(_) => Exit::State,
+        NoState(_) | NoRecoveryKey(_) | WrongRecoveryKey | Backup(_) | File(_) => Exit::State,
         NoAnchor(attempts) if attempts.iter().any(|&(_, why)| of_refusal(why) == Exit::Refused) => {
             Exit::Refused
         }

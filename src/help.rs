@@ -71,6 +71,24 @@ const EXAMPLES: &[(&str, &[&str])] = &[
         &["anchor manager add east --manager ./east --recovery-key master.key --order east.order"],
     ),
     ("manager.apply", &["anchor manager apply east.order"]),
+    (
+        "manager.backup",
+        &[
+            "anchor manager backup /media/vault/main.backup",
+            "anchor manager backup - | gpg --symmetric --output main.backup.gpg",
+        ],
+    ),
+    (
+        "manager.rehearse",
+        &["anchor manager rehearse main.backup --recovery-key /media/usb/master.key"],
+    ),
+    (
+        "manager.restore",
+        &[
+            "anchor manager restore /media/vault/main.backup",
+            "anchor manager restore - --offline < main.backup",
+        ],
+    ),
     ("manager.recover", &["anchor manager recover $ID"]),
     (
         "manager.remove",

@@ -10,7 +10,7 @@ use anchor_crypto::SecretBytes;
 use anchor_system::text::is_deceptive;
 use serde::Serialize;
 
-/// `text`, with nothing left in it that a terminal would obey.
+/// `text`, with nothing left in it that a terminal would take for a command.
 pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
@@ -27,16 +27,22 @@ pub fn line(text: impl Display) -> io::Result<()> {
     writeln!(io::stdout(), "{}", printable(&text.to_string()))
 }
 
-/// Prints a token, unbuffered. A file that the shell made for it is closed to other users first.
 pub fn token(mut text: SecretBytes) -> io::Result<()> {
-    let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    if out.metadata()?.is_file()
-        && let Err(error) = out.set_permissions(Permissions::from_mode(0o600))
-    {
-        tracing::warn!("other users may be able to read the token's file: {error}");
-    }
     text.extend(b"\n");
-    out.write_all(&text)
+    secret(&text)
+}
+
+/// Writes a secret, unbuffered. A file that the shell made for it is closed to other users first.
+pub fn secret(bytes: &[u8]) -> io::Result<()> {
+    let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    if !out.metadata()?.is_file() {
+        return out.write_all(bytes);
+    }
+    if let Err(error) = out.set_permissions(Permissions::from_mode(0o600)) {
+        tracing::warn!("other users may be able to read the output, which is secret: {error}");
+    }
+    out.write_all(bytes)?;
+    out.sync_all()
 }
 
 pub fn remark(text: impl Display) {

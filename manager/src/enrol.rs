@@ -41,7 +41,8 @@ impl<E: Environment> Manager<E> {
         let (db, devices) = self.db_with(batch)?;
         let keys = self.request_keys(devices.iter().map(|device| device.handle).collect())?;
         let mut prg = self.env.prg();
-        let (mut issued, mut deposits) = (Vec::new(), Vec::new());
+        let mut issued = Vec::new();
+        let mut deposits = Vec::new();
         for (device, link) in devices.into_iter().zip(keys) {
             let parcel = JoinParcel { recovery: device_key(&recovery, &device), device, link };
             let (token, deposit) = parcel.seal(&self.state.anchors, valid_for.as_secs(), &mut prg);

@@ -70,6 +70,8 @@ pub enum ManagerError {
     )]
     OldNotice(u32),
     #[error(transparent)]
+    Backup(#[from] crate::BackupError),
+    #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]
     Randomness(#[from] NoSystemRandomness),

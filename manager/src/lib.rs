@@ -5,6 +5,7 @@
 //! every change is all or nothing. Revocations go the other way round, and so are never lost.
 
 pub mod admin;
+mod backup;
 mod directory;
 mod enrol;
 mod error;
@@ -14,6 +15,8 @@ mod network;
 mod policy;
 mod queries;
 mod recover;
+mod rehearse;
+mod restore;
 mod state;
 pub mod timing;
 
@@ -26,11 +29,14 @@ use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Handle, MAX_ADDRESSES, Name, Refusal, Slot, history};
 pub use anchor_system::key_files::RECOVERY_KEY_FILE;
 
+pub use self::backup::{BACKUP_FILE, Backup, BackupError, BackupStatus};
 pub use self::directory::{Directory, Location};
 pub use self::enrol::{Enrolment, Issued};
 pub use self::error::ManagerError;
 pub use self::policy::RoleChange;
 pub use self::recover::Unconfirmed;
+pub use self::rehearse::{Rehearsal, RehearsalError};
+pub use self::restore::Restored;
 pub use self::state::{RecoveryKey, RosterDb, STATE_FILE, State};
 
 type Result<T, E = ManagerError> = std::result::Result<T, E>;

@@ -97,6 +97,11 @@ impl State {
         }
     }
 
+    /// Orders two states of one manager by age.
+    pub(crate) fn version(&self) -> (u32, u64) {
+        (self.copy_key.generation, self.db.roster.serial)
+    }
+
     /// Takes `anchors` as the anchor's present addresses, and remembers the former ones.
     pub(crate) fn set_anchors(&mut self, anchors: Vec<Address>) {
         history::record(&mut self.ever_known, &self.anchors);
@@ -133,6 +138,25 @@ impl RosterDb {
         self.roster.devices.retain(|device| !revoked.contains(&device.enrolment));
         self.parcels.retain(|posted| !revoked.contains(&posted.enrolment));
         self.replacements.retain(|posted| !revoked.contains(&posted.enrolment));
+    }
+
+    /// The devices that `other` has revoked and this has not.
+    pub(crate) fn lacks_revocations_of(&self, other: &Self) -> Vec<Name> {
+        let revoked: BTreeSet<_> =
+            self.roster.revoked.iter().map(|device| device.enrolment).collect();
+        let lacking =
+            other.roster.revoked.iter().filter(|device| !revoked.contains(&device.enrolment));
+        lacking.map(|device| device.name.clone()).collect()
+    }
+
+    /// Every enrolment, revoked or not.
+    pub(crate) fn enrolments(&self) -> BTreeSet<EnrolmentId> {
+        self.roster
+            .devices
+            .iter()
+            .chain(&self.roster.revoked)
+            .map(|device| device.enrolment)
+            .collect()
     }
 
     /// Takes the addresses and link keys out of the older parcels of `devices`, which are about to

@@ -99,7 +99,7 @@ pub struct Head {
 }
 
 /// A whole roster, which the anchor takes or leaves as one.
-#[derive(Debug, Encode, Decode)]
+#[derive(Clone, Debug, Encode, Decode)]
 pub struct Submission {
     #[n(0)]
     pub roster: Roster,

@@ -8,7 +8,7 @@ use anchor_manager::{Directory, Manager, timing};
 use anchor_protocol::{Address, Name, RecoveryId};
 use clap::{Args, Subcommand};
 
-use super::{Outcome, report};
+use super::{Outcome, backup, report};
 use crate::arguments::{AnchorState, AsManager, ManagerDir, MasterKey, dialable};
 use crate::output;
 
@@ -32,6 +32,12 @@ pub enum Command {
         #[command(flatten)]
         manager: AsManager,
     },
+    /// Write this manager's state and recovery key to one file, in place of an earlier backup
+    Backup(backup::Backup),
+    /// Put a backup back, keeping every revocation that the directory or the anchor knows of
+    Restore(backup::Restore),
+    /// Say what a recovery from a backup and the master key would do, and change nothing
+    Rehearse(backup::Rehearse),
     /// Make a new manager's directory, from the master key
     Add(Admit),
     /// Make a new directory for a manager who lost its keys; the old link key stops working
@@ -119,6 +125,9 @@ impl Command {
                 ))?;
                 Ok(report::unacknowledged(&silent)?)
             }
+            Self::Backup(command) => command.run(),
+            Self::Restore(command) => command.run(),
+            Self::Rehearse(command) => command.run(),
             Self::Add(admit) => admit.run(false),
             Self::Reset(admit) => {
                 admit.run(true)?;

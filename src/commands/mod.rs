@@ -1,6 +1,7 @@
 //! The commands. Each file holds some commands' arguments and what they print.
 
 mod anchor;
+mod backup;
 mod config;
 mod device;
 mod doctor;
@@ -65,7 +66,7 @@ pub enum Command {
     Random(report::Random),
     /// Make a new anchor in place of a lost or compromised one
     Recover(anchor::Recover),
-    /// Recover, add and remove managers
+    /// Back up, restore, recover, add and remove managers
     #[command(subcommand)]
     Manager(manager::Command),
     /// Change the addresses that sidecars and managers learn from the running anchor

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
-use anchor_manager::{ManagerError, timing};
+use anchor_manager::{BackupStatus, ManagerError, timing};
 use anchor_protocol::Name;
 use anchor_protocol::report::{DeviceState, DeviceStatus, Event, GroupStatus};
 use clap::Args;
@@ -24,11 +24,23 @@ pub struct Status {
     manager: AsManager,
 }
 
+/// The anchor's status, and beside its fields what only this manager knows.
+#[derive(serde::Serialize)]
+struct StatusJson<'a> {
+    #[serde(flatten)]
+    anchor: &'a anchor_protocol::report::Status,
+    backup: BackupStatus,
+}
+
 impl Status {
     pub fn run(self) -> Outcome {
-        let status = self.manager.open()?.status()?;
+        let mut manager = self.manager.open()?;
+        let status = manager.status()?;
+        let backup = manager.backup_status();
+        // A slow reader of the output must not keep other commands from the directory.
+        drop(manager);
         if self.json.wanted {
-            return Ok(output::json(&status)?);
+            return Ok(output::json(&StatusJson { anchor: &status, backup })?);
         }
         let enrolled =
             status.devices.iter().filter(|device| device.state != DeviceState::Revoked).count();
@@ -42,6 +54,7 @@ impl Status {
             .problems
             .iter()
             .try_for_each(|problem| output::line(format_args!("Problem: {problem}.")))?;
+        super::backup::warning(&backup).iter().try_for_each(output::line)?;
         output::line("")?;
         group_table(&status.groups)?;
         output::line("")?;

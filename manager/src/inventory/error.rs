@@ -14,6 +14,7 @@ use super::header::Column;
 /// One fault in every row should not scroll the first off the screen.
 const MAX_SHOWN: usize = 20;
 
+/// Why a file is not a usable inventory.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum InventoryError {
     #[error("it is larger than {} MiB; split it", MAX_BYTES >> 20)]
@@ -51,6 +52,7 @@ impl fmt::Display for Problems {
     }
 }
 
+/// One wrong row, by its line in the file.
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("line {line}: {cause}")]
 pub struct Problem {
@@ -58,6 +60,7 @@ pub struct Problem {
     pub cause: Cause,
 }
 
+/// What is wrong with a row.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Cause {
     #[error("two columns are titled `{0}`; rename one")]

@@ -10,6 +10,7 @@ const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 /// How many lines of titles and notes may stand above the header.
 pub const MAX_PREAMBLE: usize = 100;
 
+/// A column that an import reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Column {
     Name,
@@ -49,6 +50,7 @@ impl fmt::Display for Column {
     }
 }
 
+/// Which cell of a row holds each column.
 pub struct Header {
     line: usize,
     /// As written, without the empty ones at the end.

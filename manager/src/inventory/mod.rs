@@ -30,6 +30,7 @@ pub enum DpidFormat {
     Decimal,
 }
 
+/// One device of an inventory.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Row {
     pub line: usize,
@@ -37,6 +38,7 @@ pub struct Row {
     pub role: Role,
 }
 
+/// A list of devices to enrol, read from a CSV file.
 #[derive(Debug, PartialEq)]
 pub struct Inventory {
     /// At least one; no two share a name or a datapath ID.
@@ -53,7 +55,8 @@ impl Inventory {
         let (header, records) = Header::find(&text).ok_or(InventoryError::NoHeader)?;
         header.check().map_err(|problem| Problems(vec![problem]))?;
 
-        let (mut rows, mut problems) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut problems = Vec::new();
         for record in records {
             match record {
                 Err(StrayQuote { line }) => {

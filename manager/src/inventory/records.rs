@@ -17,6 +17,7 @@ pub struct StrayQuote {
     pub line: usize,
 }
 
+/// An iterator over the rows of CSV text.
 #[derive(Clone)]
 pub struct Records<'a> {
     rest: &'a str,

@@ -12,6 +12,7 @@ use super::records::trim;
 /// What people and database exports put in a cell that does not apply.
 const PLACEHOLDERS: [&str; 6] = ["", "-", "\u{2013}", "\u{2014}", "n/a", "\\N"];
 
+/// One row's cells, looked up by column.
 pub struct Cells<'a> {
     pub header: &'a Header,
     pub cells: &'a [String],

@@ -1,0 +1,120 @@
+//! Putting a backup back. A restore only adds: it keeps every revocation that the backup, the
+//! directory or the anchor knows of, and never takes a directory back in time.
+
+use std::fs;
+use std::path::Path;
+
+use anchor_crypto::Ratchet;
+use anchor_protocol::{Name, history};
+use anchor_system::files::{FileError, create_private_dir};
+
+use crate::{
+    Backup, BackupError, Directory, Environment, Location, Manager, RECOVERY_KEY_FILE, RecoveryKey,
+    Result, STATE_FILE, State,
+};
+
+/// What a restore found in the directory.
+#[derive(Debug)]
+pub struct Restored {
+    /// Whether the directory's roster was newer than the backup's, and was kept.
+    pub kept_newer: bool,
+    /// Whether the recovery key is now in its place.
+    pub has_recovery_key: bool,
+}
+
+impl Backup {
+    /// Restores into a directory that is missing, damaged, or the same manager's. Safe to repeat.
+    pub fn restore(&self, location: &Location) -> Result<Restored> {
+        create_private_dir(&location.dir)?;
+        let _lock = location.lock()?;
+        let state_path = location.state_path();
+        let key_path = location.recovery_key_path();
+        let present: Option<State> = unless_damaged(STATE_FILE.read(&state_path))?;
+        let present_key = match &location.recovery_key {
+            // A path given by mistake may be some other key's, which is not ours to move.
+            Some(_) => location.read_recovery_key()?,
+            None => unless_damaged(location.read_recovery_key())?,
+        };
+        if present.as_ref().is_some_and(|state| !self.is_of(state, present_key.as_ref())) {
+            return Err(BackupError::Foreign(location.dir.clone()).into());
+        }
+
+        let kept_newer =
+            present.as_ref().is_some_and(|state| state.version() > self.state.version());
+        if present.is_none() {
+            set_aside(&state_path)?;
+        }
+        let state =
+            present.map_or_else(|| self.state.clone(), |present| merge(present, &self.state));
+        let is_usable = |key: &&Ratchet| state.copy_key.comes_from(key);
+        let mut has_recovery_key = present_key.as_ref().is_some_and(|key| is_usable(&key));
+        if let Some(key) =
+            self.recovery_key.as_ref().filter(is_usable).filter(|_| !has_recovery_key)
+        {
+            match &present_key {
+                // A later generation of the same key, which the backup's gives again.
+                Some(later) if key.key_at(later.epoch()) == Some(later.key()) => {}
+                Some(_) => return Err(BackupError::Foreign(key_path).into()),
+                None => set_aside(&key_path)?,
+            }
+            let mut key = key.clone();
+            key.advance_to(state.copy_key.generation);
+            RECOVERY_KEY_FILE.write(&key_path, &RecoveryKey(key))?;
+            has_recovery_key = true;
+        }
+        STATE_FILE.write(&state_path, &state)?;
+        Ok(Restored { kept_newer, has_recovery_key })
+    }
+}
+
+impl Manager<Directory> {
+    /// Takes up the changes that the anchor has stored since `backup`, without sending it any.
+    /// Returns every device that has been revoked since.
+    pub fn finish_restore(&mut self, backup: &Backup) -> Result<Vec<Name>> {
+        self.catch_up()?;
+        self.next_serial()?;
+        self.env.save(&self.state)?;
+        Ok(backup.state.db.lacks_revocations_of(&self.state.db))
+    }
+}
+
+/// The newer of two states of one manager, with the other's revocations and addresses.
+fn merge(present: State, backup: &State) -> State {
+    let is_reset = present.db.roster.serial == 0;
+    let (mut newer, other) = if present.version() >= backup.version() {
+        (present, backup.clone())
+    } else {
+        (backup.clone(), present)
+    };
+    if is_reset && newer.db.roster.serial > 0 {
+        // `manager reset` has just made the directory, and the backup's link key works no more.
+        newer.handle = other.handle;
+        newer.link = other.link;
+    }
+    newer.db.revoke(&other.db.roster.revoked);
+    history::record(&mut newer.ever_known, &other.ever_known);
+    history::record(&mut newer.ever_known, &other.anchors);
+    newer.last_backup = newer.last_backup.or(backup.last_backup);
+    newer
+}
+
+fn unless_damaged<T>(read: Result<Option<T>, FileError>) -> Result<Option<T>, FileError> {
+    match read {
+        Err(FileError::Damaged { .. }) => Ok(None),
+        read => read,
+    }
+}
+
+/// Renames a damaged file, if there is one, so that a restore destroys nothing.
+fn set_aside(path: &Path) -> Result<(), FileError> {
+    if path.exists() {
+        let aside = path.with_extension("damaged");
+        fs::rename(path, &aside).map_err(FileError::io("move", path))?;
+        tracing::warn!(
+            "{} was damaged, and is now {}; destroy it when all is well",
+            path.display(),
+            aside.display()
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,209 @@
+//! `manager backup`, `manager restore` and `manager rehearse`.
+
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+
+use anchor_manager::{BackupStatus, ManagerError, Rehearsal};
+use anchor_protocol::Address;
+use clap::Args;
+
+use super::Outcome;
+use crate::arguments::{AsManager, Json, ManagerDir, MasterKey, dialable};
+use crate::failure::Failure;
+use crate::output::{self, listed};
+
+const NAMES_SHOWN: usize = 20;
+
+#[derive(Args, Debug)]
+pub struct Backup {
+    /// The file to write, or - for standard output
+    file: PathBuf,
+    #[command(flatten)]
+    dir: ManagerDir,
+}
+
+impl Backup {
+    pub fn run(self) -> Outcome {
+        let is_stream = self.file == Path::new("-");
+        if is_stream && io::stdout().is_terminal() {
+            return Err(Failure::BackupOnTerminal);
+        }
+        let mut manager = anchor_manager::Manager::open(&self.dir.location(), Vec::new())?;
+        let backup = if is_stream {
+            manager.back_up_to(|bytes| output::secret(bytes))?
+        } else {
+            manager.back_up(&self.file)?
+        };
+        let roster = manager.roster();
+        output::remark(format_args!(
+            "Backed up {}: {} devices enrolled, {} revoked. The backup holds keys, so keep it encrypted.",
+            manager.name(),
+            roster.devices.len(),
+            roster.revoked.len()
+        ));
+        if !backup.has_recovery_key() {
+            output::remark(
+                "It lacks the manager's recovery key, which is offline. A recovery needs both.",
+            );
+        }
+        Ok(())
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Restore {
+    /// The backup, or - for standard input
+    file: PathBuf,
+    /// Take nothing from the anchor: for when it is lost, or holds a thief's changes
+    #[arg(long)]
+    offline: bool,
+    #[command(flatten)]
+    manager: AsManager,
+}
+
+impl Restore {
+    pub fn run(self) -> Outcome {
+        let backup = read(&self.file)?;
+        let restored = backup.restore(&self.manager.location())?;
+        if restored.kept_newer {
+            output::remark("The directory was newer than the backup, and keeps its roster.");
+        }
+        if !restored.has_recovery_key {
+            output::remark(
+                "The manager's recovery key is not here. Name it with --manager-key to enrol or recover.",
+            );
+        }
+        let mut manager = self.manager.open()?;
+        let checked = (!self.offline).then(|| manager.finish_restore(&backup));
+        output::line(format_args!(
+            "Restored {}: {} devices enrolled, {} revoked.",
+            manager.name(),
+            manager.roster().devices.len(),
+            manager.roster().revoked.len()
+        ))?;
+        match checked {
+            Some(Ok(revoked)) if revoked.is_empty() => return Ok(()),
+            Some(Ok(revoked)) => {
+                return Ok(output::line(format_args!(
+                    "Revoked since the backup, and still revoked: {}.",
+                    listed(&revoked, NAMES_SHOWN)
+                ))?);
+            }
+            Some(Err(error @ ManagerError::NoAnchor(_))) => {
+                output::remark(format_args!("Not checked against the anchor: {error}."))
+            }
+            Some(Err(error)) => return Err(error.into()),
+            None => {}
+        }
+        output::remark(
+            "Revocations since the backup may be missing. If the anchor still exists, `anchor manager sync` takes them up; if not, revoke those devices again before `anchor manager recover`.",
+        );
+        Ok(())
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Rehearse {
+    /// The backup, or - for standard input
+    file: PathBuf,
+    #[command(flatten)]
+    master: MasterKey,
+    /// What you would give to `anchor recover`; repeats
+    #[arg(long, value_name = "ADDR", value_parser = dialable)]
+    address: Vec<Address>,
+    #[command(flatten)]
+    json: Json,
+    #[command(flatten)]
+    dir: ManagerDir,
+}
+
+impl Rehearse {
+    pub fn run(self) -> Outcome {
+        let rehearsal = Rehearsal::run(
+            &read(&self.file)?,
+            &self.master.path,
+            self.address,
+            &self.dir.location(),
+        )?;
+        if self.json.wanted {
+            output::json(&rehearsal)?;
+        } else {
+            describe(&rehearsal)?;
+        }
+        if rehearsal.passed() { Ok(()) } else { Err(Failure::RehearsalFailed) }
+    }
+}
+
+fn describe(rehearsal: &Rehearsal) -> io::Result<()> {
+    output::line(format_args!(
+        "The recovered anchor would be at {}.",
+        listed(&rehearsal.addresses, usize::MAX)
+    ))?;
+    for (what, names) in [
+        ("Would come back", &rehearsal.recovered),
+        (
+            "Never seen to join; would come back, unless its token is unused",
+            &rehearsal.never_joined,
+        ),
+        ("WOULD BE LOCKED OUT", &rehearsal.locked_out),
+        ("REVOKED, BUT WOULD BE LET IN AGAIN", &rehearsal.revocations_undone),
+        ("Other managers, not rehearsed", &rehearsal.other_managers),
+    ] {
+        if !names.is_empty() {
+            output::line(format_args!(
+                "{what} ({}): {}.",
+                names.len(),
+                listed(names, NAMES_SHOWN)
+            ))?;
+        }
+    }
+    for (holds, note) in [
+        (
+            !rehearsal.address_is_known,
+            "This manager has never known the anchor there, so sidecars may not look there. Run `anchor address add`, then `anchor manager sync`, and back up again.",
+        ),
+        (rehearsal.settings_undone, "Settings of groups or devices would go back to the backup's."),
+        (
+            !rehearsal.compared_with_directory,
+            "The manager's present directory is not here, so changes since the backup are unknown. Name it with --manager.",
+        ),
+    ] {
+        if holds {
+            output::line(note)?;
+        }
+    }
+    output::line("Nothing was changed.")
+}
+
+/// The line that `status` prints about a stale backup.
+pub fn warning(status: &BackupStatus) -> Option<String> {
+    let count = status.missing_revocations;
+    let lack = match status.unix_ms {
+        _ if !status.stale => return None,
+        None => {
+            format!("none is recorded, so no backup is known to hold the revocations ({count})")
+        }
+        Some(_) if count > 0 => {
+            format!("the newest is older than the newest revocation, and lacks {count}")
+        }
+        Some(_) => "the newest is older than the devices' recovery keys".into(),
+    };
+    Some(format!("Backup: {lack}; run `anchor manager backup FILE`."))
+}
+
+fn read(path: &Path) -> Result<anchor_manager::Backup, Failure> {
+    if path != Path::new("-") {
+        return Ok(anchor_manager::Backup::read(path)?);
+    }
+    if io::stdin().is_terminal() {
+        return Err(Failure::BackupOnTerminal);
+    }
+    // Read past the standard library's buffer, which nothing wipes.
+    let input = io::stdin()
+        .as_fd()
+        .try_clone_to_owned()
+        .map_err(|error| Failure::Input(path.into(), error))?;
+    Ok(anchor_manager::Backup::read_stream(File::from(input), Path::new("standard input"))?)
+}
