@@ -9,6 +9,7 @@ use std::path::Path;
 use anchor_authority::Authority;
 use anchor_authority::records::Change;
 use anchor_crypto::{Key, Prg, Ratchet};
+use anchor_daemon::now;
 use anchor_protocol::manager_link::{Head, Reply, Request};
 use anchor_protocol::recovery::{RecoveryParcel, device_key};
 use anchor_protocol::registration::LinkKeys;
@@ -19,7 +20,7 @@ use anchor_system::files::FileError;
 use anchor_system::random::Randomness;
 use serde::Serialize;
 
-use crate::admin::{AdminError, now, read_master};
+use crate::admin::{AdminError, read_master};
 use crate::{
     Answers, Backup, BackupError, Environment, Failures, Location, Manager, ManagerError, Result,
     STATE_FILE, State,

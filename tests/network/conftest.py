@@ -15,6 +15,7 @@ from anchor_mininet.namespaces import Lan, Namespace
 from anchor_mininet.ovs import OpenVSwitch
 from anchor_mininet.process import Daemon, free_address
 from harness import Bridge, require, ryu_python, unavailable
+from operator_site import Site
 
 
 @pytest.hookimpl(wrapper=True)
@@ -117,3 +118,10 @@ def controller(daemon):
         return started
 
     return start
+
+
+@pytest.fixture
+def site(daemon, tmp_path, monkeypatch):
+    """A running anchor with no devices yet, in the current directory."""
+    monkeypatch.chdir(tmp_path)
+    return Site(daemon)

@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod addresses;
 mod association;
 mod frames;
 mod handshake;

@@ -1,0 +1,77 @@
+"""Recovery reaches every device that can reach the anchor, whatever the history of addresses."""
+
+import pytest
+
+from anchor_mininet.process import free_address, wait_for
+
+
+@pytest.fixture(params=["current", "released"])
+def sidecar_binary(request):
+    return request.getfixturevalue("released") if request.param == "released" else None
+
+
+def add_spares(site, sidecar_state):
+    spares = free_address(), free_address()
+    site.run(f"address add {spares[0]} {spares[1]}")
+    wait_saved(sidecar_state, spares[1])
+    return spares
+
+
+def wait_saved(state, address):
+    wait_for(f"the sidecar to save {address}", lambda: address.encode() in state.read_bytes())
+
+
+def test_a_sleeper_follows_parcels_that_name_dead_addresses(site, sidecar_binary, tmp_path):
+    s1 = site.switch("s1", 1, sidecar_binary)
+    spares = add_spares(site, tmp_path / "s1/sidecar.state")
+    s1.stop()
+    # The manager has not linked since, so the first parcel cannot name the second spare.
+    for spare in spares:
+        site.recover(spare, f"--address {spare}", f"--anchor {spare}")
+    s1.start()
+    site.wait_online("s1")
+
+
+def test_a_spare_outlasts_a_recovery_that_did_not_name_it(site, sidecar_binary, tmp_path):
+    site.switch("s1", 1, sidecar_binary)
+    spares = add_spares(site, tmp_path / "s1/sidecar.state")
+    site.run("manager sync")
+    for spare in spares:
+        site.recover(spare, f"--address {spare}")
+        site.wait_online("s1")
+
+
+def test_a_master_key_with_a_stale_address_sends_nobody_there(site, sidecar_binary, tmp_path):
+    s1 = site.switch("s1", 1, sidecar_binary)
+    moved = free_address()
+    site.run(f"address add {moved}")
+    site.run(f"address remove {site.address}")
+    site.run("manager sync")
+    wait_saved(tmp_path / "s1/sidecar.state", moved)
+
+    assert "address add" not in site.recover(moved)
+    site.wait_online("s1")
+    assert moved in site.query("address list")
+    s1.stop()
+    site.anchor.stop()
+    site.serve(moved)
+    s1.start()
+    site.wait_online("s1")
+    site.switch("s2", 2)
+
+
+def test_a_manager_adds_nothing_to_addresses_that_the_administrator_gave(site):
+    elsewhere = free_address()
+    said = site.recover(elsewhere, f"--address {site.address}", f"--anchor {elsewhere}")
+    assert f"anchor address add {elsewhere}" in said
+    assert site.query("address list") == [site.address]
+    site.run("status")
+
+
+def test_a_new_manager_gets_the_running_anchors_addresses(site):
+    moved = free_address()
+    site.run(f"address add {moved}")
+    site.anchor.stop()
+    site.serve(moved)
+    site.run("manager add lab --manager lab --state anchor")
+    site.run("status --manager lab")
