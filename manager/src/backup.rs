@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use anchor_crypto::{Ratchet, SecretBytes};
+use anchor_crypto::Ratchet;
 use anchor_protocol::Name;
 use anchor_protocol::codec::Undecodable;
 use anchor_system::clock;
@@ -164,10 +164,7 @@ impl Manager<Directory> {
     }
 
     /// Gives a backup's bytes to `write`, such as a pipe to a program that encrypts them.
-    pub fn back_up_to(
-        &mut self,
-        write: impl FnOnce(&SecretBytes) -> io::Result<()>,
-    ) -> Result<Backup> {
+    pub fn back_up_to(&mut self, write: impl FnOnce(&[u8]) -> io::Result<()>) -> Result<Backup> {
         let backup = self.new_backup()?;
         write(&BACKUP_FILE.to_bytes(&backup)).map_err(BackupError::Incomplete)?;
         Ok(self.record(backup))

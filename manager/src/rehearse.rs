@@ -3,7 +3,7 @@
 //! The real recovery runs, between the real manager and the real authority, in memory: no file is
 //! written and no connection is made. Then each device's parcel is opened as the device would.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use anchor_authority::Authority;
@@ -16,9 +16,9 @@ use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::roster::Device;
 use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Handle, Name, Refusal, Slot};
-use anchor_system::files::FileError;
 use anchor_system::random::Randomness;
 use serde::Serialize;
+use tracing::subscriber::NoSubscriber;
 
 use crate::admin::{AdminError, read_master};
 use crate::{
@@ -91,7 +91,8 @@ impl Rehearsal {
             random,
         };
         let mut manager = Manager::new(env, backup.state.clone(), master.addresses.clone());
-        manager.recover(id)?;
+        // Its log would tell of changes that are not being made.
+        tracing::subscriber::with_default(NoSubscriber::default(), || manager.recover(id))?;
 
         let is_known =
             |address| present.anchors.contains(address) || present.ever_known.contains(address);
@@ -133,7 +134,7 @@ impl Rehearsal {
 
 /// The manager's present state, if `location` holds it and it is no older than the backup.
 fn read_directory(backup: &Backup, location: &Location, key: &Ratchet) -> Option<State> {
-    let read: Result<Option<State>, FileError> = STATE_FILE.read(&location.state_path());
+    let read = STATE_FILE.read::<State>(&location.state_path());
     let state = read.inspect_err(|error| tracing::warn!("{error}")).ok()??;
     (backup.is_of(&state, Some(key)) && state.version() >= backup.state.version()).then_some(state)
 }
@@ -149,8 +150,9 @@ fn recovery_key(backup: &Backup, location: &Location) -> Result<Ratchet> {
 }
 
 fn settings_differ(present: &State, backup: &State) -> bool {
-    let (present, backup) = (&present.db.roster, &backup.db.roster);
-    let roles: std::collections::BTreeMap<_, _> =
+    let present = &present.db.roster;
+    let backup = &backup.db.roster;
+    let roles: BTreeMap<_, _> =
         backup.devices.iter().map(|device| (device.enrolment, &device.role)).collect();
     let has_changed =
         |device: &Device| roles.get(&device.enrolment).is_some_and(|role| **role != device.role);
@@ -182,7 +184,9 @@ impl InMemory {
     fn relinks(&self, device: &Device, manager_key: &Key) -> bool {
         let mut key = device_key(manager_key, device);
         let mut link = None;
-        while let Step::Parcel(Some(sealed)) = self.authority.fetch(RecoveryParcel::slot(&key))
+        let mut prg = self.random.fresh();
+        while let Step::Parcel(Some(sealed)) =
+            self.authority.fetch(RecoveryParcel::slot(&key), &mut prg)
             && let Ok(parcel) = RecoveryParcel::open(&sealed, device.enrolment, &key)
         {
             key = parcel.next_recovery;
@@ -196,7 +200,12 @@ impl InMemory {
 
 impl Environment for InMemory {
     fn fetch(&mut self, addresses: &[Address], slot: Slot, _: &dyn Fn(&Step) -> bool) -> Answers {
-        addresses.iter().map(|address| (address.clone(), Ok(self.authority.fetch(slot)))).collect()
+        addresses
+            .iter()
+            .map(|address| {
+                (address.clone(), Ok(self.authority.fetch(slot, &mut self.random.fresh())))
+            })
+            .collect()
     }
 
     fn link(&mut self, _: &[Address], handle: Handle, _: &mut Ratchet) -> Result<Head, Failures> {

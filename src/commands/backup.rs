@@ -32,7 +32,7 @@ impl Backup {
         }
         let mut manager = anchor_manager::Manager::open(&self.dir.location(), Vec::new())?;
         let backup = if is_stream {
-            manager.back_up_to(|bytes| output::secret(bytes))?
+            manager.back_up_to(output::secret)?
         } else {
             manager.back_up(&self.file)?
         };

@@ -117,7 +117,10 @@ def test_nothing_but_an_older_backup_of_the_same_manager_is_replaced(site):
 
 
 def test_a_rehearsal_changes_nothing_and_foretells_the_real_recovery(site):
-    assert site.query("manager rehearse backup")["recovered"] == ["s1", "s2"]
+    assert site.says("manager rehearse backup").splitlines()[1:] == [
+        "Would come back (2): s1, s2.",
+        "Nothing was changed.",
+    ]
     site.run("device revoke s1")
     site.enrol("s3", 3)
     before = files()
@@ -161,7 +164,10 @@ def test_a_rehearsal_sees_that_a_backup_from_before_a_mended_anchor_locks_device
 
 
 def test_the_first_format_opens_and_recovers(site):
-    for source, name in (("2/manager/main.backup", "first.backup"), ("2/manager/master.key", "first.key")):
+    for source, name in (
+        ("2/manager/main.backup", "first.backup"),
+        ("2/manager/master.key", "first.key"),
+    ):
         Path(shutil.copy(FIXTURES / source, name)).chmod(0o600)
     site.run("manager restore first.backup --offline --manager first")
     assert site.query("device show revoked --offline --manager first")["state"] == "revoked"
