@@ -34,7 +34,7 @@ pub fn key_files(input: &[u8]) {
             key.advance_to(u32::MAX);
         }
         if let Some(mut master) = read::<Master>(&MASTER_FILE, file) {
-            drop(master.recover(0, Vec::new(), NOW, &mut prg()));
+            drop(master.recover(Vec::new(), 0, Vec::new(), NOW, &mut prg()));
         }
     }
 }

@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use anchor_authority::Order;
 use anchor_crypto::{Label, Prg, Ratchet};
-use anchor_manager::{Book, Enrolment, Manager, ManagerError, State, World};
+use anchor_manager::{
+    Answers, Enrolment, Environment, Failures, Manager, ManagerError, RosterDb, State, first_head,
+};
 use anchor_protocol::association::AwaitingConfirm;
 use anchor_protocol::codec::{Sealed, Value, decode, encode};
 use anchor_protocol::device_link::{Answer, ToAnchor, ToDevice};
 use anchor_protocol::identity::Identity;
-use anchor_protocol::manager_link::{Reply, Request};
+use anchor_protocol::manager_link::{Head, Reply, Request};
 use anchor_protocol::pairs::Pairs;
 use anchor_protocol::recovery::{Notice, RecoveryParcel};
 use anchor_protocol::registration::{Claim, ClaimAnswer, JoinParcel, LinkKeys};
@@ -130,13 +132,14 @@ struct Scripted {
     notice: Option<Step>,
 }
 
-impl World for Scripted {
-    fn fetch(&mut self, _: &Address, _: Slot) -> Result<Step, Refusal> {
-        self.notice.take().ok_or(Refusal::Cut)
+impl Environment for Scripted {
+    fn fetch(&mut self, addresses: &[Address], _: Slot, _: &dyn Fn(&Step) -> bool) -> Answers {
+        let answer = |address: &Address| (address.clone(), self.notice.take().ok_or(Refusal::Cut));
+        addresses.iter().map(answer).collect()
     }
 
-    fn link(&mut self, _: &Address, _: Handle, _: &mut Ratchet) -> Result<Reply, Refusal> {
-        self.ask(&Request::Head)
+    fn link(&mut self, _: &[Address], _: Handle, _: &mut Ratchet) -> Result<Head, Failures> {
+        self.ask(&Request::Head).and_then(first_head).map_err(|_| Failures::new())
     }
 
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal> {
@@ -225,24 +228,24 @@ pub fn parcels(input: &[u8]) {
         let replies = [Reply::Head(head), Reply::Keys(Vec::new()), Reply::Accepted(Vec::new())];
         drop(manager(replies.into_iter(), sealed).recover(id));
     }
-    if let Some(book) = accept::<Book>(input) {
+    if let Some(db) = accept::<RosterDb>(input) {
         let mut head = Site::new().authority.head(&parsed("m0"));
-        (head.serial, head.digest) = (book.roster.serial, book.roster.digest());
-        let copy = stored().manager.state.copy_key.seal(&book, &mut prg());
+        (head.serial, head.digest) = (db.roster.serial, db.roster.digest());
+        let copy = stored().manager.state.copy_key.seal(&db, &mut prg());
         let replies = [Reply::Head(head), Reply::Copy(Some(copy)), Reply::Accepted(Vec::new())];
         drop(manager(replies.into_iter(), None).sync(false));
     }
 }
 
 pub fn parcel_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
-    let mut book = stored().manager.state.book.clone();
-    book.roster.serial += 1;
+    let mut db = stored().manager.state.db.clone();
+    db.roster.serial += 1;
     let seeds = [
         encode(&samples.join_parcel()),
         encode(&samples.recovery_parcel()),
         encode(&samples.notice()),
         encode(&samples.claim_answers()[0]),
-        encode(&book),
+        encode(&db),
     ];
     seeds.iter().map(|seed| seed.to_vec()).collect()
 }

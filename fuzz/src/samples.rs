@@ -123,7 +123,7 @@ impl Samples {
 
     /// A successor to the site's roster.
     fn roster(&mut self) -> Roster {
-        let mut roster = stored().manager.state.book.roster.clone();
+        let mut roster = stored().manager.state.db.roster.clone();
         roster.serial = 2 + self.number() / 2;
         roster.revoked.push(roster.devices.remove(self.below(3)));
         roster.devices.push(self.device());
@@ -143,9 +143,9 @@ impl Samples {
 
     fn copy(&mut self) -> SealedForGeneration {
         let state = &stored().manager.state;
-        let mut book = state.book.clone();
-        book.roster = self.roster();
-        state.copy_key.seal(&book, &mut self.0)
+        let mut db = state.db.clone();
+        db.roster = self.roster();
+        state.copy_key.seal(&db, &mut self.0)
     }
 
     fn stamp(&mut self) -> Stamp {
@@ -305,7 +305,7 @@ impl Samples {
             Request::Head,
             Request::Copy,
             Request::Keys(vec![parcel.device.handle]),
-            Request::Submit(Submission { roster, copy, parcels, deposits }),
+            Request::Submit(Submission { roster, copy, parcels, deposits, found_at: None }),
             Request::Status,
             Request::Events { after: self.number(), wait: self.flag() },
             Request::Random(self.number() as u32),

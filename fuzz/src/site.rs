@@ -86,7 +86,7 @@ fn apply(records: &mut Records, changes: Vec<Change>) {
 fn found() -> Stored {
     let (mut prg, addresses, mut records) = (prg(), vec![parsed("site:6650")], Records::new());
     let (master, mut manager, first) =
-        Master::found(parsed("m0"), addresses.clone(), Vec::new(), NOW, &mut prg);
+        Master::create(parsed("m0"), addresses.clone(), Vec::new(), NOW, &mut prg);
     apply(&mut records, first);
     let (mut keys, mut tokens, mut deposits, mut identities) = (vec![], vec![], vec![], vec![]);
     for device in devices() {
@@ -99,9 +99,9 @@ fn found() -> Stored {
         deposits.push(deposit);
     }
     let state = &mut manager.state;
-    (state.book.roster.serial, state.book.roster.devices) = (1, devices().into());
-    let (roster, copy) = (state.book.roster.clone(), state.copy_key.seal(&state.book, &mut prg));
-    let submission = Submission { roster, copy, parcels: Vec::new(), deposits };
+    (state.db.roster.serial, state.db.roster.devices) = (1, devices().into());
+    let (roster, copy) = (state.db.roster.clone(), state.copy_key.seal(&state.db, &mut prg));
+    let submission = Submission { roster, copy, parcels: Vec::new(), deposits, found_at: None };
     let mut authority = Authority::load(records.clone()).expect("a new state");
     let plan = authority.plan_submission(&state.name, submission, &keys, NOW).expect("no conflict");
     apply(&mut records, authority.stage(plan).0);

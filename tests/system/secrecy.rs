@@ -50,12 +50,8 @@ fn recovery_keys(net: &Deployment) -> Keys {
     let RecoveryKey(key) =
         RECOVERY_KEY_FILE.read(&net.site.path("main/recovery.key")).unwrap().unwrap();
     let state = manager(net);
-    let devices = state
-        .book
-        .roster
-        .devices
-        .iter()
-        .flat_map(|device| keys_of(&device_key(&key.key(), device)));
+    let devices =
+        state.db.roster.devices.iter().flat_map(|device| keys_of(&device_key(&key.key(), device)));
     devices.chain(keys_of(&key)).chain(keys_of(&state.copy_key)).collect()
 }
 
