@@ -104,10 +104,16 @@ impl<E: Environment> Manager<E> {
         &self.state.db.roster
     }
 
-    /// Every address worth trying, the likeliest first.
+    /// The addresses to link to, the likeliest first. Former ones are left out: a forgotten copy of
+    /// the anchor may still run at one, and would take a revocation that no device hears of.
     fn anchors(&self) -> Vec<Address> {
-        let former = self.state.ever_known.iter().rev();
-        history::distinct(self.extra_anchors.iter().chain(&self.state.anchors).chain(former))
+        let known = self.state.anchors.iter().chain(self.unlisted_addresses());
+        history::distinct(self.extra_anchors.iter().chain(known))
+    }
+
+    /// Where the last recovery found the anchor, for as long as the anchor lists none of these.
+    pub fn unlisted_addresses(&self) -> &[Address] {
+        self.state.recovery.as_ref().and_then(|last| last.found_at.as_deref()).unwrap_or_default()
     }
 
     /// What the anchor has from this manager, over a link that is opened if need be.
@@ -129,13 +135,7 @@ impl<E: Environment> Manager<E> {
         if self.state.link.epoch() != epoch {
             self.save_if_possible();
         }
-        linked.map_err(|mut failures| {
-            // What a former address says is no news of the anchor, and must not set the exit code.
-            failures.retain(|(address, _)| {
-                self.extra_anchors.contains(address) || self.state.anchors.contains(address)
-            });
-            ManagerError::NoAnchor(failures)
-        })
+        linked.map_err(ManagerError::NoAnchor)
     }
 
     fn learn(&mut self, head: &Head) {
@@ -143,6 +143,10 @@ impl<E: Environment> Manager<E> {
         let enrolled: std::collections::BTreeSet<_> =
             self.roster().devices.iter().map(|device| device.enrolment).collect();
         self.state.joined.retain(|enrolment| enrolled.contains(enrolment));
+        if let Some(last) = &mut self.state.recovery {
+            last.found_at
+                .take_if(|found| found.iter().any(|address| head.anchors.contains(address)));
+        }
         if (1..=MAX_ADDRESSES).contains(&head.anchors.len()) && head.anchors != self.state.anchors {
             let listed: Vec<_> = head.anchors.iter().map(ToString::to_string).collect();
             tracing::warn!(

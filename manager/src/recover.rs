@@ -49,7 +49,8 @@ impl<E: Environment> Manager<E> {
         // An intruder's anchor may answer too, so only a notice that opens ends the search.
         let opens = |step: &Step| matches!(step, Step::Notice(sealed) if open(sealed).is_ok());
         let slot = Notice::slot(id, self.name());
-        let addresses = self.anchors();
+        let former = self.state.ever_known.iter().rev();
+        let addresses = history::distinct(self.anchors().iter().chain(former));
 
         let mut opened = None;
         let mut found_at = Vec::new();
@@ -76,8 +77,7 @@ impl<E: Environment> Manager<E> {
         let is_listed = found_at.iter().any(|address| addresses.contains(address));
         let found_at = (!is_listed).then_some(found_at);
         history::make_room(&mut self.state.ever_known);
-        self.state.set_anchors(history::distinct(found_at.iter().flatten().chain(&addresses)));
-        self.state.anchors.truncate(MAX_ADDRESSES);
+        self.state.set_anchors(addresses.clone());
         self.state.handle = handle;
         self.state.link = Ratchet::new(&root);
         self.state.recovery = Some(LastRecovery { id, generation, addresses, earlier, found_at });
@@ -93,14 +93,6 @@ impl<E: Environment> Manager<E> {
         let mut addresses = history::distinct(found_at.chain(&recovery.addresses).chain(former));
         addresses.truncate(MAX_ADDRESSES);
         addresses
-    }
-
-    /// Where the recovered anchor answered, if it lists no such address. Devices would then be told
-    /// only of addresses at which this manager did not find it.
-    pub fn unlisted_address(&self) -> Option<&Address> {
-        let found_at = self.state.recovery.as_ref()?.found_at.as_ref()?;
-        let is_listed = found_at.iter().any(|address| self.state.anchors.contains(address));
-        found_at.first().filter(|_| !is_listed)
     }
 
     /// Gives the anchor this manager's roster, and new link keys to the devices whose keys it

@@ -68,7 +68,7 @@ pub struct LastRecovery {
     pub addresses: Vec<Address>,
     #[n(3)]
     pub earlier: Vec<u32>,
-    /// The addresses that gave the notice, if none of its own did.
+    /// The addresses that gave the notice, if none of its own did, until the anchor lists one.
     #[n(4)]
     pub found_at: Option<Vec<Address>>,
 }

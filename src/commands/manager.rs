@@ -108,7 +108,7 @@ impl Command {
             Self::Recover { id, wait, manager } => {
                 let mut manager = manager.open()?;
                 manager.recover(id)?;
-                if let Some(address) = manager.unlisted_address() {
+                if let Some(address) = manager.unlisted_addresses().first() {
                     output::remark(format_args!(
                         "The anchor answered at {address}, and at none of its own addresses. Unless devices can reach one of those, run `anchor address add {address}` on its host now."
                     ));

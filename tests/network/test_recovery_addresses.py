@@ -1,5 +1,7 @@
 """Recovery reaches every device that can reach the anchor, whatever the history of addresses."""
 
+import shutil
+
 import pytest
 
 from anchor_mininet.process import free_address, wait_for
@@ -66,6 +68,21 @@ def test_a_manager_adds_nothing_to_addresses_that_the_administrator_gave(site):
     assert f"anchor address add {elsewhere}" in said
     assert site.query("address list") == [site.address]
     site.run("status")
+
+
+def test_a_forgotten_anchor_at_a_former_address_gets_no_revocation(site):
+    site.enrol("s1", 1)
+    moved = free_address()
+    site.anchor.stop()
+    shutil.copytree("anchor", "forgotten")
+    site.serve(moved)
+    site.run(f"address add {moved}")
+    site.run(f"address remove {site.address}")
+    site.run(f"manager sync --anchor {moved}")
+    site.lose_anchor()
+    shutil.copytree("forgotten", "anchor")
+    site.serve(site.address)
+    assert "has not stored that yet" in site.says("device revoke s1", status=3)
 
 
 def test_a_new_manager_gets_the_running_anchors_addresses(site):
