@@ -22,7 +22,9 @@ const ACCEPT: u8 = 3;
 const KEEPALIVE: u8 = 4;
 const RESEED: u8 = 5;
 const CLOSE: u8 = 6;
+const PROBE: u8 = 7;
 
+/// What one frame carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Frame<'a> {
     /// Whole OpenFlow messages, or the end of a link's message.
@@ -32,6 +34,8 @@ pub enum Frame<'a> {
     /// The controller's sidecar has reached its controller.
     Accept,
     Keepalive,
+    /// Asks for a keepalive. Only for a peer that has offered [`crate::Features::QUIET`].
+    Probe,
     /// The last frame. With no reason it is a clean close, and the other direction may finish.
     Close(Option<Refusal>),
 }
@@ -49,7 +53,7 @@ impl Header {
         let len = usize::from(u16::from_be_bytes([high, low]));
         let fits = match kind {
             DATA | MORE => len > 0,
-            ACCEPT | KEEPALIVE => len == 0,
+            ACCEPT | KEEPALIVE | PROBE => len == 0,
             RESEED => len == KEY_LEN,
             CLOSE => len == 1,
             _ => false,
@@ -105,6 +109,7 @@ impl Chain {
     }
 }
 
+/// The sending half of a link or a channel.
 pub struct Sealer {
     chain: Chain,
     rekey: Rekey,
@@ -150,12 +155,28 @@ impl Sealer {
         batch.seal(out);
     }
 
+    /// The same for `messages` that lie back to back in `run`, which a burst can take in one copy.
+    #[inline]
+    pub fn seal_run<'a>(
+        &mut self,
+        run: &[u8],
+        messages: impl Iterator<Item = &'a [u8]>,
+        out: &mut Vec<u8>,
+    ) {
+        if self.rekey == Rekey::Burst && (1..=MAX_BODY).contains(&run.len()) {
+            self.seal_one(DATA, run, out);
+        } else {
+            self.seal_messages(messages, out);
+        }
+    }
+
     pub fn seal(&mut self, frame: Frame<'_>, out: &mut Vec<u8>) {
         match frame {
             Frame::Data(body) => self.seal_one(DATA, body, out),
             Frame::More(body) => self.seal_one(MORE, body, out),
             Frame::Accept => self.seal_one(ACCEPT, &[], out),
             Frame::Keepalive => self.seal_one(KEEPALIVE, &[], out),
+            Frame::Probe => self.seal_one(PROBE, &[], out),
             Frame::Close(reason) => self.seal_one(CLOSE, &[reason.map_or(0, |r| r as u8)], out),
         }
     }
@@ -192,6 +213,7 @@ fn begin_frame(body: &[u8], out: &mut Vec<u8>) -> usize {
     at
 }
 
+/// The receiving half of a link or a channel.
 pub struct Opener {
     chain: Chain,
     /// Set by a close or a fault, after which nothing opens.
@@ -263,6 +285,7 @@ impl Opener {
                 DATA => Some(Frame::Data(body)),
                 MORE => Some(Frame::More(body)),
                 ACCEPT => Some(Frame::Accept),
+                PROBE => Some(Frame::Probe),
                 RESEED => {
                     self.chain.reseed(body);
                     None

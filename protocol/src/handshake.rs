@@ -16,7 +16,7 @@ use minicbor::{Decode, Encode};
 
 use crate::frame::{Opener, Sealer};
 use crate::step::Step;
-use crate::{Handle, Moment, Nonce, Policy, Refusal};
+use crate::{Features, Handle, Moment, Nonce, Policy, Refusal};
 
 /// The first of the epochs that no jump skips. Honest use never gets this far.
 pub const RESERVE: u32 = 0xf000_0000;
@@ -68,11 +68,13 @@ struct Secrets {
     secret: Key,
     epoch: u32,
     epoch_jumped: bool,
+    features: Features,
 }
 
 impl Secrets {
     fn derive(key: &Ratchet, hello: &Hello, epoch: u32, nonce: &Nonce) -> Result<Self, Refusal> {
         let epoch_jumped = epoch >= RESERVE || epoch.saturating_sub(key.epoch()) > LIKELY_GAP;
+        let features = Features::of(&hello.nonce).shared_with(Features::of(nonce));
         let key = key.key_at(epoch).ok_or(Refusal::BadProof)?;
         let hello = Step::Hello(hello.clone()).to_bytes();
         let transcript = digest(Label::Transcript, &[&hello, &epoch.to_be_bytes(), &nonce.0]);
@@ -84,6 +86,7 @@ impl Secrets {
             secret: key.derive(Label::TrafficSecret, &[&transcript]),
             epoch,
             epoch_jumped,
+            features,
         })
     }
 
@@ -103,12 +106,24 @@ pub struct Initiator {
 }
 
 impl Initiator {
+    /// Step 1, as the first release sends it.
     pub fn start(service: &str, handle: Handle, key: &Ratchet, prg: &mut Prg) -> (Self, Step) {
+        Self::start_with(Features::NONE, service, handle, key, prg)
+    }
+
+    /// Step 1, offering `features`.
+    pub fn start_with(
+        features: Features,
+        service: &str,
+        handle: Handle,
+        key: &Ratchet,
+        prg: &mut Prg,
+    ) -> (Self, Step) {
         let hello = Hello {
             service: service.into(),
             handle,
             epoch: key.epoch(),
-            nonce: Nonce::random(prg),
+            nonce: features.nonce(prg),
         };
         (Self { hello: hello.clone(), copy: key.clone() }, Step::Hello(hello))
     }
@@ -126,6 +141,7 @@ impl Initiator {
             receiving: secrets.responder_seed,
             secret: secrets.secret,
             epoch_jumped: secrets.epoch_jumped,
+            features: secrets.features,
         };
         Ok((session, Step::Proof(secrets.initiator_proof)))
     }
@@ -135,9 +151,20 @@ impl Initiator {
 pub struct Responder(Secrets);
 
 impl Responder {
+    /// Step 2, as the first release sends it.
     pub fn answer(hello: &Hello, key: &Ratchet, prg: &mut Prg) -> Result<(Self, Step), Refusal> {
+        Self::answer_with(Features::NONE, hello, key, prg)
+    }
+
+    /// Step 2, offering `features`.
+    pub fn answer_with(
+        features: Features,
+        hello: &Hello,
+        key: &Ratchet,
+        prg: &mut Prg,
+    ) -> Result<(Self, Step), Refusal> {
         let epoch = hello.epoch.max(key.epoch());
-        let nonce = Nonce::random(prg);
+        let nonce = features.nonce(prg);
         let secrets = Secrets::derive(key, hello, epoch, &nonce)?;
         let challenge = Challenge { epoch, nonce, proof: secrets.responder_proof };
         Ok((Self(secrets), Step::Challenge(challenge)))
@@ -156,8 +183,14 @@ impl Responder {
             return Err(Refusal::BadProof);
         }
         self.0.advance(key);
-        let Secrets { responder_seed, initiator_seed, secret, epoch_jumped, .. } = self.0;
-        Ok(Session { sending: responder_seed, receiving: initiator_seed, secret, epoch_jumped })
+        let Secrets { responder_seed, initiator_seed, secret, epoch_jumped, features, .. } = self.0;
+        Ok(Session {
+            sending: responder_seed,
+            receiving: initiator_seed,
+            secret,
+            epoch_jumped,
+            features,
+        })
     }
 }
 
@@ -168,9 +201,15 @@ pub struct Session {
     receiving: Key,
     secret: Key,
     epoch_jumped: bool,
+    features: Features,
 }
 
 impl Session {
+    /// What both ends have offered.
+    pub fn features(&self) -> Features {
+        self.features
+    }
+
     /// Whether the proved epoch was implausibly far ahead, which suggests that the key has been
     /// copied. The session is sound; report it, and have the key replaced.
     pub fn epoch_jumped(&self) -> bool {

@@ -6,6 +6,7 @@ pub mod association;
 pub mod codec;
 pub mod device_link;
 mod dpid;
+mod features;
 pub mod frame;
 pub mod gate;
 pub mod handshake;
@@ -29,6 +30,7 @@ pub mod token;
 
 pub use address::{Address, BadAddress, MAX_ADDRESSES};
 pub use dpid::{BadDpid, Dpid, DpidSet};
+pub use features::Features;
 pub use ids::{BadRecoveryId, EnrolmentId, Handle, NetworkId, Nonce, RecoveryId, Slot};
 pub use name::{BadName, Name};
 pub use policy::{BadPolicy, Party, Policy, Rekey, Terms};

@@ -67,9 +67,16 @@ refusals! {
     ForeignSource = 33, "foreign_source", "the connection came from an address that this sidecar does not accept; check --allow-from";
     Unreachable = 34, "unreachable", "nothing answers at that address; check that the daemon runs, and the path to it";
     ShuttingDown = 35, "shutting_down", "the sidecar is stopping";
+    DuplicateDpid = 37, "duplicate_dpid", "two bridges have one datapath ID, and keep replacing each other; give one of them another, and add it with `anchor device set NAME --dpid`";
+    EpochJump = 38, "epoch_jump", "a key was proved far ahead of its use, so it may have been copied; reissue the device";
 }
 
 impl Refusal {
+    /// Whether a peer that is refused for this could read the reason.
+    pub fn is_told_to_peer(self) -> bool {
+        !matches!(self, Self::PlainOpenFlow | Self::Tls | Self::NotAnchor | Self::Cut)
+    }
+
     pub fn from_code(code: u8) -> Self {
         Self::ALL.iter().copied().find(|refusal| *refusal as u8 == code).unwrap_or(Self::Other)
     }

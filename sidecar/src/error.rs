@@ -9,6 +9,7 @@ use anchor_system::daemon::StartError;
 use anchor_system::files::FileError;
 use anchor_system::net::ListenError;
 
+/// Why a sidecar could not start, or could not join.
 #[derive(Debug, thiserror::Error)]
 pub enum SidecarError {
     #[error(

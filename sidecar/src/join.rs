@@ -1,78 +1,72 @@
-//! Joining with a token: the device's part of registration.
+//! Tokens in files, and `anchor join`.
 
-use std::io::Read;
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anchor_crypto::SecretBytes;
-use anchor_protocol::handshake::service;
-use anchor_protocol::identity::{DeviceState, Identity};
-use anchor_protocol::registration::{Claim, ClaimAnswer};
+use anchor_device::{Request, timing};
+use anchor_protocol::Address;
 use anchor_protocol::roster::Device;
-use anchor_protocol::step::MAX_FROM_RESPONDER;
 use anchor_protocol::token::{BadToken, Token};
-use anchor_protocol::{Address, Kind, Refusal};
-use anchor_system::clock::{self, within};
-use anchor_system::daemon::StartError;
+use anchor_system::daemon::{Context, StartError};
 use anchor_system::files::{self, FileError};
-use anchor_system::link::Link;
-use anchor_system::metrics::{Metrics, Refusals};
 use anchor_system::net::Dialer;
-use anchor_system::random::Randomness;
 use anchor_system::text;
-use anchor_system::wire::{HANDSHAKE_TIME, Wire};
 
 use crate::SidecarError;
-use crate::link::{self, Backoff};
-use crate::state::{self, StateDir};
+use crate::driver::{Driver, Environment};
+use crate::metrics::SidecarMetrics;
+use crate::run::start_device;
+use crate::state::StateDir;
 
 const MAX_TOKEN_FILE: usize = 64 * 1024;
-/// How long to go on after an anchor says, without proof, that it will never take the token. A
-/// stranger on the path could say so too, and another address may know better.
-const DOUBT: Duration = Duration::from_secs(2);
 
 /// A token, and where it came from.
 pub struct TokenFile {
     pub token: Token,
-    /// `None` for standard input or a pipe, which leave nothing to erase.
-    path: Option<PathBuf>,
+    pub(crate) source: TokenSource,
 }
+
+/// The file that a token was read from. Standard input and pipes leave nothing to erase.
+pub(crate) struct TokenSource(pub Option<PathBuf>);
 
 impl TokenFile {
     /// `-` is standard input.
     pub fn read(path: &Path) -> Result<Self, SidecarError> {
         let is_stdin = path == Path::new("-");
-        let read = || {
-            // Standard input is read unbuffered, so that no copy of the token stays in a buffer.
-            let mut file = if is_stdin {
-                std::os::fd::AsFd::as_fd(&std::io::stdin()).try_clone_to_owned()?.into()
-            } else {
-                std::fs::File::open(path)?
-            };
-            let (mut bytes, mut len) = (SecretBytes::zeroed(MAX_TOKEN_FILE), 0);
-            while let count @ 1.. = file.read(&mut bytes[len..])? {
-                len += count;
-            }
-            bytes.truncate(len);
-            Ok(bytes)
+        let file = match is_stdin {
+            // Unbuffered, so that no copy of the token stays in a buffer.
+            true => io::stdin().as_fd().try_clone_to_owned().map(File::from),
+            false => File::open(path),
         };
-        let bytes = read().map_err(FileError::io("read the token from", path))?;
+        let bytes = match file.and_then(|file| files::read_secret(file, MAX_TOKEN_FILE)) {
+            Err(error) if error.kind() == io::ErrorKind::FileTooLarge => {
+                return Err(SidecarError::Token(path.into(), BadToken::NotAToken));
+            }
+            read => read.map_err(FileError::io("read the token from", path))?,
+        };
         let token = text::decode(&bytes).map_err(|_| BadToken::NotAToken).and_then(|text| {
             let token = Token::parse(&text);
             drop(SecretBytes::from(text.into_bytes()));
             token
         });
         let token = token.map_err(|fault| SidecarError::Token(path.into(), fault))?;
-        Ok(Self { token, path: (!is_stdin && path.is_file()).then(|| path.into()) })
+        Ok(Self { token, source: TokenSource((!is_stdin && path.is_file()).then(|| path.into())) })
     }
 
-    pub(crate) fn path(&self) -> Option<&Path> {
-        self.path.as_deref()
+    pub(crate) fn split(self) -> (Token, TokenSource) {
+        (self.token, self.source)
     }
+}
 
-    /// A spent token, with a recording, would still open everything that came after it.
-    pub(crate) fn erase(self) {
-        let Some(path) = self.path else { return };
+impl TokenSource {
+    /// A spent token, with a recording, could still open what came after it.
+    pub fn erase(self) {
+        let Some(path) = self.0 else { return };
         match files::erase(&path) {
             Ok(()) => tracing::info!("erased the spent token in {}", path.display()),
             Err(error) => tracing::warn!(
@@ -83,105 +77,6 @@ impl TokenFile {
     }
 }
 
-/// The directory's state. A damaged one gives way only to a token that replaces it.
-pub(crate) fn read_state(dir: &StateDir, rejoin: bool) -> Result<DeviceState, FileError> {
-    match state::read(&dir.dir) {
-        Err(FileError::Damaged { .. }) if rejoin => Ok(DeviceState::default()),
-        state => state,
-    }
-}
-
-pub(crate) struct Joiner<'a> {
-    pub dir: &'a StateDir,
-    pub dialer: Dialer,
-    pub extra_anchors: &'a [Address],
-    pub random: &'a Randomness,
-    pub refusals: &'a Refusals,
-    /// How long to wait for an anchor that cannot be reached.
-    pub patience: Duration,
-}
-
-impl Joiner<'_> {
-    /// Claims the token's parcel, and stores the identity in it.
-    pub async fn join(
-        &self,
-        token: &Token,
-        mut state: DeviceState,
-    ) -> Result<Identity, SidecarError> {
-        let claim = match state.claim.take() {
-            Some((handle, claim)) if handle == token.handle => claim,
-            _ => Claim(self.random.fresh().key()),
-        };
-        state.claim = Some((token.handle, claim.clone()));
-        self.dir.write(&state)?;
-        let identity = self.claim(token, &claim).await?;
-        self.dir.write(&DeviceState { identity: Some(identity.clone()), claim: None })?;
-        tracing::info!("joined as {}, a {}", identity.device.name, identity.device.role);
-        Ok(identity)
-    }
-
-    async fn claim(&self, token: &Token, claim: &Claim) -> Result<Identity, SidecarError> {
-        let (started, mut backoff, mut doubt) = (clock::now(), Backoff::default(), None);
-        loop {
-            let mut last = None;
-            for address in self.extra_anchors.iter().chain(&token.addresses) {
-                let refusal = match within(HANDSHAKE_TIME, self.ask(address, token, claim)).await {
-                    Ok(ClaimAnswer::Parcel(parcel)) => {
-                        return Identity::join(token, &parcel)
-                            .map_err(|fault| SidecarError::Join(address.clone(), fault));
-                    }
-                    Ok(ClaimAnswer::Refused(refusal)) if is_final(refusal) => {
-                        return Err(SidecarError::Join(address.clone(), refusal));
-                    }
-                    Ok(ClaimAnswer::Refused(refusal)) | Err(refusal) => refusal,
-                };
-                self.refusals.record(refusal, format_args!("cannot join through {address} yet"));
-                let error = SidecarError::Join(address.clone(), refusal);
-                if is_final(refusal) {
-                    doubt.get_or_insert((clock::now(), error));
-                } else {
-                    last = Some(error);
-                }
-            }
-            if let Some((_, error)) = doubt.take_if(|(since, _)| clock::now() >= *since + DOUBT) {
-                return Err(error);
-            }
-            if let Some(error) = last.filter(|_| clock::now() - started >= self.patience) {
-                return Err(error);
-            }
-            tokio::time::sleep(self.random.jitter(backoff.next())).await;
-        }
-    }
-
-    async fn ask(
-        &self,
-        address: &Address,
-        token: &Token,
-        claim: &Claim,
-    ) -> Result<ClaimAnswer, Refusal> {
-        let mut wire = Wire::dial(&self.dialer, address).await?;
-        let session = wire
-            .initiate(
-                service::CLAIM,
-                token.handle,
-                &mut token.fetch_key(),
-                &mut self.random.fresh(),
-            )
-            .await?;
-        let mut link = Link::new(wire, session, MAX_FROM_RESPONDER)?;
-        link.send(claim);
-        link.receive().await
-    }
-}
-
-fn is_final(refusal: Refusal) -> bool {
-    use Refusal::{BadProof, Revoked, TokenExpired, TokenSpent, UnknownIdentity, WrongService};
-    matches!(
-        refusal,
-        TokenSpent | TokenExpired | Revoked | UnknownIdentity | BadProof | WrongService
-    )
-}
-
 /// `anchor join`: joins and links once, without starting a sidecar. Safe to repeat.
 pub fn join(
     dir: &Path,
@@ -190,53 +85,50 @@ pub fn join(
     rejoin: bool,
     patience: Duration,
 ) -> Result<Device, SidecarError> {
-    let dir = StateDir::open(dir)?;
-    let state = read_state(&dir, rejoin)?;
-    let (random, refusals) = (Randomness::new()?, Refusals::new(&Metrics::default()));
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .map_err(StartError::Runtime)?;
-    let joiner = Joiner {
-        dir: &dir,
-        dialer: Dialer::default(),
-        extra_anchors,
-        random: &random,
-        refusals: &refusals,
-        patience,
-    };
-    let mut identity = match state.identity.clone() {
-        Some(identity) if identity.token == file.token.handle => identity,
-        Some(identity) if !rejoin => {
-            return Err(SidecarError::AlreadyJoined {
-                state: dir.dir.clone(),
-                name: identity.device.name,
-            });
-        }
-        _ => runtime.block_on(joiner.join(&file.token, state))?,
-    };
-    // The sidecar's own first link does the same, so a failure here loses nothing.
-    for address in extra_anchors.iter().chain(&identity.anchors.clone()) {
-        if runtime
-            .block_on(within(
-                HANDSHAKE_TIME,
-                link::confirm_once(address, &mut identity, &mut random.fresh()),
-            ))
-            .is_ok()
-        {
-            break;
-        }
+    let disk = StateDir::open(dir)?;
+    let state = disk.read_state(rejoin)?;
+    let (token, source) = file.split();
+    if let Some(identity) = state.identity.as_ref().filter(|it| it.token != token.handle && !rejoin)
+    {
+        let name = identity.device.name.clone();
+        return Err(SidecarError::AlreadyJoined { state: dir.into(), name });
     }
-    let device = identity.device.clone();
-    dir.write(&DeviceState { identity: Some(identity), claim: None })?;
-    file.erase();
-    Ok(device)
+    let associations = disk.read_associations();
+    let context = Arc::new(Context::new()?);
+    let environment = Environment {
+        metrics: SidecarMetrics::new(&context.metrics).into(),
+        context,
+        dialer: Dialer::default(),
+        disk: Some(disk.into()),
+        backend: None,
+    };
+    let settings = anchor_device::Config {
+        extra_anchors: extra_anchors.into(),
+        join_timeout: patience,
+        ..anchor_device::Config::default()
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(StartError::Runtime)?;
+    let joined = runtime.block_on(async {
+        let not_joined = || SidecarError::NotJoined(dir.into());
+        let driver = start_device(environment, settings, state, associations, Some(token));
+        let driver = driver.ok_or_else(not_joined)?;
+        driver.joined().await?;
+        source.erase();
+        // The sidecar's own first link does the same, so a failure here loses nothing.
+        let _ = tokio::time::timeout(timing::DOCTOR_PROBE, link_once(&driver)).await;
+        let _ = tokio::time::timeout(timing::LAST_SAVE, driver.stop()).await;
+        driver
+            .inspect(|device| device.identity().map(|it| it.device.clone()))
+            .ok_or_else(not_joined)
+    });
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    joined
 }
 
-pub(crate) fn check_kind(
-    what: &'static str,
-    found: Kind,
-    wanted: Kind,
-) -> Result<(), SidecarError> {
-    if found == wanted { Ok(()) } else { Err(SidecarError::WrongKind { what, found }) }
+/// Step 6 of registration. The answer shows that the anchor has had our greeting.
+async fn link_once(driver: &Arc<Driver>) {
+    driver.until(|progress| progress.is_linked || progress.has_refusal).await;
+    let _ = driver.request(Request::CheckAnchor).await;
 }

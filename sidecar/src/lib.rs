@@ -1,16 +1,13 @@
-//! The switch's and the controller's sidecar.
+//! The switch's and the controller's sidecar: the daemons that drive an `anchor_device::Device`.
 
 pub mod controller;
 pub mod doctor;
+pub mod driver;
 mod error;
 pub mod join;
-mod link;
-mod metrics;
-mod node;
+pub mod metrics;
 pub mod ovs;
-mod pair;
 pub mod plain;
-mod relay;
 mod run;
 pub mod state;
 pub mod switch;

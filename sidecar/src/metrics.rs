@@ -2,10 +2,13 @@
 
 use std::sync::OnceLock;
 
+use anchor_device::Status;
+use anchor_device::channel::Direction;
 use anchor_openflow::TYPE_NAMES;
 use anchor_system::metrics::{Metrics, Refusals};
 use prometheus::{Gauge, Histogram, IntCounter, IntCounterVec, IntGauge};
 
+/// The series that a sidecar exports.
 pub struct SidecarMetrics {
     pub refusals: Refusals,
     pub handshake_seconds: Histogram,
@@ -17,8 +20,8 @@ pub struct SidecarMetrics {
     pub link_up: IntGauge,
     pub clock_skew: Gauge,
     pub state_writable: IntGauge,
-    pub to_controller: Traffic,
-    pub to_switch: Traffic,
+    to_controller: Traffic,
+    to_switch: Traffic,
 }
 
 impl SidecarMetrics {
@@ -70,6 +73,21 @@ impl SidecarMetrics {
             to_switch: traffic("to_switch"),
         }
     }
+
+    #[inline]
+    pub fn traffic(&self, direction: Direction) -> &Traffic {
+        match direction {
+            Direction::ToController => &self.to_controller,
+            Direction::ToSwitch => &self.to_switch,
+        }
+    }
+
+    pub fn show(&self, status: &Status) {
+        self.link_up.set(status.is_linked.into());
+        self.associations.set(status.pairs as i64);
+        self.lease_remaining
+            .set(status.shortest_lease.map_or(f64::INFINITY, |left| left.as_secs_f64()));
+    }
 }
 
 /// One direction's counters. A series appears with the first message of its type.
@@ -80,52 +98,14 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    pub fn tally(&self) -> Tally<'_> {
-        Tally { traffic: self, type_index: 0, messages: 0, bytes: 0 }
-    }
-
-    /// Messages and bytes so far.
-    pub fn totals(&self) -> (u64, u64) {
-        let counters = self.by_type.iter().filter_map(OnceLock::get);
-        counters.fold((0, 0), |(messages, bytes), [m, b]| (messages + m.get(), bytes + b.get()))
-    }
-}
-
-/// Counts a burst, touching the shared counters once for each run of one type.
-pub struct Tally<'a> {
-    traffic: &'a Traffic,
-    type_index: usize,
-    messages: u64,
-    bytes: u64,
-}
-
-impl Tally<'_> {
+    /// Counts a run of messages of one type.
     #[inline]
-    pub fn count(&mut self, header: anchor_openflow::Header) {
-        let type_index = anchor_openflow::type_index(header.version, header.kind);
-        if type_index != self.type_index {
-            self.flush();
-            self.type_index = type_index;
-        }
-        self.messages += 1;
-        self.bytes += u64::from(header.length);
-    }
-
-    fn flush(&mut self) {
-        if self.messages > 0 {
-            let Traffic { direction, families, by_type } = self.traffic;
-            let labels = [direction, TYPE_NAMES[self.type_index]];
-            let [messages, bytes] = by_type[self.type_index].get_or_init(|| {
-                families.each_ref().map(|family| family.with_label_values(&labels))
-            });
-            messages.inc_by(std::mem::take(&mut self.messages));
-            bytes.inc_by(std::mem::take(&mut self.bytes));
-        }
-    }
-}
-
-impl Drop for Tally<'_> {
-    fn drop(&mut self) {
-        self.flush();
+    pub fn count(&self, type_index: usize, messages: u64, bytes: u64) {
+        let [message_counter, byte_counter] = self.by_type[type_index].get_or_init(|| {
+            let labels = [self.direction, TYPE_NAMES[type_index]];
+            self.families.each_ref().map(|family| family.with_label_values(&labels))
+        });
+        message_counter.inc_by(messages);
+        byte_counter.inc_by(bytes);
     }
 }

@@ -1,6 +1,6 @@
 //! The plain-text leg, between a sidecar and its own switch or controller.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::str::FromStr;
@@ -77,13 +77,27 @@ impl PlainAddress {
     }
 }
 
-/// A connection to or from the local switch or controller.
+/// A connection over TCP, or for a plain-text leg also over a Unix socket.
 pub(crate) enum PlainStream {
     Tcp(TcpStream),
     Unix(UnixStream),
 }
 
 impl PlainStream {
+    pub fn local_address(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Tcp(stream) => stream.local_addr().ok(),
+            Self::Unix(_) => None,
+        }
+    }
+
+    pub fn try_write(&self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Self::Tcp(stream) => stream.try_write(bytes),
+            Self::Unix(stream) => stream.try_write(bytes),
+        }
+    }
+
     /// Ends the connection now, rather than after what the kernel still holds for it.
     pub fn reset(self) {
         if let Self::Tcp(stream) = &self {
@@ -175,16 +189,10 @@ impl PlainListener {
         }
     }
 
-    /// A Unix socket's peer counts as loopback.
-    pub async fn accept(&mut self) -> (PlainStream, IpAddr) {
+    pub async fn accept(&mut self) -> PlainStream {
         match self {
-            Self::Tcp(listeners) => {
-                let (stream, peer) = listeners.accept().await;
-                (PlainStream::Tcp(stream), peer.ip())
-            }
-            Self::Unix(listener) => {
-                (PlainStream::Unix(listener.accept().await), Ipv4Addr::LOCALHOST.into())
-            }
+            Self::Tcp(listeners) => PlainStream::Tcp(listeners.accept().await.0),
+            Self::Unix(listener) => PlainStream::Unix(listener.accept().await),
         }
     }
 }

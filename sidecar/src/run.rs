@@ -4,23 +4,28 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anchor_protocol::identity::DeviceState;
-use anchor_protocol::{Address, Kind, Refusal};
+use anchor_device::stored::StoredAssociations;
+use anchor_device::{Device, timing};
+use anchor_protocol::identity::{DeviceState, Identity};
+use anchor_protocol::token::Token;
+use anchor_protocol::{Address, Kind};
 use anchor_system::confine::Sandbox;
 use anchor_system::daemon::Context;
 use anchor_system::files::folder_of;
+use anchor_system::gate::handshake_limits;
 use anchor_system::net::Dialer;
 
-use crate::join::{Joiner, TokenFile, check_kind, read_state};
+use crate::SidecarError;
+use crate::controller::Backend;
+use crate::driver::{Driver, Environment};
+use crate::join::TokenFile;
 use crate::metrics::SidecarMetrics;
-use crate::node::Node;
 use crate::state::StateDir;
-use crate::{SidecarError, link};
 
-/// How long channels get to say goodbye.
-const FAREWELL: Duration = Duration::from_millis(50);
-const LAST_WRITE: Duration = Duration::from_secs(5);
+/// How often the gauges that change with time alone are brought up to date.
+const GAUGE_INTERVAL: Duration = Duration::from_millis(500);
 
+/// The settings that both sidecars have.
 #[derive(Clone, Debug)]
 pub struct Config {
     pub state: PathBuf,
@@ -33,12 +38,27 @@ pub struct Config {
     pub dscp: u8,
     /// The longest time between two looks for a recovery parcel.
     pub parcel_interval: Duration,
+    /// How long a channel may go without progress before it is given up.
+    pub dead_peer_timeout: Duration,
+}
+
+impl Config {
+    pub(crate) fn for_device(&self) -> anchor_device::Config {
+        anchor_device::Config {
+            extra_anchors: self.extra_anchors.clone(),
+            parcel_interval: self.parcel_interval,
+            dead_peer_timeout: self.dead_peer_timeout,
+            handshake_limits: handshake_limits(),
+            ..anchor_device::Config::default()
+        }
+    }
 }
 
 /// What a sidecar reads before it confines itself.
 pub(crate) struct Startup {
     dir: StateDir,
     state: DeviceState,
+    associations: Option<StoredAssociations>,
     token: Option<TokenFile>,
 }
 
@@ -48,7 +68,7 @@ impl Startup {
             return Err(SidecarError::NotJoined(config.state.clone()));
         }
         let dir = StateDir::open(&config.state)?;
-        let state = read_state(&dir, config.rejoin && config.join.is_some())?;
+        let state = dir.read_state(config.rejoin && config.join.is_some())?;
         let token = match (&config.join, &state.identity) {
             (None, None) => return Err(SidecarError::NotJoined(config.state.clone())),
             (None, Some(_)) => None,
@@ -57,25 +77,19 @@ impl Startup {
                 Some(TokenFile::read(path)?)
             }
             // A crash can leave the spent token behind, and it must still be erased.
-            (Some(path), Some(identity)) => path.is_file().then(|| TokenFile::read(path).ok()).flatten().filter(|file| {
-                let is_own = file.token.handle == identity.token;
-                if !is_own {
-                    tracing::warn!("the token in {} is ignored, since this is {} already; --rejoin would use it", path.display(), identity.device.name);
-                }
-                is_own
-            }),
+            (Some(path), Some(identity)) => own_spent_token(path, identity),
         };
         match (&token, &state.identity) {
             (Some(file), _) => check_kind("token", file.token.kind, kind)?,
             (None, Some(identity)) => check_kind("state", identity.device.role.kind(), kind)?,
             (None, None) => {}
         }
-        Ok(Self { dir, state, token })
+        Ok(Self { associations: dir.read_associations(), dir, state, token })
     }
 
     pub fn sandbox(&self) -> Sandbox {
         let token: Vec<PathBuf> =
-            self.token.iter().filter_map(TokenFile::path).map(Into::into).collect();
+            self.token.iter().filter_map(|file| file.source.0.clone()).collect();
         Sandbox {
             remove_in: token.iter().map(|path| folder_of(path).into()).collect(),
             write: [vec![self.dir.dir.clone()], token].concat(),
@@ -83,57 +97,87 @@ impl Startup {
         }
     }
 
-    /// Joins if need be, then runs `serve` beside the link until the process is told to stop.
+    /// Joins if need be, then runs `serve` beside the device until the process is told to stop.
     pub async fn run(
         self,
         config: &Config,
+        settings: anchor_device::Config,
         context: Context,
-        serve: impl AsyncFnOnce(Arc<Node>) -> Result<(), SidecarError>,
+        backend: Option<Arc<Backend>>,
+        serve: impl AsyncFnOnce(Arc<Driver>) -> Result<(), SidecarError>,
     ) -> Result<(), SidecarError> {
-        let Self { dir, state, token } = self;
-        let (metrics, dialer) =
-            (SidecarMetrics::new(&context.metrics), Dialer { dscp: config.dscp, source: None });
-        let identity = match (state.identity.clone(), &token) {
-            (Some(identity), file)
-                if file.as_ref().is_none_or(|file| file.token.handle == identity.token) =>
-            {
-                identity
-            }
-            (_, None) => return Err(SidecarError::NotJoined(dir.dir)),
-            (_, Some(file)) => {
-                context.readiness.set(Err("joining".into()));
-                let joiner = Joiner {
-                    dir: &dir,
-                    dialer,
-                    extra_anchors: &config.extra_anchors,
-                    random: &context.random,
-                    refusals: &metrics.refusals,
-                    patience: Duration::MAX,
-                };
-                tokio::select! {
-                    joined = joiner.join(&file.token, state) => joined?,
-                    () = context.stopping() => return Ok(()),
-                }
+        let Self { dir, state, associations, token } = self;
+        let context = Arc::new(context);
+        let environment = Environment {
+            metrics: SidecarMetrics::new(&context.metrics).into(),
+            context: context.clone(),
+            dialer: Dialer { dscp: config.dscp, source: None },
+            disk: Some(dir.into()),
+            backend,
+        };
+        let (token, token_path) = token.map(TokenFile::split).unzip();
+        let driver = start_device(environment, settings, state, associations, token)
+            .ok_or_else(|| SidecarError::NotJoined(config.state.clone()))?;
+        let work = async {
+            driver.joined().await?;
+            // The keys are on disk, and they alone can finish the registration.
+            token_path.into_iter().for_each(|path| path.erase());
+            serve(driver.clone()).await
+        };
+        let keep_gauges = async {
+            loop {
+                tokio::time::sleep(GAUGE_INTERVAL).await;
+                driver.publish_status();
             }
         };
-        // The keys are on disk, and they alone can finish the registration.
-        token.into_iter().for_each(TokenFile::erase);
-        let node = Arc::new(Node::new(identity, config.clone(), context, metrics, dialer));
-        let (stop_saving, stopped) = tokio::sync::oneshot::channel();
-        let saver = tokio::spawn(dir.keep_saved(node.clone(), stopped));
-        let background =
-            [tokio::spawn(link::maintain(node.clone())), tokio::spawn(node.clone().keep_house())];
         let result = tokio::select! {
-            result = serve(node.clone()) => result,
-            () = node.context.stopping() => Ok(()),
+            result = work => result,
+            () = keep_gauges => Ok(()),
+            () = context.stopping() => Ok(()),
         };
-        background.iter().for_each(tokio::task::JoinHandle::abort);
-        node.drop_all_pairs(Refusal::ShuttingDown);
-        tokio::time::sleep(FAREWELL).await;
-        let _ = stop_saving.send(());
-        let _ = tokio::time::timeout(LAST_WRITE, saver).await;
+        let _ = tokio::time::timeout(timing::LAST_SAVE, driver.stop()).await;
+        tokio::time::sleep(timing::LAST_FAREWELL).await;
         result
     }
+}
+
+/// Drives the stored identity, unless there is a token that it did not come from.
+pub(crate) fn start_device(
+    environment: Environment,
+    settings: anchor_device::Config,
+    state: DeviceState,
+    associations: Option<StoredAssociations>,
+    token: Option<Token>,
+) -> Option<Arc<Driver>> {
+    let own_token = state.identity.as_ref().map(|identity| identity.token);
+    Some(match token.filter(|token| Some(token.handle) != own_token) {
+        Some(token) => Driver::start(environment, |randomness, now| {
+            Device::join(settings, token, state, randomness, now)
+        }),
+        None => {
+            let identity = state.identity?;
+            Driver::start(environment, |randomness, now| {
+                Device::start(settings, identity, associations, randomness, now)
+            })
+        }
+    })
+}
+
+fn own_spent_token(path: &Path, identity: &Identity) -> Option<TokenFile> {
+    let file = path.is_file().then(|| TokenFile::read(path).ok())??;
+    if file.token.handle != identity.token {
+        tracing::warn!(
+            "the token in {} is ignored, since this is {} already; --rejoin would use it",
+            path.display(),
+            identity.device.name
+        );
+        return None;
+    }
+    Some(file)
+}
+
+fn check_kind(what: &'static str, found: Kind, wanted: Kind) -> Result<(), SidecarError> {
+    if found == wanted { Ok(()) } else { Err(SidecarError::WrongKind { what, found }) }
 }
 
 fn is_erased(token: &Path) -> bool {

@@ -1,17 +1,19 @@
 //! A sidecar's state directory.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::Mutex;
 use std::time::Duration;
 
+use anchor_crypto::{Digest, Label, digest};
+use anchor_device::SaveOutcome;
+use anchor_device::stored::{Snapshot, StoredAssociations};
 use anchor_protocol::identity::DeviceState;
-use anchor_system::files::{DirLock, FileError, Format, create_private_dir};
+use anchor_system::files::{self, DirLock, FileError, Format, create_private_dir};
 use anchor_system::lock;
-use tokio::sync::oneshot;
 
-use crate::node::Node;
-
-const RETRY: Duration = Duration::from_secs(1);
+/// How long a sidecar that is being replaced has to let go of the directory.
+const LOCK_WAIT: Duration = Duration::from_millis(500);
 
 pub const STATE_FILE: Format = Format {
     magic: b"ANCRSIDE",
@@ -20,58 +22,98 @@ pub const STATE_FILE: Format = Format {
     remedy: "restore any earlier copy of it, or get a token with `anchor device reissue` and start with --join and --rejoin",
 };
 
-fn path_in(dir: &Path) -> PathBuf {
-    dir.join("sidecar.state")
-}
+pub const ASSOCIATIONS_FILE: Format = Format {
+    magic: b"ANCRASSO",
+    version: 1,
+    what: "a sidecar's associations",
+    remedy: "the sidecar makes new ones through the anchor",
+};
+
+const STATE_NAME: &str = "sidecar.state";
+const ASSOCIATIONS_NAME: &str = "associations";
 
 /// Reads the state without disturbing a sidecar that runs on it.
 pub fn read(dir: &Path) -> Result<DeviceState, FileError> {
-    Ok(STATE_FILE.read(&path_in(dir))?.unwrap_or_default())
+    Ok(STATE_FILE.read(&dir.join(STATE_NAME))?.unwrap_or_default())
 }
 
 /// The directory, for this process alone.
-pub(crate) struct StateDir {
+pub struct StateDir {
     pub dir: PathBuf,
+    /// Spares most writes the state file, since only the associations have moved.
+    last_state: Mutex<Option<Digest>>,
     _lock: DirLock,
 }
 
 impl StateDir {
     pub fn open(dir: &Path) -> Result<Self, FileError> {
         create_private_dir(dir)?;
-        Ok(Self { dir: dir.into(), _lock: DirLock::take(dir, Duration::from_millis(500))? })
+        Ok(Self {
+            dir: dir.into(),
+            last_state: Mutex::default(),
+            _lock: DirLock::take(dir, LOCK_WAIT)?,
+        })
     }
 
-    pub fn write(&self, state: &DeviceState) -> Result<(), FileError> {
-        STATE_FILE.write(&path_in(&self.dir), state)
-    }
-
-    /// Writes the identity whenever it has moved on. That only erases old keys: either end can
-    /// catch up, so a full disk stops nothing.
-    pub async fn keep_saved(self, node: Arc<Node>, mut stop: oneshot::Receiver<()>) {
-        let (dir, writable) = (Arc::new(self), &node.metrics.state_writable);
-        loop {
-            let failing = writable.get() == 0;
-            tokio::select! {
-                biased;
-                () = node.unsaved.notified() => {}
-                _ = &mut stop => return,
-                () = tokio::time::sleep(RETRY), if failing => {}
-            }
-            let (dir, state) = (
-                dir.clone(),
-                DeviceState { identity: Some(lock(&node.identity).clone()), claim: None },
-            );
-            let Ok(written) = tokio::task::spawn_blocking(move || dir.write(&state)).await else {
-                return;
-            };
-            match &written {
-                Err(error) if !failing => {
-                    tracing::warn!("an old key stays on disk until this is mended: {error}")
-                }
-                Ok(()) if failing => tracing::info!("the state is saved again"),
-                _ => {}
-            }
-            writable.set(written.is_ok().into());
+    /// A damaged state gives way only to a token that replaces it.
+    pub fn read_state(&self, rejoin: bool) -> Result<DeviceState, FileError> {
+        match read(&self.dir) {
+            Err(FileError::Damaged { .. }) if rejoin => Ok(DeviceState::default()),
+            state => state,
         }
     }
+
+    /// The anchor can make them again, so a file that cannot be read stops nothing.
+    pub fn read_associations(&self) -> Option<StoredAssociations> {
+        let read = ASSOCIATIONS_FILE.read(&self.dir.join(ASSOCIATIONS_NAME));
+        read.inspect_err(|error| tracing::warn!("starting with no association: {error}")).ok()?
+    }
+
+    /// Returns how it went, and the first error.
+    pub fn write(&self, snapshot: &Snapshot) -> (SaveOutcome, Option<FileError>) {
+        let path = self.dir.join(ASSOCIATIONS_NAME);
+        let associations = match &snapshot.associations {
+            // A join that may yet fail leaves the earlier identity whole.
+            None if snapshot.state.claim.is_some() => Ok(()),
+            None => remove(&path),
+            Some(associations) => ASSOCIATIONS_FILE.write(&path, associations),
+        };
+        // Removing needs no space, so even a full disk keeps no ended association or used key.
+        let is_outdated = associations.is_err() && remove(&path).is_err();
+        // The state never gets ahead of associations that are left: see `link_epoch`.
+        let error = if is_outdated {
+            associations
+        } else {
+            associations.and(self.write_state(&snapshot.state))
+        }
+        .err();
+        let outcome = match &error {
+            None => SaveOutcome::Written,
+            Some(_) if is_outdated => SaveOutcome::Failed,
+            Some(_) => SaveOutcome::Incomplete,
+        };
+        (outcome, error)
+    }
+
+    fn write_state(&self, state: &DeviceState) -> Result<(), FileError> {
+        let bytes = STATE_FILE.to_bytes(state);
+        let sum = Some(digest(Label::FileChecksum, &[&bytes]));
+        let mut last = lock(&self.last_state);
+        if *last != sum {
+            *last = None;
+            files::replace(&self.dir.join(STATE_NAME), &bytes)?;
+            *last = sum;
+        }
+        Ok(())
+    }
+}
+
+/// Removes the file for good, if there is one.
+fn remove(path: &Path) -> Result<(), FileError> {
+    if path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+        return Ok(());
+    }
+    let removed = std::fs::remove_file(path);
+    let synced = removed.and_then(|()| std::fs::File::open(files::folder_of(path))?.sync_all());
+    synced.map_err(FileError::io("remove", path))
 }

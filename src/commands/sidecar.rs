@@ -62,6 +62,10 @@ pub struct Common {
     /// The longest time between two looks for a recovery parcel while linked
     #[arg(long, value_name = "DURATION", default_value = "8s", value_parser = parcel_interval)]
     parcel_interval: Duration,
+    /// How long a channel may go without a byte from its peer, or with a local switch or controller
+    /// that reads nothing, before it is ended. Keep it above their own probes
+    #[arg(long, value_name = "DURATION", default_value = "15m", value_parser = dead_peer_timeout)]
+    dead_peer_timeout: Duration,
     #[command(flatten)]
     daemon: Daemon,
 }
@@ -74,10 +78,17 @@ fn one_host(text: &str) -> Result<IpAddr, &'static str> {
 }
 
 fn parcel_interval(text: &str) -> Result<Duration, &'static str> {
-    let sound = |interval: &Duration| {
-        (Duration::from_millis(100)..=Duration::from_secs(86_400)).contains(interval)
-    };
-    humantime::parse_duration(text).ok().filter(sound).ok_or("write a duration from 100ms to 24h")
+    duration_from(text, Duration::from_millis(100)).ok_or("write a duration from 100ms to 24h")
+}
+
+fn dead_peer_timeout(text: &str) -> Result<Duration, &'static str> {
+    duration_from(text, Duration::from_secs(10)).ok_or("write a duration from 10s to 24h")
+}
+
+/// A duration from `least` to a day.
+fn duration_from(text: &str, least: Duration) -> Option<Duration> {
+    let range = least..=Duration::from_secs(86_400);
+    humantime::parse_duration(text).ok().filter(|duration| range.contains(duration))
 }
 
 #[derive(Args, Debug)]
@@ -108,6 +119,7 @@ impl Common {
             allow_remote_plain: self.allow_remote_plain,
             dscp: self.daemon.dscp,
             parcel_interval: self.parcel_interval,
+            dead_peer_timeout: self.dead_peer_timeout,
         }
     }
 }

@@ -5,9 +5,15 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anchor_protocol::{Moment, Refusal};
 
+static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+
 pub fn now() -> Moment {
-    static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
     ORIGIN.elapsed()
+}
+
+/// A moment as tokio's timers take it.
+pub fn instant(moment: Moment) -> tokio::time::Instant {
+    (*ORIGIN + moment).into()
 }
 
 pub fn unix_ms() -> u64 {

@@ -79,10 +79,7 @@ impl Wire {
 
     /// Tells the peer why, if it speaks our protocol, without waiting for it.
     pub fn refuse(self, reason: Refusal) {
-        if !matches!(
-            reason,
-            Refusal::PlainOpenFlow | Refusal::Tls | Refusal::NotAnchor | Refusal::Cut
-        ) {
+        if reason.is_told_to_peer() {
             let _ = self.stream.try_write(&Step::Refused(reason).to_bytes());
         }
     }

@@ -51,7 +51,7 @@ impl Controller {
 
     /// Warns whenever the controller is newly seen to be open to the network. Never returns.
     pub(super) async fn watch_exposure(self: &Arc<Self>) {
-        let gauge = self.node.context.metrics.gauge(
+        let gauge = self.driver.environment.context.metrics.gauge(
             "anchor_controller_exposed",
             "1 while the controller also listens beyond loopback, where its sidecar can be bypassed.",
         );

@@ -2,27 +2,28 @@
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anchor_protocol::device_link::{Answer, Question};
+use anchor_device::timing;
 use anchor_protocol::handshake::{Initiator, service};
 use anchor_protocol::identity::Identity;
 use anchor_protocol::roster::Role;
 use anchor_protocol::{Address, Dpid, Name, Refusal};
 use anchor_system::clock::within;
+use anchor_system::control;
 use anchor_system::net::Dialer;
 use anchor_system::random::Randomness;
 use anchor_system::wire::Wire;
-use anchor_system::{control, lock};
 use minicbor::{Decode, Encode};
 use tokio::task::JoinSet;
 
-use crate::node::Node;
+use crate::driver::{Driver, Environment};
 
-const KNOCK_TIME: Duration = Duration::from_secs(3);
 /// Open vSwitch leaves up to 8 s between two tries.
 const LATELY: Duration = Duration::from_secs(10);
 
+/// How far a sidecar should look.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 #[cbor(index_only)]
 pub enum Request {
@@ -34,6 +35,7 @@ pub enum Request {
     Probe,
 }
 
+/// What a running sidecar knows of itself and of its paths.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Facts {
     #[n(0)]
@@ -62,6 +64,7 @@ pub struct Facts {
 /// An address of the anchor, and why it would give no link.
 pub type Knock = (Address, Option<Refusal>);
 
+/// The facts that depend on the kind of sidecar.
 #[derive(Clone, Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum Side {
@@ -76,6 +79,7 @@ pub enum Side {
     Controller(#[n(0)] Backend),
 }
 
+/// Where bridges can connect.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Listener {
     /// As Open vSwitch spells it.
@@ -116,41 +120,53 @@ pub struct Backend {
 
 /// `None` if no sidecar runs on `state`.
 pub fn ask(state: &Path, request: Request) -> io::Result<Option<Facts>> {
-    control::call(state, &request).map(Some).or_else(|error| match error.kind() {
+    control::call(state, &request).or_else(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => Ok(None),
         _ => Err(error),
     })
 }
 
 /// Why the anchor would grant nothing. The question changes nothing, and shows the link alive.
-pub async fn obstacle(node: &Node) -> Option<Refusal> {
-    let answer = async { node.current_link()?.ask(Question::Recheck(Vec::new())).await };
-    match answer.await {
-        Ok((Answer::Rulings(_), _)) => None,
-        Ok((other, _)) => Some(other.unexpected()),
-        Err(refusal) => lock(&node.obstacle).or(Some(refusal)),
-    }
+pub async fn obstacle(driver: &Arc<Driver>) -> Option<Refusal> {
+    let answer = driver.request(anchor_device::Request::CheckAnchor);
+    tokio::time::timeout(timing::DOCTOR_KNOCK, answer).await.unwrap_or(Err(Refusal::NoLink)).err()
 }
 
-pub async fn gather(node: &Node, request: Request, obstacle: Option<Refusal>, side: Side) -> Facts {
-    let anchors = crate::link::anchors(node, None);
-    let identity = lock(&node.identity).clone();
+/// Tries the whole path to a controller's sidecar.
+pub async fn probe(driver: &Arc<Driver>, controller: Name) -> Result<(), Refusal> {
+    within(
+        timing::DOCTOR_PROBE,
+        driver.request(anchor_device::Request::Associate(Some(controller))),
+    )
+    .await
+}
+
+/// `None` for a device that has not joined.
+pub async fn gather(
+    driver: &Driver,
+    request: Request,
+    obstacle: Option<Refusal>,
+    side: Side,
+) -> Option<Facts> {
+    let Environment { context, metrics, dialer, .. } = &driver.environment;
+    let identity = driver.inspect(|device| device.identity().cloned())?;
+    let anchors = driver.inspect(|device| device.anchors());
     let knocks = if request == Request::Probe && obstacle == Some(Refusal::NoLink) {
-        knock(&anchors, &identity, node.dialer, &node.context.random).await
+        knock(&anchors, &identity, *dialer, &context.random).await
     } else {
         Vec::new()
     };
-    Facts {
+    Some(Facts {
         name: identity.device.name,
         role: identity.device.role,
-        state_writable: node.metrics.state_writable.get() != 0,
+        state_writable: metrics.state_writable.get() != 0,
         anchors,
         obstacle,
         knocks,
-        channels: node.metrics.channels.get() as u32,
-        refusals: node.metrics.refusals.within(LATELY),
+        channels: metrics.channels.get() as u32,
+        refusals: metrics.refusals.within(LATELY),
         side,
-    }
+    })
 }
 
 /// Has each address prove that it holds this device's link key, and hangs up. We send no proof of
@@ -171,7 +187,7 @@ pub async fn knock(
                 let challenge = Wire::dial(&dialer, &address).await?.exchange(&[hello]).await?;
                 initiator.finish(&challenge, &mut copy).map(drop)
             };
-            let fault = within(KNOCK_TIME, proved).await.err();
+            let fault = within(timing::DOCTOR_KNOCK, proved).await.err();
             (place, (address, fault))
         });
     }

@@ -1,0 +1,109 @@
+//! From the plain leg into the channel.
+
+use std::task::{Poll, ready};
+
+use anchor_crypto::Key;
+use anchor_openflow::Messages;
+use anchor_protocol::Refusal;
+use anchor_protocol::frame::{Frame, Sealer};
+
+use super::buffers::{Partial, Scratch, Unwritten};
+use super::host::{Host, Leg};
+use super::inspector::{Inspected, Inspector};
+
+/// The direction that seals.
+pub struct Outbound {
+    pub sealer: Sealer,
+    inspector: Inspector,
+    unread: Partial,
+    pub unwritten: Unwritten,
+    fault: Option<Refusal>,
+    /// Whether the close frame has been sealed.
+    pub is_closed: bool,
+    /// Whether that was because the plain leg ended.
+    pub saw_end: bool,
+    pub carried_data: bool,
+    /// Whether the plain leg has said anything since the last tick.
+    pub just_carried: bool,
+}
+
+impl Outbound {
+    pub fn new(sealer: Sealer, inspector: Inspector, unread: &[u8]) -> Self {
+        Self {
+            sealer,
+            inspector,
+            unread: Partial::new(unread),
+            unwritten: Unwritten::default(),
+            fault: None,
+            is_closed: false,
+            saw_end: false,
+            carried_data: false,
+            just_carried: false,
+        }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.is_closed && self.unwritten.is_empty()
+    }
+
+    /// One step. `Ready(Ok)` means that another may follow at once.
+    #[inline]
+    pub fn poll(
+        &mut self,
+        plain: &mut impl Leg,
+        protected: &mut impl Leg,
+        scratch: &mut Scratch,
+        host: &mut impl Host,
+    ) -> Poll<Result<(), Refusal>> {
+        if let Some(fault) = self.fault {
+            return Poll::Ready(Err(fault));
+        }
+        if !self.unwritten.is_empty() {
+            // After a break, the inbound side delivers what came before it, and names it.
+            self.is_closed |= ready!(self.unwritten.poll_write(protected, usize::MAX)) == 0;
+            return Poll::Ready(Ok(()));
+        }
+        if self.is_closed {
+            return Poll::Pending;
+        }
+        let is_open = ready!(self.unread.poll_read(plain, scratch, |input, output| {
+            let Inspected { sound, rest, fault } = self.inspector.inspect(input, host);
+            self.inspector.flush(host);
+            self.fault = fault;
+            let messages = Messages::new(sound).map_while(Result::ok);
+            self.sealer.seal_run(sound, messages.map(|message| message.bytes()), output);
+            if !output.is_empty() {
+                self.carried_data = true;
+                self.just_carried = true;
+            }
+            self.unwritten.write_or_keep(protected, output);
+            let length = |&[_, _, high, low]: &[u8; 4]| u16::from_be_bytes([high, low]).into();
+            (sound.len(), rest.first_chunk().map(length))
+        }));
+        if !is_open {
+            self.saw_end = true;
+            self.close(None);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    pub fn send(&mut self, frame: Frame<'_>) {
+        self.queue(|sealer, out| sealer.seal(frame, out));
+    }
+
+    pub fn reseed(&mut self, fresh: &Key) {
+        self.queue(|sealer, out| sealer.reseed(fresh, out));
+    }
+
+    pub fn close(&mut self, reason: Option<Refusal>) {
+        if !std::mem::replace(&mut self.is_closed, true) {
+            self.send(Frame::Close(reason));
+        }
+    }
+
+    fn queue(&mut self, seal: impl FnOnce(&mut Sealer, &mut Vec<u8>)) {
+        let mut frame = Vec::new();
+        seal(&mut self.sealer, &mut frame);
+        self.unwritten.push(&frame);
+    }
+}

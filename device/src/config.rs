@@ -1,0 +1,61 @@
+//! The operator's settings that a device's decisions depend on.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anchor_protocol::Address;
+use anchor_protocol::gate::Limits;
+
+use crate::timing;
+
+/// A device's settings. The default is that of a sidecar started with no flags.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Tried before the addresses that the device has learnt.
+    pub extra_anchors: Vec<Address>,
+    /// The longest time between two looks for a recovery parcel.
+    pub parcel_interval: Duration,
+    /// How long a channel may go without progress before it is given up.
+    pub dead_peer_timeout: Duration,
+    /// How long a join waits for an anchor that cannot be reached.
+    pub join_timeout: Duration,
+    /// How many connections may wait to prove themselves.
+    pub handshake_limits: Limits,
+    /// For a switch: if any, the only sources from which a bridge may connect over TCP.
+    pub allow_from: Vec<IpAddr>,
+    /// For a controller: whether each connection to it begins with a PROXY header.
+    pub proxy_protocol: bool,
+    /// For a controller: where it listens, for the log.
+    pub controller_address: String,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            extra_anchors: Vec::new(),
+            parcel_interval: timing::PARCEL_INTERVAL,
+            dead_peer_timeout: timing::DEAD_PEER,
+            join_timeout: Duration::MAX,
+            handshake_limits: Limits::for_descriptors(u64::MAX),
+            allow_from: Vec::new(),
+            proxy_protocol: false,
+            controller_address: "the controller".into(),
+        }
+    }
+}
+
+impl Config {
+    /// The extra anchors and then `known`, each once.
+    pub(crate) fn anchors<'a>(
+        &'a self,
+        known: impl IntoIterator<Item = &'a Address>,
+    ) -> Vec<Address> {
+        let mut addresses = Vec::new();
+        for address in self.extra_anchors.iter().chain(known) {
+            if !addresses.contains(address) {
+                addresses.push(address.clone());
+            }
+        }
+        addresses
+    }
+}

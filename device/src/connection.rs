@@ -1,0 +1,143 @@
+//! What a device holds for a connection until its handshake is over.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anchor_protocol::link::LinkCodec;
+use anchor_protocol::step::{MAX_FROM_RESPONDER, Step};
+use anchor_protocol::{Address, Moment, Refusal};
+use bytes::{Buf, Bytes, BytesMut};
+
+use crate::id::{ConnectionId, Purpose};
+use crate::interface::{Action, Target};
+use crate::io::{Fault, Input, Io, Timer};
+use crate::timing::{self, RoundTrip};
+
+/// Past this, what a connection sends ahead of its channel waits in the kernel.
+const MAX_UNREAD: usize = 32 * 1024;
+
+/// Bytes that have arrived on a connection and have not been used yet.
+#[derive(Default)]
+pub struct Unread(BytesMut);
+
+impl Unread {
+    pub fn extend(&mut self, io: &mut Io, id: ConnectionId, bytes: &[u8]) {
+        self.0.extend_from_slice(bytes);
+        if self.0.len() >= MAX_UNREAD {
+            io.act(Action::StopReading(id));
+        }
+    }
+
+    /// Takes the next step of a handshake, if all of it is here.
+    pub fn next_step(&mut self, limit: usize) -> Result<Option<Step>, Refusal> {
+        let Some((step, len)) = Step::parse(&self.0, limit)? else { return Ok(None) };
+        self.0.advance(len);
+        Ok(Some(step))
+    }
+
+    pub fn bytes(&mut self) -> &mut BytesMut {
+        &mut self.0
+    }
+}
+
+/// Sends what a link has queued.
+pub fn flush(io: &mut Io, id: ConnectionId, codec: &mut LinkCodec) {
+    let bytes = Bytes::copy_from_slice(codec.outgoing());
+    codec.mark_sent(bytes.len());
+    io.act(Action::Send(id, bytes));
+}
+
+/// A connection to an anchor, on which one step is sent and one is expected back.
+pub struct Dial<T> {
+    pub address: Address,
+    pub round_trip: RoundTrip,
+    pub unread: Unread,
+    /// What the caller needs for the answer. It is set once the connection is made.
+    pub sent: Option<T>,
+    progressed: Moment,
+}
+
+/// How a dial has ended: with the anchor's answer, or with none.
+pub struct Finished<T> {
+    pub dial: Dial<T>,
+    pub answer: Result<Step, Fault>,
+}
+
+/// Dials that run side by side, at most two to an address.
+pub struct Dials<T> {
+    purpose: Purpose,
+    by_id: BTreeMap<ConnectionId, Dial<T>>,
+}
+
+impl<T> Dials<T> {
+    pub fn new(purpose: Purpose) -> Self {
+        Self { purpose, by_id: BTreeMap::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.by_id.is_empty()
+    }
+
+    /// Dials `address`, unless an earlier dial to it is still moving.
+    ///
+    /// Of those that have stalled the oldest is kept, since on a slow path it will finish first.
+    /// A new one joins it, since on a path that has come back TCP may not retry for a long time.
+    pub fn start(&mut self, io: &mut Io, address: &Address, least_stall: Duration) {
+        let earlier: Vec<_> = self.by_id.iter().filter(|(_, it)| it.address == *address).collect();
+        if earlier.iter().any(|(_, it)| io.now < it.progressed + it.round_trip.stall(least_stall)) {
+            return;
+        }
+        if let Some(&(&second, _)) = earlier.get(1) {
+            self.by_id.remove(&second);
+            io.close(second);
+        }
+        let id = io.new_connection(self.purpose);
+        io.dial(id, Target::Network(address.clone()));
+        io.set_after(Timer::Connection(id), timing::HANDSHAKE_STAGE);
+        let dial = Dial {
+            address: address.clone(),
+            round_trip: RoundTrip::default(),
+            unread: Unread::default(),
+            sent: None,
+            progressed: io.now,
+        };
+        self.by_id.insert(id, dial);
+    }
+
+    /// Sends `first()` once connected. When a dial is over, its connection is the caller's to close.
+    pub fn handle(
+        &mut self,
+        io: &mut Io,
+        id: ConnectionId,
+        input: Input<'_>,
+        first: impl FnOnce(&Io) -> (T, Step),
+    ) -> Option<Finished<T>> {
+        let dial = self.by_id.get_mut(&id)?;
+        let answer = match input {
+            Input::Connected(_) => {
+                let (sent, step) = first(io);
+                dial.sent = Some(sent);
+                dial.round_trip.observe(io.now - dial.progressed);
+                dial.progressed = io.now;
+                io.send_steps(id, &[step]);
+                io.set_after(Timer::Connection(id), timing::HANDSHAKE_STAGE);
+                return None;
+            }
+            Input::Received(bytes) => {
+                dial.unread.extend(io, id, bytes);
+                let step = dial.unread.next_step(MAX_FROM_RESPONDER).transpose()?;
+                // The dial's own time may have been a resolver's, or a lost SYN's.
+                dial.round_trip = RoundTrip::default();
+                dial.round_trip.observe(io.now - dial.progressed);
+                step.map_err(Fault::from)
+            }
+            Input::Closed(cause) => Err(Fault::closed(dial.sent.is_some(), cause)),
+            Input::Timer => Err(Refusal::Timeout.into()),
+        };
+        self.by_id.remove(&id).map(|dial| Finished { dial, answer })
+    }
+
+    pub fn close_all(&mut self, io: &mut Io) {
+        std::mem::take(&mut self.by_id).into_keys().for_each(|id| io.close(id));
+    }
+}

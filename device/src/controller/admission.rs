@@ -1,0 +1,144 @@
+//! The controller's side of association, and of a channel's handshake.
+
+use anchor_protocol::association::{AwaitingConfirm, Request, Subject};
+use anchor_protocol::device_link::{Answer, Question};
+use anchor_protocol::handshake::{Hello, Responder, service};
+use anchor_protocol::step::Step;
+use anchor_protocol::ticket::TicketVerifier;
+use anchor_protocol::{EnrolmentId, Features, Nonce, Refusal};
+
+use crate::id::ConnectionId;
+use crate::pairs::PairsVersion;
+use crate::shared::{AnswerResult, Asker, Frames, Granted, Notice, Shared};
+
+/// What a connection that has proved nothing yet waits for.
+#[derive(Default)]
+pub enum Admission {
+    /// A request for an association, or the hello of one that exists.
+    #[default]
+    FirstStep,
+    /// Step 5 of association, from the anchor. The nonce is x_c.
+    Issue(Box<Request>, Nonce),
+    /// Step 8.
+    Confirm(Box<AwaitingConfirm>, Subject, PairsVersion),
+    /// The hello behind step 8. Refusing with it unread would reset the connection, and lose the
+    /// reason.
+    Hello(Box<Granted>),
+    /// The anchor's word on an association that has missed a recheck.
+    Ruling(Box<Granted>, Box<Hello>),
+    Proof(Box<Responder>, Box<Hello>),
+}
+
+/// Where a step has led.
+pub enum Outcome {
+    Waiting(Admission),
+    Proved(Proved),
+}
+
+/// A connection that has proved an association.
+pub struct Proved {
+    pub switch: EnrolmentId,
+    pub frames: Box<Frames>,
+    /// False for a renewal, which carries nothing.
+    pub wants_openflow: bool,
+}
+
+impl Admission {
+    /// `tickets` is absent while there is no link.
+    pub fn step(
+        self,
+        shared: &mut Shared,
+        id: ConnectionId,
+        step: Step,
+        tickets: Option<&mut TicketVerifier>,
+    ) -> Result<Outcome, Refusal> {
+        let now = shared.io.now;
+        let next = match (self, step) {
+            (Self::FirstStep, Step::Request(request)) => {
+                tickets.ok_or(Refusal::ControllerOffline)?.admit(&request)?;
+                let x_c = Nonce::random(&mut shared.io.prg());
+                shared.notify(Notice::Ask(
+                    Asker::Connection(id),
+                    Question::Aid(request.clone(), x_c),
+                ));
+                Self::Issue(request.into(), x_c)
+            }
+            (Self::FirstStep, step) => challenge(shared, id, hello_of(step)?)?,
+            (Self::Confirm(awaiting, subject, version), step) => {
+                let association = awaiting.finish(&step, now)?;
+                Self::Hello(Granted { association, subject, version }.into())
+            }
+            (Self::Hello(granted), step) => install(shared, id, granted, hello_of(step)?)?,
+            (Self::Proof(responder, hello), step) => {
+                let (switch, key) = shared.pairs.key(hello.handle, now)?;
+                let session = responder.finish(&step, key)?;
+                shared.pairs.retire_before(switch, hello.handle);
+                return Ok(Outcome::Proved(Proved {
+                    switch,
+                    frames: shared.add_channel(id, switch, session)?,
+                    wants_openflow: hello.service == service::OPENFLOW,
+                }));
+            }
+            (Self::Issue(..) | Self::Ruling(..), _) => return Err(Refusal::Malformed),
+        };
+        Ok(Outcome::Waiting(next))
+    }
+
+    pub fn answer(
+        self,
+        shared: &mut Shared,
+        id: ConnectionId,
+        answer: AnswerResult,
+    ) -> Result<Outcome, Refusal> {
+        let next = match self {
+            Self::Issue(request, x_c) => {
+                let (answer, version) = answer.map_err(|_| Refusal::ControllerOffline)?;
+                let Answer::Issued(issued) = answer else { return Err(answer.unexpected()) };
+                let (awaiting, grant) =
+                    AwaitingConfirm::grant(&request, x_c, issued, &mut shared.io.prg())?;
+                shared.io.send_steps(id, &[grant]);
+                Self::Confirm(awaiting.into(), request.subject, version)
+            }
+            Self::Ruling(mut granted, hello) => {
+                granted.confirm(answer)?;
+                install(shared, id, granted, hello)?
+            }
+            _ => return Err(Refusal::Malformed),
+        };
+        Ok(Outcome::Waiting(next))
+    }
+}
+
+fn hello_of(step: Step) -> Result<Box<Hello>, Refusal> {
+    match step {
+        Step::Hello(hello) if [service::OPENFLOW, service::RENEW].contains(&&*hello.service) => {
+            Ok(hello.into())
+        }
+        Step::Hello(_) | Step::Fetch(_) => Err(Refusal::WrongService),
+        _ => Err(Refusal::Malformed),
+    }
+}
+
+fn install(
+    shared: &mut Shared,
+    id: ConnectionId,
+    granted: Box<Granted>,
+    hello: Box<Hello>,
+) -> Result<Admission, Refusal> {
+    match shared.install(granted, id)? {
+        Some(granted) => Ok(Admission::Ruling(granted, hello)),
+        None => challenge(shared, id, hello),
+    }
+}
+
+fn challenge(
+    shared: &mut Shared,
+    id: ConnectionId,
+    hello: Box<Hello>,
+) -> Result<Admission, Refusal> {
+    let (_, key) = shared.pairs.key(hello.handle, shared.io.now)?;
+    let (responder, challenge) =
+        Responder::answer_with(Features::QUIET, &hello, key, &mut shared.io.prg())?;
+    shared.io.send_steps(id, &[challenge]);
+    Ok(Admission::Proof(responder.into(), hello))
+}

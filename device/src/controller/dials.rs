@@ -1,0 +1,92 @@
+//! Dialling the controller itself, for channels that have proved their association.
+//!
+//! The controller's health is judged by these dials alone, since a probe would be a connection
+//! that no switch had earned.
+
+use std::collections::BTreeMap;
+
+use anchor_protocol::{EnrolmentId, Moment};
+
+use crate::id::{ConnectionId, Purpose};
+use crate::interface::Target;
+use crate::io::{Io, Timer};
+use crate::shared::Shared;
+use crate::timing;
+
+/// Connections that the controller may not have accepted yet. POX listens with a backlog of 16.
+const MAX_DIALS: usize = 12;
+
+/// The channels that wait for a connection to the controller. Switches take turns, so that one
+/// with many channels delays no other by more than a dial.
+#[derive(Default)]
+pub struct Dials {
+    /// By turn. A switch has at most one channel in each.
+    queue: BTreeMap<(u64, ConnectionId), EnrolmentId>,
+    /// The last turn taken by each switch that has a channel in the queue.
+    last_turns: BTreeMap<EnrolmentId, u64>,
+    turn: u64,
+    /// The channel behind each plain connection that holds a place.
+    places: BTreeMap<ConnectionId, ConnectionId>,
+}
+
+impl Dials {
+    /// Returns the channel's turn, with which it can leave the queue.
+    pub fn push(&mut self, io: &mut Io, channel: ConnectionId, switch: EnrolmentId) -> u64 {
+        let turn =
+            *self.last_turns.entry(switch).and_modify(|last| *last += 1).or_insert(self.turn + 1);
+        self.queue.insert((turn, channel), switch);
+        self.dial_next(io);
+        turn
+    }
+
+    /// Gives up a channel's place in the queue, or its dial.
+    pub fn abandon(&mut self, io: &mut Io, channel: ConnectionId, turn: u64) {
+        self.dequeue(turn, channel);
+        if let Some((&plain, _)) = self.places.iter().find(|(_, own)| **own == channel) {
+            io.close(plain);
+            self.release(io, plain);
+        }
+    }
+
+    pub fn channel_of(&self, plain: ConnectionId) -> Option<ConnectionId> {
+        self.places.get(&plain).copied()
+    }
+
+    /// The controller has accepted this connection, or it is gone.
+    pub fn release(&mut self, io: &mut Io, plain: ConnectionId) {
+        if self.places.remove(&plain).is_some() {
+            io.cancel(Timer::Connection(plain));
+            self.dial_next(io);
+        }
+    }
+
+    fn dial_next(&mut self, io: &mut Io) {
+        while self.places.len() < MAX_DIALS
+            && let Some(&(turn, channel)) = self.queue.keys().next()
+        {
+            self.dequeue(turn, channel);
+            self.turn = turn;
+            let plain = io.new_connection(Purpose::Plain);
+            self.places.insert(plain, channel);
+            io.dial(plain, Target::Controller);
+            io.set_after(Timer::Connection(plain), timing::CONTROLLER_STALL);
+        }
+    }
+
+    fn dequeue(&mut self, turn: u64, channel: ConnectionId) {
+        if let Some(switch) = self.queue.remove(&(turn, channel))
+            && self.last_turns.get(&switch) == Some(&turn)
+        {
+            self.last_turns.remove(&switch);
+        }
+    }
+}
+
+/// Notes how a dial went, for the heartbeats.
+pub fn note_health(shared: &mut Shared, is_up: bool) {
+    let now = shared.io.now;
+    if is_up != (now >= shared.down_until) {
+        shared.heartbeat_soon();
+    }
+    shared.down_until = if is_up { Moment::ZERO } else { now + timing::CONTROLLER_DOWN };
+}

@@ -1,0 +1,272 @@
+//! The controller's sidecar: it lets through only switches that prove an association.
+
+mod admission;
+mod datapaths;
+mod dials;
+mod proxy;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use anchor_protocol::device_link::ToAnchor;
+use anchor_protocol::frame::Frame;
+use anchor_protocol::gate::{Place, WaitingRoom};
+use anchor_protocol::step::{MAX_FROM_INITIATOR, Step};
+use anchor_protocol::ticket::TicketVerifier;
+use anchor_protocol::{EnrolmentId, Moment, Refusal};
+
+use self::admission::{Admission, Outcome, Proved};
+use self::datapaths::Datapaths;
+use self::dials::{Dials, note_health};
+use crate::channel::{ChannelEvent, Claim, Handover, Verdict};
+use crate::connection::Unread;
+use crate::id::{ConnectionId, Purpose};
+use crate::interface::{Action, Origin};
+use crate::io::{Fault, Input, Timer};
+use crate::pairs::channel_limit;
+use crate::shared::{Asker, Frames, Notice, Shared};
+use crate::timing;
+
+/// The connections from switches' sidecars, until each becomes a channel.
+pub struct Controller {
+    connections: BTreeMap<ConnectionId, Connection>,
+    unproved: WaitingRoom<ConnectionId>,
+    tickets: Option<TicketVerifier>,
+    dials: Dials,
+    datapaths: Datapaths,
+    /// For each channel, how to find it in the controller's own log.
+    routes: BTreeMap<ConnectionId, String>,
+}
+
+struct Connection {
+    peer: SocketAddr,
+    local: SocketAddr,
+    accepted: Moment,
+    unread: Unread,
+    stage: Stage,
+}
+
+enum Stage {
+    Unproved(Admission, Place),
+    /// It waits for a connection to the controller, in this turn of the queue.
+    Proved(Box<Frames>, u64),
+}
+
+impl Controller {
+    pub fn new(shared: &Shared) -> Self {
+        Self {
+            connections: BTreeMap::new(),
+            unproved: WaitingRoom::new(shared.config.handshake_limits),
+            tickets: None,
+            dials: Dials::default(),
+            datapaths: Datapaths::default(),
+            routes: BTreeMap::new(),
+        }
+    }
+
+    pub fn accept(&mut self, shared: &mut Shared, id: ConnectionId, origin: Origin) {
+        let Origin::Tcp { peer, local } = origin else { return shared.io.close(id) };
+        let (place, displaced) = self.unproved.enter(peer.ip(), id);
+        if let Some(displaced) = displaced {
+            self.refuse(shared, displaced, Refusal::Overloaded.into());
+        }
+        let stage = Stage::Unproved(Admission::FirstStep, place);
+        let connection =
+            Connection { peer, local, accepted: shared.io.now, unread: Unread::default(), stage };
+        self.connections.insert(id, connection);
+        shared.io.set_after(Timer::Connection(id), timing::HANDSHAKE_STAGE);
+    }
+
+    pub fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
+        if id.purpose == Purpose::Plain {
+            return self.handle_dial(shared, id, input);
+        }
+        let Some(connection) = self.connections.get_mut(&id) else { return };
+        let result = match (input, &connection.stage) {
+            (Input::Connected(_), _) => Ok(()),
+            (Input::Closed(cause), _) => Err(Fault::closed(true, cause)),
+            (Input::Timer, Stage::Unproved(..)) => Err(Refusal::Timeout.into()),
+            (Input::Timer, Stage::Proved(..)) => Err(Refusal::ControllerDown.into()),
+            (Input::Received(bytes), _) => {
+                connection.unread.extend(&mut shared.io, id, bytes);
+                self.read_steps(shared, id).map_err(Fault::from)
+            }
+        };
+        result.unwrap_or_else(|fault| self.refuse(shared, id, fault));
+    }
+
+    pub fn notice(&mut self, shared: &mut Shared, notice: Notice) {
+        match notice {
+            Notice::Linked(key) => {
+                self.tickets = Some(TicketVerifier::new(key, shared.identity.device.enrolment));
+            }
+            Notice::Unlinked => self.tickets = None,
+            Notice::Withdrawn(id, reason) => self.refuse(shared, id, reason.into()),
+            Notice::Answer(Asker::Connection(id), answer) => {
+                let Some(Stage::Unproved(admission, _)) =
+                    self.connections.get_mut(&id).map(|connection| &mut connection.stage)
+                else {
+                    return;
+                };
+                match std::mem::take(admission).answer(shared, id, answer) {
+                    Ok(outcome) => self.advance(shared, id, outcome),
+                    Err(refusal) => self.refuse(shared, id, refusal.into()),
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Invariant 3: a switch can claim only the datapath IDs registered to it.
+    pub fn claim(
+        &mut self,
+        shared: &mut Shared,
+        id: ConnectionId,
+        claim: Claim,
+    ) -> Result<Verdict, Refusal> {
+        let switch = &shared.channels.get(&id).ok_or(Refusal::Cut)?.peer;
+        let pair = shared.pairs.get(switch.enrolment);
+        if !pair.is_some_and(|pair| pair.terms.dpids.contains(claim.dpid)) {
+            shared.notify(Notice::Tell(ToAnchor::ForeignDpid(switch.enrolment, claim.dpid)));
+            return Err(Refusal::ForeignDpid);
+        }
+        let route = self.routes.get(&id).map_or("", String::as_str);
+        tracing::info!("datapath {} of {}, {route}", claim.dpid, switch.name);
+        Ok(self.datapaths.claim(shared, id, claim))
+    }
+
+    pub fn channel_event(&mut self, shared: &mut Shared, id: ConnectionId, event: &ChannelEvent) {
+        if let ChannelEvent::LocalSpoke | ChannelEvent::Ended(..) = event
+            && let Some(plain) = shared.channels.get(&id).and_then(|record| record.plain)
+        {
+            self.dials.release(&mut shared.io, plain);
+        }
+        if let ChannelEvent::Ended(..) = event {
+            self.routes.remove(&id);
+            self.datapaths.release(shared, id);
+        }
+    }
+
+    fn read_steps(&mut self, shared: &mut Shared, id: ConnectionId) -> Result<(), Refusal> {
+        while let Some(Connection { unread, stage: Stage::Unproved(admission, _), .. }) =
+            self.connections.get_mut(&id)
+            && let Some(step) = unread.next_step(MAX_FROM_INITIATOR)?
+        {
+            let outcome =
+                std::mem::take(admission).step(shared, id, step, self.tickets.as_mut())?;
+            self.advance(shared, id, outcome);
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, shared: &mut Shared, id: ConnectionId, outcome: Outcome) {
+        let Some(connection) = self.connections.get_mut(&id) else { return };
+        let Stage::Unproved(admission, place) = &mut connection.stage else { return };
+        shared.io.set_after(Timer::Connection(id), timing::HANDSHAKE_STAGE);
+        let Proved { switch, mut frames, wants_openflow } = match outcome {
+            Outcome::Waiting(next) => return *admission = next,
+            Outcome::Proved(proved) => proved,
+        };
+        self.unproved.leave(*place);
+        if !wants_openflow {
+            self.connections.remove(&id);
+            shared.remove_channel(id);
+            return close_with(shared, id, &mut frames, Frame::Accept);
+        }
+        // The controller hears of nothing until the switch has proved its association.
+        connection.stage = Stage::Proved(frames, self.dials.push(&mut shared.io, id, switch));
+        keep_to_limit(shared, switch);
+    }
+
+    fn handle_dial(&mut self, shared: &mut Shared, plain: ConnectionId, input: Input<'_>) {
+        let Some(id) = self.dials.channel_of(plain) else { return };
+        match input {
+            Input::Connected(origin) => {
+                note_health(shared, true);
+                self.open_channel(shared, id, plain, origin);
+            }
+            Input::Closed(cause) => {
+                note_health(shared, false);
+                self.refuse(shared, id, Fault { reason: Refusal::ControllerDown, cause });
+            }
+            // The dial goes on, since a busy controller may yet take it.
+            Input::Timer if self.connections.contains_key(&id) => note_health(shared, false),
+            Input::Timer => self.dials.release(&mut shared.io, plain),
+            Input::Received(_) => {}
+        }
+    }
+
+    fn open_channel(
+        &mut self,
+        shared: &mut Shared,
+        id: ConnectionId,
+        plain: ConnectionId,
+        origin: Option<SocketAddr>,
+    ) {
+        let Some(Connection { peer, local, accepted, mut unread, stage: Stage::Proved(frames, _) }) =
+            self.connections.remove(&id)
+        else {
+            return;
+        };
+        let preface = shared.config.proxy_protocol.then(|| proxy::header(peer, local));
+        let handover = Handover {
+            from_peer: unread.bytes().split(),
+            preface: preface.unwrap_or_default(),
+            ..Handover::default()
+        };
+        shared.relay(id, plain, *frames, handover, shared.io.now - accepted);
+        shared.io.set_after(Timer::Connection(plain), timing::CONTROLLER_SPEAKS);
+        let origin = match origin {
+            Some(address) => format!("from {address}"),
+            None => format!("at {}", shared.config.controller_address),
+        };
+        self.routes.insert(id, format!("from {peer}, reaches the controller {origin}"));
+    }
+
+    fn refuse(&mut self, shared: &mut Shared, id: ConnectionId, fault: Fault) {
+        let Some(Connection { peer, stage, .. }) = self.connections.remove(&id) else { return };
+        let record = shared.remove_channel(id);
+        let reason = fault.reason;
+        let what = match stage {
+            Stage::Unproved(_, place) => {
+                self.unproved.leave(place);
+                if reason.is_told_to_peer() {
+                    shared.io.send_steps(id, &[Step::Refused(reason)]);
+                }
+                shared.io.close(id);
+                format!("refused a connection from {peer}")
+            }
+            Stage::Proved(mut frames, turn) => {
+                self.dials.abandon(&mut shared.io, id, turn);
+                close_with(shared, id, &mut frames, Frame::Close(Some(reason)));
+                let switch = record.map_or(peer.to_string(), |record| record.peer.name.to_string());
+                format!("refused a channel from {switch} to {}", shared.config.controller_address)
+            }
+        };
+        // A port probe is no refusal, and nor is a switch that has found another controller.
+        if reason != Refusal::Cut {
+            shared.io.refused(fault, what);
+        }
+    }
+}
+
+/// Sends a connection its first and only frame.
+fn close_with(shared: &mut Shared, id: ConnectionId, frames: &mut Frames, frame: Frame<'_>) {
+    let mut bytes = Vec::new();
+    frames.sealer.seal(frame, &mut bytes);
+    shared.io.act(Action::Send(id, bytes.into()));
+    shared.io.close(id);
+}
+
+/// Past a switch's limit, its oldest channel with no datapath makes way. Refusing the newest would
+/// let those that died in an outage keep the switch out until the last bound.
+fn keep_to_limit(shared: &mut Shared, switch: EnrolmentId) {
+    let Some(pair) = shared.pairs.get(switch) else { return };
+    let is_unnamed =
+        |id: &&ConnectionId| shared.channels.get(id).is_some_and(|it| it.claims.is_empty());
+    if pair.channels.len() > channel_limit(&pair.terms.dpids)
+        && let Some(&oldest) = pair.channels.iter().find(is_unnamed)
+    {
+        shared.withdraw(oldest, Refusal::Overloaded);
+    }
+}

@@ -1,0 +1,47 @@
+//! Every decision of both sidecars, as a state machine with no sockets, files or clock.
+//!
+//! A driver gives a [`Device`] each [`Event`] with the time, carries out the [`Action`]s that it
+//! hands back, and wakes it at its deadline. The sidecar drives it with tokio, and the simulation
+//! in virtual time.
+//!
+//! Once a handshake is complete, the device hands over a [`Channel`]: a small machine of its own,
+//! which relays one OpenFlow connection without a trip through the device for each message.
+//!
+//! | Module | Decides |
+//! |---|---|
+//! | `join` | how a token becomes an identity |
+//! | `link` | which anchor to talk to, what to tell it, and when to look for recovery parcels |
+//! | `pairs` | which associations stand, and which channels they carry |
+//! | `store` | when to write to disk; [`stored`] is what |
+//! | `switch` | which controller a bridge gets, and when to renew a lease |
+//! | `controller` | which connections reach the controller |
+//! | [`channel`] | what passes through a channel, and when it is dead |
+//! | [`timing`] | every wait, with its reason |
+
+pub mod channel;
+mod config;
+mod connection;
+mod controller;
+mod device;
+mod id;
+mod interface;
+mod io;
+mod join;
+mod link;
+mod pairs;
+mod running;
+mod shared;
+mod store;
+pub mod stored;
+mod switch;
+pub mod timing;
+
+pub use channel::Channel;
+pub use config::Config;
+pub use device::Device;
+pub use id::ConnectionId;
+pub use interface::{
+    Action, Event, Origin, Report, Request, RequestId, SaveOutcome, Status, Target,
+};
+pub use io::{Now, Randomness};
+pub use pairs::Pair;

@@ -1,0 +1,154 @@
+//! Finding the anchor that serves, among its addresses, for a link or a token's claim.
+
+use std::collections::VecDeque;
+
+use anchor_crypto::Ratchet;
+use anchor_protocol::handshake::Initiator;
+use anchor_protocol::link::LinkCodec;
+use anchor_protocol::{Address, Handle, Refusal};
+
+use crate::connection::{Dials, Finished};
+use crate::id::{ConnectionId, Purpose};
+use crate::io::{Fault, Input, Io, Timer};
+use crate::timing::{self, Backoff, RoundTrip};
+
+/// Goes through the addresses in rounds. Each is dialled when the last has failed or stalled, and
+/// the first to prove the key wins.
+pub struct Finder {
+    service: &'static str,
+    /// The longest message that the anchor may send afterwards.
+    message_limit: usize,
+    dials: Dials<Initiator>,
+    addresses: Vec<Address>,
+    /// What is left of this round.
+    untried: VecDeque<Address>,
+    /// This round's failures. They matter only if the round finds nothing.
+    failures: Vec<(Address, Fault)>,
+    is_pausing: bool,
+    pub backoff: Backoff,
+}
+
+/// What a search has come to.
+pub enum Found {
+    Anchor(Box<Proved>),
+    /// A round is over, and the next will follow.
+    Nothing(Vec<(Address, Fault)>),
+}
+
+/// A connection on which the anchor has proved the key, and has been sent our proof.
+pub struct Proved {
+    pub id: ConnectionId,
+    pub address: Address,
+    pub codec: LinkCodec,
+    pub round_trip: RoundTrip,
+}
+
+impl Finder {
+    pub fn new(purpose: Purpose, service: &'static str, message_limit: usize) -> Self {
+        Self {
+            service,
+            message_limit,
+            dials: Dials::new(purpose),
+            addresses: Vec::new(),
+            untried: VecDeque::new(),
+            failures: Vec::new(),
+            is_pausing: false,
+            backoff: Backoff::default(),
+        }
+    }
+
+    pub fn is_searching(&self) -> bool {
+        !self.addresses.is_empty()
+    }
+
+    /// Searches until an anchor is found or `stop` is called. Dials under way go on.
+    pub fn search(&mut self, io: &mut Io, addresses: Vec<Address>) {
+        self.addresses = addresses;
+        self.start_round(io);
+    }
+
+    /// The same after a pause, for when the last anchor found has just failed.
+    pub fn search_later(&mut self, io: &mut Io, addresses: Vec<Address>) {
+        self.addresses = addresses;
+        self.pause(io);
+    }
+
+    pub fn stop(&mut self, io: &mut Io) {
+        self.addresses.clear();
+        self.failures.clear();
+        self.dials.close_all(io);
+        io.cancel(Timer::NextAnchor);
+    }
+
+    /// `Timer::NextAnchor` has fired.
+    pub fn next_anchor(&mut self, io: &mut Io) -> Option<Found> {
+        if self.is_pausing {
+            self.start_round(io);
+        } else if self.untried.is_empty() {
+            self.pause(io);
+            return Some(Found::Nothing(std::mem::take(&mut self.failures)));
+        } else {
+            self.dial_next(io);
+        }
+        None
+    }
+
+    /// `key` moves past an epoch only when an anchor has proved it.
+    pub fn handle(
+        &mut self,
+        io: &mut Io,
+        id: ConnectionId,
+        input: Input<'_>,
+        handle: Handle,
+        key: &mut Ratchet,
+    ) -> Option<Found> {
+        let hello = |io: &Io| Initiator::start(self.service, handle, key, &mut io.prg());
+        let Finished { mut dial, answer } = self.dials.handle(io, id, input, hello)?;
+        let finished = answer.and_then(|challenge| {
+            let initiator = dial.sent.take().ok_or(Refusal::Malformed)?;
+            // An anchor says nothing more until it has our proof.
+            if !dial.unread.bytes().is_empty() {
+                return Err(Refusal::Malformed.into());
+            }
+            Ok(initiator.finish(&challenge, key)?)
+        });
+        match finished {
+            Ok((session, proof)) => {
+                // A second proof of one epoch would look to the anchor like a copy of this device.
+                self.stop(io);
+                io.send_steps(id, &[proof]);
+                io.set_after(Timer::Connection(id), timing::HANDSHAKE_STAGE);
+                let codec = LinkCodec::new(session, self.message_limit);
+                let proved =
+                    Proved { id, address: dial.address, codec, round_trip: dial.round_trip };
+                Some(Found::Anchor(proved.into()))
+            }
+            Err(fault) => {
+                io.close(id);
+                self.failures.push((dial.address, fault));
+                if self.is_pausing { None } else { self.next_anchor(io) }
+            }
+        }
+    }
+
+    fn start_round(&mut self, io: &mut Io) {
+        self.is_pausing = false;
+        self.untried = self.addresses.iter().cloned().collect();
+        self.dial_next(io);
+    }
+
+    fn dial_next(&mut self, io: &mut Io) {
+        if let Some(address) = self.untried.pop_front() {
+            self.dials.start(io, &address, timing::ANCHOR_STALL);
+            io.set_after(Timer::NextAnchor, timing::ANCHOR_STALL);
+        }
+    }
+
+    fn pause(&mut self, io: &mut Io) {
+        let has_replicas = self.addresses.len() > 1;
+        let longest = if has_replicas { timing::REPLICA_RETRY } else { timing::ANCHOR_RETRY };
+        let pause = io.jitter(self.backoff.next(longest));
+        self.is_pausing = true;
+        io.set_after(Timer::NextAnchor, pause);
+    }
+}

@@ -1,0 +1,184 @@
+//! Keeping a link to whichever anchor serves.
+
+pub mod finder;
+mod parcels;
+mod session;
+
+use anchor_protocol::device_link::{Question, ToAnchor};
+use anchor_protocol::handshake::service;
+use anchor_protocol::identity::ParcelEffect;
+use anchor_protocol::link::MAX_TO_DEVICE;
+use anchor_protocol::{Address, Refusal};
+
+use self::finder::{Finder, Found};
+use self::parcels::Parcels;
+use self::session::Session;
+use crate::id::{ConnectionId, Purpose};
+use crate::io::{Fault, Input, Timer};
+use crate::shared::{Asker, Notice, Shared};
+use crate::timing::{self, Backoff};
+
+/// A device's side of its link, whether there is one now or not.
+pub struct Link {
+    finder: Finder,
+    session: Option<Session>,
+    parcels: Parcels,
+    /// A parcel has brought a new key, and the link waits in case a later one replaces it.
+    awaits_parcels: bool,
+}
+
+impl Link {
+    pub fn start(shared: &mut Shared) -> Self {
+        let mut link = Self {
+            finder: Finder::new(Purpose::Link, service::DEVICE, MAX_TO_DEVICE),
+            session: None,
+            parcels: Parcels::new(),
+            awaits_parcels: false,
+        };
+        // A device that slept through a recovery looks for its parcel first thing.
+        link.parcels.look(shared);
+        link.search(shared);
+        link
+    }
+
+    pub fn ask(&mut self, shared: &mut Shared, asker: Asker, question: Question) {
+        match self.session.as_mut().filter(|_| shared.is_linked) {
+            Some(session) => session.ask(shared, asker, question),
+            None => shared.notify(Notice::Answer(asker, Err(Refusal::NoLink))),
+        }
+    }
+
+    /// For reports, which may be lost.
+    pub fn tell(&mut self, shared: &mut Shared, message: &ToAnchor) {
+        if let Some(session) = self.session.as_mut().filter(|_| shared.is_linked) {
+            session.send(&mut shared.io, message);
+        }
+    }
+
+    /// A write has ended, for which an acknowledgement may have been waiting.
+    pub fn saved(&mut self, shared: &mut Shared) {
+        if let Some(session) = &mut self.session {
+            session.acknowledge(shared);
+        }
+    }
+
+    pub fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
+        if id.purpose == Purpose::Parcel {
+            return self.handle_parcel(shared, id, input);
+        }
+        let Some(session) = self.session.as_mut().filter(|session| session.id == id) else {
+            let Shared { io, identity, .. } = shared;
+            let found =
+                self.finder.handle(io, id, input, identity.device.handle, &mut identity.link);
+            return self.take_result(shared, found);
+        };
+        if let Err(fault) = session.handle(shared, input) {
+            return self.lose_session(shared, fault);
+        }
+        // The link is kept during a search, so an anchor that is only slow loses nothing.
+        match (session.is_stalled(shared.io.now), self.finder.is_searching()) {
+            (true, false) => {
+                let mut others = shared.anchors();
+                others.retain(|address| *address != session.address);
+                self.finder.search(&mut shared.io, others);
+            }
+            (false, true) => self.finder.stop(&mut shared.io),
+            _ => {}
+        }
+    }
+
+    pub fn timer(&mut self, shared: &mut Shared, timer: Timer) {
+        match timer {
+            Timer::NextAnchor => {
+                let found = self.finder.next_anchor(&mut shared.io);
+                self.take_result(shared, found);
+            }
+            Timer::Parcels => self.parcels.look(shared),
+            Timer::FurtherParcels => self.search(shared),
+            _ => {
+                if let Some(session) = self.session.as_mut().filter(|_| shared.is_linked) {
+                    session.send_heartbeat(shared);
+                }
+            }
+        }
+    }
+
+    fn search(&mut self, shared: &mut Shared) {
+        self.awaits_parcels = false;
+        shared.io.cancel(Timer::FurtherParcels);
+        let anchors = shared.anchors();
+        self.finder.search(&mut shared.io, anchors);
+    }
+
+    fn take_result(&mut self, shared: &mut Shared, found: Option<Found>) {
+        match found {
+            None => {}
+            Some(Found::Anchor(proved)) => {
+                shared.save_now();
+                // Two links at once would look to the anchor like a copy of this device.
+                self.close_session(shared);
+                let session = Session::new(*proved, shared.io.now);
+                session.watch(&mut shared.io);
+                self.session = Some(session);
+            }
+            Some(Found::Nothing(failures)) => {
+                let is_down = |(_, fault): &(Address, Fault)| fault.reason == Refusal::Unreachable;
+                if failures.len() >= shared.anchors().len() && failures.iter().all(is_down) {
+                    // No ruling and no parcel is on its way.
+                    shared.start_accepting();
+                }
+                for (address, fault) in failures {
+                    shared
+                        .io
+                        .refused(fault, format_args!("cannot link to the anchor at {address}"));
+                }
+                self.parcels.look(shared);
+            }
+        }
+    }
+
+    fn lose_session(&mut self, shared: &mut Shared, fault: Fault) {
+        let was_linked = shared.is_linked;
+        let Some(address) = self.close_session(shared) else { return };
+        if was_linked {
+            tracing::warn!(
+                reason = fault.reason.label(),
+                cause = fault.cause,
+                "lost the link to {address}; channels are not affected"
+            );
+        } else {
+            shared.io.refused(fault, format_args!("cannot link to the anchor at {address}"));
+        }
+        let mut anchors = shared.anchors();
+        anchors.sort_by_key(|anchor| *anchor == address);
+        self.finder.search_later(&mut shared.io, anchors);
+    }
+
+    fn close_session(&mut self, shared: &mut Shared) -> Option<Address> {
+        let session = self.session.take()?;
+        if shared.io.now >= session.started + timing::STEADY_LINK {
+            self.finder.backoff = Backoff::default();
+        }
+        Some(session.close(shared))
+    }
+
+    fn handle_parcel(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
+        match self.parcels.handle(shared, id, input) {
+            Some((ParcelEffect::NewGeneration, round_trip)) => {
+                tracing::warn!(
+                    "opened a recovery parcel: this device has a new link key, and drops every older association"
+                );
+                self.finder.stop(&mut shared.io);
+                self.close_session(shared);
+                shared.end_all_pairs(Refusal::Recovered);
+                self.finder.backoff = Backoff::default();
+                self.awaits_parcels = true;
+                shared
+                    .io
+                    .set_after(Timer::FurtherParcels, round_trip.stall(timing::FURTHER_PARCELS));
+            }
+            _ if self.awaits_parcels && !self.parcels.is_looking() => self.search(shared),
+            _ => {}
+        }
+    }
+}

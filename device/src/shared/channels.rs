@@ -1,0 +1,164 @@
+//! The device's record of each channel, from the proof of its association to its end.
+
+use std::time::Duration;
+
+use anchor_protocol::frame::{Opener, Sealer};
+use anchor_protocol::handshake::Session;
+use anchor_protocol::{EnrolmentId, Features, Party, Refusal};
+
+use super::{Notice, Shared};
+use crate::channel::{Channel, Claim, Ending, Handover, Settings};
+use crate::id::ConnectionId;
+use crate::interface::{Action, Report};
+use crate::io::{Fault, Timer};
+
+/// A real switch claims one datapath ID on a channel. The bound is for one that lies.
+const MAX_CLAIMS: usize = 64;
+
+/// What the device must know of a channel in order to end it, and to report on it.
+pub struct ChannelRecord {
+    pub peer: Party,
+    /// The other leg, once both have been handed to a [`Channel`].
+    pub plain: Option<ConnectionId>,
+    pub claims: Vec<Claim>,
+    /// Whether the local switch or controller has hung up.
+    pub is_closing: bool,
+    /// Why it must end, once that has been decided.
+    pub withdrawn: Option<Refusal>,
+}
+
+/// The keys of a channel that is not relaying yet.
+pub struct Frames {
+    pub sealer: Sealer,
+    pub opener: Opener,
+    features: Features,
+}
+
+impl Shared {
+    /// Counts a connection among the channels of the pair whose association it has proved.
+    pub fn add_channel(
+        &mut self,
+        id: ConnectionId,
+        peer: EnrolmentId,
+        session: Session,
+    ) -> Result<Box<Frames>, Refusal> {
+        let pair = self.pairs.get_mut(peer).ok_or(Refusal::UnknownAssociation)?;
+        pair.channels.insert(id);
+        let peer = pair.terms.peer(self.kind).clone();
+        if session.epoch_jumped() {
+            // A switch replaces the association at once.
+            self.io.set(Timer::Renewal(peer.enrolment), self.io.now);
+            self.io.refused(
+                Refusal::EpochJump,
+                format_args!("a channel with {} is suspect", peer.name),
+            );
+        }
+        let features = session.features();
+        let (sealer, opener) = session.into_frames(&pair.terms.policy, self.io.now);
+        let record = ChannelRecord {
+            peer,
+            plain: None,
+            claims: Vec::new(),
+            is_closing: false,
+            withdrawn: None,
+        };
+        self.channels.insert(id, record);
+        // The association's key has moved on.
+        self.save_soon();
+        Ok(Frames { sealer, opener, features }.into())
+    }
+
+    /// Hands both legs to a new [`Channel`]. `waited` is how long the switch has waited for it.
+    pub fn relay(
+        &mut self,
+        protected: ConnectionId,
+        plain: ConnectionId,
+        frames: Frames,
+        handover: Handover,
+        waited: Duration,
+    ) {
+        let Some(record) = self.channels.get_mut(&protected) else { return };
+        record.plain = Some(plain);
+        let withdrawn = record.withdrawn;
+        let pair = self.pairs.get(record.peer.enrolment);
+        let settings = Settings {
+            own: self.kind,
+            rate_limit: pair.and_then(|it| it.terms.policy.rate_limit.zip(it.rate_limiter.clone())),
+            is_peer_quiet: frames.features.contains(Features::QUIET),
+            dead_peer_timeout: self.config.dead_peer_timeout,
+            totals: self.totals.clone(),
+        };
+        let channel = Channel::new(frames.sealer, frames.opener, handover, settings, self.io.now);
+        self.io.cancel(Timer::Connection(protected));
+        self.io.cancel(Timer::Connection(plain));
+        self.io.report(Report::ChannelOpened(waited));
+        self.io.act(Action::Relay { protected, plain, channel: channel.into() });
+        // Its pair may have ended during this very event.
+        if let Some(reason) = withdrawn {
+            self.io.act(Action::EndChannel(protected, reason));
+        }
+    }
+
+    /// Ends a channel, whatever its stage. It no longer counts among its pair's.
+    pub fn withdraw(&mut self, id: ConnectionId, reason: Refusal) {
+        let Some(record) = self.channels.get_mut(&id).filter(|it| it.withdrawn.is_none()) else {
+            return;
+        };
+        record.withdrawn = Some(reason);
+        if let Some(pair) = self.pairs.get_mut(record.peer.enrolment) {
+            pair.channels.remove(&id);
+        }
+        match record.plain {
+            Some(_) => self.io.act(Action::EndChannel(id, reason)),
+            None => self.notify(Notice::Withdrawn(id, reason)),
+        }
+    }
+
+    /// Notes a FEATURES_REPLY, and returns whether it is the channel's first for that connection.
+    pub fn note_claim(&mut self, id: ConnectionId, claim: Claim) -> Result<bool, Refusal> {
+        let record = self.channels.get_mut(&id).ok_or(Refusal::Cut)?;
+        record.withdrawn.map_or(Ok(()), Err)?;
+        if record.claims.iter().any(|earlier| earlier.connection() == claim.connection()) {
+            return Ok(false);
+        }
+        if record.claims.len() == MAX_CLAIMS {
+            return Err(Refusal::Overloaded);
+        }
+        record.claims.push(claim);
+        Ok(true)
+    }
+
+    pub fn remove_channel(&mut self, id: ConnectionId) -> Option<ChannelRecord> {
+        let record = self.channels.remove(&id)?;
+        let peer = record.peer.enrolment;
+        if self.pairs.get_mut(peer).is_some_and(|pair| pair.channels.remove(&id)) {
+            // A pair that is past its lease lasts only as long as its channels.
+            self.expire(peer);
+        }
+        Some(record)
+    }
+
+    /// Logs and counts the end of a channel that was relaying.
+    pub fn report_ending(&mut self, record: &ChannelRecord, ending: Ending, cause: Option<String>) {
+        use Refusal::{LeaseExpired, PolicyChanged, Recovered, Replaced, Revoked, ShuttingDown};
+
+        let peer = &record.peer.name;
+        let by = if matches!(ending, Ending::ByPeer(_)) { ", at its end" } else { "" };
+        self.io.report(Report::ChannelEnded(ending.reason()));
+        match ending.reason() {
+            None => tracing::debug!("a channel with {peer} was closed"),
+            Some(
+                reason @ (Revoked | PolicyChanged | LeaseExpired | Recovered | Replaced
+                | ShuttingDown),
+            ) => tracing::info!(reason = reason.label(), "a channel with {peer} has ended{by}"),
+            Some(reason) => {
+                let claimed =
+                    record.claims.last().map(|claim| format!(" for datapath {}", claim.dpid));
+                let claimed = claimed.unwrap_or_default();
+                let what = format_args!("a channel with {peer}{claimed} has ended{by}");
+                self.io.refused(Fault { reason, cause }, what);
+            }
+        }
+        self.heartbeat_soon();
+    }
+}

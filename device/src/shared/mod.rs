@@ -1,0 +1,200 @@
+//! What the link and the role of a running device share, and how they tell each other things.
+
+mod associations;
+mod channels;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use anchor_crypto::Key;
+use anchor_protocol::device_link::{
+    Answer, Candidate, Datapath, Heartbeat, MAX_LISTED, Question, ToAnchor,
+};
+use anchor_protocol::identity::{DeviceState, Identity};
+use anchor_protocol::{Address, Kind, Moment, Nonce, Refusal};
+
+pub use self::associations::Granted;
+pub use self::channels::{ChannelRecord, Frames};
+use crate::channel::Totals;
+use crate::config::Config;
+use crate::id::ConnectionId;
+use crate::interface::{Action, Report, RequestId, Status};
+use crate::io::{Io, Timer};
+use crate::pairs::{Pairs, PairsVersion};
+use crate::store::{Changes, Store};
+use crate::stored::{Snapshot, StoredAssociations};
+use crate::timing;
+
+/// The state of a device that has an identity.
+pub struct Shared {
+    pub io: Io,
+    pub config: Config,
+    pub kind: Kind,
+    pub identity: Identity,
+    pub pairs: Pairs,
+    pub channels: BTreeMap<ConnectionId, ChannelRecord>,
+    /// The anchor's last word on the controllers of a switch, the best first.
+    pub controllers: Vec<Candidate>,
+    pub store: Store,
+    pub notices: VecDeque<Notice>,
+    pub is_linked: bool,
+    pub is_revoked: bool,
+    pub is_accepting: bool,
+    pub last_heartbeat: Moment,
+    /// Until when a controller's sidecar reports its controller as down.
+    pub down_until: Moment,
+    totals: Arc<Totals>,
+}
+
+/// A message from one part of the device to another. It is delivered before the event is over.
+pub enum Notice {
+    Ask(Asker, Question),
+    Tell(ToAnchor),
+    Answer(Asker, AnswerResult),
+    /// There is a link, whose tickets this key checks.
+    Linked(Key),
+    Unlinked,
+    /// The channel must end, whether or not its handshake is over.
+    Withdrawn(ConnectionId, Refusal),
+}
+
+/// The anchor's answer and the version of the pairs when it came, or why there is none.
+pub type AnswerResult = Result<(Answer, PairsVersion), Refusal>;
+
+/// Who waits for the anchor's answer.
+#[derive(Clone, Copy)]
+pub enum Asker {
+    Connection(ConnectionId),
+    /// Whichever of a switch's attempts needs an offer first. It has x_g, and when it was sent.
+    Offer(Nonce, Moment),
+    Request(RequestId),
+}
+
+impl Shared {
+    pub fn new(io: Io, config: Config, identity: Identity) -> Self {
+        let kind = identity.device.role.kind();
+        Self {
+            io,
+            config,
+            kind,
+            identity,
+            pairs: Pairs::new(kind),
+            channels: BTreeMap::new(),
+            controllers: Vec::new(),
+            store: Store::default(),
+            notices: VecDeque::new(),
+            is_linked: false,
+            is_revoked: false,
+            is_accepting: false,
+            last_heartbeat: Moment::ZERO,
+            down_until: Moment::ZERO,
+            totals: Arc::default(),
+        }
+    }
+
+    pub fn notify(&mut self, notice: Notice) {
+        self.notices.push_back(notice);
+    }
+
+    pub fn anchors(&self) -> Vec<Address> {
+        self.config.anchors(&self.identity.anchors)
+    }
+
+    pub fn start_accepting(&mut self) {
+        if !std::mem::replace(&mut self.is_accepting, true) {
+            self.io.cancel(Timer::FirstRulings);
+            self.io.report(Report::Accepting);
+        }
+    }
+
+    pub fn set_controllers(&mut self, controllers: Vec<Candidate>) {
+        // Their health and their order change all the time, and are not worth a write.
+        let is_known = |new: &Candidate| {
+            self.controllers
+                .iter()
+                .any(|old| *old == Candidate { healthy: old.healthy, ..new.clone() })
+        };
+        if controllers.len() != self.controllers.len() || !controllers.iter().all(is_known) {
+            self.save_soon();
+        }
+        self.controllers = controllers;
+    }
+
+    pub fn save_soon(&mut self) {
+        self.store.note(&mut self.io, Changes::Routine);
+    }
+
+    pub fn save_now(&mut self) {
+        self.store.note(&mut self.io, Changes::Identity);
+    }
+
+    /// Starts a write, if one is needed and none is under way.
+    pub fn save(&mut self) {
+        if !self.store.begin(self.io.now, self.pairs.iter().len()) {
+            return;
+        }
+        let pairs: Vec<_> =
+            self.pairs.iter().filter_map(|pair| pair.to_stored(self.io.now)).collect();
+        let associations = (!pairs.is_empty()).then(|| StoredAssociations {
+            link_handle: self.identity.device.handle,
+            link_epoch: self.identity.link.epoch(),
+            saved_unix_ms: self.io.unix_ms,
+            controllers: self.controllers.clone(),
+            pairs,
+        });
+        let state = DeviceState { identity: Some(self.identity.clone()), claim: None };
+        self.io.act(Action::Save(Snapshot { state, associations }.into()));
+    }
+
+    /// Brings the next heartbeat forward, because it has news.
+    pub fn heartbeat_soon(&mut self) {
+        self.io.set_no_later(Timer::Heartbeat, self.last_heartbeat + timing::SHORTEST_HEARTBEAT);
+    }
+
+    pub fn heartbeat(&self, skew_ms: Option<i64>) -> Heartbeat {
+        let (messages, bytes) = self.totals.get();
+        let mut heartbeat = Heartbeat {
+            healthy: self.io.now >= self.down_until,
+            channel_count: self.relaying().count() as u32,
+            messages,
+            bytes,
+            skew_ms,
+            ..Heartbeat::default()
+        };
+        if self.kind == Kind::Switch {
+            let associated = self.pairs.iter().map(|pair| pair.terms.controller.enrolment);
+            heartbeat.associated = associated.take(MAX_LISTED).collect();
+            heartbeat.channels = self.datapaths().take(MAX_LISTED).collect();
+        }
+        heartbeat
+    }
+
+    /// The datapath behind each open channel that has named one.
+    pub fn datapaths(&self) -> impl Iterator<Item = Datapath> {
+        self.relaying().filter(|record| !record.is_closing).filter_map(|record| {
+            let claim = record.claims.last()?;
+            let controller = record.peer.enrolment;
+            Some(Datapath { controller, dpid: claim.dpid, version: claim.version })
+        })
+    }
+
+    fn relaying(&self) -> impl Iterator<Item = &ChannelRecord> {
+        self.channels.values().filter(|record| record.plain.is_some())
+    }
+
+    pub fn status(&self, now: Moment) -> Status {
+        let in_use = self.pairs.iter().filter(|pair| !pair.channels.is_empty());
+        // A sidecar that can still open channels is ready, though the anchor is away.
+        let is_usable = self.is_linked || self.pairs.iter().any(|pair| pair.current(now).is_some());
+        Status {
+            is_linked: self.is_linked,
+            pairs: self.pairs.iter().len(),
+            channels: self.relaying().count(),
+            shortest_lease: in_use.map(|pair| pair.expires.saturating_sub(now)).min(),
+            obstacle: match self.is_revoked {
+                true => Some(Refusal::Revoked),
+                false => (!is_usable).then_some(Refusal::NoLink),
+            },
+        }
+    }
+}

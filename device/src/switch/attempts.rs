@@ -1,0 +1,288 @@
+//! All of a switch's attempts. They run side by side, except that those to one controller share
+//! one association.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use anchor_protocol::device_link::{Answer, Candidate, Question};
+use anchor_protocol::handshake::service;
+use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce, Refusal};
+
+use super::attempt::{Attempt, Offered};
+use crate::id::{ConnectionId, Purpose};
+use crate::io::{Fault, Input};
+use crate::shared::{AnswerResult, Asker, Notice, Shared};
+use crate::timing::{self, RoundTrip};
+
+/// The attempts, and what they have shown of the path to each controller.
+#[derive(Default)]
+pub struct Attempts {
+    by_id: BTreeMap<ConnectionId, Attempt>,
+    paths: BTreeMap<EnrolmentId, Path>,
+    /// Attempts that need an offer, the oldest first.
+    awaiting_offer: VecDeque<ConnectionId>,
+    offers_asked: usize,
+    pub outcomes: VecDeque<Outcome>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Path {
+    round_trip: RoundTrip,
+    avoid_until: Moment,
+}
+
+/// What has become of an attempt.
+pub enum Outcome {
+    Accepted { race: u64, attempt: ConnectionId },
+    Failed { race: u64, controller: Name, fault: Fault },
+    Associated(EnrolmentId),
+}
+
+impl Attempts {
+    /// The best controller among those that `is_eligible`, and whether it needs no further
+    /// association. Among equals that saves the anchor a grant; otherwise the anchor's order stands.
+    pub fn best(
+        &self,
+        shared: &Shared,
+        is_eligible: impl Fn(&Candidate) -> bool,
+    ) -> Option<(Candidate, bool)> {
+        let now = shared.io.now;
+        let eligible = shared.controllers.iter().filter(|candidate| is_eligible(candidate));
+        let ranked = eligible.map(|candidate| {
+            let controller = candidate.controller.enrolment;
+            let is_associated = current(shared, controller).is_some()
+                || self.associating(controller, now).is_some();
+            let is_avoided = now < self.path(controller).avoid_until;
+            ((is_avoided, !candidate.healthy, candidate.priority, !is_associated), candidate)
+        });
+        let ((.., needs_association), best) = ranked.min_by_key(|(rank, _)| *rank)?;
+        Some((best.clone(), !needs_association))
+    }
+
+    /// Sends a controller to the back of the list for a while.
+    pub fn avoid(&mut self, controller: EnrolmentId, until: Moment) {
+        self.paths.entry(controller).or_default().avoid_until = until;
+    }
+
+    pub fn round_trip(&self, controller: EnrolmentId) -> Duration {
+        self.path(controller).round_trip.estimate()
+    }
+
+    fn path(&self, controller: EnrolmentId) -> Path {
+        self.paths.get(&controller).copied().unwrap_or_default()
+    }
+
+    pub fn of_race(&self, race: u64) -> impl Iterator<Item = &Attempt> {
+        self.by_id.values().filter(move |attempt| attempt.race == race)
+    }
+
+    /// When another attempt becomes worth starting beside this one, unless it moves on first.
+    pub fn stalls_at(&self, attempt: &Attempt, now: Moment) -> Moment {
+        let controller = attempt.controller.enrolment;
+        let leader = attempt.is_queued().then(|| self.associating(controller, now)).flatten();
+        leader.unwrap_or(attempt).progressed
+            + self.path(controller).round_trip.stall(timing::CONTROLLER_STALL)
+    }
+
+    /// An attempt whose association with `controller` is worth waiting for.
+    fn associating(&self, controller: EnrolmentId, now: Moment) -> Option<&Attempt> {
+        self.to(controller).find(|it| it.is_associating() && now < self.stalls_at(it, now))
+    }
+
+    fn to(&self, controller: EnrolmentId) -> impl Iterator<Item = &Attempt> {
+        self.by_id.values().filter(move |attempt| attempt.controller.enrolment == controller)
+    }
+
+    /// `service::RENEW` always associates. Any other does so only if there is no association, or
+    /// if the controller has `forgotten` it.
+    pub fn start(
+        &mut self,
+        shared: &mut Shared,
+        race: u64,
+        candidate: &Candidate,
+        service: &'static str,
+        forgotten: Option<Handle>,
+    ) {
+        let controller = candidate.controller.enrolment;
+        let id = shared.io.new_connection(Purpose::Protected);
+        let mut attempt =
+            Attempt::new(id, race, candidate.controller.clone(), service, shared.io.now);
+        let usable = current(shared, controller).filter(|&handle| Some(handle) != forgotten);
+        if usable.is_some() && service != service::RENEW {
+            attempt.resume(shared, &candidate.address);
+        } else if self.associating(controller, shared.io.now).is_none() {
+            attempt.await_offer(shared);
+            self.awaiting_offer.push_back(id);
+        }
+        self.by_id.insert(id, attempt);
+    }
+
+    /// Asks the anchor for the offers that attempts need (step 1). With `wants_list` it asks for at
+    /// least one, since an offer also ranks the controllers.
+    pub fn ask_for_offers(&mut self, shared: &mut Shared, wants_list: bool) {
+        while self.offers_asked < self.awaiting_offer.len().max(wants_list.into()) {
+            self.offers_asked += 1;
+            let x_g = Nonce::random(&mut shared.io.prg());
+            shared
+                .notify(Notice::Ask(Asker::Offer(x_g, shared.io.now), Question::Controllers(x_g)));
+        }
+    }
+
+    /// Step 2. Pass the result on to `use_offer`.
+    pub fn take_offer(
+        &mut self,
+        shared: &mut Shared,
+        x_g: Nonce,
+        asked: Moment,
+        answer: AnswerResult,
+    ) -> Result<Offered, Refusal> {
+        self.offers_asked -= 1;
+        match answer? {
+            (Answer::Offer(offer), version) if offer.x_g == x_g => {
+                shared
+                    .set_controllers(offer.controllers.iter().map(|(it, _)| it.clone()).collect());
+                self.paths.retain(|known, _| {
+                    shared.controllers.iter().any(|it| it.controller.enrolment == *known)
+                });
+                Ok(Offered { offer, asked, version })
+            }
+            (other, _) => Err(other.unexpected()),
+        }
+    }
+
+    pub fn use_offer(&mut self, shared: &mut Shared, offered: Result<Offered, Refusal>) {
+        if let Some(id) = self.awaiting_offer.pop_front() {
+            self.drive(shared, id, |attempt, shared| attempt.associate(shared, offered?));
+        }
+    }
+
+    pub fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
+        self.drive(shared, id, |attempt, shared| attempt.handle(shared, input));
+    }
+
+    /// Lets one attempt take a step, and follows up on what that has changed.
+    pub fn drive(
+        &mut self,
+        shared: &mut Shared,
+        id: ConnectionId,
+        step: impl FnOnce(&mut Attempt, &mut Shared) -> Result<(), Fault>,
+    ) {
+        let Some(attempt) = self.by_id.get_mut(&id) else { return };
+        let controller = attempt.controller.enrolment;
+        let race = attempt.race;
+        let was_associating = attempt.is_associating();
+        let was_accepted = attempt.is_accepted();
+        let resumed = attempt.resumed();
+        let waited_since = attempt.waits_on_controller().then_some(attempt.progressed);
+        match step(attempt, shared) {
+            // Anyone can say so, so the association stays until a new one replaces it.
+            Err(Fault { reason: Refusal::UnknownAssociation, .. }) if resumed.is_some() => {
+                self.restart(shared, id, resumed);
+            }
+            Err(fault) => self.fail(shared, id, &fault, was_associating),
+            Ok(()) if attempt.is_accepted() => {
+                self.outcomes
+                    .extend((!was_accepted).then_some(Outcome::Accepted { race, attempt: id }));
+            }
+            Ok(()) => {
+                if let Some(since) = waited_since.filter(|&since| since != attempt.progressed) {
+                    self.paths
+                        .entry(controller)
+                        .or_default()
+                        .round_trip
+                        .observe(shared.io.now - since);
+                }
+                if was_associating && !attempt.is_associating() {
+                    self.share_association(shared, controller);
+                }
+            }
+        }
+    }
+
+    /// Moves the attempts that waited for an association, or were making another, onto the new one.
+    /// If two were finished, the ends could disagree on which is the newer.
+    fn share_association(&mut self, shared: &mut Shared, controller: EnrolmentId) {
+        self.outcomes.push_back(Outcome::Associated(controller));
+        let others = self.to(controller).filter(|it| it.is_queued() || it.is_associating());
+        for (id, race, service) in others.map(|it| (it.id, it.race, it.service)).collect::<Vec<_>>()
+        {
+            if service == service::RENEW {
+                self.outcomes.push_back(Outcome::Accepted { race, attempt: id });
+                self.close(shared, id);
+            } else {
+                self.restart(shared, id, None);
+            }
+        }
+    }
+
+    fn restart(&mut self, shared: &mut Shared, id: ConnectionId, forgotten: Option<Handle>) {
+        let Some(attempt) = self.by_id.get(&id) else { return };
+        let (race, service) = (attempt.race, attempt.service);
+        let listed =
+            shared.controllers.iter().find(|it| it.controller == attempt.controller).cloned();
+        let Some(candidate) = listed else {
+            return self.fail(shared, id, &Refusal::NotAllowed.into(), false);
+        };
+        self.close(shared, id);
+        self.start(shared, race, &candidate, service, forgotten);
+    }
+
+    fn fail(
+        &mut self,
+        shared: &mut Shared,
+        id: ConnectionId,
+        fault: &Fault,
+        was_associating: bool,
+    ) {
+        let Some(attempt) = self.take(id) else { return };
+        shared.io.close(id);
+        shared.remove_channel(id);
+        let controller = attempt.controller.enrolment;
+        let avoid_for = match fault.reason {
+            // A spare that nobody came for says nothing against the controller, and nor do these.
+            _ if attempt.is_accepted() => None,
+            Refusal::BadTicket | Refusal::UnknownAssociation | Refusal::ControllerOffline => None,
+            Refusal::Timeout => Some(timing::AVOID_SILENT),
+            _ => Some(timing::AVOID_REFUSING),
+        };
+        if let Some(time) = avoid_for {
+            tracing::debug!("{} took no channel: {}", attempt.controller.name, fault.reason);
+            self.avoid(controller, shared.io.now + time);
+        }
+        let Attempt { race, controller: party, .. } = attempt;
+        self.outcomes.push_back(Outcome::Failed {
+            race,
+            controller: party.name,
+            fault: fault.clone(),
+        });
+        if was_associating && !self.to(controller).any(Attempt::is_associating) {
+            let queued: Vec<_> =
+                self.to(controller).filter(|it| it.is_queued()).map(|it| it.id).collect();
+            queued.into_iter().for_each(|id| self.fail(shared, id, fault, false));
+        }
+    }
+
+    /// Ends an attempt that is no longer needed, unless others may be waiting for its association.
+    pub fn cancel(&mut self, shared: &mut Shared, id: ConnectionId) {
+        if !self.by_id.get(&id).is_some_and(Attempt::is_associating) {
+            self.close(shared, id);
+        }
+    }
+
+    pub fn close(&mut self, shared: &mut Shared, id: ConnectionId) {
+        if self.take(id).is_some() {
+            shared.io.close(id);
+            shared.remove_channel(id);
+        }
+    }
+
+    /// Takes an attempt away, and leaves its connection open.
+    pub fn take(&mut self, id: ConnectionId) -> Option<Attempt> {
+        self.awaiting_offer.retain(|&waiting| waiting != id);
+        self.by_id.remove(&id)
+    }
+}
+
+fn current(shared: &Shared, controller: EnrolmentId) -> Option<Handle> {
+    shared.pairs.get(controller)?.current(shared.io.now)
+}

@@ -1,0 +1,279 @@
+//! Choosing a controller, and failing over to the next.
+//!
+//! A race tries the best controller. Whenever its attempts have all failed or stalled it starts
+//! the next beside them, and the first to be accepted wins. A race outlives a bridge that gives up,
+//! so that the bridge's next connection finds the work done.
+
+use std::collections::BTreeMap;
+
+use anchor_protocol::device_link::Candidate;
+use anchor_protocol::handshake::service;
+use anchor_protocol::{EnrolmentId, Moment, Name, Nonce, Refusal};
+
+use super::attempt::Attempt;
+use super::attempts::{Attempts, Outcome};
+use crate::id::ConnectionId;
+use crate::interface::RequestId;
+use crate::io::{Fault, Timer};
+use crate::shared::{AnswerResult, Shared};
+use crate::timing::{self, Backoff};
+
+/// All of a switch's races.
+#[derive(Default)]
+pub struct Races {
+    by_id: BTreeMap<u64, Race>,
+    pub attempts: Attempts,
+    /// Races that wait for the anchor to rank the controllers.
+    awaiting_list: Vec<u64>,
+    finished: Vec<Finished>,
+}
+
+struct Race {
+    waiter: Waiter,
+    /// The only controller that will do, if not the best.
+    pinned: Option<Name>,
+    started: Moment,
+    tried: Vec<EnrolmentId>,
+    has_asked_for_list: bool,
+    /// The first failure, which is the best controller's and so the one worth reporting.
+    failure: Option<Failure>,
+    backoff: Backoff,
+    /// The winning attempt, while it waits for a bridge.
+    spare: Option<ConnectionId>,
+}
+
+/// Who a race is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Waiter {
+    Bridge(ConnectionId),
+    /// Whichever bridge connects next.
+    NextBridge,
+    Renewal(EnrolmentId),
+    Request(RequestId),
+}
+
+/// Why a race found no controller.
+pub struct Failure {
+    pub fault: Fault,
+    pub controller: Option<Name>,
+}
+
+/// A race that is over. One that was for a bridge comes with the winning attempt.
+pub struct Finished {
+    pub waiter: Waiter,
+    pub result: Result<Option<Attempt>, Failure>,
+}
+
+impl Race {
+    fn service(&self) -> &'static str {
+        match self.waiter {
+            Waiter::Bridge(_) | Waiter::NextBridge => service::OPENFLOW,
+            Waiter::Renewal(_) | Waiter::Request(_) => service::RENEW,
+        }
+    }
+
+    fn may_try(&self, Candidate { controller, .. }: &Candidate) -> bool {
+        !self.tried.contains(&controller.enrolment)
+            && self.pinned.as_ref().is_none_or(|name| name.matches(&controller.name))
+    }
+
+    fn start_over(&mut self) {
+        self.tried.clear();
+        self.has_asked_for_list = false;
+        self.failure = None;
+    }
+}
+
+impl Races {
+    pub fn start(&mut self, shared: &mut Shared, waiter: Waiter, pinned: Option<Name>) -> u64 {
+        let id = shared.io.next_number();
+        let race = Race {
+            waiter,
+            pinned,
+            started: shared.io.now,
+            tried: Vec::new(),
+            has_asked_for_list: false,
+            failure: None,
+            backoff: Backoff::default(),
+            spare: None,
+        };
+        self.by_id.insert(id, race);
+        self.try_next(shared, id);
+        id
+    }
+
+    /// Gives a bridge the race that an earlier one left behind, or else a new one.
+    pub fn start_for_bridge(
+        &mut self,
+        shared: &mut Shared,
+        bridge: ConnectionId,
+        pinned: Option<Name>,
+    ) -> u64 {
+        let waiter = Waiter::Bridge(bridge);
+        let left = self.by_id.iter_mut();
+        let left =
+            left.filter(|(_, race)| race.waiter == Waiter::NextBridge && race.pinned == pinned);
+        let Some((&id, race)) = left.min_by_key(|(_, race)| race.spare.is_none()) else {
+            return self.start(shared, waiter, pinned);
+        };
+        let now = shared.io.now;
+        race.waiter = waiter;
+        race.started = now;
+        if let Some(spare) = race.spare {
+            self.win(shared, id, spare);
+        } else if self.attempts.of_race(id).all(|it| now >= self.attempts.stalls_at(it, now)) {
+            // A direct connection would start afresh now, and so profit from a path that has come
+            // back. The oldest attempt stays, since on a slow path it will finish first.
+            race.start_over();
+            let stalled: Vec<_> = self.attempts.of_race(id).skip(1).map(|it| it.id).collect();
+            stalled.into_iter().for_each(|attempt| self.attempts.cancel(shared, attempt));
+            self.try_next(shared, id);
+        }
+        id
+    }
+
+    /// The race's bridge has gone.
+    pub fn leave(&mut self, id: u64) {
+        self.by_id.entry(id).and_modify(|race| race.waiter = Waiter::NextBridge);
+    }
+
+    pub fn timer(&mut self, shared: &mut Shared, id: u64) {
+        let now = shared.io.now;
+        let stalls_at = self.attempts.of_race(id).map(|it| self.attempts.stalls_at(it, now)).max();
+        if let Some(later) = stalls_at.filter(|&at| at > now) {
+            return shared.io.set(Timer::Race(id), later);
+        }
+        let silent = self.attempts.of_race(id).filter(|it| it.waits_on_controller());
+        for controller in silent.map(|it| it.controller.enrolment).collect::<Vec<_>>() {
+            self.attempts.avoid(controller, now + timing::AVOID_SILENT);
+        }
+        self.try_next(shared, id);
+    }
+
+    /// There is a link again, so races that pause for lack of one need not.
+    pub fn linked(&mut self, shared: &mut Shared) {
+        for (&id, _) in self.by_id.iter().filter(|(_, race)| race.tried.is_empty()) {
+            shared.io.set(Timer::Race(id), shared.io.now);
+        }
+    }
+
+    pub fn take_offer(
+        &mut self,
+        shared: &mut Shared,
+        x_g: Nonce,
+        asked: Moment,
+        answer: AnswerResult,
+    ) {
+        let offered = self.attempts.take_offer(shared, x_g, asked, answer);
+        for id in std::mem::take(&mut self.awaiting_list) {
+            if let (Some(race), Err(refusal)) = (self.by_id.get_mut(&id), &offered) {
+                race.failure.get_or_insert(Failure { fault: (*refusal).into(), controller: None });
+            }
+            self.try_next(shared, id);
+        }
+        self.attempts.use_offer(shared, offered);
+    }
+
+    /// Follows up on what attempts have come to. Returns the races that are over, and the
+    /// controllers that are newly associated.
+    pub fn settle(&mut self, shared: &mut Shared) -> (Vec<Finished>, Vec<EnrolmentId>) {
+        let mut associated = Vec::new();
+        while let Some(outcome) = self.attempts.outcomes.pop_front() {
+            match outcome {
+                Outcome::Associated(controller) => associated.push(controller),
+                Outcome::Accepted { race, attempt } => self.win(shared, race, attempt),
+                Outcome::Failed { race, controller, fault } => {
+                    self.attempt_failed(
+                        shared,
+                        race,
+                        Failure { fault, controller: Some(controller) },
+                    );
+                }
+            }
+        }
+        self.attempts.ask_for_offers(shared, !self.awaiting_list.is_empty());
+        (std::mem::take(&mut self.finished), associated)
+    }
+
+    fn try_next(&mut self, shared: &mut Shared, id: u64) {
+        self.awaiting_list.retain(|&waiting| waiting != id);
+        let Some(race) = self.by_id.get_mut(&id).filter(|race| race.spare.is_none()) else {
+            return;
+        };
+        let best = self.attempts.best(shared, |candidate| race.may_try(candidate));
+        // A new association asks the anchor anyway, so the choice may as well use its order.
+        let needs_list = match &best {
+            None => race.tried.is_empty(),
+            Some((_, is_associated)) => !is_associated && race.pinned.is_none(),
+        };
+        if needs_list && !race.has_asked_for_list {
+            race.has_asked_for_list = true;
+            self.awaiting_list.push(id);
+            // With a controller in mind, a silent anchor must not keep us from those associated.
+            let wait =
+                if best.is_some() { timing::CONTROLLER_STALL } else { timing::HANDSHAKE_STAGE };
+            shared.io.set_after(Timer::Race(id), wait);
+        } else if let Some((candidate, _)) = best {
+            race.tried.push(candidate.controller.enrolment);
+            self.attempts.start(shared, id, &candidate, race.service(), None);
+            shared.io.set_after(Timer::Race(id), timing::CONTROLLER_STALL);
+        } else if self.attempts.of_race(id).next().is_none() {
+            self.lose(shared, id);
+        }
+    }
+
+    fn attempt_failed(&mut self, shared: &mut Shared, id: u64, failure: Failure) {
+        let Some(race) = self.by_id.get_mut(&id) else { return };
+        if race.spare.is_none() {
+            race.failure.get_or_insert(failure);
+            self.try_next(shared, id);
+        } else if !self.attempts.of_race(id).any(Attempt::is_accepted) {
+            self.by_id.remove(&id);
+        }
+    }
+
+    fn win(&mut self, shared: &mut Shared, id: u64, winner: ConnectionId) {
+        let race = self.by_id.get_mut(&id).filter(|race| race.spare.is_none_or(|it| it == winner));
+        let Some(race) = race else { return self.attempts.close(shared, winner) };
+        let losers = self.attempts.of_race(id).map(|it| it.id).filter(|&it| it != winner);
+        for loser in losers.collect::<Vec<_>>() {
+            self.attempts.cancel(shared, loser);
+        }
+        shared.io.cancel(Timer::Race(id));
+        let waiter = race.waiter;
+        let attempt = match waiter {
+            Waiter::NextBridge => return race.spare = Some(winner),
+            Waiter::Bridge(_) => self.attempts.take(winner),
+            Waiter::Renewal(_) | Waiter::Request(_) => {
+                self.attempts.close(shared, winner);
+                None
+            }
+        };
+        self.by_id.remove(&id);
+        self.finished.push(Finished { waiter, result: Ok(attempt) });
+    }
+
+    /// Every controller has been tried.
+    fn lose(&mut self, shared: &mut Shared, id: u64) {
+        use Refusal::{BadTicket, ControllerOffline, NoLink, UnknownAssociation};
+
+        let Some(mut race) = self.by_id.remove(&id) else { return };
+        let failure = race.failure.take().unwrap_or_else(|| Failure {
+            fault: Refusal::NotAllowed.into(),
+            controller: race.pinned.clone(),
+        });
+        if matches!(
+            failure.fault.reason,
+            NoLink | ControllerOffline | BadTicket | UnknownAssociation
+        ) && race.service() == service::OPENFLOW
+            && shared.io.now < race.started + timing::STARTING_DAEMONS
+        {
+            race.start_over();
+            shared.io.set_after(Timer::Race(id), race.backoff.next(timing::STARTING_RETRY));
+            self.by_id.insert(id, race);
+        } else {
+            shared.io.cancel(Timer::Race(id));
+            self.finished.push(Finished { waiter: race.waiter, result: Err(failure) });
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! How the two ends of a handshake learn what the other can do.
+//!
+//! A step can gain no field, so an end says it in its nonce: a fixed mark, then one byte of flags.
+//! The first release takes those for random bytes. The transcript binds both nonces, so nobody on
+//! the path can add a feature or take one away.
+
+use anchor_crypto::Prg;
+
+use crate::Nonce;
+
+const MARK: &[u8; 8] = b"ANCRfeat";
+
+/// A set of things that the first release cannot do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Features(u8);
+
+impl Features {
+    pub const NONE: Self = Self(0);
+    /// An idle channel needs no keepalives, and this end answers a probe with one.
+    pub const QUIET: Self = Self(1);
+
+    pub fn contains(self, other: Self) -> bool {
+        self.shared_with(other) == other
+    }
+
+    pub(crate) fn shared_with(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    /// A fresh nonce that offers these features. 184 of its bits are random.
+    pub(crate) fn nonce(self, prg: &mut Prg) -> Nonce {
+        let mut nonce = Nonce::random(prg);
+        if self != Self::NONE {
+            nonce.0[..MARK.len()].copy_from_slice(MARK);
+            nonce.0[MARK.len()] = self.0;
+        }
+        nonce
+    }
+
+    pub(crate) fn of(nonce: &Nonce) -> Self {
+        if nonce.0.starts_with(MARK) { Self(nonce.0[MARK.len()]) } else { Self::NONE }
+    }
+}

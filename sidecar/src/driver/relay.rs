@@ -1,0 +1,188 @@
+//! The task of one channel.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use anchor_crypto::Key;
+use anchor_device::channel::{
+    ChannelEvent, Claim, Direction, Ending, Farewell, Host, Leg, Pumped, Scratch, Verdict,
+};
+use anchor_device::{Channel, ConnectionId, Event, timing};
+use anchor_protocol::{Moment, Refusal};
+use anchor_system::clock;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::sync::mpsc;
+
+use super::alarm::Alarm;
+use super::{Driver, now};
+use crate::plain::PlainStream;
+
+/// The most probes that Linux lets TCP's keepalive send.
+const MAX_TCP_PROBES: u32 = 127;
+
+thread_local!(static SCRATCH: RefCell<Scratch> = RefCell::default());
+
+/// What the device asks of a channel. It sends at most one for each datapath claimed, and one more.
+pub enum Signal {
+    End(Refusal),
+    Resume,
+}
+
+pub async fn run(
+    driver: Arc<Driver>,
+    id: ConnectionId,
+    mut channel: Box<Channel>,
+    mut protected: PlainStream,
+    mut plain: PlainStream,
+    mut signals: mpsc::UnboundedReceiver<Signal>,
+) {
+    keep_path_open(&protected, channel.dead_peer_timeout());
+    let mut host = ChannelHost { driver: &driver, id };
+    let mut errors = [None, None];
+    let mut wakes_at = channel.deadline();
+    let mut timer = pin!(tokio::time::sleep_until(clock::instant(wakes_at)));
+    let mut alarm = Alarm::default();
+    let ending = poll_fn(|cx| {
+        // These come first, so that no flood can keep a revocation waiting.
+        if let Some(cx) = &mut alarm.rung(cx) {
+            while let Poll::Ready(Some(signal)) = signals.poll_recv(cx) {
+                match signal {
+                    Signal::End(reason) => return Poll::Ready(Ending::Here(reason)),
+                    Signal::Resume => channel.resume(),
+                }
+            }
+            while timer.as_mut().poll(cx).is_ready() {
+                if let Err(ending) = channel.wake(&mut host) {
+                    return Poll::Ready(ending);
+                }
+                wakes_at = channel.deadline();
+                timer.as_mut().reset(clock::instant(wakes_at));
+            }
+        }
+        let [protected_error, plain_error] = &mut errors;
+        let waker = cx.waker();
+        let protected = &mut Socket { stream: &mut protected, waker, error: protected_error };
+        let plain = &mut Socket { stream: &mut plain, waker, error: plain_error };
+        match SCRATCH.with_borrow_mut(|scratch| channel.pump(plain, protected, scratch, &mut host))
+        {
+            Pumped::Ended(ending) => return Poll::Ready(ending),
+            // Unlike waking ourselves, this has the runtime look at the other sockets before our
+            // next turn. Otherwise a flood keeps it from them, the link included, for dozens.
+            Pumped::Yielded => drop(pin!(tokio::task::yield_now()).poll(cx)),
+            Pumped::Blocked => {}
+        }
+        if channel.deadline() < wakes_at {
+            wakes_at = channel.deadline();
+            timer.as_mut().reset(clock::instant(wakes_at));
+        }
+        Poll::Pending
+    })
+    .await;
+
+    let Farewell { reset_plain, last_frames } = channel.finish(ending);
+    if reset_plain {
+        plain.reset()
+    } else {
+        drop(plain)
+    }
+    let cause = errors.into_iter().flatten().next().map(|error| error.to_string());
+    driver.with(|state| {
+        state.channels.remove(&id);
+        state.device.handle(Event::Channel(id, ChannelEvent::Ended(ending, cause)), now());
+    });
+    let Some(last_frames) = last_frames else { return };
+    let place = driver.farewells.clone().try_acquire_owned();
+    let farewell = async {
+        protected.write_all(&last_frames).await?;
+        protected.shutdown().await?;
+        // Closing with input unread would reset the connection, and could lose the reason.
+        tokio::io::copy(&mut protected, &mut tokio::io::sink()).await
+    };
+    let limit = if place.is_ok() { timing::FAREWELL } else { Duration::ZERO };
+    let _ = tokio::time::timeout(limit, Box::pin(farewell)).await;
+}
+
+/// TCP's own keepalives hold a NAT's entry, and find a peer that has rebooted. Unlike frames they
+/// are not retransmitted, so those lost in an outage delay nothing. They outlast our last bound.
+fn keep_path_open(protected: &PlainStream, dead_peer_timeout: Duration) {
+    let interval = timing::TCP_KEEPALIVE.max(dead_peer_timeout / (MAX_TCP_PROBES - 1));
+    let keepalive = TcpKeepalive::new()
+        .with_time(timing::TCP_KEEPALIVE)
+        .with_interval(interval)
+        .with_retries(MAX_TCP_PROBES);
+    if let PlainStream::Tcp(stream) = protected {
+        // The channel works without.
+        let _ = SockRef::from(stream).set_tcp_keepalive(&keepalive);
+    }
+}
+
+struct ChannelHost<'a> {
+    driver: &'a Arc<Driver>,
+    id: ConnectionId,
+}
+
+impl Host for ChannelHost<'_> {
+    fn now(&self) -> Moment {
+        clock::now()
+    }
+
+    fn random_key(&mut self) -> Key {
+        self.driver.environment.context.random.fresh().key()
+    }
+
+    #[inline]
+    fn count(&mut self, direction: Direction, type_index: usize, messages: u64, bytes: u64) {
+        self.driver.environment.metrics.traffic(direction).count(type_index, messages, bytes);
+    }
+
+    fn claim(&mut self, claim: Claim) -> Result<Verdict, Refusal> {
+        self.driver.with(|state| state.device.claim(self.id, claim, now()))
+    }
+
+    fn notify(&mut self, event: ChannelEvent) {
+        self.driver.handle(Event::Channel(self.id, event));
+    }
+}
+
+/// A stream during one turn of the task. It keeps the system's error for the log.
+struct Socket<'a> {
+    stream: &'a mut PlainStream,
+    waker: &'a Waker,
+    error: &'a mut Option<io::Error>,
+}
+
+impl Socket<'_> {
+    #[cold]
+    fn broken(&mut self, error: io::Error) -> usize {
+        self.error.get_or_insert(error);
+        0
+    }
+}
+
+impl Leg for Socket<'_> {
+    #[inline]
+    fn read(&mut self, buffer: &mut [u8]) -> Poll<usize> {
+        let mut buffer = ReadBuf::new(buffer);
+        let cx = &mut Context::from_waker(self.waker);
+        let read = ready!(Pin::new(&mut *self.stream).poll_read(cx, &mut buffer));
+        Poll::Ready(read.map_or_else(|error| self.broken(error), |()| buffer.filled().len()))
+    }
+
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> Poll<usize> {
+        let cx = &mut Context::from_waker(self.waker);
+        let written = ready!(Pin::new(&mut *self.stream).poll_write(cx, bytes));
+        Poll::Ready(written.unwrap_or_else(|error| self.broken(error)))
+    }
+
+    fn shutdown(&mut self) {
+        // A socket's shutdown never waits.
+        let _ = Pin::new(&mut *self.stream).poll_shutdown(&mut Context::from_waker(self.waker));
+    }
+}
