@@ -60,7 +60,15 @@ enum Failure {
     Token(#[from] anchor_protocol::token::BadToken),
     #[error(transparent)]
     Randomness(#[from] anchor_crypto::NoSystemRandomness),
-    #[error("a device has no link or no association: {0}")]
+    #[error(transparent)]
+    Join(#[from] anchor_sidecar::SidecarError),
+    #[error(
+        "{devices} devices need {needed} open files, and the limit is {limit}; see `ulimit -Hn`"
+    )]
+    Descriptors { devices: usize, needed: usize, limit: usize },
+    #[error("a device has no link to the anchor")]
+    NoLink,
+    #[error("a device has no association: {0}")]
     Refused(#[from] anchor_protocol::Refusal),
     #[error("switch {dpid}: expected {expected:02x?}, but got {got:02x?}")]
     Wrong { dpid: u64, expected: Vec<u8>, got: Vec<u8> },
@@ -98,10 +106,7 @@ fn run(command: Command) -> Result<(), Failure> {
             let times = (0..count).map(|_| Ok(switches::first_answer(target)?.as_secs_f64() * 1e6));
             println!("{}", json!(times.collect::<Result<Vec<_>, Failure>>()?));
         }
-        Command::Fleet { tokens } => {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            runtime.block_on(fleet::run(&tokens))?;
-        }
+        Command::Fleet { tokens } => fleet::run(&tokens)?,
         Command::Primitives => println!("{}", primitives::measure()),
     }
     Ok(())

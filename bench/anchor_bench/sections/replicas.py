@@ -61,7 +61,8 @@ class Network:
     def idle_switch(self) -> AnchorDaemon:
         """A linked sidecar that has no association yet."""
         self.switches += 1
-        token, address = self.tokens / f"s{self.switches}.token", free_address()
+        token = self.tokens / f"s{self.switches}.token"
+        address = free_address()
         sidecar = self.deployment.sidecar("switch", token, address, "--listen", address)
         sidecar.wait_for("its link", lambda: sidecar.metric("anchor_link_up"))
         return sidecar
@@ -82,7 +83,9 @@ class Network:
                 yield
 
     def failover_seconds(self, name: str) -> float:
-        leader, waiting, member = self.replicas.leader(), self.idle_switch(), self.etcd.leader()
+        leader = self.replicas.leader()
+        waiting = self.idle_switch()
+        member = self.etcd.leader()
         started = time.monotonic()
         with self.failing(name, leader, member):
             wait_for("a new association", partial(greeted, waiting.address))

@@ -15,12 +15,15 @@ from ..pairs import load_program
 from ..setting import Setting, say
 
 FLEETS = (1000, 10_000)
-HEARTBEAT_SECONDS = 5
+# By then the anchor has written the stepped keys, and the devices no longer act in step.
+SETTLING_SECONDS = 10
+# Several of a device's heartbeats, and of its looks for a recovery parcel.
+IDLE_SECONDS = 20
 ROWS = {
     "import_s": "`device import`, s",
-    "join_s": "All join, s",
+    "join_s": "All join and link once, s",
     "cold_s": "From the anchor's start until all are associated, s",
-    "retries": "Attempts repeated meanwhile",
+    "retries": "Attempts that failed meanwhile",
     "cold_cpu_us": "The anchor's CPU time meanwhile, µs a device",
     "steady_cpu_us": "Its CPU time afterwards, µs a device each second",
     "peak_mib": "Its peak memory, MiB",
@@ -43,7 +46,8 @@ def _wait_linked(sidecar: AnchorDaemon) -> None:
 
 
 def _measure(count: int, deployment: Deployment) -> dict[str, float]:
-    anchor, directory = deployment.anchor, deployment.directory
+    anchor = deployment.anchor
+    directory = deployment.directory
     # No channel is opened, so nothing need listen behind it.
     controller = deployment.add_controller("c0", free_address())
     _wait_linked(controller)
@@ -67,19 +71,19 @@ def _measure(count: int, deployment: Deployment) -> dict[str, float]:
         _wait_linked(controller)
         fleet.go_on()
         retries = fleet.expect("associated", count)["retries"]
-        associated, cold_cpu = time.monotonic(), cpu_seconds(anchor)
+        associated = time.monotonic()
+        cold_cpu = cpu_seconds(anchor)
 
-        # The first pause lets the anchor write the stepped keys.
-        time.sleep(1)
+        time.sleep(SETTLING_SECONDS)
         settled_cpu = cpu_seconds(anchor)
-        time.sleep(HEARTBEAT_SECONDS)
+        time.sleep(IDLE_SECONDS)
         return {
             "import_s": imported - started,
             "join_s": joined - imported,
             "cold_s": associated - cold,
             "retries": retries,
             "cold_cpu_us": cold_cpu * 1e6 / count,
-            "steady_cpu_us": (cpu_seconds(anchor) - settled_cpu) * 1e6 / count / HEARTBEAT_SECONDS,
+            "steady_cpu_us": (cpu_seconds(anchor) - settled_cpu) * 1e6 / count / IDLE_SECONDS,
             "peak_mib": resident_kib(anchor, peak=True) / 1024,
             "device_kib": (resident_kib(anchor) - empty_kib) / count,
         }
