@@ -3,37 +3,21 @@
 //! The daemon works from memory. It reads every record once, when it starts to serve, and from
 //! then on only writes.
 
-mod error;
+mod common;
 #[cfg(feature = "etcd")]
 pub(crate) mod etcd;
 mod sqlite;
 #[cfg(test)]
 mod suite;
 
-use std::collections::BTreeMap;
 use std::path::Path;
 
-use anchor_authority::records::{Change, Records, SECRET_PREFIX};
-use anchor_crypto::SecretBytes;
+use anchor_authority::records::{Change, Records};
 use anchor_protocol::Address;
-use tokio::task::JoinError;
 
-pub use self::error::StoreError;
+pub use self::common::StoreError;
+use self::common::{REPLICA_FILE, SQLITE_FILE, UNFINISHED_FILE, batch};
 use self::sqlite::Sqlite;
-
-/// A state directory that holds this file is a replica's.
-const REPLICA_FILE: &str = "replica.key";
-
-/// That file during a migration, so that a second try can tell what the first one wrote to etcd.
-const UNFINISHED_FILE: &str = "replica.unfinished";
-
-const MAX_SECRET_NAME: usize = 64;
-const MAX_SECRET_VALUE: usize = 448;
-const MAX_NAME: usize = 512;
-const MAX_VALUE: usize = 64 << 20;
-
-/// The net effect of a commit: each name's new value, or `None` to delete it.
-type Batch = BTreeMap<String, Option<SecretBytes>>;
 
 /// An anchor's state, in SQLite or in etcd.
 pub struct Store(Backend);
@@ -46,7 +30,7 @@ enum Backend {
 
 impl Store {
     pub fn exists(dir: &Path) -> bool {
-        [sqlite::FILE, REPLICA_FILE].iter().any(|file| dir.join(file).exists())
+        common::holds_state(dir)
     }
 
     /// Writes a new SQLite state, whole or not at all. The caller holds the lock on `dir`.
@@ -64,10 +48,10 @@ impl Store {
         if !dir.join(REPLICA_FILE).exists() {
             return Ok(Self(Backend::Sqlite(Sqlite::open(dir).await?)));
         }
-        if dir.join(sqlite::FILE).exists() {
+        if dir.join(SQLITE_FILE).exists() {
             tracing::warn!(
                 "{} holds old keys and is not used; run `anchor replica migrate` again to erase it",
-                dir.join(sqlite::FILE).display()
+                dir.join(SQLITE_FILE).display()
             );
         }
         #[cfg(feature = "etcd")]
@@ -140,56 +124,5 @@ impl Store {
             #[cfg(feature = "etcd")]
             Backend::Etcd(store) => store.deposed().await,
         }
-    }
-}
-
-fn batch(changes: Vec<Change>) -> Result<Batch, StoreError> {
-    let mut batch = Batch::new();
-    for change in changes {
-        let (name, value) = match change {
-            Change::Put(name, value) => (name, Some(value)),
-            Change::Delete(name) => (name, None),
-        };
-        let (max_name, max_value) = if name.starts_with(SECRET_PREFIX) {
-            (MAX_SECRET_NAME, MAX_SECRET_VALUE)
-        } else {
-            (MAX_NAME, MAX_VALUE)
-        };
-        let len = value.as_deref().map_or(0, <[u8]>::len);
-        if name.len() > max_name || len > max_value {
-            return Err(StoreError::TooLarge { name, len });
-        }
-        batch.insert(name, value);
-    }
-    Ok(batch)
-}
-
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    joined(tokio::task::spawn_blocking(work).await).await
-}
-
-async fn joined<T>(task: Result<T, JoinError>) -> T {
-    match task.map_err(JoinError::try_into_panic) {
-        Ok(result) => result,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down, and drops this task next.
-        Err(Err(_)) => std::future::pending().await,
-    }
-}
-
-async fn first_error(slot: &tokio::sync::watch::Sender<Option<StoreError>>) -> StoreError {
-    let mut slot = slot.subscribe();
-    loop {
-        if let Some(error) = &*slot.borrow_and_update() {
-            return error.clone();
-        }
-        slot.changed().await.expect("the sender is borrowed");
-    }
-}
-
-fn remove_if_present(path: &Path) -> std::io::Result<()> {
-    match std::fs::remove_file(path) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
-        result => result,
     }
 }

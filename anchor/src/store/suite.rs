@@ -1,10 +1,12 @@
 //! What every back end must do. Each test gets a state directory with no records in it.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
+use anchor_authority::records::SECRET_PREFIX;
 use anchor_crypto::{Key, Prg};
 
+use super::common::{MAX_SECRET_NAME, MAX_SECRET_VALUE};
 use super::*;
 
 /// Makes a test of each case, with `$state` giving something whose `path()` is the directory.

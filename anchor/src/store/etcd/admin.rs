@@ -21,7 +21,8 @@ use super::member::NO_ANSWER;
 use super::replica::Replica;
 use super::timing::Size;
 use super::{address_of, migration};
-use crate::store::{REPLICA_FILE, Store, StoreError, sqlite};
+use crate::store::common::{REPLICA_FILE, SQLITE_FILE, StoreError, holds_state, joined};
+use crate::store::sqlite::Sqlite;
 
 /// What every replica of a deployment can see.
 #[derive(Debug, Serialize)]
@@ -58,13 +59,13 @@ pub fn migrate(
 ) -> Result<Address, ReplicaError> {
     let access = Access::read(etcd)?;
     let prefix = checked_prefix(prefix)?;
-    if !Store::exists(state) {
+    if !holds_state(state) {
         return Err(StoreError::Missing(state.into()).into());
     }
     let _lock = DirLock::take(state, Duration::ZERO)?;
     run(state, async {
         if let Some(replica) = Replica::load(&state.join(REPLICA_FILE))? {
-            if !state.join(sqlite::FILE).exists() {
+            if !state.join(SQLITE_FILE).exists() {
                 return Err(ReplicaError::AlreadyAReplica(state.into()));
             }
             // An earlier run was killed just before its last step.
@@ -72,7 +73,7 @@ pub fn migrate(
             verify(replica).await?;
             return migration::erase_database(state).map(|()| address);
         }
-        let records = Store::open(state).await?.lead(|_| ()).await?;
+        let records = Sqlite::open(state).await?.load().await?;
         let authority = Authority::load(records.clone()).map_err(StoreError::from)?;
         let address = match (address, authority.addresses()) {
             (Some(address), known) if known.contains(&address) => address,
@@ -114,7 +115,7 @@ pub fn join(
     etcd: &EtcdOptions,
     prefix: &str,
 ) -> Result<Address, ReplicaError> {
-    let vacant = || match Store::exists(state) {
+    let vacant = || match holds_state(state) {
         true => Err(StoreError::Exists(state.into())),
         false => Ok(()),
     };
@@ -187,7 +188,7 @@ pub fn status(state: &Path) -> Result<Status, ReplicaError> {
         let deadline = Instant::now() + keyspace.cluster.round_trip().timeout(Size::Small);
         for (endpoint, probe) in replica.access.endpoints.iter().zip(probes) {
             let problem = match timeout_at(deadline, probe).await {
-                Ok(finished) => crate::store::joined(finished).await,
+                Ok(finished) => joined(finished).await,
                 Err(_) => Some(NO_ANSWER.into()),
             };
             etcd.push(Member { endpoint: endpoint.clone(), problem });

@@ -15,7 +15,7 @@ use super::format::CANDIDATES;
 use super::keyspace::{Keyspace, View};
 use super::lease::Lease;
 use super::timing::{CONFIRM_INTERVAL, ELECTION_GRACE, RETRY_DELAY, RETRY_TIMEOUT, Size};
-use crate::store::{StoreError, first_error};
+use crate::store::common::{StoreError, first_error};
 
 /// This anchor's key in the election, as a standby and then as the leader. Once it has ended, the
 /// anchor needs a new one, at the back of the queue.

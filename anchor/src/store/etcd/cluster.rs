@@ -16,7 +16,7 @@ use tokio::time::{Instant, timeout};
 use super::access::Access;
 use super::member::{Failure, Member, NO_ANSWER};
 use super::timing::{RoundTrip, Size};
-use crate::store::{StoreError, joined};
+use crate::store::common::{StoreError, joined};
 
 const MAX_RESPONSE: usize = 256 << 20;
 

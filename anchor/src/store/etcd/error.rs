@@ -6,7 +6,7 @@ use anchor_protocol::Address;
 use anchor_system::files::FileError;
 use anchor_system::orders::SendError;
 
-use crate::store::StoreError;
+use crate::store::common::StoreError;
 
 /// Why an `anchor replica` command failed.
 #[derive(Debug, thiserror::Error)]

@@ -4,12 +4,11 @@
 //! The head says which pieces count. So a commit of any size takes effect in the one small write
 //! that replaces the head, and no piece can be dropped, moved or swapped for an older one unseen.
 
+use anchor_authority::records::Records;
 use anchor_crypto::{Digest, Key, Label, Prg, SecretBytes, digest, secretbox};
 use anchor_protocol::codec;
 use minicbor::bytes::ByteSlice;
 use minicbor::{Decode, Decoder, Encode};
-
-use crate::store::Records;
 
 pub const FORMAT: u8 = 1;
 

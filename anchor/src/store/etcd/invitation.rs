@@ -15,7 +15,7 @@ use super::error::ReplicaError;
 use super::format::INVITATIONS;
 use super::ledger::prg;
 use super::timing::{INVITATION_LIFETIME, Size};
-use crate::store::StoreError;
+use crate::store::common::StoreError;
 
 /// With the format version.
 const TOKEN_PREFIX: &str = "anchor-replica1-";

@@ -12,7 +12,7 @@ use super::cluster::{Cluster, ranges};
 use super::format::{CANDIDATES, FORMAT, HEAD, Head, Position};
 use super::replica::Replica;
 use super::timing::Size;
-use crate::store::{StoreError, blocking};
+use crate::store::common::{StoreError, blocking};
 
 /// The keys under one prefix, and what this replica needs to read and write them.
 pub struct Keyspace {

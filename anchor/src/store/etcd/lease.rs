@@ -9,7 +9,7 @@ use tokio::time::{sleep, timeout};
 
 use super::cluster::Cluster;
 use super::timing::{RENEW_INTERVAL, RETRY_DELAY, Size};
-use crate::store::StoreError;
+use crate::store::common::StoreError;
 
 /// A lease that is renewed until it is revoked or dropped.
 ///

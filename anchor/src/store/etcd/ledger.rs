@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use anchor_authority::records::Records;
 use anchor_crypto::{Prg, SecretBytes, system_key};
 use etcd_client::{Compare, CompareOp, DeleteOptions, GetOptions, Txn, TxnOp};
 use tokio::sync::Mutex;
@@ -11,7 +12,7 @@ use super::candidacy::Candidacy;
 use super::cluster::ranges;
 use super::format::{self, HEAD, Head, Kind, PIECE_LEN, Segment, epoch_start};
 use super::timing::Size;
-use crate::store::{Batch, Records, StoreError, blocking};
+use crate::store::common::{Batch, StoreError, blocking};
 
 /// A page of a range aims at this size, and holds at most this many pieces.
 const PAGE_BYTES: u64 = 2 << 20;

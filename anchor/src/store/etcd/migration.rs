@@ -7,6 +7,7 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::sync::Arc;
 
+use anchor_authority::records::Records;
 use anchor_system::files::{self, FileError};
 use etcd_client::{DeleteOptions, GetOptions, Txn, TxnOp};
 use tokio::time::{Instant, sleep};
@@ -19,7 +20,8 @@ use super::keyspace::Keyspace;
 use super::ledger;
 use super::replica::Replica;
 use super::timing::{POLL_INTERVAL, Size};
-use crate::store::{REPLICA_FILE, Records, UNFINISHED_FILE, sqlite};
+use crate::store::common::{REPLICA_FILE, SQLITE_FILE, UNFINISHED_FILE};
+use crate::store::sqlite;
 
 /// The caller holds the lock on `dir`, whose SQLite file has `records`.
 pub async fn migrate(dir: &Path, records: Records, replica: Replica) -> Result<(), ReplicaError> {
@@ -64,7 +66,7 @@ pub async fn migrate(dir: &Path, records: Records, replica: Replica) -> Result<(
 
 /// Erases the SQLite file, which holds keys that the replicas will step past.
 pub fn erase_database(dir: &Path) -> Result<(), ReplicaError> {
-    for path in [sqlite::JOURNAL, sqlite::FILE].map(|name| dir.join(name)) {
+    for path in [sqlite::JOURNAL, SQLITE_FILE].map(|name| dir.join(name)) {
         if path.exists() {
             files::erase(&path).map_err(FileError::io("erase", &path))?;
         }

@@ -20,6 +20,7 @@ mod timing;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use anchor_authority::records::Records;
 use anchor_protocol::Address;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
@@ -31,7 +32,7 @@ use self::keyspace::{KeyEraser, Keyspace, View};
 use self::ledger::Ledger;
 use self::replica::Replica;
 use self::timing::{POLL_INTERVAL, STEP_RETRY_DELAY};
-use super::{Batch, REPLICA_FILE, Records, StoreError, joined};
+use crate::store::common::{Batch, REPLICA_FILE, StoreError, joined};
 
 /// The store of an anchor that is one of several replicas.
 pub struct Etcd {

@@ -8,7 +8,7 @@ use anchor_system::files::Format;
 use minicbor::{Decode, Encode};
 
 use super::access::Access;
-use crate::store::StoreError;
+use crate::store::common::StoreError;
 
 const FILE: Format = Format {
     magic: b"ANCRRPLC",

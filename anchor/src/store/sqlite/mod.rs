@@ -9,14 +9,16 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+use anchor_authority::records::{Records, SECRET_PREFIX};
 use anchor_crypto::{Digest, Label, digest};
 use rusqlite::{Connection, ErrorCode, OpenFlags, ffi};
 use tokio::sync::watch;
 
 use self::slots::Slots;
-use super::{Batch, Records, SECRET_PREFIX, StoreError, blocking};
+use crate::store::common::{
+    Batch, SQLITE_FILE, StoreError, blocking, first_error, remove_if_present,
+};
 
-pub const FILE: &str = "anchor.db";
 pub const JOURNAL: &str = "anchor.db-journal";
 
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"ANCH");
@@ -44,7 +46,7 @@ pub struct Sqlite {
 
 impl Sqlite {
     pub async fn open(dir: &Path) -> Result<Self, StoreError> {
-        let path = dir.join(FILE);
+        let path = dir.join(SQLITE_FILE);
         let opening = path.clone();
         let database = blocking(move || Database::open(&opening)).await;
         let database = database.map_err(|fault| fault.into_store_error(&path))?;
@@ -71,7 +73,7 @@ impl Sqlite {
     }
 
     pub async fn in_doubt(&self) -> StoreError {
-        super::first_error(&self.doubt).await
+        first_error(&self.doubt).await
     }
 
     async fn with<T: Send + 'static>(
@@ -85,7 +87,7 @@ impl Sqlite {
 
 pub fn create(dir: &Path, batch: &Batch) -> Result<(), StoreError> {
     let draft = dir.join("anchor.db.new");
-    let path = dir.join(FILE);
+    let path = dir.join(SQLITE_FILE);
     let write = || -> Result<(), Fault> {
         let file =
             File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
@@ -99,7 +101,7 @@ pub fn create(dir: &Path, batch: &Batch) -> Result<(), StoreError> {
         drop(database);
         file.sync_all()?;
         // SQLite would play the journal of a deleted state back into this one.
-        super::remove_if_present(&dir.join(JOURNAL))?;
+        remove_if_present(&dir.join(JOURNAL))?;
         fs::rename(&draft, &path)?;
         Ok(File::open(dir)?.sync_all()?)
     };

@@ -6,11 +6,12 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use anchor_authority::records::Records;
 use anchor_crypto::{Label, SecretBytes, digest};
 use rusqlite::{Connection, MAIN_DB};
 
 use super::Fault;
-use crate::store::{MAX_SECRET_NAME, MAX_SECRET_VALUE, Records};
+use crate::store::common::{MAX_SECRET_NAME, MAX_SECRET_VALUE};
 
 /// A slot is a checksum, two lengths, the name, the value and padding. A free one has no name.
 const HEADER_LEN: usize = 32 + 1 + 2;

@@ -98,7 +98,7 @@ impl From<NoSystemRandomness> for StoreError {
 }
 
 impl StoreError {
-    pub(super) fn io(path: impl Into<PathBuf>, error: &std::io::Error) -> Self {
+    pub(crate) fn io(path: impl Into<PathBuf>, error: &std::io::Error) -> Self {
         match error.kind() {
             std::io::ErrorKind::StorageFull => Self::Full(path.into()),
             _ => Self::Io { path: path.into(), why: error.to_string() },

@@ -51,7 +51,7 @@ async fn superseded_keys_are_in_no_file() {
 async fn a_changed_or_cut_file_gives_the_same_records_or_an_error_and_is_left_alone() {
     let records = import(12);
     let dir = state(&records);
-    let path = dir.path().join(FILE);
+    let path = dir.path().join(SQLITE_FILE);
     let whole = fs::read(&path).unwrap();
     let flips = (0..100).chain((100..whole.len()).step_by(37)).map(|at| {
         let mut bytes = whole.clone();
@@ -74,7 +74,7 @@ async fn a_changed_or_cut_file_gives_the_same_records_or_an_error_and_is_left_al
 async fn a_missing_newer_or_exposed_state_is_refused_by_name() {
     let dir = TempDir::new().unwrap();
     let dir = dir.path();
-    let path = dir.join(FILE);
+    let path = dir.join(SQLITE_FILE);
     assert!(matches!(read(dir).await, Err(StoreError::Missing(_))));
     Store::create(dir, Vec::new()).unwrap();
     assert!(matches!(Store::create(dir, Vec::new()), Err(StoreError::Exists(_))));
@@ -92,7 +92,7 @@ async fn a_commit_that_finds_no_room_changes_nothing_and_works_once_there_is() {
     let store = Sqlite::open(dir.path()).await.unwrap();
     store.load().await.unwrap();
     let limit = |pages: u32| store.with(move |d| d.db.pragma_update(None, "max_page_count", pages));
-    let batch = || crate::store::batch(puts(&after)).unwrap();
+    let batch = || crate::store::common::batch(puts(&after)).unwrap();
     // Room for the ordinary records, so that the failure comes among the slots.
     limit(70).await.unwrap();
     assert!(matches!(store.commit(batch()).await, Err(StoreError::Full(_))));
@@ -106,7 +106,7 @@ async fn a_commit_that_finds_no_room_changes_nothing_and_works_once_there_is() {
 #[tokio::test]
 async fn format_1_opens() {
     let dir = TempDir::new().unwrap();
-    let fixture = include_bytes!("../fixtures/sqlite-1.bin");
-    anchor_system::files::replace(&dir.path().join(FILE), fixture).unwrap();
+    let fixture = include_bytes!("../../fixtures/sqlite-1.bin");
+    anchor_system::files::replace(&dir.path().join(SQLITE_FILE), fixture).unwrap();
     assert_eq!(read(dir.path()).await.unwrap(), crate::store::suite::fixture_records());
 }
