@@ -17,9 +17,9 @@ use anchor_system::net::Listeners;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpSocket;
 
+use super::input::{accept, part, parts};
+use super::network::site::{self, NOW, Site, X_G, key, prg, sessions, stored};
 use super::samples::Samples;
-use super::site::{NOW, Site, X_G, key, prg, sessions, stored};
-use super::{accept, part, parts};
 
 pub fn openflow(input: &[u8]) {
     let (mut messages, mut seen) = (Messages::new(input), Vec::new());
@@ -48,7 +48,8 @@ pub fn steps(input: &[u8]) {
     let Ok(Some((step, len))) = Step::parse(input, MAX_FROM_RESPONDER) else { return };
     assert!(matches!(step, Step::Refused(_)) || step.to_bytes() == input[..len]);
     let identity = &stored().identities[0];
-    let (mut link_key, mut prg) = (identity.link.clone(), prg());
+    let mut link_key = identity.link.clone();
+    let mut prg = prg();
     let (initiator, _) = Initiator::start(service::RENEW, identity.token, &link_key, &mut prg);
     assert!(initiator.finish(&step, &mut link_key).is_err() && link_key == identity.link);
     match &step {
@@ -67,8 +68,7 @@ pub fn steps(input: &[u8]) {
         Step::Grant(_) | Step::Confirm(_) => {
             let (awaiting, request, issued) = Samples::granted();
             let (controller, genuine) =
-                AwaitingConfirm::grant(&request, X_G, issued, &mut super::site::prg())
-                    .expect("sound");
+                AwaitingConfirm::grant(&request, X_G, issued, &mut site::prg()).expect("sound");
             let is_genuine = genuine.to_bytes() == step.to_bytes();
             assert_eq!(awaiting.confirm(&step, &mut prg).is_ok(), is_genuine);
             let _ = controller.finish(&step, NOW.moment);

@@ -2,18 +2,20 @@
 
 use anchor_authority::Order;
 use anchor_crypto::{Label, digest};
+use anchor_device::stored::StoredAssociations;
 use anchor_manager::admin::{MASTER_FILE, Master, ORDER_FILE};
 use anchor_manager::inventory::{DpidFormat, Inventory};
-use anchor_manager::{RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
+use anchor_manager::{BACKUP_FILE, Backup, RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
 use anchor_protocol::codec::Value;
 use anchor_protocol::identity::DeviceState;
-use anchor_sidecar::state::STATE_FILE as SIDECAR_FILE;
+use anchor_sidecar::state::{ASSOCIATIONS_FILE, STATE_FILE as SIDECAR_FILE};
 use anchor_system::files::Format;
 use anchor_system::text::{decode, is_deceptive};
 
+use super::input::{part, parts};
+use super::network::site::{NOW, Site, prg, stored};
 use super::samples::Samples;
-use super::site::{NOW, Site, prg, stored};
-use super::{part, parts};
+use super::sidecars::saved_associations;
 
 const CHECKSUM_LEN: usize = 32;
 
@@ -30,6 +32,8 @@ pub fn key_files(input: &[u8]) {
         read::<State>(&STATE_FILE, file);
         read::<Order>(&ORDER_FILE, file);
         read::<DeviceState>(&SIDECAR_FILE, file);
+        read::<StoredAssociations>(&ASSOCIATIONS_FILE, file);
+        read::<Backup>(&BACKUP_FILE, file);
         if let Some(RecoveryKey(mut key)) = read(&RECOVERY_KEY_FILE, file) {
             key.advance_to(u32::MAX);
         }
@@ -41,7 +45,12 @@ pub fn key_files(input: &[u8]) {
 
 pub fn key_file_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
     let (manager, identity) = (&stored().manager, Some(stored().identities[0].clone()));
+    // Only a manager's directory makes a backup, so this one is put together from its two fields.
+    let backup = BACKUP_FILE.to_bytes(&(manager.state.clone(), Some(manager.recovery.clone())));
+    assert!(read::<Backup>(&BACKUP_FILE, &backup).is_some_and(|it| it.has_recovery_key()));
     let files = [
+        backup,
+        ASSOCIATIONS_FILE.to_bytes(&saved_associations()[0]),
         STATE_FILE.to_bytes(&manager.state),
         ORDER_FILE.to_bytes(&manager.order),
         SIDECAR_FILE.to_bytes(&DeviceState { identity, claim: None }),
@@ -81,7 +90,7 @@ pub fn inventory(input: &[u8]) {
     }
 }
 
-/// An error may quote its input, but nothing that a terminal would obey or hide.
+/// An error may quote its input, but nothing that a terminal would act on or hide.
 pub fn assert_harmless(error: &impl ToString) {
     let message = error.to_string();
     assert!(!message.chars().any(|c| c != '\n' && is_deceptive(c)), "{message:?}");

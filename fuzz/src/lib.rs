@@ -3,15 +3,16 @@
 
 mod connections;
 mod files;
+mod input;
 mod links;
+mod network;
 pub mod samples;
-mod site;
+mod sidecars;
 mod typed;
-
-use anchor_protocol::codec::{Value, decode, encode};
 
 use self::samples::Samples;
 
+/// One fuzz target: what it does with an input, and where its inputs start from.
 pub struct Target {
     pub name: &'static str,
     pub run: fn(&[u8]),
@@ -34,9 +35,14 @@ targets! {
     connections::http from http_seeds,
     links::from_device from device_seeds,
     links::from_manager from manager_seeds,
-    links::to_device from to_device_seeds,
     links::to_manager from to_manager_seeds,
-    links::parcels from parcel_seeds,
+    links::notices from notice_seeds,
+    sidecars::strangers from stranger_seeds,
+    sidecars::to_device from to_device_seeds,
+    sidecars::parcels from parcel_seeds,
+    sidecars::associations from association_seeds,
+    sidecars::channel from channel_seeds,
+    sidecars::from_switch from switch_seeds,
     files::key_files from key_file_seeds,
     files::records from record_seeds,
     files::inventory from inventory_seeds,
@@ -61,26 +67,4 @@ pub fn write_seeds(name: &str) {
         let path = std::path::Path::new(&corpus).join(format!("seed-{number}"));
         std::fs::write(path, seed).expect("a writable corpus");
     }
-}
-
-/// Decodes `bytes`, and checks that what was accepted survives a round trip.
-fn accept<T: Value>(bytes: &[u8]) -> Option<T> {
-    let value: T = decode(bytes).ok()?;
-    let encoded = encode(&value);
-    assert_eq!(*encode(&decode::<T>(&encoded).expect("our own encoding")), *encoded);
-    Some(value)
-}
-
-/// Several messages in one input, each after a selector byte and a 16-bit length.
-fn parts(mut input: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
-    std::iter::from_fn(move || {
-        let (&[selector, high, low], rest) = input.split_first_chunk()?;
-        let body;
-        (body, input) = rest.split_at(rest.len().min(u16::from_be_bytes([high, low]).into()));
-        Some((selector.into(), body))
-    })
-}
-
-fn part(selector: usize, body: &[u8]) -> Vec<u8> {
-    [&[selector as u8][..], &(body.len() as u16).to_be_bytes(), body].concat()
 }

@@ -4,32 +4,21 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use anchor_authority::Order;
-use anchor_crypto::{Label, Prg, Ratchet};
+use anchor_crypto::{Prg, Ratchet};
 use anchor_manager::{
     Answers, Enrolment, Environment, Failures, Manager, ManagerError, RosterDb, State, first_head,
 };
-use anchor_protocol::association::AwaitingConfirm;
-use anchor_protocol::codec::{Sealed, Value, decode, encode};
-use anchor_protocol::device_link::{Answer, ToAnchor, ToDevice};
-use anchor_protocol::identity::Identity;
+use anchor_protocol::codec::{decode, encode};
+use anchor_protocol::device_link::{ToAnchor, ToDevice};
 use anchor_protocol::manager_link::{Head, Reply, Request};
-use anchor_protocol::pairs::Pairs;
-use anchor_protocol::recovery::{Notice, RecoveryParcel};
-use anchor_protocol::registration::{Claim, ClaimAnswer, JoinParcel, LinkKeys};
-use anchor_protocol::step::{MAX_FROM_RESPONDER, Step};
-use anchor_protocol::{Address, Handle, Kind, RecoveryId, Refusal, Slot};
+use anchor_protocol::recovery::Notice;
+use anchor_protocol::registration::{Claim, LinkKeys};
+use anchor_protocol::step::Step;
+use anchor_protocol::{Address, Handle, RecoveryId, Refusal, Slot};
 
+use super::input::{accept, part, parts, script};
+use super::network::site::{NOW, Site, devices, key, parsed, prg, stored};
 use super::samples::Samples;
-use super::site::{NOW, Site, X_G, devices, key, parsed, prg, stored};
-use super::{accept, part, parts};
-
-/// Each message alone, and all of them in a row.
-fn script<T: Value>(messages: &[T], selector: impl Fn(usize) -> usize) -> Vec<Vec<u8>> {
-    let numbered = messages.iter().enumerate();
-    let mut seeds: Vec<_> = numbered.map(|(at, one)| part(selector(at), &encode(one))).collect();
-    seeds.push(seeds.concat());
-    seeds
-}
 
 pub fn from_device(input: &[u8]) {
     let mut site = Site::new();
@@ -93,37 +82,6 @@ pub fn from_manager(input: &[u8]) {
 
 pub fn manager_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
     [script(&samples.requests(), |_| 0), script(&samples.orders(), |_| 1)].concat()
-}
-
-pub fn to_device(input: &[u8]) {
-    let (mut identity, mut pairs) = (stored().identities[0].clone(), Pairs::new(Kind::Switch));
-    let (awaiting, request, issued) = Samples::granted();
-    let (_, grant) = AwaitingConfirm::grant(&request, X_G, issued, &mut prg()).expect("sound");
-    pairs.install(awaiting.confirm(&grant, &mut prg()).expect("sound").0, |_| (), |_| ());
-    for message in parts(input).filter_map(|(_, body)| accept(body)) {
-        match message {
-            ToDevice::Update(update) => drop(identity.learn(&update)),
-            ToDevice::Answer(_, Answer::Rulings(rulings) | Answer::Revocations(rulings)) => {
-                rulings.iter().for_each(|ruling| pairs.apply(ruling, |_| ()));
-            }
-            ToDevice::Answer(_, Answer::Issued(issued)) => {
-                if let Ok((_, grant)) = AwaitingConfirm::grant(&request, X_G, issued, &mut prg()) {
-                    assert!(matches!(
-                        Step::parse(&grant.to_bytes(), MAX_FROM_RESPONDER),
-                        Ok(Some(_))
-                    ));
-                }
-            }
-            _ => {}
-        }
-    }
-    assert!(pairs.iter().all(|pair| pair.terms.controller == devices()[1].party()));
-    assert!(!identity.anchors.is_empty() && identity.device.role.kind() == Kind::Switch);
-    decode::<Identity>(&encode(&identity)).expect("a device can read what it saves");
-}
-
-pub fn to_device_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
-    script(&samples.messages_for_a_device(), |_| 0)
 }
 
 /// An anchor that gives these replies, whatever it is asked.
@@ -207,21 +165,10 @@ pub fn to_manager_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
     seeds
 }
 
-/// The input is the plain text of whatever is sealed, and is sealed here under the right key.
-pub fn parcels(input: &[u8]) {
-    let (token, mut identity) = (&stored().tokens[0], stored().identities[0].clone());
+/// The input is the plain text of a recovery notice or of the roster's copy, and is sealed here
+/// under the right key.
+pub fn notices(input: &[u8]) {
     let recovery = &stored().manager.recovery;
-    accept::<ClaimAnswer>(input);
-    if let Some(parcel) = accept::<JoinParcel>(input) {
-        let sealed =
-            Sealed::new(&token.key, Label::JoinParcel, &[&token.handle.0], &parcel, &mut prg());
-        assert_eq!(Identity::join(token, &sealed).expect("its own key").device, parcel.device);
-    }
-    if let Some(parcel) = accept::<RecoveryParcel>(input) {
-        let posted = parcel.seal(identity.device.enrolment, &key(), &mut prg());
-        identity.open_parcel(&posted.parcel).expect("its own key");
-        assert!(!identity.anchors.is_empty());
-    }
     if let Some(notice) = accept::<Notice>(input) {
         let (id, head) = (RecoveryId([1; 16]), Site::new().authority.head(&parsed("m0")));
         let sealed = notice.seal(recovery, 300, id, &mut prg()).map(Step::Notice);
@@ -237,15 +184,8 @@ pub fn parcels(input: &[u8]) {
     }
 }
 
-pub fn parcel_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
+pub fn notice_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
     let mut db = stored().manager.state.db.clone();
     db.roster.serial += 1;
-    let seeds = [
-        encode(&samples.join_parcel()),
-        encode(&samples.recovery_parcel()),
-        encode(&samples.notice()),
-        encode(&samples.claim_answers()[0]),
-        encode(&db),
-    ];
-    seeds.iter().map(|seed| seed.to_vec()).collect()
+    vec![encode(&samples.notice()).to_vec(), encode(&db).to_vec()]
 }

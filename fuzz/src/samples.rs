@@ -22,8 +22,9 @@ use anchor_protocol::{
     Refusal, Rekey, Slot, Terms, association,
 };
 
-use super::site::{NOW, Site, X_G, devices, parsed, prg, stored};
+use super::network::site::{NOW, Site, X_G, devices, parsed, prg, stored};
 
+/// A seeded source of messages, and of the numbers that they are made from.
 pub struct Samples(Prg);
 
 impl Samples {

@@ -9,8 +9,8 @@ use anchor_protocol::{Address, Dpid, DpidSet, MAX_ADDRESSES, Name, Policy, Recov
 use anchor_sidecar::plain::PlainAddress;
 use anchor_sidecar::switch::Listen;
 
-use super::accept;
 use super::files::assert_harmless;
+use super::input::accept;
 use super::samples::Samples;
 
 /// The input is taken as a token's text, and as what lies inside its checksum.

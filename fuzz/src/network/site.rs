@@ -18,6 +18,7 @@ use anchor_protocol::token::Token;
 use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce};
 
 pub const NOW: Now = Now { moment: Moment::from_secs(1), unix_ms: 1_767_225_600_000 };
+pub const CONTROLLER_ADDRESS: &str = "site:6654";
 pub const X_G: Nonce = Nonce([7; 32]);
 
 pub fn key() -> Key {
@@ -41,7 +42,7 @@ pub fn devices() -> [Device; 3] {
         handle: Handle([id; 16]),
         role,
     };
-    let address = parsed("site:6654");
+    let address = parsed(CONTROLLER_ADDRESS);
     [
         device(1, "s1", Role::Switch { group: group(), dpids: parsed("0x1..0x4") }),
         device(2, "c0", Role::Controller { groups: vec![group()], address, priority: 100 }),
@@ -68,7 +69,7 @@ pub struct Stored {
     pub identities: Vec<Identity>,
 }
 
-thread_local!(pub static STORED: &'static Stored = Box::leak(Box::new(found())));
+thread_local!(static STORED: &'static Stored = Box::leak(Box::new(create())));
 
 pub fn stored() -> &'static Stored {
     STORED.with(|stored| *stored)
@@ -83,7 +84,7 @@ fn apply(records: &mut Records, changes: Vec<Change>) {
     }
 }
 
-fn found() -> Stored {
+fn create() -> Stored {
     let (mut prg, addresses, mut records) = (prg(), vec![parsed("site:6650")], Records::new());
     let (master, mut manager, first) =
         Master::create(parsed("m0"), addresses.clone(), Vec::new(), NOW, &mut prg);
