@@ -7,7 +7,7 @@ use anchor_protocol::codec::Sealed;
 use anchor_protocol::handshake::{Hello, Responder, Session, service};
 use anchor_protocol::registration::Claim;
 use anchor_protocol::step::Step;
-use anchor_protocol::{Handle, Name, Refusal};
+use anchor_protocol::{Features, Handle, Name, Refusal};
 
 use crate::records::{Credential, Stage};
 use crate::timing::ALERT_INTERVAL;
@@ -46,10 +46,12 @@ impl Authority {
         let credential =
             credential.ok_or(if revoked { Refusal::Revoked } else { Refusal::UnknownIdentity })?;
         match &credential.stage {
-            _ if hello.service != service::CLAIM => Responder::answer(hello, &credential.link, prg),
+            _ if hello.service != service::CLAIM => {
+                Responder::answer_with(Features::ALL, hello, &credential.link, prg)
+            }
             _ if revoked => Err(Refusal::Revoked),
             Stage::Pending { fetch_root, .. } => {
-                Responder::answer(hello, &Ratchet::new(fetch_root), prg)
+                Responder::answer_with(Features::ALL, hello, &Ratchet::new(fetch_root), prg)
             }
             _ => Err(Refusal::TokenSpent),
         }

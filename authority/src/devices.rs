@@ -212,6 +212,7 @@ impl Authority {
             }
             ToAnchor::Acknowledge(revision) => self.note_acknowledgement(device, revision),
             ToAnchor::ForeignDpid(switch, dpid) => self.foreign_dpid(device, switch, dpid, now),
+            ToAnchor::ExchangeStopped(_) => {}
             ToAnchor::DuplicateDpid(dpid, first, second) => {
                 self.duplicate_dpid(device, dpid, [&first, &second], now);
             }

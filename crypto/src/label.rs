@@ -43,6 +43,7 @@ labels! {
     InitiatorSeed = "initiator seed",
     ResponderSeed = "responder seed",
     TrafficSecret = "traffic secret",
+    ExchangeSecret = "exchange secret",
 
     TokenChecksum = "token checksum",
     TokenFetch = "token fetch",

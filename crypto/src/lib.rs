@@ -1,9 +1,11 @@
-//! Secret types, derivations, secretboxes and generators. Everything is symmetric, with 256-bit
-//! keys. Every primitive comes from a library, but for the vector kernels behind `batch`.
+//! Secret types, derivations, secretboxes and generators. Everything but `exchange` is symmetric,
+//! with 256-bit keys. Every primitive comes from a library, but for the vector kernels behind
+//! `batch`.
 
 pub mod batch;
 mod derive;
 mod entropy;
+pub mod exchange;
 mod idvv;
 #[cfg_attr(not(all(feature = "fast", target_arch = "x86_64")), path = "kernel/absent.rs")]
 mod kernel;

@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use anchor_protocol::Address;
 use anchor_protocol::gate::Limits;
+use anchor_protocol::{Address, Features};
 
 use crate::timing;
 
@@ -21,6 +21,8 @@ pub struct Config {
     pub join_timeout: Duration,
     /// How many connections may wait to prove themselves.
     pub handshake_limits: Limits,
+    /// What it offers its peers and the anchor. With none, it speaks as the first release does.
+    pub features: Features,
     /// For a switch: if any, the only sources from which a bridge may connect over TCP.
     pub allow_from: Vec<IpAddr>,
     /// For a controller: whether each connection to it begins with a PROXY header.
@@ -37,6 +39,7 @@ impl Default for Config {
             dead_peer_timeout: timing::DEAD_PEER,
             join_timeout: Duration::MAX,
             handshake_limits: Limits::for_descriptors(u64::MAX),
+            features: Features::ALL,
             allow_from: Vec::new(),
             proxy_protocol: false,
             controller_address: "the controller".into(),

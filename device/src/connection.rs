@@ -44,7 +44,22 @@ impl Unread {
 pub fn flush(io: &mut Io, id: ConnectionId, codec: &mut LinkCodec) {
     let bytes = Bytes::copy_from_slice(codec.outgoing());
     codec.mark_sent(bytes.len());
-    io.act(Action::Send(id, bytes));
+    if !bytes.is_empty() {
+        io.act(Action::Send(id, bytes));
+    }
+}
+
+/// Gives a link the bytes that have arrived, and sends what its key exchange needs.
+pub fn feed(
+    io: &mut Io,
+    id: ConnectionId,
+    codec: &mut LinkCodec,
+    bytes: &[u8],
+) -> Result<(), Refusal> {
+    codec.feed(bytes)?;
+    codec.exchange(io.now, || io.prg())?;
+    flush(io, id, codec);
+    Ok(())
 }
 
 /// A connection to an anchor, on which one step is sent and one is expected back.

@@ -132,6 +132,7 @@ pub struct Status {
     pub is_linked: bool,
     pub pairs: usize,
     pub channels: usize,
+    pub channels_with_exchange: usize,
     /// What is left of the shortest lease that has channels.
     pub shortest_lease: Option<Duration>,
     /// Why the device can open no channel, if it cannot.

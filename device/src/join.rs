@@ -8,7 +8,7 @@ use anchor_protocol::token::Token;
 use anchor_protocol::{Address, Moment, Refusal};
 
 use crate::config::Config;
-use crate::connection::flush;
+use crate::connection::{feed, flush};
 use crate::id::{ConnectionId, Purpose};
 use crate::interface::{Action, Report, SaveOutcome};
 use crate::io::{Fault, Input, Io};
@@ -49,11 +49,16 @@ impl Join {
         io.act(Action::Save(Snapshot { state, associations: None }.into()));
         Self {
             started: io.now,
+            finder: Finder::new(
+                Purpose::Claim,
+                service::CLAIM,
+                config.features,
+                MAX_FROM_RESPONDER,
+            ),
             io,
             config,
             token,
             claim,
-            finder: Finder::new(Purpose::Claim, service::CLAIM, MAX_FROM_RESPONDER),
             stage: Stage::SavingClaim,
             unproved_refusal: None,
         }
@@ -96,7 +101,8 @@ impl Join {
             Input::Closed(cause) => Err(Fault::closed(true, cause)),
             Input::Timer => Err(Refusal::Timeout.into()),
             Input::Received(bytes) => {
-                let received = anchor.codec.feed(bytes).and_then(|()| anchor.codec.receive());
+                let fed = feed(&mut self.io, id, &mut anchor.codec, bytes);
+                let received = fed.and_then(|()| anchor.codec.receive());
                 let Some(answer) = received.transpose() else { return };
                 answer.map_err(Fault::from)
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anchor_crypto::Ratchet;
 use anchor_protocol::device_link::Candidate;
 use anchor_protocol::identity::{DeviceState, Identity};
-use anchor_protocol::{Handle, Terms};
+use anchor_protocol::{EnrolmentId, Handle, Terms};
 use minicbor::{Decode, Encode};
 
 /// Everything that a device reads at its start, or writes at once.
@@ -33,6 +33,9 @@ pub struct StoredAssociations {
     pub controllers: Vec<Candidate>,
     #[n(4)]
     pub pairs: Vec<StoredPair>,
+    /// The peers whose last channel had the key exchange. Null stands for the anchor.
+    #[n(5)]
+    pub exchanging: Vec<Option<EnrolmentId>>,
 }
 
 /// The associations with one peer, oldest first.

@@ -18,8 +18,8 @@ use anchor_protocol::step::Step;
 use anchor_protocol::ticket::Ticket;
 use anchor_protocol::token::Token;
 use anchor_protocol::{
-    Address, Dpid, DpidSet, EnrolmentId, Handle, Kind, Name, NetworkId, Nonce, Party, Policy,
-    Refusal, Rekey, Slot, Terms, association,
+    Address, Dpid, DpidSet, EnrolmentId, Exchange, Handle, Kind, Name, NetworkId, Nonce, Party,
+    Policy, Refusal, Rekey, Slot, Terms, association,
 };
 
 use super::network::site::{NOW, Site, X_G, devices, parsed, prg, stored};
@@ -101,6 +101,7 @@ impl Samples {
             lease_seconds: seconds,
             strict: self.flag(),
             rate_limit: self.flag().then_some(seconds),
+            exchange: [Exchange::Auto, Exchange::Hybrid, Exchange::None][self.below(3)],
         }
     }
 
@@ -240,6 +241,7 @@ impl Samples {
             skew_ms: self.maybe(|samples| (samples.number() as i64).wrapping_neg()),
             associated: self.some(Self::enrolment),
             channels: self.some(|samples| Datapath {
+                has_exchange: samples.flag().then_some(true),
                 controller: samples.enrolment(),
                 dpid: Dpid(samples.number()),
                 version: samples.number() as u8,

@@ -9,7 +9,7 @@ use anchor_protocol::handshake::{Initiator, service};
 use anchor_protocol::link::MAX_MANAGER;
 use anchor_protocol::manager_link::Head;
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Handle, Refusal, Slot};
+use anchor_protocol::{Address, Features, Handle, Refusal, Slot};
 use anchor_system::clock::{self, within};
 use anchor_system::link::Link;
 use anchor_system::net::Dialer;
@@ -104,7 +104,8 @@ impl Race {
     ) -> Option<(Address, Challenged)> {
         loop {
             if let Some(address) = self.untried.pop_front() {
-                let (initiator, hello) = Initiator::start(service::MANAGER, handle, key, prg);
+                let (initiator, hello) =
+                    Initiator::start_with(Features::ALL, service::MANAGER, handle, key, prg);
                 self.running.spawn(async move {
                     let attempt = Challenged::dial(&address, initiator, hello);
                     let attempt = within(timing::FIRST_ANSWER, attempt).await;

@@ -37,6 +37,9 @@ pub enum ToAnchor {
     /// Two of a switch's bridges keep claiming this ID. The texts describe them, and are untrusted.
     #[n(6)]
     DuplicateDpid(#[n(0)] Dpid, #[n(1)] String, #[n(2)] String),
+    /// This peer has opened a channel without the key exchange, after one with it.
+    #[n(7)]
+    ExchangeStopped(#[n(0)] EnrolmentId),
 }
 
 /// A message from the anchor to a sidecar.
@@ -111,6 +114,9 @@ pub struct Datapath {
     /// The version byte of its FEATURES_REPLY.
     #[n(2)]
     pub version: u8,
+    /// Whether the channel has the key exchange. The first release says nothing.
+    #[n(3)]
+    pub has_exchange: Option<bool>,
 }
 
 /// A device's settings as the anchor has them at one revision.

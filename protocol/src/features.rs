@@ -18,9 +18,18 @@ impl Features {
     pub const NONE: Self = Self(0);
     /// An idle channel needs no keepalives, and this end answers a probe with one.
     pub const QUIET: Self = Self(1);
+    /// This end mixes X25519 and ML-KEM into the traffic keys. An anchor or a manager that offers
+    /// it also knows a group's `exchange` setting.
+    pub const EXCHANGE: Self = Self(2);
+    /// Everything that this release can do.
+    pub const ALL: Self = Self(Self::QUIET.0 | Self::EXCHANGE.0);
 
     pub fn contains(self, other: Self) -> bool {
         self.shared_with(other) == other
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
     }
 
     pub(crate) fn shared_with(self, other: Self) -> Self {

@@ -6,9 +6,11 @@
 use std::time::Duration;
 
 use anchor_crypto::batch::{Batch, KeySource, Protection};
+use anchor_crypto::exchange::{ANSWER_LEN, OFFER_LEN};
 use anchor_crypto::secretbox::{NONCE_LEN, TAG_LEN};
-use anchor_crypto::{Idvv, KEY_LEN, Key};
+use anchor_crypto::{Idvv, KEY_LEN, Key, Prg};
 
+use crate::exchange::{self, KeyExchange, Reply};
 use crate::{Moment, Policy, Refusal, Rekey};
 
 const HEADER_LEN: usize = 4;
@@ -23,6 +25,9 @@ const KEEPALIVE: u8 = 4;
 const RESEED: u8 = 5;
 const CLOSE: u8 = 6;
 const PROBE: u8 = 7;
+const OFFER: u8 = 8;
+const ANSWER: u8 = 9;
+const CONFIRM: u8 = 10;
 
 /// What one frame carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,7 +58,9 @@ impl Header {
         let len = usize::from(u16::from_be_bytes([high, low]));
         let fits = match kind {
             DATA | MORE => len > 0,
-            ACCEPT | KEEPALIVE | PROBE => len == 0,
+            ACCEPT | KEEPALIVE | PROBE | CONFIRM => len == 0,
+            OFFER => len == OFFER_LEN,
+            ANSWER => len == ANSWER_LEN,
             RESEED => len == KEY_LEN,
             CLOSE => len == 1,
             _ => false,
@@ -76,12 +83,21 @@ struct Chain {
     shares_keys: bool,
     held: Option<Key>,
     count: u64,
+    /// Whether the first key exchange has yet to reach this direction. Only its frames may pass.
+    awaits_exchange: bool,
 }
 
 impl Chain {
-    fn new(idvv: Idvv, policy: &Policy) -> Self {
+    fn new(idvv: Idvv, policy: &Policy, awaits_exchange: bool) -> Self {
         let shares_keys = matches!(policy.rekey, Rekey::Seconds(_) | Rekey::Session);
-        Self { idvv, protection: policy.protection, shares_keys, held: None, count: 0 }
+        Self {
+            idvv,
+            protection: policy.protection,
+            shares_keys,
+            held: None,
+            count: 0,
+            awaits_exchange,
+        }
     }
 
     /// Adds the frame that starts at offset `at` to the batch.
@@ -107,6 +123,11 @@ impl Chain {
         self.idvv.reseed(fresh);
         self.held = None;
     }
+
+    fn mix(&mut self, exchanged: &Key) {
+        self.reseed(exchanged.expose());
+        self.awaits_exchange = false;
+    }
 }
 
 /// The sending half of a link or a channel.
@@ -117,8 +138,35 @@ pub struct Sealer {
 }
 
 impl Sealer {
-    pub(crate) fn new(idvv: Idvv, policy: &Policy, now: Moment) -> Self {
-        Self { chain: Chain::new(idvv, policy), rekey: policy.rekey, stepped: now }
+    pub(crate) fn new(idvv: Idvv, policy: &Policy, has_exchange: bool, now: Moment) -> Self {
+        Self { chain: Chain::new(idvv, policy, has_exchange), rekey: policy.rekey, stepped: now }
+    }
+
+    /// While this holds, seal nothing but by [`Self::exchange`]: a listener might have the keys.
+    pub fn awaits_exchange(&self) -> bool {
+        self.chain.awaits_exchange
+    }
+
+    /// Appends the frame of the key exchange that is owed or due, if any. Call it at first, when
+    /// [`Opener::owes_reply`], and now and then. `prg` must give randomness that is new each time.
+    pub fn exchange(
+        &mut self,
+        opener: &mut Opener,
+        now: Moment,
+        prg: impl FnOnce() -> Prg,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Refusal> {
+        let Some(exchange) = &mut opener.exchange else { return Ok(()) };
+        if let Some(Reply { message, body, secret }) = exchange.next(now, prg)? {
+            let kind = match message {
+                exchange::Message::Offer => OFFER,
+                exchange::Message::Answer => ANSWER,
+                exchange::Message::Confirm => CONFIRM,
+            };
+            self.seal_one(kind, &body, out);
+            secret.iter().for_each(|secret| self.chain.mix(secret));
+        }
+        Ok(())
     }
 
     /// Erases a key that has served its duration. Call it about once a second.
@@ -218,11 +266,19 @@ pub struct Opener {
     chain: Chain,
     /// Set by a close or a fault, after which nothing opens.
     ended: bool,
+    exchange: Option<Box<KeyExchange>>,
 }
 
 impl Opener {
-    pub(crate) fn new(idvv: Idvv, policy: &Policy) -> Self {
-        Self { chain: Chain::new(idvv, policy), ended: false }
+    pub(crate) fn new(idvv: Idvv, policy: &Policy, exchange: Option<KeyExchange>) -> Self {
+        let chain = Chain::new(idvv, policy, exchange.is_some());
+        Self { chain, ended: false, exchange: exchange.map(Box::new) }
+    }
+
+    /// Whether a frame has come to which [`Sealer::exchange`] must reply.
+    #[inline]
+    pub fn owes_reply(&self) -> bool {
+        self.exchange.as_ref().is_some_and(|exchange| exchange.owes_reply())
     }
 
     /// The length of the frame that `input` starts with, once its header is there.
@@ -271,7 +327,7 @@ impl Opener {
             };
             self.chain.schedule(batch, header, end);
             end += OVERHEAD + header.len;
-            if matches!(header.kind, RESEED | CLOSE) {
+            if matches!(header.kind, RESEED | CLOSE | ANSWER | CONFIRM) {
                 // What follows depends on this frame's contents.
                 break;
             }
@@ -282,6 +338,11 @@ impl Opener {
             let len = usize::from(u16::from_be_bytes([input[at + 2], input[at + 3]]));
             let body = &input[at + OVERHEAD..][..len];
             let frame = match input[at] {
+                kind @ (OFFER | ANSWER | CONFIRM) => {
+                    self.take_exchange(kind, body)?;
+                    None
+                }
+                _ if self.chain.awaits_exchange => return Err(Refusal::Malformed),
                 DATA => Some(Frame::Data(body)),
                 MORE => Some(Frame::More(body)),
                 ACCEPT => Some(Frame::Accept),
@@ -303,5 +364,17 @@ impl Opener {
             at += OVERHEAD + len;
         }
         if at == end { Ok(end) } else { Err(Refusal::BadFrame) }
+    }
+
+    #[cold]
+    fn take_exchange(&mut self, kind: u8, body: &[u8]) -> Result<(), Refusal> {
+        let message = match kind {
+            OFFER => exchange::Message::Offer,
+            ANSWER => exchange::Message::Answer,
+            _ => exchange::Message::Confirm,
+        };
+        let secret = self.exchange.as_mut().ok_or(Refusal::Malformed)?.receive(message, body)?;
+        secret.iter().for_each(|secret| self.chain.mix(secret));
+        Ok(())
     }
 }

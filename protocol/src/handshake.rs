@@ -11,9 +11,10 @@
 //! Any later epoch can be proved, so a restored backup always catches up. But a key follows a jump
 //! only as far as [`RESERVE`], so whoever has copied it cannot use it up.
 
-use anchor_crypto::{Idvv, Key, Label, Prg, Ratchet, Tag, digest};
+use anchor_crypto::{Digest, Idvv, Key, Label, Prg, Ratchet, Tag, digest};
 use minicbor::{Decode, Encode};
 
+use crate::exchange::KeyExchange;
 use crate::frame::{Opener, Sealer};
 use crate::step::Step;
 use crate::{Features, Handle, Moment, Nonce, Policy, Refusal};
@@ -60,7 +61,9 @@ pub struct Challenge {
 }
 
 /// Everything that follows from one epoch's key and one transcript.
+#[derive(Debug)]
 struct Secrets {
+    transcript: Digest,
     responder_proof: Tag,
     initiator_proof: Tag,
     initiator_seed: Key,
@@ -79,6 +82,7 @@ impl Secrets {
         let hello = Step::Hello(hello.clone()).to_bytes();
         let transcript = digest(Label::Transcript, &[&hello, &epoch.to_be_bytes(), &nonce.0]);
         Ok(Self {
+            transcript,
             responder_proof: key.tag(Label::ResponderProof, &[&transcript]),
             initiator_proof: key.tag(Label::InitiatorProof, &[&transcript]),
             initiator_seed: key.derive(Label::InitiatorSeed, &[&transcript]),
@@ -136,14 +140,8 @@ impl Initiator {
             return Err(Refusal::BadProof);
         }
         secrets.advance(key);
-        let session = Session {
-            sending: secrets.initiator_seed,
-            receiving: secrets.responder_seed,
-            secret: secrets.secret,
-            epoch_jumped: secrets.epoch_jumped,
-            features: secrets.features,
-        };
-        Ok((session, Step::Proof(secrets.initiator_proof)))
+        let proof = Step::Proof(secrets.initiator_proof);
+        Ok((Session { secrets, is_initiator: true }, proof))
     }
 }
 
@@ -183,44 +181,41 @@ impl Responder {
             return Err(Refusal::BadProof);
         }
         self.0.advance(key);
-        let Secrets { responder_seed, initiator_seed, secret, epoch_jumped, features, .. } = self.0;
-        Ok(Session {
-            sending: responder_seed,
-            receiving: initiator_seed,
-            secret,
-            epoch_jumped,
-            features,
-        })
+        Ok(Session { secrets: self.0, is_initiator: false })
     }
 }
 
 /// The traffic secrets. Only a verified proof makes one.
 #[derive(Debug)]
 pub struct Session {
-    sending: Key,
-    receiving: Key,
-    secret: Key,
-    epoch_jumped: bool,
-    features: Features,
+    secrets: Secrets,
+    is_initiator: bool,
 }
 
 impl Session {
     /// What both ends have offered.
     pub fn features(&self) -> Features {
-        self.features
+        self.secrets.features
     }
 
     /// Whether the proved epoch was implausibly far ahead, which suggests that the key has been
     /// copied. The session is sound; report it, and have the key replaced.
     pub fn epoch_jumped(&self) -> bool {
-        self.epoch_jumped
+        self.secrets.epoch_jumped
     }
 
+    /// If both ends have offered the key exchange, the frames start with it: see
+    /// [`Sealer::exchange`].
     pub fn into_frames(self, policy: &Policy, now: Moment) -> (Sealer, Opener) {
-        let chain = |seed| Idvv::setup(policy.generator, seed, &self.secret);
-        (
-            Sealer::new(chain(&self.sending), policy, now),
-            Opener::new(chain(&self.receiving), policy),
-        )
+        let Secrets { initiator_seed, responder_seed, secret, transcript, features, .. } =
+            self.secrets;
+        let chains = [initiator_seed, responder_seed];
+        let [initiator, responder] =
+            chains.map(|seed| Idvv::setup(policy.generator, &seed, &secret));
+        let (sending, receiving) =
+            if self.is_initiator { (initiator, responder) } else { (responder, initiator) };
+        let has_exchange = features.contains(Features::EXCHANGE);
+        let exchange = has_exchange.then(|| KeyExchange::new(self.is_initiator, transcript));
+        (Sealer::new(sending, policy, has_exchange, now), Opener::new(receiving, policy, exchange))
     }
 }

@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 
-use anchor_crypto::SecretBytes;
+use anchor_crypto::{Prg, SecretBytes};
 use bytes::{Buf, Bytes, BytesMut};
 
 use crate::codec::{Undecodable, Value, decode, encode};
@@ -27,6 +27,8 @@ pub struct LinkCodec {
     partial: SecretBytes,
     received: VecDeque<SecretBytes>,
     outgoing: BytesMut,
+    /// Messages that wait for the first key exchange.
+    held: Vec<SecretBytes>,
 }
 
 impl LinkCodec {
@@ -41,11 +43,33 @@ impl LinkCodec {
             partial: SecretBytes::default(),
             received: VecDeque::new(),
             outgoing: BytesMut::new(),
+            held: Vec::new(),
         }
+    }
+
+    /// Does what the key exchange needs now. Call it at first, after each `feed`, and now and then.
+    /// `prg` must give randomness that is new each time.
+    pub fn exchange(&mut self, now: Moment, prg: impl FnOnce() -> Prg) -> Result<(), Refusal> {
+        let mut frame = Vec::new();
+        self.sealer.exchange(&mut self.opener, now, prg, &mut frame)?;
+        self.outgoing.extend_from_slice(&frame);
+        if !self.sealer.awaits_exchange() {
+            std::mem::take(&mut self.held).iter().for_each(|message| self.seal(message));
+        }
+        Ok(())
+    }
+
+    /// Whether a message waits for the peer's part of the first key exchange.
+    pub fn is_holding(&self) -> bool {
+        !self.held.is_empty()
     }
 
     pub fn send(&mut self, message: &impl Value) {
         let bytes = encode(message);
+        if self.sealer.awaits_exchange() { self.held.push(bytes) } else { self.seal(&bytes) }
+    }
+
+    fn seal(&mut self, bytes: &[u8]) {
         // With room made first, no reallocation can copy a body before it is sealed.
         let mut sealed =
             Vec::with_capacity(bytes.len() + OVERHEAD * bytes.len().div_ceil(MAX_BODY));

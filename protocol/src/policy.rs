@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anchor_crypto::batch::Protection;
 use anchor_crypto::{Digest, Generator, Label, digest};
-use minicbor::{Decode, Encode};
+use minicbor::{Decode, Decoder, Encode, Encoder};
 use serde::ser::SerializeStruct;
 
 use crate::codec::encode;
@@ -25,6 +25,20 @@ pub enum BadPolicy {
     Lease,
     #[error("a rate limit is at least one message a second")]
     RateLimit,
+    #[error("exchange is `auto`, `hybrid` or `none`")]
+    Exchange,
+}
+
+/// Whether a group's channels mix X25519 and ML-KEM into their keys, so that a stolen key heals.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Exchange {
+    /// Wherever both ends can.
+    #[default]
+    Auto,
+    /// Always: there is no channel without it.
+    Hybrid,
+    /// Never, as in the paper.
+    None,
 }
 
 /// How often a channel moves to its next iDVV key.
@@ -58,6 +72,8 @@ pub struct Policy {
     /// Messages a second from each switch to each controller.
     #[n(5)]
     pub rate_limit: Option<u32>,
+    #[n(6)]
+    pub exchange: Exchange,
 }
 
 impl Default for Policy {
@@ -69,6 +85,7 @@ impl Default for Policy {
             lease_seconds: 24 * 3600,
             strict: false,
             rate_limit: None,
+            exchange: Exchange::default(),
         }
     }
 }
@@ -112,13 +129,14 @@ impl Policy {
 
 impl serde::Serialize for Policy {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut policy = serializer.serialize_struct("Policy", 6)?;
+        let mut policy = serializer.serialize_struct("Policy", 7)?;
         policy.serialize_field("protection", self.protection_name())?;
         policy.serialize_field("rekey", &self.rekey.to_string())?;
         policy.serialize_field("generator", self.generator_name())?;
         policy.serialize_field("lease_seconds", &self.lease_seconds)?;
         policy.serialize_field("strict", &self.strict)?;
         policy.serialize_field("rate_limit", &self.rate_limit)?;
+        policy.serialize_field("exchange", &self.exchange.to_string())?;
         policy.end()
     }
 }
@@ -138,6 +156,59 @@ impl FromStr for Rekey {
             "session" => Ok(Self::Session),
             _ => whole_seconds(text).map(Self::Seconds).ok_or(BadPolicy::Rekey),
         }
+    }
+}
+
+impl FromStr for Exchange {
+    type Err = BadPolicy;
+
+    fn from_str(text: &str) -> Result<Self, BadPolicy> {
+        let mut all = [Self::Auto, Self::Hybrid, Self::None].into_iter();
+        all.find(|exchange| exchange.to_string() == text).ok_or(BadPolicy::Exchange)
+    }
+}
+
+impl fmt::Display for Exchange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Auto => "auto",
+            Self::Hybrid => "hybrid",
+            Self::None => "none",
+        })
+    }
+}
+
+/// `Auto` is null, and so left out: a policy that has it encodes as in the first release.
+impl<C> Encode<C> for Exchange {
+    fn encode<W: minicbor::encode::Write>(
+        &self,
+        e: &mut Encoder<W>,
+        _: &mut C,
+    ) -> Result<(), minicbor::encode::Error<W::Error>> {
+        match self {
+            Self::Auto => e.null()?.ok(),
+            Self::Hybrid => e.u8(1)?.ok(),
+            Self::None => e.u8(2)?.ok(),
+        }
+    }
+
+    fn is_nil(&self) -> bool {
+        *self == Self::Auto
+    }
+}
+
+impl<'b, C> Decode<'b, C> for Exchange {
+    fn decode(d: &mut Decoder<'b>, _: &mut C) -> Result<Self, minicbor::decode::Error> {
+        match d.decode::<Option<u8>>()? {
+            None => Ok(Self::Auto),
+            Some(1) => Ok(Self::Hybrid),
+            Some(2) => Ok(Self::None),
+            Some(later) => Err(minicbor::decode::Error::unknown_variant(later.into())),
+        }
+    }
+
+    fn nil() -> Option<Self> {
+        Some(Self::Auto)
     }
 }
 

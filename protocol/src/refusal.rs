@@ -68,7 +68,9 @@ refusals! {
     Unreachable = 34, "unreachable", "nothing answers at that address; check that the daemon runs, and the path to it";
     ShuttingDown = 35, "shutting_down", "the sidecar is stopping";
     DuplicateDpid = 37, "duplicate_dpid", "two bridges have one datapath ID, and keep replacing each other; give one of them another, and add it with `anchor device set NAME --dpid`";
+    NoExchange = 36, "no_exchange", "the group requires the key exchange, and this peer's release has none; upgrade it, or run `anchor group set GROUP --exchange auto`";
     EpochJump = 38, "epoch_jump", "a key was proved far ahead of its use, so it may have been copied; reissue the device";
+    ExchangeStopped = 39, "exchange_stopped", "a peer that used the key exchange no longer does; unless its release was rolled back, its keys have been copied: reissue it";
 }
 
 impl Refusal {

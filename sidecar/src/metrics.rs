@@ -13,6 +13,7 @@ pub struct SidecarMetrics {
     pub refusals: Refusals,
     pub handshake_seconds: Histogram,
     pub channels: IntGauge,
+    channels_with_exchange: IntGauge,
     pub channels_ended: IntCounterVec,
     pub associations: IntGauge,
     pub associations_made: IntCounter,
@@ -47,6 +48,10 @@ impl SidecarMetrics {
             refusals: Refusals::new(metrics),
             handshake_seconds: metrics.handshake_seconds(),
             channels: metrics.gauge("anchor_channels", "Open channels."),
+            channels_with_exchange: metrics.gauge(
+                "anchor_channels_with_exchange",
+                "Open channels whose keys have the key exchange mixed in.",
+            ),
             channels_ended: metrics.counters(
                 "anchor_channels_ended_total",
                 "Channels that have ended; a clean end has the reason `closed`.",
@@ -84,6 +89,7 @@ impl SidecarMetrics {
 
     pub fn show(&self, status: &Status) {
         self.link_up.set(status.is_linked.into());
+        self.channels_with_exchange.set(status.channels_with_exchange as i64);
         self.associations.set(status.pairs as i64);
         self.lease_remaining
             .set(status.shortest_lease.map_or(f64::INFINITY, |left| left.as_secs_f64()));

@@ -94,6 +94,7 @@ impl Settings {
             lease_seconds: self.lease.unwrap_or(policy.lease_seconds),
             strict: self.strict.unwrap_or(policy.strict),
             rate_limit: self.rate_limit.or(policy.rate_limit).filter(|&limit| limit > 0),
+            exchange: policy.exchange,
         };
         shared_with.retain(|manager| {
             !self.unshare.iter().chain(&self.share).any(|named| named.matches(manager))

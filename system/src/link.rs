@@ -9,13 +9,13 @@ use std::time::Duration;
 use anchor_protocol::codec::Value;
 use anchor_protocol::handshake::Session;
 use anchor_protocol::link::LinkCodec;
-use anchor_protocol::{Moment, Refusal};
+use anchor_protocol::{Features, Moment, Refusal};
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::clock;
 use crate::wire::Wire;
+use crate::{clock, random};
 
 const READ_LEN: usize = 16 * 1024;
 /// How much the kernel may hold that it has not yet sent. Left alone it takes megabytes, and then
@@ -26,6 +26,7 @@ const MAX_UNSENT: u32 = 64 * 1024;
 pub struct Link {
     stream: TcpStream,
     codec: LinkCodec,
+    features: Features,
     last_read: Moment,
     last_write: Moment,
 }
@@ -34,12 +35,19 @@ impl Link {
     /// `limit` is the longest message that the peer may send.
     pub fn new(wire: Wire, session: Session, limit: usize) -> Result<Self, Refusal> {
         let (stream, unread) = wire.into_parts();
-        let mut codec = LinkCodec::new(session, limit);
-        codec.feed(&unread)?;
+        let features = session.features();
+        let codec = LinkCodec::new(session, limit);
         // A link works without this, only with a coarser view of its progress.
         let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT);
         let now = clock::now();
-        Ok(Self { stream, codec, last_read: now, last_write: now })
+        let mut link = Self { stream, codec, features, last_read: now, last_write: now };
+        link.feed(&unread)?;
+        Ok(link)
+    }
+
+    /// What both ends have offered.
+    pub fn features(&self) -> Features {
+        self.features
     }
 
     /// When a byte last arrived.
@@ -63,7 +71,7 @@ impl Link {
 
     /// Flushes for as long as it takes, unless no byte moves for `limit`.
     pub async fn flush_unless_stalled(&mut self, limit: Duration) -> Result<(), Refusal> {
-        if self.backlog() == 0 {
+        if self.backlog() == 0 && !self.codec.is_holding() {
             return Ok(());
         }
         self.unless_stalled(limit, Self::poll_flush).await
@@ -121,7 +129,7 @@ impl Link {
         if let Some(message) = self.codec.receive()? {
             return Poll::Ready(Ok(message));
         }
-        let _ = self.poll_flush(cx)?;
+        let _ = self.poll_write(cx)?;
         ready!(self.poll_read(cx))?;
         if let Some(message) = self.codec.receive()? {
             return Poll::Ready(Ok(message));
@@ -132,10 +140,20 @@ impl Link {
 
     fn feed(&mut self, bytes: &[u8]) -> Result<(), Refusal> {
         self.last_read = clock::now();
-        self.codec.feed(bytes)
+        self.codec.feed(bytes)?;
+        self.codec.exchange(self.last_read, random::system_generator)
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        ready!(self.poll_write(cx))?;
+        while self.codec.is_holding() {
+            ready!(self.poll_read(cx))?;
+            ready!(self.poll_write(cx))?;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         while !self.codec.outgoing().is_empty() {
             match ready!(Pin::new(&mut self.stream).poll_write(cx, self.codec.outgoing())) {
                 Ok(sent @ 1..) => {

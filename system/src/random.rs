@@ -10,6 +10,11 @@ use crate::{clock, lock};
 /// Nothing may go on without randomness, and a generator that worked at start-up does not stop.
 const SYSTEM_WORKS: &str = "the system's random number generator has stopped working";
 
+/// A generator straight from the system, which no earlier copy of this process can predict.
+pub fn system_generator() -> Prg {
+    Prg::from_seed(&system_key().expect(SYSTEM_WORKS))
+}
+
 pub struct Randomness {
     entropy: Mutex<Entropy>,
     prg: Mutex<Prg>,

@@ -76,11 +76,13 @@ fn a_switch_fails_over_when_the_controllers_sidecar_dies() {
 }
 
 #[test]
-fn both_ends_notice_a_black_hole_and_the_switch_fails_over() {
+fn both_ends_free_a_black_holed_channel_and_the_switch_fails_over() {
     let net = Deployment::start();
-    let ((c0, wire), _c1) = (net.tapped_controller("c0"), net.controller("c1"));
+    let (c0, wire) = net.tapped_controller_with("c0", "--dead-peer-timeout 10s");
+    let _c1 = net.controller("c1");
     net.manage("device set c0 --priority 1");
-    let (s1, s2) = (net.switch("s1", 1), net.switch("s2", 2));
+    let s1 = net.switch_with("s1", 1, "", "--dead-peer-timeout 10s");
+    let s2 = net.switch_with("s2", 2, "", "--dead-peer-timeout 10s");
     let (lost, started) = (s1.connect(), Instant::now());
     assert_eq!(lost.controller_name, "c0");
     wire.hold_after(0);

@@ -110,22 +110,30 @@ fn invariant_5_no_superseded_key_stays_in_any_file() {
 }
 
 #[test]
-fn invariant_5_an_association_and_its_traffic_leave_nothing_on_disk() {
+fn invariant_5_a_strict_association_and_its_traffic_leave_nothing_on_disk() {
     let mut net = Deployment::start();
+    net.manage("group set default --strict");
     let (mut c0, mut s1) = (net.controller("c0"), net.switch("s1", 1));
     net.wait_device("s1", "state", "joined");
     wait_until("the sidecars to save", || {
         identity(&net, "s1").stamp.is_some()
             && identity(&net, "c0").stamp == identity(&net, "s1").stamp
     });
-    let files = |net: &Deployment| ["c0", "s1"].map(|dir| files_in(&net.site.path(dir)));
-    let before = files(&net);
+    let state = |net: &Deployment| {
+        ["c0", "s1"].map(|dir| std::fs::read(net.site.path(dir).join("sidecar.state")).unwrap())
+    };
+    let before = state(&net);
 
     s1.connect().assert_alive();
     net.anchor.stop();
     c0.sidecar.stop();
     s1.sidecar.stop();
-    assert!(files(&net) == before);
+    assert!(state(&net) == before);
+    for dir in ["c0", "s1"] {
+        let stored =
+            anchor_sidecar::state::StateDir::open(&net.site.path(dir)).unwrap().read_associations();
+        assert!(stored.unwrap().pairs.is_empty());
+    }
 
     for dir in &DIRS[..4] {
         for (name, _) in files_in(&net.site.path(dir)) {

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::Duration;
 
-use anchor_crypto::Key;
+use anchor_crypto::Prg;
 use anchor_protocol::{Dpid, Moment, Refusal};
 
 /// One of a channel's two connections. No call waits: after `Pending`, the driver pumps the channel
@@ -21,7 +21,8 @@ pub trait Leg {
 /// The rest of the sidecar, as a channel sees it. Only `count` is called for ordinary messages.
 pub trait Host {
     fn now(&self) -> Moment;
-    fn random_key(&mut self) -> Key;
+    /// A generator with new randomness in it.
+    fn generator(&mut self) -> Prg;
     /// Counts a run of messages of one type, which indexes `anchor_openflow::TYPE_NAMES`.
     fn count(&mut self, direction: Direction, type_index: usize, messages: u64, bytes: u64);
     /// Has [`crate::Device::claim`] judge a FEATURES_REPLY, before it is forwarded.

@@ -19,7 +19,7 @@ pub type RateLimit = (u32, Arc<Mutex<RateLimiter>>);
 
 /// The direction that opens.
 pub struct Inbound {
-    opener: Opener,
+    pub opener: Opener,
     pub inspector: Inspector,
     rate_limit: Option<RateLimit>,
     unread: Partial,

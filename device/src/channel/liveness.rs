@@ -73,7 +73,7 @@ impl Liveness {
         }
         if carried && self.since_reseed >= timing::RESEED {
             self.since_reseed = Duration::ZERO;
-            outbound.reseed(&host.random_key());
+            outbound.reseed(&host.generator().key());
         }
         // Bytes that wait to be written will answer a probe as well as a keepalive would.
         let is_probed = std::mem::take(&mut inbound.is_probed) && !is_blocked;

@@ -121,6 +121,10 @@ impl Channel {
         host: &mut impl Host,
     ) -> Pumped {
         for _ in 0..ROUNDS {
+            // First, since the reply to the first answer must lead the bridge's messages.
+            if self.inbound.opener.owes_reply() {
+                self.outbound.exchange(&mut self.inbound.opener, host);
+            }
             let sent = self.outbound.poll(plain, protected, scratch, host);
             self.tell_news(host);
             let received = self.inbound.poll(protected, plain, scratch, host);
@@ -167,6 +171,7 @@ impl Channel {
         }
         self.next_tick = now + timing::TICK;
         self.outbound.sealer.tick(now);
+        self.outbound.exchange(&mut self.inbound.opener, host);
         self.liveness.tick(&mut self.inbound, &mut self.outbound, host)
     }
 
@@ -182,6 +187,7 @@ impl Channel {
 
     pub fn finish(mut self, ending: Ending) -> Farewell {
         let reason = match ending {
+            _ if self.outbound.sealer.awaits_exchange() => None,
             // Nobody is there to be told.
             Ending::Here(Refusal::Cut | Refusal::Timeout) | Ending::Closed | Ending::ByPeer(_) => {
                 None

@@ -5,7 +5,7 @@ use std::task::{Poll, ready};
 use anchor_crypto::Key;
 use anchor_openflow::Messages;
 use anchor_protocol::Refusal;
-use anchor_protocol::frame::{Frame, Sealer};
+use anchor_protocol::frame::{Frame, Opener, Sealer};
 
 use super::buffers::{Partial, Scratch, Unwritten};
 use super::host::{Host, Leg};
@@ -95,15 +95,26 @@ impl Outbound {
         self.queue(|sealer, out| sealer.reseed(fresh, out));
     }
 
+    /// Sends the frame of the key exchange that is owed or due, if any.
+    pub fn exchange(&mut self, opener: &mut Opener, host: &mut impl Host) {
+        if !self.is_closed {
+            let now = host.now();
+            let sent =
+                self.queue(|sealer, out| sealer.exchange(opener, now, || host.generator(), out));
+            self.fault = self.fault.or(sent.err());
+        }
+    }
+
     pub fn close(&mut self, reason: Option<Refusal>) {
         if !std::mem::replace(&mut self.is_closed, true) {
             self.send(Frame::Close(reason));
         }
     }
 
-    fn queue(&mut self, seal: impl FnOnce(&mut Sealer, &mut Vec<u8>)) {
+    fn queue<T>(&mut self, seal: impl FnOnce(&mut Sealer, &mut Vec<u8>) -> T) -> T {
         let mut frame = Vec::new();
-        seal(&mut self.sealer, &mut frame);
+        let result = seal(&mut self.sealer, &mut frame);
         self.unwritten.push(&frame);
+        result
     }
 }

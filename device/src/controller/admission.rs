@@ -3,11 +3,13 @@
 use anchor_protocol::association::{AwaitingConfirm, Request, Subject};
 use anchor_protocol::device_link::{Answer, Question};
 use anchor_protocol::handshake::{Hello, Responder, service};
-use anchor_protocol::step::Step;
+use anchor_protocol::step::{MAX_FROM_INITIATOR, Step};
 use anchor_protocol::ticket::TicketVerifier;
-use anchor_protocol::{EnrolmentId, Features, Nonce, Refusal};
+use anchor_protocol::{EnrolmentId, Nonce, Refusal};
 
+use crate::connection::Unread;
 use crate::id::ConnectionId;
+use crate::interface::Action;
 use crate::pairs::PairsVersion;
 use crate::shared::{AnswerResult, Asker, Frames, Granted, Notice, Shared};
 
@@ -27,6 +29,8 @@ pub enum Admission {
     /// The anchor's word on an association that has missed a recheck.
     Ruling(Box<Granted>, Box<Hello>),
     Proof(Box<Responder>, Box<Hello>),
+    /// The switch's public keys. They come behind its proof, so a stranger costs no work on them.
+    Offer(Proved),
 }
 
 /// Where a step has led.
@@ -44,8 +48,35 @@ pub struct Proved {
 }
 
 impl Admission {
-    /// `tickets` is absent while there is no link.
-    pub fn step(
+    /// Takes what it waits for off `unread`, if all of that is there. `tickets` is absent while
+    /// there is no link.
+    pub fn read(
+        &mut self,
+        shared: &mut Shared,
+        id: ConnectionId,
+        unread: &mut Unread,
+        tickets: Option<&mut TicketVerifier>,
+    ) -> Result<Option<Outcome>, Refusal> {
+        if let Self::Offer(proved) = self {
+            if !proved.frames.open_one(unread.bytes(), |_| Err(Refusal::Malformed))? {
+                return Ok(None);
+            }
+            let answer = proved.frames.exchange(&shared.io)?;
+            shared.io.act(Action::Send(id, answer.into()));
+        }
+        match std::mem::take(self) {
+            Self::Offer(proved) => Ok(Some(Outcome::Proved(proved))),
+            waiting => match unread.next_step(MAX_FROM_INITIATOR)? {
+                Some(step) => waiting.step(shared, id, step, tickets).map(Some),
+                None => {
+                    *self = waiting;
+                    Ok(None)
+                }
+            },
+        }
+    }
+
+    fn step(
         self,
         shared: &mut Shared,
         id: ConnectionId,
@@ -73,13 +104,21 @@ impl Admission {
                 let (switch, key) = shared.pairs.key(hello.handle, now)?;
                 let session = responder.finish(&step, key)?;
                 shared.pairs.retire_before(switch, hello.handle);
-                return Ok(Outcome::Proved(Proved {
-                    switch,
-                    frames: shared.add_channel(id, switch, session)?,
-                    wants_openflow: hello.service == service::OPENFLOW,
-                }));
+                let features = session.features();
+                let frames = shared.add_channel(id, switch, session)?;
+                let proved =
+                    Proved { switch, frames, wants_openflow: hello.service == service::OPENFLOW };
+                if proved.wants_openflow {
+                    shared.check_exchange(switch, features)?;
+                }
+                if !proved.frames.sealer.awaits_exchange() {
+                    return Ok(Outcome::Proved(proved));
+                }
+                Self::Offer(proved)
             }
-            (Self::Issue(..) | Self::Ruling(..), _) => return Err(Refusal::Malformed),
+            (Self::Issue(..) | Self::Ruling(..) | Self::Offer(_), _) => {
+                return Err(Refusal::Malformed);
+            }
         };
         Ok(Outcome::Waiting(next))
     }
@@ -136,9 +175,12 @@ fn challenge(
     id: ConnectionId,
     hello: Box<Hello>,
 ) -> Result<Admission, Refusal> {
+    let (switch, _) = shared.pairs.key(hello.handle, shared.io.now)?;
+    let pair = shared.pairs.get(switch).ok_or(Refusal::UnknownAssociation)?;
+    let features = shared.features_for(&hello.service, &pair.terms.policy);
     let (_, key) = shared.pairs.key(hello.handle, shared.io.now)?;
     let (responder, challenge) =
-        Responder::answer_with(Features::QUIET, &hello, key, &mut shared.io.prg())?;
+        Responder::answer_with(features, &hello, key, &mut shared.io.prg())?;
     shared.io.send_steps(id, &[challenge]);
     Ok(Admission::Proof(responder.into(), hello))
 }

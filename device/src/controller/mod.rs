@@ -11,7 +11,7 @@ use std::net::SocketAddr;
 use anchor_protocol::device_link::ToAnchor;
 use anchor_protocol::frame::Frame;
 use anchor_protocol::gate::{Place, WaitingRoom};
-use anchor_protocol::step::{MAX_FROM_INITIATOR, Step};
+use anchor_protocol::step::Step;
 use anchor_protocol::ticket::TicketVerifier;
 use anchor_protocol::{EnrolmentId, Moment, Refusal};
 
@@ -150,10 +150,8 @@ impl Controller {
     fn read_steps(&mut self, shared: &mut Shared, id: ConnectionId) -> Result<(), Refusal> {
         while let Some(Connection { unread, stage: Stage::Unproved(admission, _), .. }) =
             self.connections.get_mut(&id)
-            && let Some(step) = unread.next_step(MAX_FROM_INITIATOR)?
+            && let Some(outcome) = admission.read(shared, id, unread, self.tickets.as_mut())?
         {
-            let outcome =
-                std::mem::take(admission).step(shared, id, step, self.tickets.as_mut())?;
             self.advance(shared, id, outcome);
         }
         Ok(())
@@ -227,21 +225,23 @@ impl Controller {
         let Some(Connection { peer, stage, .. }) = self.connections.remove(&id) else { return };
         let record = shared.remove_channel(id);
         let reason = fault.reason;
-        let what = match stage {
+        match stage {
             Stage::Unproved(_, place) => {
                 self.unproved.leave(place);
                 if reason.is_told_to_peer() {
                     shared.io.send_steps(id, &[Step::Refused(reason)]);
                 }
                 shared.io.close(id);
-                format!("refused a connection from {peer}")
             }
             Stage::Proved(mut frames, turn) => {
                 self.dials.abandon(&mut shared.io, id, turn);
                 close_with(shared, id, &mut frames, Frame::Close(Some(reason)));
-                let switch = record.map_or(peer.to_string(), |record| record.peer.name.to_string());
-                format!("refused a channel from {switch} to {}", shared.config.controller_address)
             }
+        }
+        let controller = &shared.config.controller_address;
+        let what = match record {
+            Some(record) => format!("refused a channel from {} to {controller}", record.peer.name),
+            None => format!("refused a connection from {peer}"),
         };
         // A port probe is no refusal, and nor is a switch that has found another controller.
         if reason != Refusal::Cut {

@@ -5,9 +5,9 @@ use std::collections::VecDeque;
 use anchor_crypto::Ratchet;
 use anchor_protocol::handshake::Initiator;
 use anchor_protocol::link::LinkCodec;
-use anchor_protocol::{Address, Handle, Refusal};
+use anchor_protocol::{Address, Features, Handle, Refusal};
 
-use crate::connection::{Dials, Finished};
+use crate::connection::{Dials, Finished, flush};
 use crate::id::{ConnectionId, Purpose};
 use crate::io::{Fault, Input, Io, Timer};
 use crate::timing::{self, Backoff, RoundTrip};
@@ -16,6 +16,7 @@ use crate::timing::{self, Backoff, RoundTrip};
 /// the first to prove the key wins.
 pub struct Finder {
     service: &'static str,
+    features: Features,
     /// The longest message that the anchor may send afterwards.
     message_limit: usize,
     dials: Dials<Initiator>,
@@ -40,13 +41,20 @@ pub struct Proved {
     pub id: ConnectionId,
     pub address: Address,
     pub codec: LinkCodec,
+    pub has_exchange: bool,
     pub round_trip: RoundTrip,
 }
 
 impl Finder {
-    pub fn new(purpose: Purpose, service: &'static str, message_limit: usize) -> Self {
+    pub fn new(
+        purpose: Purpose,
+        service: &'static str,
+        features: Features,
+        message_limit: usize,
+    ) -> Self {
         Self {
             service,
+            features,
             message_limit,
             dials: Dials::new(purpose),
             addresses: Vec::new(),
@@ -102,7 +110,9 @@ impl Finder {
         handle: Handle,
         key: &mut Ratchet,
     ) -> Option<Found> {
-        let hello = |io: &Io| Initiator::start(self.service, handle, key, &mut io.prg());
+        let hello = |io: &Io| {
+            Initiator::start_with(self.features, self.service, handle, key, &mut io.prg())
+        };
         let Finished { mut dial, answer } = self.dials.handle(io, id, input, hello)?;
         let finished = answer.and_then(|challenge| {
             let initiator = dial.sent.take().ok_or(Refusal::Malformed)?;
@@ -110,17 +120,26 @@ impl Finder {
             if !dial.unread.bytes().is_empty() {
                 return Err(Refusal::Malformed.into());
             }
-            Ok(initiator.finish(&challenge, key)?)
+            let (session, proof) = initiator.finish(&challenge, key)?;
+            let has_exchange = session.features().contains(Features::EXCHANGE);
+            let mut codec = LinkCodec::new(session, self.message_limit);
+            codec.exchange(io.now, || io.prg())?;
+            Ok((codec, has_exchange, proof))
         });
         match finished {
-            Ok((session, proof)) => {
+            Ok((mut codec, has_exchange, proof)) => {
                 // A second proof of one epoch would look to the anchor like a copy of this device.
                 self.stop(io);
                 io.send_steps(id, &[proof]);
+                flush(io, id, &mut codec);
                 io.set_after(Timer::Connection(id), timing::HANDSHAKE_STAGE);
-                let codec = LinkCodec::new(session, self.message_limit);
-                let proved =
-                    Proved { id, address: dial.address, codec, round_trip: dial.round_trip };
+                let proved = Proved {
+                    id,
+                    address: dial.address,
+                    codec,
+                    has_exchange,
+                    round_trip: dial.round_trip,
+                };
                 Some(Found::Anchor(proved.into()))
             }
             Err(fault) => {

@@ -30,7 +30,12 @@ pub struct Link {
 impl Link {
     pub fn start(shared: &mut Shared) -> Self {
         let mut link = Self {
-            finder: Finder::new(Purpose::Link, service::DEVICE, MAX_TO_DEVICE),
+            finder: Finder::new(
+                Purpose::Link,
+                service::DEVICE,
+                shared.config.features,
+                MAX_TO_DEVICE,
+            ),
             session: None,
             parcels: Parcels::new(),
             awaits_parcels: false,
@@ -115,6 +120,7 @@ impl Link {
             None => {}
             Some(Found::Anchor(proved)) => {
                 shared.save_now();
+                shared.note_exchange(None, proved.has_exchange);
                 // Two links at once would look to the anchor like a copy of this device.
                 self.close_session(shared);
                 let session = Session::new(*proved, shared.io.now);

@@ -10,7 +10,7 @@ use anchor_protocol::link::LinkCodec;
 use anchor_protocol::{Address, Kind, Moment, Refusal};
 
 use super::finder::Proved;
-use crate::connection::flush;
+use crate::connection::{feed, flush};
 use crate::id::ConnectionId;
 use crate::interface::Report;
 use crate::io::{Fault, Input, Io, Timer};
@@ -49,7 +49,7 @@ struct Recheck {
 
 impl Session {
     pub fn new(proved: Proved, now: Moment) -> Self {
-        let Proved { id, address, codec, round_trip } = proved;
+        let Proved { id, address, codec, round_trip, .. } = proved;
         Self {
             id,
             address,
@@ -115,7 +115,7 @@ impl Session {
                 if let Some(since) = self.owed_since.take() {
                     self.round_trip.observe(now - since);
                 }
-                self.codec.feed(bytes)?;
+                feed(&mut shared.io, self.id, &mut self.codec, bytes)?;
                 while let Some(message) = self.codec.receive()? {
                     self.receive(shared, message)?;
                 }

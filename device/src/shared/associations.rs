@@ -46,6 +46,7 @@ impl Shared {
             self.pairs.restore(pair, age, self.io.now);
             self.expire(peer);
         }
+        self.exchanging = stored.exchanging.into_iter().collect();
         self.controllers = stored.controllers;
         self.controllers.iter_mut().for_each(|candidate| candidate.healthy = true);
         // Some may have run out meanwhile.
@@ -129,6 +130,9 @@ impl Shared {
     fn end_pair(&mut self, pair: Pair, reason: Refusal) {
         let peer = pair.terms.peer(self.kind);
         tracing::info!(reason = reason.label(), "the association with {} has ended", peer.name);
+        if reason == Refusal::Revoked {
+            self.exchanging.remove(&Some(peer.enrolment));
+        }
         self.io.cancel(Timer::Lease(peer.enrolment));
         self.io.cancel(Timer::Renewal(peer.enrolment));
         pair.channels.into_iter().for_each(|id| self.withdraw(id, reason));

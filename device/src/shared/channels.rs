@@ -2,15 +2,17 @@
 
 use std::time::Duration;
 
-use anchor_protocol::frame::{Opener, Sealer};
+use anchor_protocol::frame::{Frame, Opener, Sealer};
 use anchor_protocol::handshake::Session;
+use anchor_protocol::step::MAX_FROM_RESPONDER;
 use anchor_protocol::{EnrolmentId, Features, Party, Refusal};
+use bytes::{Buf, BytesMut};
 
 use super::{Notice, Shared};
 use crate::channel::{Channel, Claim, Ending, Handover, Settings};
 use crate::id::ConnectionId;
 use crate::interface::{Action, Report};
-use crate::io::{Fault, Timer};
+use crate::io::{Fault, Io, Timer};
 
 /// A real switch claims one datapath ID on a channel. The bound is for one that lies.
 const MAX_CLAIMS: usize = 64;
@@ -21,6 +23,7 @@ pub struct ChannelRecord {
     /// The other leg, once both have been handed to a [`Channel`].
     pub plain: Option<ConnectionId>,
     pub claims: Vec<Claim>,
+    pub has_exchange: bool,
     /// Whether the local switch or controller has hung up.
     pub is_closing: bool,
     /// Why it must end, once that has been decided.
@@ -32,6 +35,32 @@ pub struct Frames {
     pub sealer: Sealer,
     pub opener: Opener,
     features: Features,
+}
+
+impl Frames {
+    /// The frame of the key exchange that is owed or due, if any.
+    pub fn exchange(&mut self, io: &Io) -> Result<Vec<u8>, Refusal> {
+        let mut frame = Vec::new();
+        self.sealer.exchange(&mut self.opener, io.now, || io.prg(), &mut frame)?;
+        Ok(frame)
+    }
+
+    /// Opens the whole frame at the front of `unread`, if there is one, and gives what it carries
+    /// to `take`. Frames of the key exchange carry nothing.
+    pub fn open_one(
+        &mut self,
+        unread: &mut BytesMut,
+        take: impl FnMut(Frame<'_>) -> Result<(), Refusal>,
+    ) -> Result<bool, Refusal> {
+        let Some(len) = Opener::frame_len(unread)? else { return Ok(false) };
+        if len > MAX_FROM_RESPONDER {
+            return Err(Refusal::Malformed);
+        }
+        let Some(frame) = unread.get_mut(..len) else { return Ok(false) };
+        self.opener.open(frame, take)?;
+        unread.advance(len);
+        Ok(true)
+    }
 }
 
 impl Shared {
@@ -59,6 +88,7 @@ impl Shared {
             peer,
             plain: None,
             claims: Vec::new(),
+            has_exchange: features.contains(Features::EXCHANGE),
             is_closing: false,
             withdrawn: None,
         };

@@ -2,8 +2,9 @@
 
 mod associations;
 mod channels;
+mod exchange;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use anchor_crypto::Key;
@@ -11,7 +12,7 @@ use anchor_protocol::device_link::{
     Answer, Candidate, Datapath, Heartbeat, MAX_LISTED, Question, ToAnchor,
 };
 use anchor_protocol::identity::{DeviceState, Identity};
-use anchor_protocol::{Address, Kind, Moment, Nonce, Refusal};
+use anchor_protocol::{Address, EnrolmentId, Kind, Moment, Nonce, Refusal};
 
 pub use self::associations::Granted;
 pub use self::channels::{ChannelRecord, Frames};
@@ -43,6 +44,8 @@ pub struct Shared {
     pub last_heartbeat: Moment,
     /// Until when a controller's sidecar reports its controller as down.
     pub down_until: Moment,
+    /// The peers whose last channel had the key exchange. `None` is the anchor.
+    exchanging: BTreeSet<Option<EnrolmentId>>,
     totals: Arc<Totals>,
 }
 
@@ -88,6 +91,7 @@ impl Shared {
             is_accepting: false,
             last_heartbeat: Moment::ZERO,
             down_until: Moment::ZERO,
+            exchanging: BTreeSet::new(),
             totals: Arc::default(),
         }
     }
@@ -135,13 +139,15 @@ impl Shared {
         }
         let pairs: Vec<_> =
             self.pairs.iter().filter_map(|pair| pair.to_stored(self.io.now)).collect();
-        let associations = (!pairs.is_empty()).then(|| StoredAssociations {
-            link_handle: self.identity.device.handle,
-            link_epoch: self.identity.link.epoch(),
-            saved_unix_ms: self.io.unix_ms,
-            controllers: self.controllers.clone(),
-            pairs,
-        });
+        let associations =
+            (!pairs.is_empty() || !self.exchanging.is_empty()).then(|| StoredAssociations {
+                link_handle: self.identity.device.handle,
+                link_epoch: self.identity.link.epoch(),
+                saved_unix_ms: self.io.unix_ms,
+                controllers: self.controllers.clone(),
+                pairs,
+                exchanging: self.exchanging.iter().copied().collect(),
+            });
         let state = DeviceState { identity: Some(self.identity.clone()), claim: None };
         self.io.act(Action::Save(Snapshot { state, associations }.into()));
     }
@@ -174,7 +180,12 @@ impl Shared {
         self.relaying().filter(|record| !record.is_closing).filter_map(|record| {
             let claim = record.claims.last()?;
             let controller = record.peer.enrolment;
-            Some(Datapath { controller, dpid: claim.dpid, version: claim.version })
+            Some(Datapath {
+                controller,
+                dpid: claim.dpid,
+                version: claim.version,
+                has_exchange: record.has_exchange.then_some(true),
+            })
         })
     }
 
@@ -190,6 +201,7 @@ impl Shared {
             is_linked: self.is_linked,
             pairs: self.pairs.iter().len(),
             channels: self.relaying().count(),
+            channels_with_exchange: self.relaying().filter(|record| record.has_exchange).count(),
             shortest_lease: in_use.map(|pair| pair.expires.saturating_sub(now)).min(),
             obstacle: match self.is_revoked {
                 true => Some(Refusal::Revoked),

@@ -3,16 +3,16 @@
 use anchor_crypto::Key;
 use anchor_protocol::association::{AwaitingGrant, Subject};
 use anchor_protocol::device_link::Offer;
-use anchor_protocol::frame::{Frame, Opener};
-use anchor_protocol::handshake::{Initiator, Session};
+use anchor_protocol::frame::Frame;
+use anchor_protocol::handshake::{Initiator, Session, service};
 use anchor_protocol::step::{MAX_FROM_RESPONDER, PREAMBLE, Step};
 use anchor_protocol::ticket::Ticket;
-use anchor_protocol::{Address, Features, Handle, Moment, Nonce, Party, Refusal};
-use bytes::{Buf, BytesMut};
+use anchor_protocol::{Address, Handle, Moment, Nonce, Party, Refusal};
+use bytes::BytesMut;
 
 use crate::connection::Unread;
 use crate::id::ConnectionId;
-use crate::interface::Target;
+use crate::interface::{Action, Target};
 use crate::io::{Fault, Input, Timer};
 use crate::pairs::PairsVersion;
 use crate::shared::{AnswerResult, Frames, Granted, Shared};
@@ -200,11 +200,12 @@ impl Attempt {
             shared.io.send_steps(self.id, &[request]);
             return Ok(Stage::Grant(awaiting.into(), subject, version));
         }
-        let current = shared.pairs.get(controller).and_then(|pair| pair.current(now));
-        let handle = current.ok_or(Refusal::UnknownAssociation)?;
+        let pair = shared.pairs.get(controller).ok_or(Refusal::UnknownAssociation)?;
+        let handle = pair.current(now).ok_or(Refusal::UnknownAssociation)?;
+        let features = shared.features_for(self.service, &pair.terms.policy);
         let (_, key) = shared.pairs.key(handle, now)?;
         let (initiator, hello) =
-            Initiator::start_with(Features::QUIET, self.service, handle, key, &mut prg);
+            Initiator::start_with(features, self.service, handle, key, &mut prg);
         shared.io.send_steps(self.id, &[hello]);
         Ok(Stage::Challenge(initiator.into(), handle))
     }
@@ -215,7 +216,7 @@ impl Attempt {
             Stage::Accepted(_) => return Ok(None),
             // A controller that refuses our proof says so in a step, which no frame resembles.
             Stage::Accept(frames, _) if !self.unread.bytes().starts_with(&PREAMBLE[..1]) => {
-                if !read_accept(&mut frames.opener, self.unread.bytes())? {
+                if !read_accept(frames, self.unread.bytes())? {
                     return Ok(None);
                 }
                 let Stage::Accept(frames, _) = std::mem::take(&mut self.stage) else {
@@ -232,7 +233,7 @@ impl Attempt {
                 let mut prg = shared.io.prg();
                 let (association, confirm) = awaiting.confirm(&step, &mut prg)?;
                 let (initiator, hello) = Initiator::start_with(
-                    Features::QUIET,
+                    shared.features_for(self.service, &association.terms.policy),
                     self.service,
                     association.handle,
                     &association.key,
@@ -279,25 +280,31 @@ impl Attempt {
         session: Session,
         proof: Step,
     ) -> Result<Box<Frames>, Refusal> {
-        shared.io.send_steps(self.id, &[proof]);
-        shared.add_channel(self.id, self.controller.enrolment, session)
+        let controller = self.controller.enrolment;
+        let features = session.features();
+        let mut frames = shared.add_channel(self.id, controller, session)?;
+        if self.service == service::OPENFLOW {
+            shared.check_exchange(controller, features)?;
+        }
+        // Our public keys go right behind the proof, so the exchange costs no round trip.
+        let bytes = [proof.to_bytes(), frames.exchange(&shared.io)?].concat();
+        shared.io.act(Action::Send(self.id, bytes.into()));
+        Ok(frames)
     }
 }
 
-/// Takes the controller's first frame off `unread`. False means that it has not all arrived.
-fn read_accept(opener: &mut Opener, unread: &mut BytesMut) -> Result<bool, Refusal> {
-    let Some(len) = Opener::frame_len(unread)?.filter(|&len| len <= unread.len()) else {
-        return Ok(false);
-    };
-    let mut verdict = Err(Refusal::Malformed);
-    opener.open(&mut unread[..len], |frame| {
-        match frame {
-            Frame::Accept => verdict = Ok(true),
-            Frame::Close(Some(refusal)) => verdict = Err(refusal),
-            _ => {}
-        }
-        Ok(())
-    })?;
-    unread.advance(len);
-    verdict
+/// Reads the controller's frames up to its `accept`. False means that it has not arrived yet.
+fn read_accept(frames: &mut Frames, unread: &mut BytesMut) -> Result<bool, Refusal> {
+    let mut is_accepted = false;
+    while !is_accepted
+        && frames.open_one(unread, |frame| match frame {
+            Frame::Accept => {
+                is_accepted = true;
+                Ok(())
+            }
+            Frame::Close(Some(refusal)) => Err(refusal),
+            _ => Err(Refusal::Malformed),
+        })?
+    {}
+    Ok(is_accepted)
 }

@@ -105,6 +105,7 @@ impl Switch {
         let Some(record) = shared.channels.get(&id) else { return };
         let Some(bridge) = record.plain else { return };
         let controller = record.peer.enrolment;
+        let is_named = !record.claims.is_empty();
         let avoid_until = shared.io.now + timing::AVOID_SILENT;
         match *event {
             ChannelEvent::LocalSpoke => {}
@@ -129,6 +130,9 @@ impl Switch {
                     && let Some(description) = self.bridges.describe(bridge)
                 {
                     self.duplicates.replaced(shared, claim.dpid, description);
+                }
+                if ending == Ending::Here(Refusal::Timeout) && is_named {
+                    self.races.attempts.avoid(controller, avoid_until);
                 }
                 self.bridges.remove(&mut self.races, bridge);
             }

@@ -133,7 +133,8 @@ fn device_link(vectors: &mut Vectors) {
     let Subject { x_g, .. } = asked.subject;
     let issued = asked.grant(&key(ONE_TIME_KEY), Nonce([0xc; 32]), terms(), &mut prg(0)).unwrap();
     let ticket = Ticket::issue(&key(TICKET_KEY), 1, &asked.subject);
-    let channels = vec![Datapath { controller: CONTROLLER, dpid: Dpid(1), version: 4 }];
+    let channels =
+        vec![Datapath { controller: CONTROLLER, dpid: Dpid(1), version: 4, has_exchange: None }];
     let heartbeat = Heartbeat {
         healthy: true,
         channel_count: 1,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use anchor_crypto::Key;
+use anchor_crypto::Prg;
 use anchor_device::channel::{
     ChannelEvent, Claim, Direction, Ending, Farewell, Host, Leg, Pumped, Scratch, Verdict,
 };
@@ -132,8 +132,8 @@ impl Host for ChannelHost<'_> {
         clock::now()
     }
 
-    fn random_key(&mut self) -> Key {
-        self.driver.environment.context.random.fresh().key()
+    fn generator(&mut self) -> Prg {
+        self.driver.environment.context.random.fresh()
     }
 
     #[inline]

@@ -260,7 +260,7 @@ impl Operator {
             generator: dice::pick(&[Generator::Salsa20, Generator::Sha512]),
             lease_seconds: dice::pick(&[30, 3600, 3600, 86_400]),
             strict: dice::one_in(2),
-            rate_limit: None,
+            ..Policy::default()
         };
         let group = any_group();
         let _ = self.command(0, format_args!("set {group} to {policy:?}"), |manager| {

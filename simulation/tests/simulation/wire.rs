@@ -83,6 +83,7 @@ impl Link {
     pub fn new(wire: Wire, session: Session) -> Result<Self, Refusal> {
         let mut codec = LinkCodec::new(session, MAX_MANAGER);
         codec.feed(&wire.unread)?;
+        codec.exchange(crate::executor::now(), dice::prg)?;
         Ok(Self { socket: wire.socket, codec: codec.into() })
     }
 

@@ -193,11 +193,20 @@ impl Manager {
     /// A controller whose enrolled address is the proxy's.
     #[track_caller]
     pub fn tapped_controller(&self, name: &str) -> (ControllerHost, Proxy) {
+        self.tapped_controller_with(name, "")
+    }
+
+    #[track_caller]
+    pub fn tapped_controller_with(&self, name: &str, options: &str) -> (ControllerHost, Proxy) {
         let address = self.site.address();
         let proxy = Proxy::start(self.site.address(), address);
         self.enrol("controller", name, &format!("--address {}", proxy.address));
-        let mut host =
-            ControllerHost::new(&self.site, name, address, &format!("--listen {address}"));
+        let mut host = ControllerHost::new(
+            &self.site,
+            name,
+            address,
+            &format!("--listen {address} {options}"),
+        );
         host.sidecar.start_ready();
         (host, proxy)
     }

@@ -1,0 +1,48 @@
+//! Which channels get the key exchange, and noticing a peer that stops using it.
+
+use anchor_protocol::device_link::ToAnchor;
+use anchor_protocol::handshake::service;
+use anchor_protocol::{EnrolmentId, Exchange, Features, Party, Policy, Refusal};
+
+use super::{Notice, Shared};
+
+/// More peers than one anchor can have. A revoked one is forgotten.
+const MAX_REMEMBERED: usize = 128 * 1024;
+
+impl Shared {
+    /// What to offer in a handshake with a peer. A renewal carries no secret, so needs no exchange.
+    pub fn features_for(&self, service: &str, policy: &Policy) -> Features {
+        match service == service::OPENFLOW && policy.exchange != Exchange::None {
+            true => self.config.features,
+            false => self.config.features.without(Features::EXCHANGE),
+        }
+    }
+
+    /// Holds a channel for OpenFlow, whose handshake has agreed on `features`, to its group's policy.
+    pub fn check_exchange(&mut self, peer: EnrolmentId, features: Features) -> Result<(), Refusal> {
+        let terms = &self.pairs.get(peer).ok_or(Refusal::UnknownAssociation)?.terms;
+        let peer = terms.peer(self.kind).clone();
+        let has_exchange = features.contains(Features::EXCHANGE);
+        let wanted = terms.policy.exchange;
+        if wanted != Exchange::None {
+            self.note_exchange(Some(&peer), has_exchange);
+        }
+        if wanted == Exchange::Hybrid && !has_exchange { Err(Refusal::NoExchange) } else { Ok(()) }
+    }
+
+    /// Raises an alert if `peer`, or with `None` the anchor, has used the exchange and now does not.
+    /// It refuses nothing, since an honest peer's release may have been rolled back.
+    pub fn note_exchange(&mut self, peer: Option<&Party>, has_exchange: bool) {
+        let id = peer.map(|peer| peer.enrolment);
+        if has_exchange {
+            if self.exchanging.len() < MAX_REMEMBERED && self.exchanging.insert(id) {
+                self.save_soon();
+            }
+        } else if self.exchanging.remove(&id) {
+            self.save_soon();
+            let name = peer.map_or("the anchor", |peer| peer.name.as_str());
+            self.io.refused(Refusal::ExchangeStopped, format_args!("{name} is suspect"));
+            id.into_iter().for_each(|id| self.notify(Notice::Tell(ToAnchor::ExchangeStopped(id))));
+        }
+    }
+}

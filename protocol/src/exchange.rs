@@ -1,0 +1,113 @@
+//! The key exchange inside a link or a channel, with which a stolen key heals.
+//!
+//! 1. The initiator sends its public keys, in an `offer` frame.
+//! 2. The responder sends an `answer`, and mixes the secret into the chain that it sends on.
+//! 3. The initiator mixes it into the chain that it receives on, sends `confirm`, and mixes it into
+//!    the other.
+//! 4. The responder does the same when `confirm` arrives.
+//!
+//! Each chain moves at a known frame, so traffic need not pause, and the same steps serve again
+//! later. Only the first exchange holds traffic back, since the keys before it may have been copied.
+
+use std::time::Duration;
+
+use anchor_crypto::exchange::{self, Offer};
+use anchor_crypto::{Digest, Key, Prg};
+
+use crate::{Moment, Refusal};
+
+/// How often a connection that lives on exchanges afresh: within the hour, on any path.
+pub const INTERVAL: Duration = Duration::from_secs(55 * 60);
+
+/// The frames of an exchange.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Message {
+    Offer,
+    Answer,
+    Confirm,
+}
+
+/// A frame to send, and the secret to mix into the sending chain after it.
+pub(crate) struct Reply {
+    pub message: Message,
+    pub body: Vec<u8>,
+    pub secret: Option<Key>,
+}
+
+/// One end's part in a connection's exchanges.
+pub(crate) struct KeyExchange {
+    transcript: Digest,
+    stage: Stage,
+}
+
+enum Stage {
+    OfferAt(Moment),
+    AwaitingAnswer(Offer),
+    OwesConfirm(Key),
+
+    AwaitingOffer,
+    OwesAnswer(Vec<u8>),
+    AwaitingConfirm(Key),
+
+    Failed,
+}
+
+impl KeyExchange {
+    pub fn new(is_initiator: bool, transcript: Digest) -> Self {
+        let stage = if is_initiator { Stage::OfferAt(Moment::ZERO) } else { Stage::AwaitingOffer };
+        Self { transcript, stage }
+    }
+
+    pub fn owes_reply(&self) -> bool {
+        matches!(self.stage, Stage::OwesConfirm(_) | Stage::OwesAnswer(_))
+    }
+
+    /// Returns the secret to mix into the receiving chain now, if the frame brings one. An offer is
+    /// only kept, so a peer gets at most one public-key operation for each round trip.
+    pub fn receive(&mut self, message: Message, body: &[u8]) -> Result<Option<Key>, Refusal> {
+        let (stage, secret) = match (std::mem::replace(&mut self.stage, Stage::Failed), message) {
+            (Stage::AwaitingOffer, Message::Offer) => (Stage::OwesAnswer(body.into()), None),
+            (Stage::AwaitingAnswer(offer), Message::Answer) => {
+                let secret =
+                    offer.finish(body, &self.transcript).map_err(|_| Refusal::Malformed)?;
+                (Stage::OwesConfirm(secret.clone()), Some(secret))
+            }
+            (Stage::AwaitingConfirm(secret), Message::Confirm) => {
+                (Stage::AwaitingOffer, Some(secret))
+            }
+            _ => return Err(Refusal::Malformed),
+        };
+        self.stage = stage;
+        Ok(secret)
+    }
+
+    /// The frame that is owed or due, if any.
+    pub fn next(
+        &mut self,
+        now: Moment,
+        prg: impl FnOnce() -> Prg,
+    ) -> Result<Option<Reply>, Refusal> {
+        let (stage, reply) = match std::mem::replace(&mut self.stage, Stage::Failed) {
+            Stage::OfferAt(due) if due <= now => {
+                let offer = Offer::new(&mut prg());
+                let reply =
+                    Reply { message: Message::Offer, body: offer.public().into(), secret: None };
+                (Stage::AwaitingAnswer(offer), Some(reply))
+            }
+            Stage::OwesAnswer(offer) => {
+                let answered = exchange::answer(&offer, &self.transcript, &mut prg());
+                let (body, secret) = answered.map_err(|_| Refusal::Malformed)?;
+                let reply = Reply { message: Message::Answer, body, secret: Some(secret.clone()) };
+                (Stage::AwaitingConfirm(secret), Some(reply))
+            }
+            Stage::OwesConfirm(secret) => {
+                let reply =
+                    Reply { message: Message::Confirm, body: Vec::new(), secret: Some(secret) };
+                (Stage::OfferAt(now + INTERVAL), Some(reply))
+            }
+            waiting => (waiting, None),
+        };
+        self.stage = stage;
+        Ok(reply)
+    }
+}
