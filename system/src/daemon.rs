@@ -13,8 +13,8 @@ use crate::confine::{self, Sandbox, SandboxError};
 use crate::endpoint::{self, Readiness};
 use crate::metrics::Metrics;
 use crate::net::{ListenError, Listeners};
+use crate::process::{fd_store, supervisor};
 use crate::random::Randomness;
-use crate::{fd_store, supervisor};
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 

@@ -5,7 +5,6 @@ pub mod confine;
 pub mod control;
 pub mod daemon;
 pub mod endpoint;
-mod fd_store;
 pub mod files;
 pub mod gate;
 pub mod key_files;
@@ -14,14 +13,9 @@ pub mod logging;
 pub mod metrics;
 pub mod net;
 pub mod orders;
+mod process;
 pub mod random;
-pub mod supervisor;
 pub mod text;
 pub mod wire;
 
-use std::sync::{Mutex, MutexGuard};
-
-/// Locks a mutex. A panic while one is held has broken its contents, so the next user stops too.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("a panic poisoned this lock")
-}
+pub use process::{lock, supervisor};

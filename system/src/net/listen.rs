@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 
 use super::{is_loopback, set_options};
-use crate::fd_store::{self, Registration};
+use crate::process::fd_store::{self, Registration};
 
 /// The kernel caps this at `net.core.somaxconn`.
 const BACKLOG: i32 = 16 * 1024;

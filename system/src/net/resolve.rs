@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anchor_protocol::Address;
 use tokio::sync::watch;
 
-use crate::lock;
+use crate::process::lock;
 
 /// Names, not dials: a daemon knows only those of its anchors and its group's controllers.
 const MAX_LOOKUPS: usize = 512;

@@ -10,7 +10,7 @@ use socket2::SockAddr;
 use tokio::net::{UnixListener, UnixStream};
 
 use super::accept_failed;
-use crate::fd_store::{self, Registration};
+use crate::process::fd_store::{self, Registration};
 
 /// A Unix socket for this user and its group, whose file lasts for as long as it listens.
 pub struct PathListener {

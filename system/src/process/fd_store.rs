@@ -14,7 +14,7 @@ use std::{env, io};
 use listenfd::ListenFd;
 use socket2::{SockAddr, Socket};
 
-use crate::{lock, supervisor};
+use super::{lock, supervisor};
 
 /// The `FDNAME` of what we store. Any other socket comes from a `.socket` unit of the operator's.
 const NAME: &str = "listener";

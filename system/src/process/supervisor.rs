@@ -14,7 +14,7 @@ use std::{env, future, io, process};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::fd_store;
+use super::fd_store;
 
 static STOPPING: AtomicBool = AtomicBool::new(false);
 
