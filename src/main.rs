@@ -1,23 +1,21 @@
 //! The `anchor` binary: arguments, output and exit codes.
 
-mod arguments;
+mod cli;
 mod commands;
 mod config;
-mod failure;
-mod help;
-mod output;
-mod service;
 
 use std::process::ExitCode;
 
 use anchor_system::confine;
 use anchor_system::logging::{self, Format};
 
-use crate::failure::Failure;
+use crate::cli::failure::Failure;
+use crate::cli::output;
+use crate::commands::Cli;
 
 fn main() -> ExitCode {
     confine::harden();
-    let cli = match config::parse() {
+    let cli = match config::parse::<Cli>() {
         Ok(cli) => cli,
         Err(error) => return fail(&error.into(), Format::Text),
     };

@@ -9,8 +9,9 @@ use anchor_system::net::DEFAULT_DSCP;
 use anchor_system::{daemon, logging};
 use clap::{Args, ValueEnum};
 
-use crate::config::ANCHOR_STATE;
-use crate::service::Service;
+use super::service::Service;
+
+pub const ANCHOR_STATE: &str = "/var/lib/anchor/anchor";
 
 pub const COMMON: &str = "Options of every command";
 

@@ -17,8 +17,11 @@ use anchor_system::daemon::StartError;
 use anchor_system::files::FileError;
 use anchor_system::orders::SendError;
 
-use crate::config::ConfigError;
-use crate::service::NotStarted;
+use super::config_error::ConfigError;
+use super::service::NotStarted;
+
+/// How a command ended.
+pub type Outcome = Result<(), Failure>;
 
 /// The exit codes, on which scripts rely.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

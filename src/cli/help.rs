@@ -2,10 +2,10 @@
 
 use clap::Command;
 
-use crate::failure::Exit;
+use super::failure::Exit;
 
 /// By command. The whole tool's stand under the empty name.
-const EXAMPLES: &[(&str, &[&str])] = &[
+pub const EXAMPLES: &[(&str, &[&str])] = &[
     (
         "",
         &[
@@ -155,34 +155,4 @@ pub fn illustrate(command: Command, path: &str) -> Command {
         }
     }
     command.after_help(text)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::config::definition;
-
-    #[test]
-    fn every_example_is_a_valid_use_of_its_command() {
-        let id = anchor_protocol::RecoveryId([7; _]).to_string();
-        for (path, examples) in EXAMPLES {
-            for example in *examples {
-                assert!(example.starts_with(&format!("anchor {}", path.replace('.', " "))));
-                let example = example.replace("$ID", &id);
-                let words = example.split(' ').take_while(|word| !["<", ">", "|"].contains(word));
-                let parsed = definition().try_get_matches_from(words);
-                assert!(parsed.is_ok(), "{example}: {}", parsed.unwrap_err());
-            }
-        }
-    }
-
-    #[test]
-    fn every_command_has_an_example() {
-        fn check(command: &Command) {
-            let is_illustrated = command.has_subcommands() || command.get_after_help().is_some();
-            assert!(is_illustrated, "add an example of `{}` to EXAMPLES", command.get_name());
-            command.get_subcommands().for_each(check);
-        }
-        check(&definition());
-    }
 }

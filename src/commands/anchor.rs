@@ -6,9 +6,9 @@ use anchor_protocol::{Address, Name};
 use clap::{Args, Subcommand};
 
 use super::Outcome;
-use crate::arguments::{AnchorState, Daemon, Json, ManagerDir, MasterKey, dialable};
-use crate::failure::Failure;
-use crate::output;
+use crate::cli::arguments::{AnchorState, Daemon, Json, ManagerDir, MasterKey, dialable};
+use crate::cli::failure::Failure;
+use crate::cli::output;
 
 #[derive(Args, Debug)]
 pub struct Init {

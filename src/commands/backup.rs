@@ -10,9 +10,9 @@ use anchor_protocol::Address;
 use clap::Args;
 
 use super::Outcome;
-use crate::arguments::{AsManager, Json, ManagerDir, MasterKey, dialable};
-use crate::failure::Failure;
-use crate::output::{self, listed};
+use crate::cli::arguments::{AsManager, Json, ManagerDir, MasterKey, dialable};
+use crate::cli::failure::Failure;
+use crate::cli::output::{self, listed};
 
 const NAMES_SHOWN: usize = 20;
 

@@ -3,8 +3,9 @@
 use clap::Subcommand;
 
 use super::Outcome;
-use crate::config::{self, ConfigError, Setting};
-use crate::output;
+use crate::cli::config_error::ConfigError;
+use crate::cli::output;
+use crate::config::{self, Setting};
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
@@ -26,7 +27,7 @@ impl Command {
         for section in config::SECTIONS {
             let fault = |cause| ConfigError::Section { section, cause };
             if file.settings.iter().any(|setting| setting.section == section) {
-                let parsed = config::command_of(file, section);
+                let parsed = config::command_of::<super::Cli>(file, section);
                 let parsed = parsed.map_err(|error| fault(first_line(&error)))?;
                 if let super::Command::Sidecar(sidecar) = parsed.command {
                     sidecar.check().map_err(|error| fault(error.to_string()))?;

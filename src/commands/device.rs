@@ -9,9 +9,9 @@ use anchor_protocol::{Address, DpidSet, Name};
 use clap::{ArgGroup, Args, Subcommand};
 
 use super::{Outcome, report};
-use crate::arguments::{AsManager, Json, dialable};
-use crate::failure::Failure;
-use crate::output;
+use crate::cli::arguments::{AsManager, Json, dialable};
+use crate::cli::failure::Failure;
+use crate::cli::output;
 
 #[derive(Debug, Subcommand)]
 pub enum Command {

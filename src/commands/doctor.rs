@@ -8,9 +8,10 @@ use clap::Args;
 use serde::Serialize;
 
 use super::Outcome;
-use crate::arguments::{Anchors, Json};
-use crate::failure::Failure;
-use crate::{config, output};
+use crate::cli::arguments::{Anchors, Json};
+use crate::cli::failure::Failure;
+use crate::cli::output;
+use crate::config;
 
 #[derive(Args, Debug)]
 pub struct Doctor {

@@ -8,8 +8,8 @@ use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 
 use super::{Outcome, report};
-use crate::arguments::{AsManager, Json};
-use crate::output;
+use crate::cli::arguments::{AsManager, Json};
+use crate::cli::output;
 
 #[derive(Debug, Subcommand)]
 pub enum Command {

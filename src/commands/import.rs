@@ -10,9 +10,9 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::Outcome;
 use super::device::TokenLifetime;
-use crate::arguments::{AsManager, Json};
-use crate::failure::Failure;
-use crate::output::{self, listed};
+use crate::cli::arguments::{AsManager, Json};
+use crate::cli::failure::Failure;
+use crate::cli::output::{self, listed};
 
 const NAMES_SHOWN: usize = 5;
 

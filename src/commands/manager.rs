@@ -9,8 +9,8 @@ use anchor_protocol::{Address, Name, RecoveryId};
 use clap::{Args, Subcommand};
 
 use super::{Outcome, backup, report};
-use crate::arguments::{AnchorState, AsManager, ManagerDir, MasterKey, dialable};
-use crate::output;
+use crate::cli::arguments::{AnchorState, AsManager, ManagerDir, MasterKey, dialable};
+use crate::cli::output;
 
 #[derive(Debug, Subcommand)]
 pub enum Command {

@@ -20,7 +20,12 @@ impl Completions {
     pub fn run(self) -> Outcome {
         // Into memory first, since the generator panics on a failed write.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut config::definition(), "anchor", &mut script);
+        clap_complete::generate(
+            self.shell,
+            &mut config::definition::<super::Cli>(),
+            "anchor",
+            &mut script,
+        );
         Ok(io::stdout().write_all(&script)?)
     }
 }
@@ -34,7 +39,7 @@ pub struct Man {
 
 impl Man {
     pub fn run(self) -> Outcome {
-        let mut root = config::definition().disable_help_subcommand(true);
+        let mut root = config::definition::<super::Cli>().disable_help_subcommand(true);
         root.build();
         let written = std::fs::create_dir_all(&self.folder);
         let written = written.and_then(|()| write_pages(&root, &self.folder));

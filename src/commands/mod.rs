@@ -18,10 +18,8 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use crate::arguments::{COMMON, Log};
-use crate::failure::Failure;
-
-type Outcome = Result<(), Failure>;
+use crate::cli::arguments::{COMMON, Log};
+use crate::cli::failure::Outcome;
 
 /// Security for the OpenFlow control channel, with no change to switch or controller.
 #[derive(Debug, Parser)]

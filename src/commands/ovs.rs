@@ -9,7 +9,8 @@ use anchor_sidecar::plain::PlainAddress;
 use clap::{Args, Subcommand};
 
 use super::Outcome;
-use crate::{config, output};
+use crate::cli::output;
+use crate::config;
 
 /// The run directory of a packaged Open vSwitch, and of one built from source.
 const RUN_DIRS: [&str; 2] = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"];

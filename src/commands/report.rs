@@ -9,9 +9,9 @@ use anchor_protocol::report::{DeviceState, DeviceStatus, Event, GroupStatus};
 use clap::Args;
 
 use super::Outcome;
-use crate::arguments::{AsManager, Json};
-use crate::failure::Failure;
-use crate::output::{self, listed, or_dash};
+use crate::cli::arguments::{AsManager, Json};
+use crate::cli::failure::Failure;
+use crate::cli::output::{self, listed, or_dash};
 
 /// The last instant that RFC 3339 can spell.
 const LAST_UNIX_MS: u64 = 253_402_300_799_999;

@@ -13,9 +13,10 @@ use anchor_sidecar::switch::{self, Listen, SwitchConfig};
 use clap::{Args, Subcommand};
 
 use super::Outcome;
-use crate::arguments::{Anchors, Daemon};
-use crate::service::Service;
-use crate::{config, output};
+use crate::cli::arguments::{Anchors, Daemon};
+use crate::cli::output;
+use crate::cli::service::Service;
+use crate::config;
 
 #[derive(Debug, Subcommand)]
 pub enum Command {

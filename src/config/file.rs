@@ -9,8 +9,8 @@ use anchor_system::{files, text};
 use clap::{Arg, ArgAction, Command};
 use toml::de::{DeTable, DeValue};
 
-use super::error::{Cause, ConfigError};
-use super::{SECTIONS, SHARED, definition, holds_token};
+use super::{SECTIONS, SHARED, holds_token};
+use crate::cli::config_error::{Cause, ConfigError};
 
 const MAX_BYTES: usize = 1 << 20;
 
@@ -35,19 +35,23 @@ pub struct Setting {
 type Fault = (Range<usize>, Cause);
 
 impl File {
-    pub fn read(path: &Path) -> Result<Self, ConfigError> {
+    /// The options of `commands` are the keys that the file may have.
+    pub fn read(path: &Path, commands: Command) -> Result<Self, ConfigError> {
         let bytes = std::fs::File::open(path)
             .and_then(|file| files::read_secret(file, MAX_BYTES))
             .map_err(|error| ConfigError::Read(path.into(), error))?;
-        Self::parse(path, &bytes)
+        Self::parse(path, &bytes, commands)
     }
 
-    pub(super) fn parse(path: &Path, bytes: &[u8]) -> Result<Self, ConfigError> {
+    pub(super) fn parse(
+        path: &Path,
+        bytes: &[u8],
+        mut commands: Command,
+    ) -> Result<Self, ConfigError> {
         let text = text::decode(bytes).map_err(|error| ConfigError::Text(path.into(), error))?;
         // Pasting from a web page brings no-break spaces, which TOML does not know.
         let text = text.replace("\r\n", "\n").replace('\r', "\n").replace('\u{a0}', " ");
         let mut file = Self { path: Some(path.into()), settings: Vec::new() };
-        let mut commands = definition();
         commands.build();
         let taken = match DeTable::parse(&text) {
             Ok(table) => file.take_table(table.get_ref(), "", &commands),

@@ -3,7 +3,6 @@
 //! The file's keys are the options themselves, and its values become their defaults. So all three
 //! go through one parser, and cannot differ in meaning.
 
-mod error;
 mod file;
 #[cfg(test)]
 mod tests;
@@ -14,15 +13,14 @@ use std::sync::OnceLock;
 
 use anchor_protocol::Kind;
 use clap::error::{ContextKind, ContextValue};
-use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches};
+use clap::{Arg, ArgAction, ArgMatches, Command, Parser};
 
-pub use self::error::ConfigError;
 pub use self::file::{File, Setting};
-use crate::commands::Cli;
-use crate::help;
+use crate::cli::arguments::ANCHOR_STATE;
+use crate::cli::config_error::ConfigError;
+use crate::cli::{help, output};
 
 pub const DEFAULT_FILE: &str = "/etc/anchor/anchor.toml";
-pub const ANCHOR_STATE: &str = "/var/lib/anchor/anchor";
 
 /// The daemons. Each has a table in the file, in which all its options are keys.
 pub const SECTIONS: [&str; 3] = ["serve", "sidecar.switch", "sidecar.controller"];
@@ -32,7 +30,7 @@ const SHARED: [&str; 5] = ["anchor", "log-format", "log-level", "manager", "mana
 static LOADED: OnceLock<File> = OnceLock::new();
 
 /// The whole command line, with its variables and examples.
-pub fn definition() -> Command {
+pub fn definition<Cli: Parser>() -> Command {
     fn complete(command: Command, path: &str) -> Command {
         let command = command.mut_args(|argument| match argument.get_long() {
             Some(key) if SHARED.contains(&key) || SECTIONS.contains(&path) => as_setting(argument),
@@ -61,7 +59,7 @@ fn as_setting(argument: Arg) -> Arg {
 }
 
 /// Reads this process's settings. Exits for `--help`, and for a bad command line.
-pub fn parse() -> Result<Cli, ConfigError> {
+pub fn parse<Cli: Parser>() -> Result<Cli, ConfigError> {
     let words: Vec<OsString> = std::env::args_os().collect();
     let variables =
         std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"ANCHOR_"));
@@ -69,11 +67,12 @@ pub fn parse() -> Result<Cli, ConfigError> {
         return Err(ConfigError::Token);
     }
     // A first pass without the file, so that `--help` works however broken that is.
-    let first = definition().try_get_matches_from(&words).unwrap_or_else(|error| exit(error));
+    let first =
+        definition::<Cli>().try_get_matches_from(&words).unwrap_or_else(|error| exit(error));
     let file = match first.get_one::<PathBuf>("config") {
-        Some(path) => File::read(path)?,
+        Some(path) => File::read(path, definition::<Cli>())?,
         None if Path::new(DEFAULT_FILE).symlink_metadata().is_ok() => {
-            File::read(Path::new(DEFAULT_FILE))?
+            File::read(Path::new(DEFAULT_FILE), definition::<Cli>())?
         }
         None => File::default(),
     };
@@ -93,7 +92,11 @@ pub fn sidecar_state(kind: Kind) -> PathBuf {
 }
 
 /// Parses `words`, which run the command at `path`, over the file's settings for that command.
-fn parse_with(file: &File, path: &[&str], words: &[OsString]) -> Result<Cli, clap::Error> {
+fn parse_with<Cli: Parser>(
+    file: &File,
+    path: &[&str],
+    words: &[OsString],
+) -> Result<Cli, clap::Error> {
     fn apply(command: Command, file: &File, section: &str) -> Command {
         let command = command.mut_args(|argument| {
             let key = argument.get_long().unwrap_or_default();
@@ -107,12 +110,12 @@ fn parse_with(file: &File, path: &[&str], words: &[OsString]) -> Result<Cli, cla
         });
         command.mut_subcommands(|inner| apply(inner, file, section))
     }
-    let matches = apply(definition(), file, &path.join(".")).try_get_matches_from(words)?;
+    let matches = apply(definition::<Cli>(), file, &path.join(".")).try_get_matches_from(words)?;
     Cli::from_arg_matches(&matches)
 }
 
 /// The command that a table of the file describes, with no options added.
-pub fn command_of(file: &File, section: &str) -> Result<Cli, clap::Error> {
+pub fn command_of<Cli: Parser>(file: &File, section: &str) -> Result<Cli, clap::Error> {
     let path: Vec<_> = section.split('.').collect();
     let words: Vec<_> = ["anchor"].iter().chain(&path).map(OsString::from).collect();
     parse_with(file, &path, &words)
@@ -145,7 +148,7 @@ fn exit(mut error: clap::Error) -> ! {
     for kind in [ContextKind::InvalidValue, ContextKind::InvalidArg, ContextKind::InvalidSubcommand]
     {
         if let Some(ContextValue::String(word)) = error.get(kind) {
-            error.insert(kind, ContextValue::String(crate::output::printable(word)));
+            error.insert(kind, ContextValue::String(output::printable(word)));
         }
     }
     error.exit()

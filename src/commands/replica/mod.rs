@@ -10,7 +10,7 @@ use std::time::Duration;
 use anchor_protocol::Address;
 use clap::{Args, Subcommand};
 
-use crate::arguments::{AnchorState, Json, dialable};
+use crate::cli::arguments::{AnchorState, Json, dialable};
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
@@ -115,7 +115,7 @@ fn interval(text: &str) -> Result<Duration, String> {
 
 #[cfg(not(feature = "etcd"))]
 impl Command {
-    pub fn run(self) -> super::Outcome {
-        Err(crate::failure::Failure::NoEtcd)
+    pub fn run(self) -> crate::cli::failure::Outcome {
+        Err(crate::cli::failure::Failure::NoEtcd)
     }
 }

@@ -4,9 +4,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use anchor_daemon::replica::{self, EtcdOptions, Status};
 
 use super::{Command, Etcd};
-use crate::commands::Outcome;
-use crate::failure::Failure;
-use crate::output;
+use crate::cli::failure::{Failure, Outcome};
+use crate::cli::output;
 
 impl Command {
     pub fn run(self) -> Outcome {

@@ -1,4 +1,7 @@
+mod examples;
+
 use super::*;
+use crate::commands::Cli;
 
 const CLEAN: &str = r#"
 log-format = "json"
@@ -9,7 +12,7 @@ rejoin = true
 "#;
 
 fn read(bytes: impl AsRef<[u8]>) -> Result<File, ConfigError> {
-    File::parse(Path::new("a.toml"), bytes.as_ref())
+    File::parse(Path::new("a.toml"), bytes.as_ref(), definition::<Cli>())
 }
 
 /// The command line as parsed, without the path of the file.
@@ -17,7 +20,7 @@ fn meaning(text: &str, command: &str, options: &str) -> String {
     let path: Vec<_> = command.split(' ').collect();
     let line = format!("anchor {command} {options}");
     let words: Vec<_> = line.split_whitespace().map(OsString::from).collect();
-    format!("{:?}", parse_with(&read(text).unwrap(), &path, &words).unwrap())
+    format!("{:?}", parse_with::<Cli>(&read(text).unwrap(), &path, &words).unwrap())
 }
 
 #[test]
@@ -98,7 +101,7 @@ fn tokens_are_told_from_names() {
 
 #[test]
 fn every_line_of_the_packaged_file_is_valid() {
-    let packaged = include_str!("../../packaging/anchor.toml");
+    let packaged = include_str!("../../../packaging/anchor.toml");
     assert_eq!(read(packaged).unwrap().settings, []);
     let enabled = packaged.replace("\n# ", "\n## ").replace("\n#", "\n");
     assert_eq!(read(enabled).unwrap().settings.len(), packaged.matches(" = ").count());
