@@ -165,6 +165,9 @@ impl PlainListener {
                 {
                     return Err(SidecarError::RemotePlain(tcp.clone()));
                 }
+                listeners
+                    .limit_local_peers()
+                    .map_err(|source| ListenError { address: address.to_string(), source })?;
                 Ok(Self::Tcp(listeners))
             }
             PlainAddress::Unix(path) => match PathListener::bind(path) {

@@ -42,7 +42,7 @@ impl Backend {
             PlainAddress::Tcp(address) if self.local.is_empty() => {
                 PlainStream::Tcp(dialer.dial(address).await?)
             }
-            PlainAddress::Tcp(_) => PlainStream::Tcp(dialer.dial_any(&self.local).await?),
+            PlainAddress::Tcp(_) => PlainStream::Tcp(dialer.dial_local(&self.local).await?),
         })
     }
 }

@@ -14,7 +14,7 @@ use anchor_device::channel::{
 };
 use anchor_device::{Channel, ConnectionId, Event, timing};
 use anchor_protocol::{Moment, Refusal};
-use anchor_system::clock;
+use anchor_system::{clock, net};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::sync::mpsc;
@@ -43,6 +43,10 @@ pub async fn run(
     mut signals: mpsc::UnboundedReceiver<Signal>,
 ) {
     keep_path_open(&protected, channel.dead_peer_timeout());
+    if let PlainStream::Tcp(stream) = &protected {
+        // The channel works without.
+        let _ = net::limit_unsent(&SockRef::from(stream));
+    }
     let mut host = ChannelHost { driver: &driver, id };
     let mut errors = [None, None];
     let mut wakes_at = channel.deadline();

@@ -5,11 +5,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use anchor_protocol::Address;
-use socket2::SockRef;
+use socket2::{SockRef, Socket};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use super::buffers::limit_local_peer;
 use super::{resolve, set_options};
 
 /// How long an attempt runs alone before the next starts beside it: RFC 8305's default.
@@ -23,6 +24,9 @@ pub struct Dialer {
     pub source: Option<IpAddr>,
 }
 
+/// Sets further options on a socket, before it connects.
+type Prepare = fn(&Socket) -> io::Result<()>;
+
 impl Dialer {
     /// Looks `address` up and connects to it. The caller bounds the wait.
     pub async fn dial(&self, address: &Address) -> io::Result<TcpStream> {
@@ -32,12 +36,22 @@ impl Dialer {
     /// Connects to one of `addresses`, preferring the earlier. A dead address and a distant one
     /// look alike, so no attempt is given up until another has connected.
     pub async fn dial_any(&self, addresses: &[SocketAddr]) -> io::Result<TcpStream> {
+        self.race(addresses, |_| Ok(())).await
+    }
+
+    /// Like [`Self::dial_any`], for a peer on loopback whose bytes will be relayed. It gets to
+    /// write only a little ahead of what we read.
+    pub async fn dial_local(&self, addresses: &[SocketAddr]) -> io::Result<TcpStream> {
+        self.race(addresses, limit_local_peer).await
+    }
+
+    async fn race(&self, addresses: &[SocketAddr], prepare: Prepare) -> io::Result<TcpStream> {
         let mut untried = alternate_families(addresses).into_iter();
         let mut attempts = JoinSet::new();
         let mut failure = io::Error::from(ErrorKind::AddrNotAvailable);
         loop {
             if let Some(address) = untried.next() {
-                attempts.spawn(self.connect(address));
+                attempts.spawn(self.connect(address, prepare));
             }
             tokio::select! {
                 finished = attempts.join_next() => match finished.transpose()? {
@@ -52,9 +66,10 @@ impl Dialer {
         }
     }
 
-    async fn connect(self, address: SocketAddr) -> io::Result<TcpStream> {
+    async fn connect(self, address: SocketAddr, prepare: Prepare) -> io::Result<TcpStream> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
         set_options(&SockRef::from(&socket), address, self.dscp)?;
+        prepare(&SockRef::from(&socket))?;
         if let Some(source) = self.source {
             socket.bind(SocketAddr::new(source, 0))?;
         }

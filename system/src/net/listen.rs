@@ -7,9 +7,10 @@ use std::task::Poll;
 use std::time::Duration;
 
 use anchor_protocol::Address;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 
+use super::buffers::limit_local_peer;
 use super::{is_loopback, set_options};
 use crate::process::fd_store::{self, Registration};
 
@@ -93,6 +94,16 @@ impl Listeners {
         outcome
     }
 
+    /// Lets the peers of listeners on loopback write only a little ahead of what we read.
+    pub fn limit_local_peers(&self) -> io::Result<()> {
+        for (socket, _) in &self.sockets {
+            if socket.local_addr()?.ip().to_canonical().is_loopback() {
+                limit_local_peer(&SockRef::from(socket))?;
+            }
+        }
+        Ok(())
+    }
+
     pub fn addresses(&self) -> Vec<SocketAddr> {
         self.sockets.iter().filter_map(|(socket, _)| socket.local_addr().ok()).collect()
     }
@@ -166,8 +177,6 @@ fn new_listener(address: SocketAddr, dscp: u8) -> io::Result<Socket> {
 
 #[cfg(test)]
 mod tests {
-    use socket2::SockRef;
-
     use super::*;
     use crate::net::Dialer;
 
