@@ -15,7 +15,7 @@ from anchor_mininet.process import Failure
 from . import plot
 from .machine import describe
 from .pairs import PAIRS
-from .sections import connect, idle, ovs, primitives, replicas, scale, throughput
+from .sections import connect, idle, ovs, primitives, replicas, restart, scale, throughput
 from .setting import Setting, say
 
 SECTIONS: dict[str, ModuleType] = {
@@ -25,6 +25,7 @@ SECTIONS: dict[str, ModuleType] = {
     "scale": scale,
     "primitives": primitives,
     "ovs": ovs,
+    "restart": restart,
     "replicas": replicas,
 }
 # Replicas take minutes, and a build with etcd.
