@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -28,6 +29,13 @@ def ryu_python():
     if "ANCHOR_RYU_PYTHON" not in os.environ:
         unavailable("Ryu is not installed; scripts/test installs it on Python up to 3.11")
     return os.environ["ANCHOR_RYU_PYTHON"]
+
+
+def faketime_library():
+    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
+    if not library:
+        unavailable("libfaketime is not installed; scripts/test installs it")
+    return str(library)
 
 
 def require_etcd():

@@ -9,14 +9,13 @@ import struct
 import subprocess
 import threading
 import time
-from pathlib import Path
 
 import pytest
 
 from anchor_mininet.deployment import Deployment, anchor_binary
 from anchor_mininet.process import Failure, run, wait_for
 from emulated import EchoController, wait_connected, wait_linked
-from harness import require, unavailable
+from harness import faketime_library, require
 
 
 class Network:
@@ -161,15 +160,12 @@ def test_a_stalled_controller_holds_the_switch_back_and_loses_nothing(network):
 
 @pytest.mark.parametrize("days", [400, -400])
 def test_a_clock_jump_raises_an_alert_and_changes_nothing_else(network, days):
-    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
-    if not library:
-        unavailable("libfaketime is not installed; scripts/test installs it")
     switch, offset = network.switch, network.switch.state / "offset"
     network.deployment.manage("group", "set", "default", "--strict")
     switch.stop()
     offset.write_text("+0")
     switch.env = os.environ | {
-        "LD_PRELOAD": str(library),
+        "LD_PRELOAD": faketime_library(),
         "FAKETIME_TIMESTAMP_FILE": str(offset),
         "FAKETIME_NO_CACHE": "1",
         "FAKETIME_DONT_FAKE_MONOTONIC": "1",

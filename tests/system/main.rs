@@ -16,6 +16,7 @@ mod peers;
 mod policy;
 mod recovery;
 mod relay;
+mod restarts;
 mod restores;
 mod revocation;
 mod secrecy;
