@@ -165,6 +165,9 @@ impl Device {
 
     fn step<T>(&mut self, now: Now, step: impl FnOnce(&mut Phase) -> T) -> T {
         self.0.io().set_time(now);
+        if let Phase::Running(running) = &mut self.0 {
+            running.shared.watch_clock();
+        }
         let result = step(&mut self.0);
         if let Phase::Running(running) = &mut self.0 {
             running.deliver_notices();

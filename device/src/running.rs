@@ -174,7 +174,7 @@ impl Running {
             let shared = &mut self.shared;
             match (notice, &mut self.role) {
                 (Notice::Ask(asker, question), _) => self.link.ask(shared, asker, question),
-                (Notice::Tell(message), _) => self.link.tell(shared, &message),
+                (Notice::Tell(message), _) => self.link.tell(shared, message),
                 (Notice::Answer(Asker::Request(id), answer), _) => {
                     let outcome = anchor_would_grant(shared, answer);
                     shared.io.report(Report::Answered(id, outcome));

@@ -65,6 +65,8 @@ pub const FIRST_RULINGS: Duration = seconds(1);
 pub const SAVE_INTERVAL: Duration = millis(250);
 /// ...and what each pair adds to that pause, since every write holds them all.
 pub const SAVE_INTERVAL_PER_PAIR: Duration = Duration::from_micros(100);
+/// A step of the wall clock beyond this is written down, or a restart would take it for time passed.
+pub const CLOCK_STEP: Duration = seconds(5);
 /// The pause after a write that failed.
 pub const SAVE_RETRY: Duration = seconds(1);
 /// How long a stopping sidecar waits for its last write.
@@ -124,7 +126,7 @@ pub const TICK: Duration = seconds(1);
 /// when Linux gives up a direct connection, and later than any probe that an operator would set.
 pub const DEAD_PEER: Duration = seconds(900);
 /// The first release's sidecar ends a channel after 10 s without a frame, so it gets one this often.
-/// Later ones get a keepalive only when they ask for it.
+/// Later ones get them only while they are sending, or when they ask.
 pub const KEEPALIVE: Duration = seconds(3);
 /// How often TCP itself probes an idle channel. NATs forget a connection after a minute at least.
 pub const TCP_KEEPALIVE: Duration = seconds(20);

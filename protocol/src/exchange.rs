@@ -19,6 +19,9 @@ use crate::{Moment, Refusal};
 /// How often a connection that lives on exchanges afresh: within the hour, on any path.
 pub const INTERVAL: Duration = Duration::from_secs(55 * 60);
 
+/// A responder answers no sooner than this after its last answer, which bounds what a peer can cost.
+const SHORTEST_INTERVAL: Duration = Duration::from_secs(60);
+
 /// The frames of an exchange.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Message {
@@ -38,6 +41,7 @@ pub(crate) struct Reply {
 pub(crate) struct KeyExchange {
     transcript: Digest,
     stage: Stage,
+    answered: Option<Moment>,
 }
 
 enum Stage {
@@ -55,15 +59,18 @@ enum Stage {
 impl KeyExchange {
     pub fn new(is_initiator: bool, transcript: Digest) -> Self {
         let stage = if is_initiator { Stage::OfferAt(Moment::ZERO) } else { Stage::AwaitingOffer };
-        Self { transcript, stage }
+        Self { transcript, stage, answered: None }
     }
 
+    /// Whether a reply is urgent. Only the first answer is, since traffic waits for it.
     pub fn owes_reply(&self) -> bool {
-        matches!(self.stage, Stage::OwesConfirm(_) | Stage::OwesAnswer(_))
+        matches!(
+            (&self.stage, self.answered),
+            (Stage::OwesConfirm(_), _) | (Stage::OwesAnswer(_), None)
+        )
     }
 
-    /// Returns the secret to mix into the receiving chain now, if the frame brings one. An offer is
-    /// only kept, so a peer gets at most one public-key operation for each round trip.
+    /// Returns the secret to mix into the receiving chain now, if the frame brings one.
     pub fn receive(&mut self, message: Message, body: &[u8]) -> Result<Option<Key>, Refusal> {
         let (stage, secret) = match (std::mem::replace(&mut self.stage, Stage::Failed), message) {
             (Stage::AwaitingOffer, Message::Offer) => (Stage::OwesAnswer(body.into()), None),
@@ -94,7 +101,10 @@ impl KeyExchange {
                     Reply { message: Message::Offer, body: offer.public().into(), secret: None };
                 (Stage::AwaitingAnswer(offer), Some(reply))
             }
-            Stage::OwesAnswer(offer) => {
+            Stage::OwesAnswer(offer)
+                if self.answered.is_none_or(|last| now >= last + SHORTEST_INTERVAL) =>
+            {
+                self.answered = Some(now);
                 let answered = exchange::answer(&offer, &self.transcript, &mut prg());
                 let (body, secret) = answered.map_err(|_| Refusal::Malformed)?;
                 let reply = Reply { message: Message::Answer, body, secret: Some(secret.clone()) };

@@ -92,6 +92,8 @@ def test_invariant_6_a_full_disk_stops_no_channel_and_no_revocation(tmp_path, cl
     for daemon in deployment.daemons:
         daemon.stop()
         daemon.log_file = tmp_path / daemon.log_file.name
+        # A sidecar that cannot write its associations removes them, which would make room.
+        (daemon.state / "associations").unlink(missing_ok=True)
     with contextlib.suppress(OSError), (disk / "filler").open("wb", buffering=0) as filler:
         for _ in range(2048):
             filler.write(bytes(4096))
@@ -118,8 +120,15 @@ def test_invariant_6_a_full_disk_stops_no_channel_and_no_revocation(tmp_path, cl
     assert "storage" in {event["kind"] for event in network.events()}
 
 
-def test_a_black_holed_path_frees_both_legs_and_heals_unaided(network):
+def test_a_black_holed_path_frees_both_legs_and_heals_unaided(network, cleanup):
     require("nft")
+    for sidecar in (network.controller, network.switch):
+        sidecar.stop()
+        sidecar.command += ["--dead-peer-timeout", "10s"]
+        sidecar.start()
+        sidecar.wait_ready()
+    wait_linked(network.switch, network.controller)
+    live = cleanup.enter_context(wait_connected(network.switch, 1))
     rules = "\n".join(
         f"tcp {end} {daemon.address.rpartition(':')[2]} drop"
         for daemon in (network.controller, network.deployment.anchor)
@@ -127,7 +136,7 @@ def test_a_black_holed_path_frees_both_legs_and_heals_unaided(network):
     )
     hook = "type filter hook input priority 0;"
     run("nft", "-f", "-", stdin=f"table inet hole {{\nchain arriving {{\n{hook}\n{rules}\n}}\n}}\n")
-    assert network.live.receive(1) == b""
+    assert live.receive(1) == b""
     wait_for("the controller's socket to close", lambda: not network.echo.connections)
     assert network.controller.metric("anchor_channels_ended_total", reason="timeout") == 1
     wait_for("the link's end", lambda: not network.switch.metric("anchor_link_up"))
@@ -135,7 +144,7 @@ def test_a_black_holed_path_frees_both_legs_and_heals_unaided(network):
     run("nft", "delete", "table", "inet", "hole")
     wait_connected(network.switch, 1).socket.close()
     wait_linked(network.switch, network.controller)
-    assert network.switch.metric("anchor_associations_made_total") == 1
+    assert network.switch.metric("anchor_associations_made_total") == 0
 
 
 def test_a_stalled_controller_holds_the_switch_back_and_loses_nothing(network):

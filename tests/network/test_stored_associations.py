@@ -1,13 +1,15 @@
 """Stored associations: the format's fixture, and leases across a restart."""
 
+import contextlib
 import os
 import shutil
 from pathlib import Path
 
+import cbor2
 import pytest
 
 from anchor_mininet.deployment import anchor_binary
-from anchor_mininet.process import wait_for
+from anchor_mininet.process import run, wait_for
 from emulated import EchoController, wait_connected
 from harness import faketime_library
 
@@ -47,3 +49,28 @@ def test_a_restart_takes_off_what_the_wall_clock_shows(deployment, cleanup, hour
         gauge = "anchor_lease_remaining_seconds"
         wait_for("the gauge", lambda: switch.metric(gauge) != float("inf"))
         assert round(switch.metric(gauge) / 3600) == hours_left
+
+
+def test_a_full_disk_keeps_no_revoked_association(deployment, cleanup, tmp_path):
+    controller = deployment.add_controller("c0", EchoController(cleanup).address)
+    controller.stop()
+    saved = shutil.copytree(controller.state, tmp_path / "saved")
+    run("mount", "-t", "tmpfs", "-o", "size=64k,mode=700", "tmpfs", controller.state)
+    cleanup.callback(run, "umount", "--lazy", controller.state)
+    shutil.copytree(saved, controller.state, dirs_exist_ok=True)
+    controller.start()
+    switch = deployment.add_switch("s1", 1)
+    wait_connected(switch, 1).socket.close()
+    switch.stop()
+
+    def names_s1():
+        with contextlib.suppress(FileNotFoundError):
+            return cbor2.dumps("s1") in (controller.state / "associations").read_bytes()
+
+    wait_for("the write", names_s1)
+    with contextlib.suppress(OSError), (controller.state / "filler").open("wb", 0) as filler:
+        for _ in range(32):
+            filler.write(bytes(4096))
+
+    deployment.manage("device", "revoke", "s1")
+    wait_for("its removal", lambda: not names_s1())

@@ -71,7 +71,7 @@ pub enum ChannelEvent {
     BridgeNamed(String),
     /// The local switch or controller has hung up.
     LocalClosed {
-        /// How long its messages had gone with no byte in return.
+        /// How long its ECHO_REQUEST had gone with no byte in return.
         unanswered: Duration,
         /// Whether the far end's switch or controller ever spoke.
         heard_peer: bool,

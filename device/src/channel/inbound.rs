@@ -37,6 +37,8 @@ pub struct Inbound {
     pub carried_data: bool,
     /// Whether a byte has arrived or been delivered since the last tick.
     pub just_moved: bool,
+    /// Whether a keepalive has come since the last tick.
+    pub just_kept_alive: bool,
     /// Whether the peer waits for a keepalive.
     pub is_probed: bool,
 }
@@ -65,6 +67,7 @@ impl Inbound {
             is_plain_broken: false,
             carried_data: false,
             just_moved: false,
+            just_kept_alive: false,
             is_probed: false,
         }
     }
@@ -102,7 +105,7 @@ impl Inbound {
                             return Err(fault.unwrap_or(Refusal::BadOpenFlow));
                         }
                     }
-                    Frame::Keepalive => {}
+                    Frame::Keepalive => self.just_kept_alive = true,
                     Frame::Probe => self.is_probed = true,
                     Frame::Close(reason) => {
                         self.ending = Some(reason.map_or(Ending::Closed, Ending::ByPeer));

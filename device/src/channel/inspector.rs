@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anchor_openflow::{Message, split, type_index};
+use anchor_openflow::{Message, TYPE_NAMES, split, type_index};
 use anchor_protocol::{Dpid, Kind, Refusal};
 
 use super::host::{ChannelEvent, Claim, Direction, Host, Totals, Verdict};
@@ -16,6 +16,8 @@ pub struct Inspector {
     run: Run,
     /// How many of the host's holds have not been lifted yet.
     pub holds: usize,
+    /// Set by each ECHO_REQUEST, the one message that every peer must answer.
+    pub saw_echo_request: bool,
     has_bridge_name: bool,
 }
 
@@ -37,7 +39,15 @@ pub struct Inspected<'a> {
 
 impl Inspector {
     pub fn new(direction: Direction, own: Kind, totals: Arc<Totals>) -> Self {
-        Self { direction, own, totals, run: Run::default(), holds: 0, has_bridge_name: false }
+        Self {
+            direction,
+            own,
+            totals,
+            run: Run::default(),
+            holds: 0,
+            saw_echo_request: false,
+            has_bridge_name: false,
+        }
     }
 
     /// Call `flush` after each burst.
@@ -107,6 +117,7 @@ impl Inspector {
             let Run { type_index, messages, bytes } = self.run;
             host.count(self.direction, type_index, messages, bytes);
             self.totals.add(messages, bytes);
+            self.saw_echo_request |= TYPE_NAMES[type_index] == "echo_request";
             self.run = Run { type_index, ..Run::default() };
         }
     }

@@ -25,7 +25,7 @@ pub struct Liveness {
     pub dead_peer_timeout: Duration,
     /// Since a byte arrived from the peer, or the plain leg took one.
     no_progress: Duration,
-    /// Since the plain leg first said something after which no byte has arrived.
+    /// Since the plain leg sent an ECHO_REQUEST after which no byte has arrived.
     pub unanswered: Option<Duration>,
     /// Since the plain leg last said something, not counting back-pressure.
     plain_idle: Duration,
@@ -50,6 +50,9 @@ impl Liveness {
         host: &mut impl Host,
     ) -> Result<(), Ending> {
         let moved = std::mem::take(&mut inbound.just_moved) || inbound.is_held();
+        let is_receiving = (moved || !inbound.unwritten.is_empty())
+            & !std::mem::take(&mut inbound.just_kept_alive);
+        let sent_echo = std::mem::take(&mut outbound.inspector.saw_echo_request);
         let carried = std::mem::take(&mut outbound.just_carried);
         let is_blocked = !outbound.unwritten.is_empty();
         let count = |time: &mut Duration, restart| {
@@ -64,7 +67,7 @@ impl Liveness {
         self.unanswered = match self.unanswered {
             _ if moved => None,
             Some(time) => Some(time + TICK),
-            None => carried.then_some(TICK),
+            None => sent_echo.then_some(TICK),
         };
         self.check(inbound, outbound)?;
 
@@ -77,6 +80,8 @@ impl Liveness {
         }
         // Bytes that wait to be written will answer a probe as well as a keepalive would.
         let is_probed = std::mem::take(&mut inbound.is_probed) && !is_blocked;
+        // A busy peer's probe would wait behind its own backlog, so it need not ask.
+        let is_probed = is_probed || (is_receiving && self.since_sent >= timing::KEEPALIVE);
         if self.plain_idle.min(self.half_closed) >= timing::HALF_CLOSED_IDLE {
             outbound.close(None);
         } else if let Some(frame) = self.own_frame(is_probed) {

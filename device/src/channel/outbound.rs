@@ -14,7 +14,7 @@ use super::inspector::{Inspected, Inspector};
 /// The direction that seals.
 pub struct Outbound {
     pub sealer: Sealer,
-    inspector: Inspector,
+    pub inspector: Inspector,
     unread: Partial,
     pub unwritten: Unwritten,
     fault: Option<Refusal>,

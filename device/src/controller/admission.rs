@@ -104,13 +104,9 @@ impl Admission {
                 let (switch, key) = shared.pairs.key(hello.handle, now)?;
                 let session = responder.finish(&step, key)?;
                 shared.pairs.retire_before(switch, hello.handle);
-                let features = session.features();
                 let frames = shared.add_channel(id, switch, session)?;
                 let proved =
                     Proved { switch, frames, wants_openflow: hello.service == service::OPENFLOW };
-                if proved.wants_openflow {
-                    shared.check_exchange(switch, features)?;
-                }
                 if !proved.frames.sealer.awaits_exchange() {
                     return Ok(Outcome::Proved(proved));
                 }

@@ -3,7 +3,7 @@
 //! The controller's health is judged by these dials alone, since a probe would be a connection
 //! that no switch had earned.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anchor_protocol::{EnrolmentId, Moment};
 
@@ -21,8 +21,8 @@ const MAX_DIALS: usize = 12;
 #[derive(Default)]
 pub struct Dials {
     /// By turn. A switch has at most one channel in each.
-    queue: BTreeMap<(u64, ConnectionId), EnrolmentId>,
-    /// The last turn taken by each switch that has a channel in the queue.
+    queue: BTreeSet<(u64, ConnectionId)>,
+    /// The last turn that each switch has taken, since the queue was last empty.
     last_turns: BTreeMap<EnrolmentId, u64>,
     turn: u64,
     /// The channel behind each plain connection that holds a place.
@@ -32,16 +32,20 @@ pub struct Dials {
 impl Dials {
     /// Returns the channel's turn, with which it can leave the queue.
     pub fn push(&mut self, io: &mut Io, channel: ConnectionId, switch: EnrolmentId) -> u64 {
-        let turn =
-            *self.last_turns.entry(switch).and_modify(|last| *last += 1).or_insert(self.turn + 1);
-        self.queue.insert((turn, channel), switch);
+        if self.queue.is_empty() {
+            self.last_turns.clear();
+        }
+        let last = self.last_turns.entry(switch).or_default();
+        let turn = self.turn.max(*last) + 1;
+        *last = turn;
+        self.queue.insert((turn, channel));
         self.dial_next(io);
         turn
     }
 
     /// Gives up a channel's place in the queue, or its dial.
     pub fn abandon(&mut self, io: &mut Io, channel: ConnectionId, turn: u64) {
-        self.dequeue(turn, channel);
+        self.queue.remove(&(turn, channel));
         if let Some((&plain, _)) = self.places.iter().find(|(_, own)| **own == channel) {
             io.close(plain);
             self.release(io, plain);
@@ -62,22 +66,13 @@ impl Dials {
 
     fn dial_next(&mut self, io: &mut Io) {
         while self.places.len() < MAX_DIALS
-            && let Some(&(turn, channel)) = self.queue.keys().next()
+            && let Some((turn, channel)) = self.queue.pop_first()
         {
-            self.dequeue(turn, channel);
             self.turn = turn;
             let plain = io.new_connection(Purpose::Plain);
             self.places.insert(plain, channel);
             io.dial(plain, Target::Controller);
             io.set_after(Timer::Connection(plain), timing::CONTROLLER_STALL);
-        }
-    }
-
-    fn dequeue(&mut self, turn: u64, channel: ConnectionId) {
-        if let Some(switch) = self.queue.remove(&(turn, channel))
-            && self.last_turns.get(&switch) == Some(&turn)
-        {
-            self.last_turns.remove(&switch);
         }
     }
 }

@@ -49,7 +49,7 @@ struct Connection {
 enum Stage {
     Unproved(Admission, Place),
     /// It waits for a connection to the controller, in this turn of the queue.
-    Proved(Box<Frames>, u64),
+    Proved(Box<Frames>, Option<u64>),
 }
 
 impl Controller {
@@ -171,8 +171,12 @@ impl Controller {
             shared.remove_channel(id);
             return close_with(shared, id, &mut frames, Frame::Accept);
         }
+        if let Err(refusal) = shared.check_exchange(id) {
+            connection.stage = Stage::Proved(frames, None);
+            return self.refuse(shared, id, refusal.into());
+        }
         // The controller hears of nothing until the switch has proved its association.
-        connection.stage = Stage::Proved(frames, self.dials.push(&mut shared.io, id, switch));
+        connection.stage = Stage::Proved(frames, Some(self.dials.push(&mut shared.io, id, switch)));
         keep_to_limit(shared, switch);
     }
 
@@ -234,7 +238,7 @@ impl Controller {
                 shared.io.close(id);
             }
             Stage::Proved(mut frames, turn) => {
-                self.dials.abandon(&mut shared.io, id, turn);
+                turn.into_iter().for_each(|turn| self.dials.abandon(&mut shared.io, id, turn));
                 close_with(shared, id, &mut frames, Frame::Close(Some(reason)));
             }
         }

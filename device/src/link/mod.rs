@@ -18,11 +18,14 @@ use crate::io::{Fault, Input, Timer};
 use crate::shared::{Asker, Notice, Shared};
 use crate::timing::{self, Backoff};
 
+const MAX_UNTOLD: usize = 32;
+
 /// A device's side of its link, whether there is one now or not.
 pub struct Link {
     finder: Finder,
     session: Option<Session>,
     parcels: Parcels,
+    untold: Vec<ToAnchor>,
     /// A parcel has brought a new key, and the link waits in case a later one replaces it.
     awaits_parcels: bool,
 }
@@ -38,6 +41,7 @@ impl Link {
             ),
             session: None,
             parcels: Parcels::new(),
+            untold: Vec::new(),
             awaits_parcels: false,
         };
         // A device that slept through a recovery looks for its parcel first thing.
@@ -53,10 +57,12 @@ impl Link {
         }
     }
 
-    /// For reports, which may be lost.
-    pub fn tell(&mut self, shared: &mut Shared, message: &ToAnchor) {
-        if let Some(session) = self.session.as_mut().filter(|_| shared.is_linked) {
-            session.send(&mut shared.io, message);
+    /// For reports. A few wait for a link, and the rest are lost.
+    pub fn tell(&mut self, shared: &mut Shared, message: ToAnchor) {
+        match self.session.as_mut().filter(|_| shared.is_linked) {
+            Some(session) => session.send(&mut shared.io, &message),
+            None if self.untold.len() < MAX_UNTOLD => self.untold.push(message),
+            None => {}
         }
     }
 
@@ -79,6 +85,9 @@ impl Link {
         };
         if let Err(fault) = session.handle(shared, input) {
             return self.lose_session(shared, fault);
+        }
+        if shared.is_linked {
+            self.untold.drain(..).for_each(|report| session.send(&mut shared.io, &report));
         }
         // The link is kept during a search, so an anchor that is only slow loses nothing.
         match (session.is_stalled(shared.io.now), self.finder.is_searching()) {

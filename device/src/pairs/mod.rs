@@ -32,6 +32,8 @@ pub struct Pair {
     pub(crate) channels: BTreeSet<ConnectionId>,
     /// One allowance for all of a switch's channels, at the controller's sidecar.
     pub(crate) rate_limiter: Option<Arc<Mutex<RateLimiter>>>,
+    /// Whether its newest key has jumped ahead, which suggests that it has been copied.
+    pub(crate) is_suspect: bool,
     /// Oldest first.
     keys: Vec<LeasedKey>,
 }
@@ -157,9 +159,11 @@ impl Pairs {
             channels: BTreeSet::new(),
             rate_limiter: rate_limit
                 .map(|limit| Arc::new(RateLimiter::new(limit, timing::RATE_BURST).into())),
+            is_suspect: false,
             keys: Vec::with_capacity(1),
         });
         pair.expires = pair.expires.max(expires);
+        pair.is_suspect = false;
         pair.keys.push(LeasedKey { handle, key, expires });
         self.by_handle.insert(handle, peer);
         // A switch installs only what the controller has proved to hold, so it needs no spare.

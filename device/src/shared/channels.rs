@@ -75,7 +75,8 @@ impl Shared {
         pair.channels.insert(id);
         let peer = pair.terms.peer(self.kind).clone();
         if session.epoch_jumped() {
-            // A switch replaces the association at once.
+            // A switch replaces the association as soon as it can.
+            pair.is_suspect = true;
             self.io.set(Timer::Renewal(peer.enrolment), self.io.now);
             self.io.refused(
                 Refusal::EpochJump,
@@ -161,7 +162,8 @@ impl Shared {
     pub fn remove_channel(&mut self, id: ConnectionId) -> Option<ChannelRecord> {
         let record = self.channels.remove(&id)?;
         let peer = record.peer.enrolment;
-        if self.pairs.get_mut(peer).is_some_and(|pair| pair.channels.remove(&id)) {
+        if let Some(pair) = self.pairs.get_mut(peer) {
+            pair.channels.remove(&id);
             // A pair that is past its lease lasts only as long as its channels.
             self.expire(peer);
         }

@@ -2,9 +2,10 @@
 
 use anchor_protocol::device_link::ToAnchor;
 use anchor_protocol::handshake::service;
-use anchor_protocol::{EnrolmentId, Exchange, Features, Party, Policy, Refusal};
+use anchor_protocol::{Exchange, Features, Party, Policy, Refusal};
 
 use super::{Notice, Shared};
+use crate::id::ConnectionId;
 
 /// More peers than one anchor can have. A revoked one is forgotten.
 const MAX_REMEMBERED: usize = 128 * 1024;
@@ -18,12 +19,13 @@ impl Shared {
         }
     }
 
-    /// Holds a channel for OpenFlow, whose handshake has agreed on `features`, to its group's policy.
-    pub fn check_exchange(&mut self, peer: EnrolmentId, features: Features) -> Result<(), Refusal> {
-        let terms = &self.pairs.get(peer).ok_or(Refusal::UnknownAssociation)?.terms;
-        let peer = terms.peer(self.kind).clone();
-        let has_exchange = features.contains(Features::EXCHANGE);
-        let wanted = terms.policy.exchange;
+    /// Holds a new channel for OpenFlow to its group's policy.
+    pub fn check_exchange(&mut self, channel: ConnectionId) -> Result<(), Refusal> {
+        let record = self.channels.get(&channel).ok_or(Refusal::UnknownAssociation)?;
+        let pair = self.pairs.get(record.peer.enrolment).ok_or(Refusal::UnknownAssociation)?;
+        let wanted = pair.terms.policy.exchange;
+        let has_exchange = record.has_exchange;
+        let peer = record.peer.clone();
         if wanted != Exchange::None {
             self.note_exchange(Some(&peer), has_exchange);
         }

@@ -46,6 +46,8 @@ pub struct Shared {
     pub down_until: Moment,
     /// The peers whose last channel had the key exchange. `None` is the anchor.
     exchanging: BTreeSet<Option<EnrolmentId>>,
+    /// The wall clock less the monotonic one, in milliseconds, when that last stepped.
+    clock_offset: i128,
     totals: Arc<Totals>,
 }
 
@@ -77,6 +79,7 @@ impl Shared {
     pub fn new(io: Io, config: Config, identity: Identity) -> Self {
         let kind = identity.device.role.kind();
         Self {
+            clock_offset: clock_offset(&io),
             io,
             config,
             kind,
@@ -130,6 +133,15 @@ impl Shared {
 
     pub fn save_now(&mut self) {
         self.store.note(&mut self.io, Changes::Identity);
+    }
+
+    /// Stored leases are dated by the wall clock, so they are written again when it steps.
+    pub fn watch_clock(&mut self) {
+        let offset = clock_offset(&self.io);
+        if offset.abs_diff(self.clock_offset) > timing::CLOCK_STEP.as_millis() {
+            self.clock_offset = offset;
+            self.save_soon();
+        }
     }
 
     /// Starts a write, if one is needed and none is under way.
@@ -209,4 +221,8 @@ impl Shared {
             },
         }
     }
+}
+
+fn clock_offset(io: &Io) -> i128 {
+    i128::from(io.unix_ms) - io.now.as_millis() as i128
 }

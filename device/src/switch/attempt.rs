@@ -280,11 +280,9 @@ impl Attempt {
         session: Session,
         proof: Step,
     ) -> Result<Box<Frames>, Refusal> {
-        let controller = self.controller.enrolment;
-        let features = session.features();
-        let mut frames = shared.add_channel(self.id, controller, session)?;
+        let mut frames = shared.add_channel(self.id, self.controller.enrolment, session)?;
         if self.service == service::OPENFLOW {
-            shared.check_exchange(controller, features)?;
+            shared.check_exchange(self.id)?;
         }
         // Our public keys go right behind the proof, so the exchange costs no round trip.
         let bytes = [proof.to_bytes(), frames.exchange(&shared.io)?].concat();

@@ -25,7 +25,9 @@ impl Renewals {
     pub fn schedule(&self, shared: &mut Shared, controller: EnrolmentId) {
         if let Some(pair) = shared.pairs.get(controller) {
             let due = pair.expires.saturating_sub(pair.terms.policy.lease().mul_f64(self.share));
-            shared.io.set(Timer::Renewal(controller), due);
+            shared
+                .io
+                .set(Timer::Renewal(controller), if pair.is_suspect { shared.io.now } else { due });
         }
     }
 
