@@ -4,6 +4,7 @@
 
 mod addresses;
 mod association;
+mod exchange;
 mod frames;
 mod handshake;
 mod pairs;

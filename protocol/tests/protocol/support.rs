@@ -3,7 +3,9 @@ use anchor_protocol::association::{Association, AwaitingConfirm, AwaitingGrant, 
 use anchor_protocol::handshake::{Initiator, Responder, Session, service};
 use anchor_protocol::step::{MAX_FROM_RESPONDER, Step};
 use anchor_protocol::ticket::{Ticket, TicketVerifier};
-use anchor_protocol::{EnrolmentId, Handle, Moment, Nonce, Party, Policy, Refusal, Terms};
+use anchor_protocol::{
+    EnrolmentId, Features, Handle, Moment, Nonce, Party, Policy, Refusal, Terms,
+};
 
 pub const SWITCH: EnrolmentId = EnrolmentId([0x5f; 16]);
 pub const CONTROLLER: EnrolmentId = EnrolmentId([0xc0; 16]);
@@ -56,16 +58,28 @@ impl Path {
     }
 }
 
-/// The initiator's session and the responder's.
+/// The initiator's session and the responder's, when neither offers a feature.
 pub fn handshake(
     ours: &mut Ratchet,
     theirs: &mut Ratchet,
     path: &mut Path,
     prg: &mut Prg,
 ) -> Result<(Session, Session), Refusal> {
-    let (initiator, hello) = Initiator::start(service::OPENFLOW, HANDLE, ours, prg);
+    handshake_with([Features::NONE; 2], ours, theirs, path, prg)
+}
+
+/// The same when each offers its `features`, the initiator's first.
+pub fn handshake_with(
+    features: [Features; 2],
+    ours: &mut Ratchet,
+    theirs: &mut Ratchet,
+    path: &mut Path,
+    prg: &mut Prg,
+) -> Result<(Session, Session), Refusal> {
+    let (initiator, hello) =
+        Initiator::start_with(features[0], service::OPENFLOW, HANDLE, ours, prg);
     let Step::Hello(hello) = path.carry(&hello)? else { return Err(Refusal::Malformed) };
-    let (responder, challenge) = Responder::answer(&hello, theirs, prg)?;
+    let (responder, challenge) = Responder::answer_with(features[1], &hello, theirs, prg)?;
     let (session, proof) = initiator.finish(&path.carry(&challenge)?, ours)?;
     Ok((session, responder.finish(&path.carry(&proof)?, theirs)?))
 }

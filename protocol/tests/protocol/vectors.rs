@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use anchor_crypto::{Generator, Idvv, Label, digest};
+use anchor_crypto::{Generator, Idvv, Label, digest, exchange};
 use anchor_protocol::association::Subject;
 use anchor_protocol::codec::{Sealed, Value, decode, encode};
 use anchor_protocol::device_link::*;
@@ -17,9 +17,12 @@ use anchor_protocol::report::{
 use anchor_protocol::roster::{Device, Group, Role, Roster};
 use anchor_protocol::step::Step;
 use anchor_protocol::ticket::Ticket;
-use anchor_protocol::{Address, Dpid, Kind, Name, Nonce, Policy, RecoveryId, Refusal, Rekey, Slot};
+use anchor_protocol::{
+    Address, Dpid, Exchange, Kind, Moment, Name, Nonce, Policy, RecoveryId, Refusal, Rekey, Slot,
+};
 use data_encoding::HEXLOWER;
 
+use crate::exchange::{ends, marked_sessions};
 use crate::frames::{direction, policies};
 use crate::support::*;
 
@@ -127,6 +130,39 @@ fn conversations(vectors: &mut Vectors) {
     }
 }
 
+fn key_exchange(vectors: &mut Vectors) {
+    // The X25519 key, then ML-KEM's d and z for the initiator, and its m for the responder.
+    vectors.bytes("exchange/initiator randomness", &prg(1).bytes::<96>());
+    vectors.bytes("exchange/responder randomness", &prg(2).bytes::<64>());
+    let offer = exchange::Offer::new(&mut prg(1));
+    let (answer, secret) = exchange::answer(offer.public(), &[7; 32], &mut prg(2)).unwrap();
+    vectors.bytes("exchange/offer", offer.public());
+    vectors.bytes("exchange/answer", &answer);
+    vectors.bytes("exchange/secret", secret.expose());
+
+    let mut path = Path::default();
+    marked_sessions(&mut path);
+    for (name, bytes) in ["hello", "challenge", "proof"].iter().zip(&path.recording) {
+        vectors.bytes(format_args!("exchange/step/{name}"), bytes);
+    }
+    let (mut switch, mut controller) = ends(&Policy::default());
+    switch.exchange(Moment::ZERO, 1).unwrap();
+    controller.open(&switch.outgoing).unwrap();
+    controller.exchange(Moment::ZERO, 2).unwrap();
+    controller.send(Frame::Accept);
+    switch.open(&controller.outgoing).unwrap();
+    switch.exchange(Moment::ZERO, 1).unwrap();
+    switch.send(Frame::Data(b"first"));
+    switch.send(Frame::Probe);
+    vectors.bytes("exchange/initiator frames", &switch.outgoing);
+    vectors.bytes("exchange/responder frames", &controller.outgoing);
+
+    for exchange in [Exchange::Auto, Exchange::Hybrid, Exchange::None] {
+        let policy = Policy { exchange, ..Policy::default() };
+        vectors.value(&format!("policy/exchange {exchange}"), policy);
+    }
+}
+
 fn device_link(vectors: &mut Vectors) {
     let stamp = Stamp::new(&key(4), vec![(manager(), ManagerVersion { serial: 7, resets: 1 })]);
     let (_, Step::Request(asked)) = request(1, &mut prg(0)) else { panic!() };
@@ -143,6 +179,10 @@ fn device_link(vectors: &mut Vectors) {
         skew_ms: Some(-4),
         associated: vec![CONTROLLER],
         channels,
+    };
+    let exchanging = Heartbeat {
+        channels: vec![Datapath { has_exchange: Some(true), ..heartbeat.channels[0] }],
+        ..heartbeat.clone()
     };
     for (name, message) in [
         (
@@ -163,6 +203,9 @@ fn device_link(vectors: &mut Vectors) {
         ("acknowledge", ToAnchor::Acknowledge(9)),
         ("foreign dpid", ToAnchor::ForeignDpid(SWITCH, Dpid(3))),
         ("still here", ToAnchor::StillHere),
+        ("duplicate dpid", ToAnchor::DuplicateDpid(Dpid(1), "br0".into(), "br1".into())),
+        ("exchange stopped", ToAnchor::ExchangeStopped(CONTROLLER)),
+        ("heartbeat with exchange", ToAnchor::Heartbeat(exchanging)),
     ] {
         vectors.value(&format!("to anchor/{name}"), message);
     }
@@ -279,11 +322,19 @@ fn manager_link(vectors: &mut Vectors, submission: Submission) {
         joined: vec![SWITCH],
         keyless: vec![CONTROLLER],
     };
+    let found_elsewhere = Submission {
+        roster: roster.clone(),
+        copy: copy.clone(),
+        parcels: Vec::new(),
+        deposits: Vec::new(),
+        found_at: Some(anchors()),
+    };
     for (name, message) in [
         ("head", Request::Head),
         ("copy", Request::Copy),
         ("keys", Request::Keys(vec![HANDLE])),
         ("submit", Request::Submit(submission)),
+        ("submit found at", Request::Submit(found_elsewhere)),
         ("status", Request::Status),
         ("events", Request::Events { after: 5, wait: true }),
         ("random", Request::Random(1)),
@@ -340,6 +391,7 @@ fn every_derivation_and_message_matches_its_vector() {
     derivations(&mut vectors);
     conversations(&mut vectors);
     device_link(&mut vectors);
+    key_exchange(&mut vectors);
     let submission = parcels(&mut vectors);
     manager_link(&mut vectors, submission);
 
