@@ -186,8 +186,8 @@ impl Host for ChannelHost<'_> {
         self.now.moment
     }
 
-    fn random_key(&mut self) -> Key {
-        self.randomness.generator().key()
+    fn generator(&mut self) -> Prg {
+        self.randomness.generator()
     }
 
     fn count(&mut self, _: Direction, type_index: usize, _: u64, _: u64) {
