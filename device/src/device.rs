@@ -128,6 +128,14 @@ impl Device {
         }
     }
 
+    /// How many timers are set, for a test that looks for leaks.
+    pub fn timer_count(&self) -> usize {
+        match &self.0 {
+            Phase::Joining(join) => join.io.timer_count(),
+            Phase::Running(running) => running.shared.io.timer_count(),
+        }
+    }
+
     /// `None` until the device has joined, like the other views below.
     pub fn status(&self, now: Moment) -> Option<Status> {
         self.shared().map(|shared| shared.status(now))

@@ -187,6 +187,10 @@ impl Io {
         self.by_deadline.first().map(|&(deadline, _)| deadline)
     }
 
+    pub fn timer_count(&self) -> usize {
+        self.deadlines.len()
+    }
+
     /// Takes the earliest timer that is due.
     pub fn next_due(&mut self) -> Option<Timer> {
         let &(_, timer) = self.by_deadline.first().filter(|(deadline, _)| *deadline <= self.now)?;

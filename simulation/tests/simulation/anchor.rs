@@ -3,9 +3,11 @@
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+use std::time::Duration;
 
 use anchor_authority::records::{Change, Records};
-use anchor_authority::{Authority, DeviceLink, EventKind, Now, Plan, Principal};
+use anchor_authority::timing::{HANDSHAKE_STAGE, LINK_DEAD, LINK_QUIET, POLL_INTERVAL};
+use anchor_authority::{Authority, DeviceLink, EventKind, Now, Plan, Principal, Schedule};
 use anchor_protocol::device_link::{Answer, Question, ToAnchor, ToDevice};
 use anchor_protocol::handshake::Session;
 use anchor_protocol::manager_link::{Reply, Request, Submission};
@@ -16,16 +18,22 @@ use anchor_protocol::step::Step;
 use anchor_protocol::{EnrolmentId, Handle, Name, Refusal};
 
 use crate::dice;
-use crate::executor::{Watch, race, seconds, sleep, within};
+use crate::executor::{Watch, now, race, seconds, sleep, within};
 use crate::machine::{Machine, Site};
-use crate::network::{Socket, Who};
+use crate::network::Who;
 use crate::oracle::Rules;
+use crate::revocation::{Acknowledgements, check_holders};
+use crate::socket::Socket;
 use crate::story::note;
-use crate::wire::{Link, PATIENCE, Wire};
+use crate::wire::{Link, Wire};
 
+/// What each message is taken to cost the anchor's processor.
+const MESSAGE_WORK: Duration = Duration::from_micros(50);
+
+/// An anchor's machine and its stored records.
 pub struct Anchor {
     pub machine: Rc<Machine>,
-    pub port: u16,
+    pub port: Cell<u16>,
     pub disk: RefCell<Records>,
     generation: usize,
 }
@@ -43,10 +51,15 @@ impl Anchor {
     pub fn start(site: &Rc<Site>, port: u16, disk: Records) -> Rc<Self> {
         let generation = site.oracle.borrow().generation;
         let machine = Machine::new(site, format_args!("anchor {generation}"));
-        let anchor = Rc::new(Self { machine, port, disk: disk.into(), generation });
+        let anchor = Rc::new(Self { machine, port: port.into(), disk: disk.into(), generation });
         let booted = anchor.clone();
-        anchor.machine.clone().boot(move || Term::serve(booted.clone()));
+        anchor.machine.clone().boot(move || LeaderTerm::serve(booted.clone()));
         anchor
+    }
+
+    pub fn listed_ports(&self) -> Vec<u16> {
+        let authority = Authority::load(self.disk.borrow().clone()).expect("a sound state");
+        authority.addresses().iter().map(|address| address.port()).collect()
     }
 
     pub fn rules(&self) -> Rules {
@@ -55,7 +68,7 @@ impl Anchor {
 }
 
 /// One run of the daemon.
-struct Term {
+struct LeaderTerm {
     anchor: Rc<Anchor>,
     site: Rc<Site>,
     number: usize,
@@ -69,7 +82,7 @@ struct Term {
     barred: RefCell<BTreeSet<EnrolmentId>>,
 }
 
-impl Term {
+impl LeaderTerm {
     async fn serve(anchor: Rc<Anchor>) {
         let authority = Authority::load(anchor.disk.borrow().clone());
         let site = anchor.machine.site.clone();
@@ -86,10 +99,11 @@ impl Term {
             barred: RefCell::default(),
         });
         term.adopt_rules();
-        let (accepting, Anchor { machine, port, .. }) = (term.clone(), &*term.anchor);
+        let accepting = term.clone();
+        let Anchor { machine, port, .. } = &*term.anchor;
         note("anchor started", format_args!("{} as term {number}", machine.name));
         let end = machine.end(Who::Anchor(number));
-        let _listening = term.site.network.listen(*port, end, move |socket| {
+        let _listening = term.site.network.listen(port.get(), end, move |socket| {
             accepting.anchor.machine.spawn(accepting.clone().connection(socket));
         });
         loop {
@@ -113,7 +127,8 @@ impl Term {
 
     fn with<T>(&self, action: impl FnOnce(&mut Authority, Now) -> T) -> T {
         let before = self.revision();
-        let result = action(&mut self.authority.borrow_mut(), self.site.now());
+        let now = Now { moment: now(), unix_ms: self.anchor.machine.unix_ms() };
+        let result = action(&mut self.authority.borrow_mut(), now);
         if self.revision() != before {
             self.news.notify();
         }
@@ -160,7 +175,15 @@ impl Term {
         let Ok(link) = Link::new(wire, session) else { return };
         let _ = match principal {
             Principal::Bearer => self.bearer(link, handle).await,
-            Principal::Manager(name) => self.manager(link, name).await,
+            Principal::Manager(name) => {
+                let opened = self.with(|authority, _| authority.open_manager_link(handle));
+                if let Err(refusal) = opened {
+                    return link.send(&Reply::Refused(refusal));
+                }
+                let result = self.manager(link, name, handle).await;
+                self.with(|authority, _| authority.close_manager_link(handle));
+                result
+            }
             Principal::Device(device) => {
                 let result = self.device(link, &device).await;
                 self.with(|authority, _| authority.unlink(&device));
@@ -181,9 +204,11 @@ impl Term {
             }
             _ => return Err(Refusal::Malformed),
         };
+        self.with(|authority, now| authority.check_may_link(&hello, now))?;
         let mut prg = dice::prg();
         let (responder, challenge) = self.authority.borrow().challenge(&hello, &mut prg)?;
-        let (epoch, proof) = (responder.epoch(), wire.exchange(&challenge).await?);
+        let epoch = responder.epoch();
+        let proof = wire.exchange(&challenge).await?;
         let (session, principal) =
             self.with(|authority, now| authority.verify(&hello, responder, &proof, now, &mut prg))?;
         let is_genuine = match (&principal, wire.socket.peer()) {
@@ -198,8 +223,17 @@ impl Term {
         Ok(Some((session, principal, hello.handle)))
     }
 
+    /// Waits until the key's share of the processor allows one more message, and charges for it.
+    async fn take_turn(&self, key: Handle) {
+        while let Schedule::After(delay) = self.with(|it, now| it.schedule(key, now.moment)) {
+            note("link held to its share", key);
+            sleep(delay).await;
+        }
+        self.with(|authority, now| authority.charge(key, MESSAGE_WORK, now.moment));
+    }
+
     async fn bearer(&self, link: Link, handle: Handle) -> Result<(), Refusal> {
-        let claim: Claim = within(PATIENCE, link.receive()).await?;
+        let claim: Claim = within(HANDSHAKE_STAGE, link.receive()).await?;
         let outcome = self.write(|authority, now| authority.plan_claim(handle, claim, now)).await;
         link.send(&outcome.map_or_else(ClaimAnswer::Refused, ClaimAnswer::Parcel));
         Ok(())
@@ -207,33 +241,68 @@ impl Term {
 
     async fn device(&self, link: Link, device: &DeviceLink) -> Result<(), Refusal> {
         link.send(&device.welcome());
-        let ToAnchor::Greeting(greeting) = within(PATIENCE, link.receive()).await? else {
+        let ToAnchor::Greeting(greeting) = within(HANDSHAKE_STAGE, link.receive()).await? else {
             return Err(Refusal::Malformed);
         };
         self.with(|authority, now| authority.greet(device, greeting, now))?;
+        let answer_wait = self.authority.borrow().answer_wait(device);
         let this_link = dice::roll();
         self.newest_links.borrow_mut().insert(device.enrolment, this_link);
         self.news.notify();
         let is_displaced = || self.newest_links.borrow()[&device.enrolment] != this_link;
+        let mut acknowledgements = Acknowledgements::new(self.number, device, &link.socket);
         let mut pushed = 0;
         while !is_displaced() {
             if std::mem::replace(&mut pushed, self.revision()) != pushed {
-                link.send(&self.authority.borrow().update(device));
+                let update = self.authority.borrow().update(device);
+                acknowledgements.sent(&update);
+                link.send(&update);
             }
             let news = async {
                 self.news.until(|| is_displaced() || self.revision() != pushed).await;
                 Ok(None)
             };
-            if let Some(message) = race(news, async { link.receive().await.map(Some) }).await? {
-                self.answer(device, message)?.iter().for_each(|reply| link.send(reply));
+            let message = async { self.receive(&link, device).await.map(Some) };
+            let Some(message) = race(news, message).await? else { continue };
+            self.take_turn(device.handle).await;
+            if let ToAnchor::Acknowledge(revision) = message {
+                acknowledgements.received(&self.site, revision);
+            }
+            if let Some(reply) = self.answer(device, message)? {
+                acknowledgements.sent(&reply);
+                link.send(&reply);
             }
         }
         link.send(&ToDevice::Displaced);
-        while !matches!(within(seconds(2), link.receive()).await?, ToAnchor::StillHere) {}
+        let still_here = async {
+            while !matches!(link.receive().await?, ToAnchor::StillHere) {}
+            Ok(())
+        };
+        within(answer_wait, still_here).await?;
         self.answer(device, ToAnchor::StillHere)?;
         let clones = self.authority.borrow().event_total(EventKind::ClonedIdentity);
         assert!(clones == 0, "a device that runs in one place was reported as a clone");
         Ok(())
+    }
+
+    /// A silent device first counts as offline, and later loses its link.
+    async fn receive(&self, link: &Link, device: &DeviceLink) -> Result<ToAnchor, Refusal> {
+        loop {
+            let silence = now() - link.last_read.get();
+            if silence >= LINK_DEAD {
+                return Err(Refusal::Timeout);
+            }
+            let is_quiet = silence >= LINK_QUIET;
+            self.with(|authority, _| authority.set_quiet(device, is_quiet));
+            let limit = if is_quiet { LINK_DEAD } else { LINK_QUIET };
+            match within(limit - silence, link.receive()).await {
+                Err(Refusal::Timeout) => {}
+                received => {
+                    self.with(|authority, _| authority.set_quiet(device, false));
+                    return received;
+                }
+            }
+        }
     }
 
     fn answer(&self, device: &DeviceLink, message: ToAnchor) -> Result<Option<ToDevice>, Refusal> {
@@ -254,9 +323,11 @@ impl Term {
         Ok(reply)
     }
 
-    async fn manager(&self, link: Link, name: Name) -> Result<(), Refusal> {
-        let (mut request, mut keys) = (Request::Head, Vec::new());
+    async fn manager(&self, link: Link, name: Name, key: Handle) -> Result<(), Refusal> {
+        let mut request = Request::Head;
+        let mut keys = Vec::new();
         loop {
+            self.take_turn(key).await;
             link.send(&match request {
                 Request::Head => Reply::Head(self.authority.borrow().head(&name)),
                 Request::Copy => Reply::Copy(self.authority.borrow().copy(&name)),
@@ -270,11 +341,23 @@ impl Term {
                 Request::Submit(submission) => {
                     self.submit(&name, submission, std::mem::take(&mut keys)).await
                 }
-                Request::Unacknowledged(_) => Reply::Accepted(Vec::new()),
+                Request::Unacknowledged(revoked) => self.await_acknowledgements(&revoked).await,
                 other => unreachable!("no simulated command asks for {other:?}"),
             });
-            request = link.receive().await?;
+            request = within(LINK_DEAD, link.receive()).await?;
         }
+    }
+
+    async fn await_acknowledgements(&self, revoked: &[EnrolmentId]) -> Reply {
+        let awaited = self.authority.borrow().await_acknowledgements(revoked, now());
+        while self.authority.borrow().still_awaits(&awaited, now()) {
+            sleep(POLL_INTERVAL).await;
+        }
+        let named = self.authority.borrow().unacknowledged(revoked);
+        if !revoked.is_empty() {
+            check_holders(&self.site, &self.anchor.rules(), revoked, &named);
+        }
+        Reply::Accepted(named)
     }
 
     async fn submit(&self, name: &Name, submission: Submission, keys: Vec<LinkKeys>) -> Reply {
@@ -283,18 +366,23 @@ impl Term {
         let Roster { devices, revoked, .. } = &submission.roster;
         let outright = revoked.iter().filter(|old| devices.iter().all(|new| new.name != old.name));
         let outright: Vec<_> = outright.map(|device| device.enrolment).collect();
-        let (serial, mut conflict) = (submission.roster.serial, None);
+        let serial = submission.roster.serial;
+        let mut conflict = None;
         let plan = |authority: &mut Authority, now| {
             let plan = authority.plan_submission(name, submission, &keys, now);
-            plan.map(|plan| (plan, ())).map_err(|why| {
+            let with_revoked = |plan: Plan| {
+                let revoked = plan.revoked().to_vec();
+                (plan, revoked)
+            };
+            plan.map(with_revoked).map_err(|why| {
                 conflict = Some(why.to_string());
                 Refusal::NotAllowed
             })
         };
         match self.write(plan).await {
-            Ok(()) => {
+            Ok(revoked) => {
                 note("roster stored", format_args!("{name}'s serial {serial}"));
-                Reply::Accepted(Vec::new())
+                self.await_acknowledgements(&revoked).await
             }
             Err(refusal) => {
                 let known = self.authority.borrow().status(self.site.now()).devices;

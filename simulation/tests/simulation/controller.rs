@@ -1,85 +1,107 @@
-//! A controller's sidecar.
+//! An OpenFlow controller that behaves as Ryu does: it answers probes, and sends none.
 
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::rc::Rc;
+use std::time::Duration;
 
-use anchor_protocol::association::{AwaitingConfirm, Request};
-use anchor_protocol::device_link::{Answer, Question};
-use anchor_protocol::handshake::{Responder, Session, service};
-use anchor_protocol::step::Step;
-use anchor_protocol::{Nonce, Refusal, Terms};
+use anchor_protocol::{Dpid, Moment, Refusal};
 
-use crate::channel::Channel;
-use crate::device::{Live, Node};
-use crate::dice;
-use crate::executor::now;
-use crate::network::Socket;
-use crate::wire::Wire;
+use crate::bridge::{Bridge, FOREIGN_DPID};
+use crate::executor::{TaskId, Watch, cancel, now, sleep_until, spawn};
+use crate::openflow::{self, FirstSpeaker, Peer};
+use crate::socket::Socket;
 
-pub async fn serve(node: Rc<Node>) {
-    let port = node.identity.borrow().device.role.address().expect("a controller").port();
-    let (accepting, end) = (node.clone(), node.device.machine.end(node.who()));
-    let _listening = node.site.network.listen(port, end, move |socket| {
-        accepting.device.machine.spawn(connection(accepting.clone(), socket));
-    });
-    std::future::pending().await
+/// A connection that has named its datapath.
+#[derive(Clone)]
+pub struct Datapath {
+    pub dpid: Dpid,
+    pub since: Moment,
+    pub peer: Rc<Peer>,
 }
 
-struct Proved {
-    session: Session,
-    terms: Terms,
-    live: Rc<Live>,
-    wants_openflow: bool,
+/// The controller's process, which outlives its sidecar's.
+#[derive(Default)]
+pub struct Controller {
+    first_speaker: FirstSpeaker,
+    pub down_until: Cell<Moment>,
+    pub stopped: Watch,
+    /// It reads nothing until then.
+    pub busy_until: Cell<Moment>,
+    /// By the number of the bridge's own connection.
+    pub datapaths: RefCell<BTreeMap<u32, Datapath>>,
+    /// The bodies of the flow dumps and packets that it has read.
+    pub bytes_read: Cell<usize>,
+    tasks: RefCell<Vec<TaskId>>,
 }
 
-async fn connection(node: Rc<Node>, socket: Socket) {
-    let mut wire = Wire::new(socket);
-    match admit(&node, &mut wire).await {
-        Err(refusal) => wire.send(&Step::Refused(refusal)),
-        Ok(Proved { session, terms, live, wants_openflow }) => {
-            let channel = Channel::new(&node, wire, session, &terms, live);
-            if wants_openflow {
-                channel.carry().await;
+impl Controller {
+    pub fn new(first_speaker: FirstSpeaker) -> Rc<Self> {
+        Rc::new(Self { first_speaker, ..Self::default() })
+    }
+
+    pub fn is_up(&self) -> bool {
+        now() >= self.down_until.get()
+    }
+
+    pub fn restart(&self, downtime: Duration) {
+        self.down_until.set(now() + downtime);
+        self.tasks.take().into_iter().for_each(cancel);
+        self.datapaths.take();
+        self.stopped.notify();
+    }
+
+    /// The far end of the connection that `bridge` has now, if that is here.
+    pub fn datapath_of(&self, bridge: &Bridge) -> Option<Datapath> {
+        self.datapaths.borrow().get(&bridge.peer()?.socket.connection.number).cloned()
+    }
+
+    pub fn send_to_all(&self, kind: u8) {
+        self.datapaths.borrow().values().for_each(|datapath| datapath.peer.send(kind, 8));
+    }
+
+    pub fn accept(self: &Rc<Self>, socket: Socket) {
+        let controller = self.clone();
+        self.tasks.borrow_mut().push(spawn(async move {
+            let peer = Rc::new(Peer::new(socket));
+            let _ = controller.serve(&peer).await;
+            controller.datapaths.borrow_mut().retain(|_, it| !Rc::ptr_eq(&it.peer, &peer));
+        }));
+    }
+
+    async fn serve(&self, peer: &Rc<Peer>) -> Result<Infallible, Refusal> {
+        let waits = self.first_speaker == FirstSpeaker::Bridge;
+        if !waits {
+            peer.send(openflow::HELLO, 0);
+        }
+        loop {
+            let message = peer.receive().await?;
+            sleep_until(self.busy_until.get()).await;
+            match message.kind {
+                openflow::HELLO => {
+                    if waits {
+                        peer.send(openflow::HELLO, 0);
+                    }
+                    peer.send(openflow::FEATURES_REQUEST, 0);
+                }
+                openflow::ECHO_REQUEST => peer.send(openflow::ECHO_REPLY, 0),
+                openflow::FEATURES_REPLY => self.register(peer, message.features()),
+                _ => self.bytes_read.set(self.bytes_read.get() + message.body.len()),
             }
         }
     }
-}
 
-async fn admit(node: &Node, wire: &mut Wire) -> Result<Proved, Refusal> {
-    let mut step = wire.receive().await?;
-    if let Step::Request(request) = step {
-        step = associate(node, wire, request).await?;
+    fn register(&self, peer: &Rc<Peer>, (dpid, number): (Dpid, u32)) {
+        assert!(dpid != FOREIGN_DPID, "invariant 3: a foreign datapath ID reached a controller");
+        let mut datapaths = self.datapaths.borrow_mut();
+        let is_open_at_sidecar =
+            |peer: &Peer| peer.socket.connection.is_local() && !peer.socket.has_peer_closed();
+        assert!(
+            !is_open_at_sidecar(peer)
+                || !datapaths.values().any(|it| it.dpid == dpid && is_open_at_sidecar(&it.peer)),
+            "a datapath returned before its stale connection was closed"
+        );
+        datapaths.insert(number, Datapath { dpid, since: now(), peer: peer.clone() });
     }
-    let Step::Hello(hello) = step else { return Err(Refusal::Malformed) };
-    let (responder, challenge) = Responder::answer(
-        &hello,
-        node.pairs.borrow_mut().resume(hello.handle, now())?.0,
-        &mut dice::prg(),
-    )?;
-    let proof = wire.exchange(&challenge).await?;
-    let mut pairs = node.pairs.borrow_mut();
-    let (key, terms, live) = pairs.resume(hello.handle, now())?;
-    let (before, proving) = (key.epoch(), responder.epoch());
-    let session = responder.finish(&proof, key).inspect_err(|_| {
-        assert!(key.epoch() == before, "invariant 7: an unproved step moved a key");
-    })?;
-    assert!(key.epoch() > proving, "invariant 5: a responder kept a used key");
-    let wants_openflow = hello.service == service::OPENFLOW;
-    let proved = Proved { session, terms: terms.clone(), live: live.clone(), wants_openflow };
-    pairs.retire_before(hello.handle);
-    Ok(proved)
-}
-
-/// Returns the step that follows the association.
-async fn associate(node: &Node, wire: &mut Wire, request: Request) -> Result<Step, Refusal> {
-    let (uplink, mut prg) = (node.current_link()?, dice::prg());
-    uplink.booth.borrow_mut().admit(&request)?;
-    let x_c = Nonce::random(&mut prg);
-    let (answer, mark) = uplink.ask(Question::Aid(request.clone(), x_c)).await?;
-    drop(uplink);
-    let Answer::Issued(issued) = answer else { return Err(answer.unexpected()) };
-    let (awaiting, grant) = AwaitingConfirm::grant(&request, x_c, issued, &mut prg)?;
-    let association = awaiting.finish(&wire.exchange(&grant).await?, now())?;
-    let next = wire.receive().await?;
-    node.install(request.subject.x_g, association, mark).await?;
-    Ok(next)
 }

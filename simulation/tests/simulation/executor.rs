@@ -79,18 +79,26 @@ fn replace(task: TaskId, with: Task) -> Task {
 
 /// Drops every task, and turns the clock back to zero.
 pub fn reset() {
-    drop(EXECUTOR.with_borrow_mut(|executor| std::mem::take(&mut executor.tasks)));
+    // A socket that closes may start a task to carry its last segment.
+    while !EXECUTOR.with_borrow_mut(|executor| std::mem::take(&mut executor.tasks)).is_empty() {}
     EXECUTOR.take();
 }
 
 /// Runs every task until `work` is done.
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {
-    let (mut work, mut context) = (pin!(work), Context::from_waker(Waker::noop()));
+    let mut work = pin!(work);
+    let mut context = Context::from_waker(Waker::noop());
     wake_at(MAIN, now());
     loop {
         let task = EXECUTOR.with_borrow_mut(|executor| {
-            let Reverse((moment, task)) = executor.due.pop().expect("every wait has a bound");
-            (executor.now, executor.current) = (executor.now.max(moment), task);
+            let next = executor.due.pop().expect("every wait has a bound");
+            // One poll serves every reason for waking a task at one moment.
+            while executor.due.peek() == Some(&next) {
+                executor.due.pop();
+            }
+            let Reverse((moment, task)) = next;
+            executor.now = executor.now.max(moment);
+            executor.current = task;
             task
         });
         if task == MAIN {
@@ -112,8 +120,13 @@ pub fn block_on<T>(work: impl Future<Output = T>) -> T {
 }
 
 pub async fn sleep(duration: Duration) {
-    let deadline = now() + duration;
-    wake_at(current(), deadline);
+    sleep_until(now() + duration).await;
+}
+
+pub async fn sleep_until(deadline: Moment) {
+    if deadline > now() {
+        wake_at(current(), deadline);
+    }
     poll_fn(|_| if now() >= deadline { Poll::Ready(()) } else { Poll::Pending }).await
 }
 
@@ -147,15 +160,20 @@ impl Watch {
         self.0.borrow_mut().drain(..).for_each(|task| wake_at(task, now()));
     }
 
+    /// Has the next `notify` wake the present task.
+    pub fn subscribe(&self) {
+        let mut waiting = self.0.borrow_mut();
+        if !waiting.contains(&current()) {
+            waiting.push(current());
+        }
+    }
+
     pub async fn until(&self, mut holds: impl FnMut() -> bool) {
         poll_fn(|_| {
             if holds() {
                 return Poll::Ready(());
             }
-            let mut waiting = self.0.borrow_mut();
-            if !waiting.contains(&current()) {
-                waiting.push(current());
-            }
+            self.subscribe();
             Poll::Pending
         })
         .await

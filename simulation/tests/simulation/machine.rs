@@ -1,19 +1,23 @@
 //! Machines, which crash and whose disks fill, and the site that they share.
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use anchor_authority::Now;
-use anchor_protocol::{Address, Moment, Refusal};
+use anchor_device::Config;
+use anchor_protocol::{Address, EnrolmentId, Moment, Refusal};
 
 use crate::dice;
 use crate::executor::{TaskId, Watch, cancel, ms, now, seconds, sleep, spawn};
-use crate::network::{End, Network, Who};
+use crate::host::Host;
+use crate::network::{End, Line, Network, Who};
+use crate::openflow::FirstSpeaker;
 use crate::oracle::Oracle;
 use crate::story::note;
 use crate::wire::Wire;
 
+/// What all the machines of one schedule share.
 #[derive(Default)]
 pub struct Site {
     pub network: Rc<Network>,
@@ -21,22 +25,51 @@ pub struct Site {
     /// A machine crashes before one write in this many, and after as many.
     pub crash_odds: Cell<usize>,
     pub start_unix_ms: u64,
-    pub machine_count: Cell<usize>,
+    /// No path between two machines is slower than this. With zero, no line is thin either.
+    pub longest_round_trip: Duration,
+    pub first_speaker: FirstSpeaker,
+    pub sidecar_config: Config,
+    /// One sidecar in this many offers no features, as the first release does.
+    pub first_release_odds: Cell<usize>,
+    pub hosts: RefCell<Vec<Weak<Host>>>,
 }
 
 impl Site {
     pub fn now(&self) -> Now {
         Now { moment: now(), unix_ms: self.start_unix_ms + now().as_millis() as u64 }
     }
+
+    pub fn hosts(&self) -> Vec<Rc<Host>> {
+        self.hosts.borrow().iter().filter_map(Weak::upgrade).collect()
+    }
+
+    pub fn host(&self, enrolment: EnrolmentId) -> Option<Rc<Host>> {
+        self.hosts().into_iter().find(|host| host.enrolment == enrolment)
+    }
+
+    fn any_line(&self) -> Line {
+        let longest = self.longest_round_trip / 4;
+        Line {
+            delay: dice::pick(&[Duration::ZERO, dice::up_to(longest), longest]),
+            bits_per_second: (!longest.is_zero() && dice::one_in(4))
+                .then(|| dice::pick(&[64_000, 512_000])),
+        }
+    }
 }
 
+/// A write that the disk refused.
 pub struct DiskFull;
 
+/// A computer that runs one program, with a disk and a wall clock of its own.
 pub struct Machine {
     pub site: Rc<Site>,
     pub id: usize,
     pub name: String,
     pub full_until: Cell<Moment>,
+    /// Whether, until then, the disk refuses even to remove a file.
+    pub is_read_only: Cell<bool>,
+    clock_error_ms: Cell<i64>,
+    pub has_clock_gone_back: Cell<bool>,
     down_until: Cell<Option<Moment>>,
     crashed: Watch,
     tasks: RefCell<Vec<TaskId>>,
@@ -46,9 +79,12 @@ impl Machine {
     pub fn new(site: &Rc<Site>, name: impl ToString) -> Rc<Self> {
         Rc::new(Self {
             site: site.clone(),
-            id: site.machine_count.replace(site.machine_count.get() + 1),
+            id: site.network.attach(site.any_line()),
             name: name.to_string(),
             full_until: Cell::default(),
+            is_read_only: Cell::default(),
+            clock_error_ms: Cell::default(),
+            has_clock_gone_back: Cell::default(),
             down_until: Cell::default(),
             crashed: Watch::default(),
             tasks: RefCell::default(),
@@ -71,8 +107,34 @@ impl Machine {
         });
     }
 
-    pub fn spawn(&self, work: impl Future<Output = ()> + 'static) {
-        self.tasks.borrow_mut().push(spawn(work));
+    pub fn spawn(&self, work: impl Future<Output = ()> + 'static) -> TaskId {
+        let task = spawn(work);
+        self.tasks.borrow_mut().push(task);
+        task
+    }
+
+    pub fn unix_ms(&self) -> u64 {
+        self.site.now().unix_ms.saturating_add_signed(self.clock_error_ms.get())
+    }
+
+    /// Sets the wall clock wrong by up to a month, or right again.
+    pub fn jump_clock(&self) {
+        let size = dice::pick(&[0, 5, 3600, 30 * 86_400]) * 1000;
+        let error = dice::pick(&[size, -size]);
+        note("clock jumped", format_args!("{} to {error} ms off", self.name));
+        if error < self.clock_error_ms.replace(error) {
+            self.has_clock_gone_back.set(true);
+        }
+    }
+
+    /// A crash that closes no connection.
+    pub fn lose_power(&self) {
+        let downtime = dice::any_scale_up_to(seconds(20));
+        let mut interfaces = self.site.network.interfaces.borrow_mut();
+        interfaces[self.id].boots += 1;
+        interfaces[self.id].off_until = now() + downtime;
+        drop(interfaces);
+        self.stop_for(downtime);
     }
 
     pub fn crash(&self) {
@@ -83,7 +145,7 @@ impl Machine {
         self.stop_for(seconds(1 << 30));
     }
 
-    fn stop_for(&self, downtime: Duration) {
+    pub fn stop_for(&self, downtime: Duration) {
         self.down_until.set(self.down_until.get().max(Some(now() + downtime)));
         self.tasks.take().into_iter().for_each(cancel);
         self.crashed.notify();
@@ -125,23 +187,22 @@ impl Machine {
         Ok(())
     }
 
+    /// The same for removing a file, which needs no space.
+    pub async fn remove(&self, commit: impl FnOnce()) -> Result<(), DiskFull> {
+        self.pause().await;
+        if self.is_read_only.get() && self.is_full() {
+            return Err(DiskFull);
+        }
+        commit();
+        self.pause().await;
+        Ok(())
+    }
+
     async fn pause(&self) {
         sleep(dice::any_scale_up_to(ms(200))).await;
         if self.fails_now() {
             self.crash();
             std::future::pending().await
         }
-    }
-}
-
-/// Pauses that double, up to a few seconds.
-#[derive(Default)]
-pub struct Backoff(u32);
-
-impl Backoff {
-    pub async fn wait(&mut self) {
-        let longest = ms(400) * (1 << self.0);
-        self.0 = (self.0 + 2).min(5);
-        sleep(longest / 2 + dice::up_to(longest / 2)).await;
     }
 }

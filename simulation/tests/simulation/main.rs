@@ -1,25 +1,31 @@
-//! A deterministic simulation of a whole site, on the real protocol, authority and manager code.
+//! A deterministic simulation of a whole site, on the real device, authority and manager.
 //! `docs/simulation.md` says what it checks.
 //!
 //! `ANCHOR_SIM_SEED=N` replays one schedule and tells its story. `ANCHOR_SIM_SEEDS=A..B` runs
 //! those seeds in place of the usual ones.
 
 mod anchor;
-mod channel;
+mod bridge;
 mod controller;
-mod device;
 mod dice;
+mod differential;
 mod executor;
-mod link;
+mod host;
+mod leaks;
 mod machine;
 mod manager;
+mod monitor;
 mod network;
+mod openflow;
 mod operator;
 mod oracle;
 mod regressions;
+mod relay;
+mod revocation;
 mod schedule;
+mod sidecar;
+mod socket;
 mod story;
-mod switch;
 mod verdict;
 mod wire;
 
@@ -27,7 +33,8 @@ use std::ops::Range;
 
 use story::{ALOUD, TALLY, Tally};
 
-const USUAL_SEEDS: Range<u64> = 0..500;
+const USUAL_SCHEDULES: Range<u64> = 0..400;
+const USUAL_PATHS: Range<u64> = 0..300;
 const MAX_FAILURES: usize = 20;
 
 /// What the usual seeds must reach, or they would pass by doing nothing.
@@ -41,12 +48,10 @@ const EXPECTED: &[&str] = &[
     "connection replayed",
     "crash next to a write",
     "device restored",
-    "half-made association rechecked",
     "lease ran out",
     "lease renewed",
     "manager reset",
     "manager restored",
-    "pair amended",
     "pair ended",
     "parcel opened",
     "partition",
@@ -74,9 +79,9 @@ fn chosen_seeds() -> Option<Range<u64>> {
     Some(number(first)..number(end))
 }
 
-fn run(seeds: Range<u64>) -> Tally {
+fn run(seeds: Range<u64>, one: fn(u64)) -> Tally {
     let fails = |&seed: &u64| {
-        let failed = std::panic::catch_unwind(|| schedule::run(seed)).is_err();
+        let failed = std::panic::catch_unwind(|| one(seed)).is_err();
         executor::reset();
         if failed {
             eprintln!("replay that with ANCHOR_SIM_SEED={seed}");
@@ -88,18 +93,28 @@ fn run(seeds: Range<u64>) -> Tally {
     TALLY.take()
 }
 
-#[test]
-fn every_schedule_keeps_the_invariants_and_ends_connected() {
+/// Runs the chosen seeds, or else the usual ones, which must reach all that is `expected`.
+fn run_and_count(usual: Range<u64>, one: fn(u64), expected: &[&str]) {
     let chosen = chosen_seeds();
-    let tally = run(chosen.clone().unwrap_or(USUAL_SEEDS));
+    let tally = run(chosen.clone().unwrap_or(usual), one);
     tally.iter().for_each(|(kind, count)| println!("{count:10} {kind}"));
-    for kind in EXPECTED.iter().filter(|_| chosen.is_none()) {
-        assert!(tally.contains_key(kind), "no schedule reached {kind:?}");
+    for kind in expected.iter().filter(|_| chosen.is_none()) {
+        assert!(tally.contains_key(kind), "no seed reached {kind:?}");
     }
 }
 
 #[test]
+fn every_schedule_keeps_the_invariants_and_ends_connected() {
+    run_and_count(USUAL_SCHEDULES, schedule::run, EXPECTED);
+}
+
+#[test]
+fn every_path_that_works_directly_works_through_the_sidecars() {
+    run_and_count(USUAL_PATHS, differential::run, differential::EXPECTED);
+}
+
+#[test]
 fn a_seed_gives_the_same_schedule_each_time() {
-    let outcome = || (run(0..5), dice::roll());
+    let outcome = || (run(0..5, schedule::run), run(0..5, differential::run), dice::roll());
     assert_eq!(outcome(), outcome());
 }

@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::io::ErrorKind;
 use std::rc::Rc;
+use std::time::Duration;
 
 use anchor_crypto::{Prg, Ratchet};
 use anchor_manager::{Answers, Environment, Failures, Manager, ManagerError, State, first_head};
@@ -13,41 +14,53 @@ use anchor_protocol::{Address, Handle, Refusal, Slot};
 use anchor_system::files::FileError;
 
 use crate::dice;
-use crate::executor::{block_on, within};
+use crate::executor::{block_on, seconds, within};
 use crate::machine::Machine;
 use crate::network::Who;
 use crate::story::note;
-use crate::wire::{Link, PATIENCE};
+use crate::wire::{Link, Wire};
 
+/// Addresses are tried in turn here, so a silent one gets less time than the real command gives it.
+const DIAL_WAIT: Duration = seconds(4);
+/// The anchor may hold a reply back while it waits for acknowledgements.
+const REPLY_WAIT: Duration = seconds(25);
+
+/// A manager's files.
 #[derive(Clone)]
 pub struct Directory {
     pub state: State,
     pub recovery_key: Ratchet,
 }
 
-pub struct Office {
+/// The machine on which a manager's commands run.
+pub struct ManagerHost {
     pub machine: Rc<Machine>,
     pub disk: RefCell<Directory>,
 }
 
-impl Office {
-    /// Runs one command as a process of its own, while the rest of the site carries on.
+impl ManagerHost {
+    /// Runs one command as a process of its own, while the rest of the site carries on. It gets
+    /// `--anchor` if the directory does not list that address.
     pub fn run<T>(
         &self,
         what: impl std::fmt::Display,
+        anchor: Address,
         command: impl FnOnce(&mut Manager<Process<'_>>) -> Result<T, ManagerError>,
     ) -> Result<T, ManagerError> {
         note("command", format_args!("{}: {what}", self.machine.name));
-        let (is_dead, state) = (Cell::new(false), self.disk.borrow().state.clone());
-        let process = Process { office: self, link: None, is_dead: &is_dead };
-        let result = command(&mut Manager::new(process, state, Vec::new()));
+        let is_dead = Cell::new(false);
+        let state = self.disk.borrow().state.clone();
+        let extra_anchors = Vec::from_iter(Some(anchor).filter(|it| !state.anchors.contains(it)));
+        let process = Process { host: self, link: None, is_dead: &is_dead };
+        let result = command(&mut Manager::new(process, state, extra_anchors));
         let result = if is_dead.get() { Err(ManagerError::Link(Refusal::Cut)) } else { result };
         result.inspect_err(|error| note("command failed", error))
     }
 }
 
+/// One command's view of that machine.
 pub struct Process<'a> {
-    office: &'a Office,
+    host: &'a ManagerHost,
     link: Option<Link>,
     /// After a crash the command runs on, and nothing that it does has any effect.
     is_dead: &'a Cell<bool>,
@@ -55,7 +68,7 @@ pub struct Process<'a> {
 
 impl Process<'_> {
     fn survive(&mut self) -> Result<(), Refusal> {
-        if self.is_dead.get() || self.office.machine.fails_now() {
+        if self.is_dead.get() || self.host.machine.fails_now() {
             self.is_dead.set(true);
             self.link = None;
             return Err(Refusal::Cut);
@@ -65,26 +78,25 @@ impl Process<'_> {
 
     fn write(&mut self, commit: impl FnOnce(&mut Directory)) -> Result<(), ManagerError> {
         self.survive().map_err(ManagerError::Link)?;
-        if self.office.machine.is_full() {
+        if self.host.machine.is_full() {
             return Err(
                 FileError::io("write", "manager".as_ref())(ErrorKind::StorageFull.into()).into()
             );
         }
-        commit(&mut self.office.disk.borrow_mut());
+        commit(&mut self.host.disk.borrow_mut());
         self.survive().map_err(ManagerError::Link)
     }
 
     fn reply(&self) -> Result<Reply, Refusal> {
-        block_on(within(PATIENCE, self.link.as_ref().ok_or(Refusal::Cut)?.receive()))
+        block_on(within(REPLY_WAIT, self.link.as_ref().ok_or(Refusal::Cut)?.receive()))
     }
-}
 
-impl Process<'_> {
+    fn dial(&self, address: &Address) -> Result<Wire, Refusal> {
+        block_on(within(DIAL_WAIT, self.host.machine.dial(Who::Manager, address)))
+    }
+
     fn fetch_at(&mut self, address: &Address, slot: Slot) -> Result<Step, Refusal> {
-        let machine = &self.office.machine;
-        block_on(async {
-            machine.dial(Who::Manager, address).await?.exchange(&Step::Fetch(slot)).await
-        })
+        block_on(self.dial(address)?.exchange(&Step::Fetch(slot)))
     }
 
     fn link_to(
@@ -96,7 +108,7 @@ impl Process<'_> {
         if self.is_dead.get() {
             return Err(Refusal::Cut);
         }
-        let wire = block_on(self.office.machine.dial(Who::Manager, address))?;
+        let wire = self.dial(address)?;
         self.link = Some(block_on(wire.initiate(service::MANAGER, handle, key))?);
         self.reply()
     }
@@ -136,7 +148,7 @@ impl Environment for Process<'_> {
     }
 
     fn recovery_key(&mut self) -> Result<Ratchet, ManagerError> {
-        Ok(self.office.disk.borrow().recovery_key.clone())
+        Ok(self.host.disk.borrow().recovery_key.clone())
     }
 
     fn save_recovery_key(&mut self, key: &Ratchet) -> Result<(), ManagerError> {

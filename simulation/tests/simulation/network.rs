@@ -1,22 +1,20 @@
-//! Byte streams between machines, and what bad weather does to them.
-//!
-//! A stream that has lost bytes is reset within `LONGEST_FAULT`. That stands in for heartbeats and
-//! keepalives, so that quiet time costs nothing.
+//! The paths between machines: their delay and rate, their outages, and who listens where.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, VecDeque};
-use std::future::poll_fn;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::{Rc, Weak};
-use std::task::Poll;
 use std::time::Duration;
 
-use anchor_protocol::{EnrolmentId, Moment, Refusal};
+use anchor_protocol::{Address, EnrolmentId, Moment, Refusal};
 
 use crate::dice;
-use crate::executor::{TaskId, current, ms, now, seconds, sleep, wake_at};
-use crate::story::note;
+use crate::executor::{ms, now, seconds, sleep};
+use crate::socket::{Connection, Socket};
 
-pub const LONGEST_FAULT: Duration = seconds(15);
+/// What TCP and IP add to each segment.
+const HEADERS: usize = 52;
+/// Linux sends this many SYNs, a second apart and then twice as far each time.
+const SYNS: u32 = 7;
 
 /// Who is really at one end of a connection. Only the checks look at it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,13 +23,37 @@ pub enum Who {
     Anchor(usize),
     Device(EnrolmentId),
     Manager,
+    Bridge,
+    Controller,
     Stranger,
 }
 
+/// One end of a connection.
 #[derive(Clone, Copy)]
 pub struct End {
     pub machine: usize,
     pub who: Who,
+}
+
+/// A machine's line to the rest of the site. A path is the lines of its two ends.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Line {
+    /// One way.
+    pub delay: Duration,
+    pub bits_per_second: Option<u64>,
+}
+
+/// A machine, as the network sees it.
+#[derive(Clone, Copy, Default)]
+pub struct Interface {
+    pub line: Line,
+    /// Rises when the machine gets another address, which strands its connections.
+    pub address: u32,
+    /// Rises when it loses power, after which it knows none of its connections.
+    pub boots: u32,
+    pub off_until: Moment,
+    /// Until when its line is taken, outwards and inwards.
+    busy_until: [Moment; 2],
 }
 
 struct Listener {
@@ -45,14 +67,18 @@ struct Partition {
     until: Moment,
 }
 
+/// Every machine's line, and what is wrong between them. An address is a port of the one site.
 #[derive(Default)]
 pub struct Network {
     /// One write in this many meets a fault.
     pub fault_odds: Cell<usize>,
+    pub interfaces: RefCell<Vec<Interface>>,
+    /// Ports at which a dial gets no answer at all, unless somebody listens.
+    pub silent_ports: RefCell<BTreeSet<u16>>,
     listeners: RefCell<BTreeMap<u16, Listener>>,
     partitions: RefCell<Vec<Partition>>,
     connections: RefCell<Vec<Weak<Connection>>>,
-    /// The port and the caller's writes, for connections that have ended.
+    /// The port and the caller's first writes, for connections that have ended.
     pub recordings: RefCell<Vec<(u16, Vec<Vec<u8>>)>>,
 }
 
@@ -65,7 +91,18 @@ impl Drop for Listening {
     }
 }
 
+pub fn address(port: u16) -> Address {
+    format!("site:{port}").parse().expect("a valid address")
+}
+
 impl Network {
+    /// Returns the new machine's number.
+    pub fn attach(&self, line: Line) -> usize {
+        let mut interfaces = self.interfaces.borrow_mut();
+        interfaces.push(Interface { line, ..Interface::default() });
+        interfaces.len() - 1
+    }
+
     pub fn listen(
         self: &Rc<Self>,
         port: u16,
@@ -77,42 +114,89 @@ impl Network {
     }
 
     pub async fn dial(self: &Rc<Self>, from: End, port: u16) -> Result<Socket, Refusal> {
-        sleep(latency()).await;
-        let listeners = self.listeners.borrow();
-        let Listener { end, accept } = listeners.get(&port).ok_or(Refusal::Unreachable)?;
-        if self.parted_until([from, *end]).is_some() {
-            return Err(Refusal::Timeout);
+        let listener = || self.listeners.borrow().get(&port).map(|listener| listener.end);
+        for attempt in 0..SYNS {
+            let to = listener();
+            let is_answered = match to {
+                Some(to) => !self.is_out([from, to]),
+                None => !self.silent_ports.borrow().contains(&port),
+            };
+            if !is_answered {
+                sleep(seconds(1 << attempt)).await;
+                continue;
+            }
+            sleep(2 * self.delay(from, to) + jitter()).await;
+            let to = to.and(listener()).ok_or(Refusal::Unreachable)?;
+            let [mut ours, theirs] = self.connect([from, to]);
+            if dice::one_in(3) {
+                ours.record(port);
+            }
+            (self.listeners.borrow()[&port].accept)(theirs);
+            return Ok(ours);
         }
-        let connection = Rc::new(Connection {
-            network: self.clone(),
-            ends: [from, *end],
-            inboxes: Default::default(),
-        });
-        self.connections.borrow_mut().push(Rc::downgrade(&connection));
-        accept(Socket { connection: connection.clone(), side: 1, recording: None });
-        Ok(Socket {
-            connection,
-            side: 0,
-            recording: dice::one_in(3).then(|| (port, vec![].into())),
-        })
+        Err(Refusal::Unreachable)
+    }
+
+    /// A connection whose handshake is over at the first end. Within one machine, nothing harms it.
+    pub fn connect(self: &Rc<Self>, ends: [End; 2]) -> [Socket; 2] {
+        let mut connections = self.connections.borrow_mut();
+        let connection = Connection::new(self.clone(), ends, connections.len() as u32);
+        connections.push(Rc::downgrade(&connection));
+        connection.sockets()
+    }
+
+    /// One way.
+    pub fn delay(&self, from: End, to: Option<End>) -> Duration {
+        let interfaces = self.interfaces.borrow();
+        let of = |end: End| interfaces[end.machine].line.delay;
+        of(from) + to.map_or(Duration::ZERO, of)
+    }
+
+    pub fn is_thin(&self, ends: [End; 2]) -> bool {
+        let interfaces = self.interfaces.borrow();
+        ends.iter().any(|end| interfaces[end.machine].line.bits_per_second.is_some())
+    }
+
+    /// Queues a segment on the lines of both ends, and returns when it will have passed them.
+    pub fn queue(&self, ends: [End; 2], len: usize) -> Moment {
+        let mut interfaces = self.interfaces.borrow_mut();
+        let mut passed = now();
+        for (direction, end) in ends.iter().enumerate() {
+            let Interface { line, busy_until, .. } = &mut interfaces[end.machine];
+            let Some(rate) = line.bits_per_second else { continue };
+            let time = Duration::from_micros((len + HEADERS) as u64 * 8_000_000 / rate);
+            busy_until[direction] = busy_until[direction].max(now()) + time;
+            passed = passed.max(busy_until[direction]);
+        }
+        passed
     }
 
     pub fn partition(&self, side: u64, duration: Duration) {
         self.partitions.borrow_mut().push(Partition { side, until: now() + duration });
     }
 
-    fn parted_until(&self, ends: [End; 2]) -> Option<Moment> {
+    /// Whether a partition or a loss of power lies between the two.
+    pub fn is_out(&self, ends: [End; 2]) -> bool {
         let parts =
-            |side: u64| (side >> (ends[0].machine % 64) ^ side >> (ends[1].machine % 64)) & 1;
-        let partitions = self.partitions.borrow();
-        let between = partitions.iter().filter(|partition| parts(partition.side) == 1);
-        between.map(|partition| partition.until).max().filter(|&until| now() < until)
+            |side: u64| (side >> (ends[0].machine % 64) ^ side >> (ends[1].machine % 64)) & 1 == 1;
+        let now = now();
+        self.partitions.borrow().iter().any(|it| now < it.until && parts(it.side))
+            || ends.iter().any(|end| now < self.interfaces.borrow()[end.machine].off_until)
     }
 
-    /// Resets one connection in `odds`.
+    /// Gives a machine another address, as a NAT that has forgotten it does too.
+    pub fn renumber(&self, machine: usize) {
+        self.interfaces.borrow_mut()[machine].address += 1;
+    }
+
+    pub fn open_connections(&self) -> Vec<Rc<Connection>> {
+        self.connections.borrow().iter().filter_map(Weak::upgrade).collect()
+    }
+
+    /// Resets one connection between machines in `odds`.
     pub fn cut(&self, odds: usize) {
-        for connection in self.connections.borrow().iter().filter_map(Weak::upgrade) {
-            if dice::one_in(odds) {
+        for connection in self.open_connections() {
+            if !connection.is_local() && dice::one_in(odds) {
                 connection.reset_within(ms(5));
             }
         }
@@ -124,134 +208,7 @@ impl Network {
     }
 }
 
-fn latency() -> Duration {
+/// What even the shortest path adds.
+pub fn jitter() -> Duration {
     ms(1) + dice::up_to(ms(4))
-}
-
-#[derive(Default)]
-struct Inbox {
-    chunks: VecDeque<(Moment, Vec<u8>)>,
-    /// Nothing overtakes what was written before it.
-    latest: Moment,
-    ends_at: Option<Moment>,
-    black_hole: bool,
-    reader: Option<TaskId>,
-}
-
-impl Inbox {
-    fn push(&mut self, delay: Duration, bytes: Vec<u8>) {
-        self.latest = self.latest.max(now() + delay);
-        self.chunks.push_back((self.latest, bytes));
-        self.reader.take().into_iter().for_each(|reader| wake_at(reader, self.chunks[0].0));
-    }
-
-    fn end(&mut self, moment: Moment) {
-        self.ends_at = Some(self.ends_at.map_or(moment, |sooner| sooner.min(moment)));
-        self.reader.iter().for_each(|&reader| wake_at(reader, moment));
-    }
-}
-
-struct Connection {
-    network: Rc<Network>,
-    ends: [End; 2],
-    inboxes: [RefCell<Inbox>; 2],
-}
-
-impl Connection {
-    fn reset_within(&self, limit: Duration) {
-        for inbox in &self.inboxes {
-            inbox.borrow_mut().end(now() + dice::up_to(limit));
-        }
-    }
-}
-
-pub struct Socket {
-    connection: Rc<Connection>,
-    side: usize,
-    recording: Option<(u16, RefCell<Vec<Vec<u8>>>)>,
-}
-
-impl Socket {
-    pub fn peer(&self) -> Who {
-        self.connection.ends[1 - self.side].who
-    }
-
-    pub fn write(&self, mut bytes: Vec<u8>) {
-        let Connection { network, ends, inboxes } = &*self.connection;
-        self.recording.iter().for_each(|(_, writes)| writes.borrow_mut().push(bytes.clone()));
-        let mut inbox = inboxes[1 - self.side].borrow_mut();
-        if inbox.black_hole {
-            return;
-        }
-        if let Some(until) = network.parted_until(*ends) {
-            return inbox.push((until - now()).min(LONGEST_FAULT), bytes);
-        }
-        if !dice::one_in(network.fault_odds.get()) {
-            return inbox.push(latency(), bytes);
-        }
-        let (kind, harms) = match dice::below(8) {
-            0 => ("write lost", true),
-            1 => {
-                inbox.black_hole = true;
-                ("path black-holed", true)
-            }
-            2 => {
-                inbox.push(latency(), bytes.clone());
-                inbox.push(latency(), bytes);
-                ("write duplicated", true)
-            }
-            3 => {
-                let bit = dice::below(8 * bytes.len());
-                bytes[bit / 8] ^= 1 << (bit % 8);
-                inbox.push(latency(), bytes);
-                ("bit flipped", true)
-            }
-            _ => {
-                let rest = bytes.split_off(dice::below(bytes.len()));
-                inbox.push(latency(), bytes);
-                inbox.push(dice::up_to(LONGEST_FAULT / dice::pick(&[1, 4, 16])), rest);
-                ("write delayed", false)
-            }
-        };
-        note(kind, format_args!("from {:?} to {:?}", ends[self.side].who, self.peer()));
-        drop(inbox);
-        if harms {
-            self.connection.reset_within(LONGEST_FAULT);
-        }
-    }
-
-    pub async fn read(&self) -> Result<Vec<u8>, Refusal> {
-        poll_fn(|_| {
-            let mut inbox = self.connection.inboxes[self.side].borrow_mut();
-            let arrival = inbox.chunks.front().map(|(arrival, _)| *arrival);
-            match arrival.into_iter().chain(inbox.ends_at).min() {
-                Some(next) if next <= now() => {
-                    let chunk = (arrival == Some(next)).then(|| inbox.chunks.pop_front()).flatten();
-                    return Poll::Ready(chunk.map(|(_, bytes)| bytes).ok_or(Refusal::Cut));
-                }
-                Some(next) => wake_at(current(), next),
-                None => {}
-            }
-            inbox.reader = Some(current());
-            Poll::Pending
-        })
-        .await
-    }
-}
-
-impl Drop for Socket {
-    fn drop(&mut self) {
-        let Connection { network, ends, inboxes } = &*self.connection;
-        let unheard = network.parted_until(*ends).is_some()
-            || dice::one_in(network.fault_odds.get().div_ceil(4));
-        let delay = if unheard { dice::up_to(LONGEST_FAULT) } else { latency() };
-        let mut inbox = inboxes[1 - self.side].borrow_mut();
-        let moment = inbox.latest.max(now() + delay);
-        inbox.end(moment);
-        if let Some((port, writes)) = self.recording.take()
-            && writes.borrow().len() > 1
-        {
-            network.recordings.borrow_mut().push((port, writes.into_inner()));
-        }
-    }
 }

@@ -10,32 +10,34 @@ use anchor_crypto::Generator;
 use anchor_crypto::batch::Protection;
 use anchor_manager::admin::{Credentials, Master};
 use anchor_manager::{Enrolment, Manager, ManagerError, RoleChange};
-use anchor_protocol::identity::DeviceState;
 use anchor_protocol::roster::{self, Role};
-use anchor_protocol::{Address, Dpid, DpidSet, Kind, Moment, Name, Policy, RecoveryId, Rekey};
+use anchor_protocol::{Dpid, DpidSet, Exchange, Kind, Moment, Name, Policy, RecoveryId, Rekey};
 
 use crate::anchor::{Anchor, apply};
-use crate::device::Device;
-use crate::dice;
-use crate::executor::{now, seconds};
+use crate::executor::{TaskId, block_on, now, seconds, sleep, spawn};
+use crate::host::{Disk, Host};
 use crate::machine::{Machine, Site};
-use crate::manager::{Directory, Office, Process};
+use crate::manager::{Directory, ManagerHost, Process};
+use crate::network::address;
 use crate::story::note;
+use crate::{bridge, dice};
 
-/// Every device knows both, so a recovered anchor may take one while the old one keeps the other.
-const ANCHOR_PORTS: [u16; 2] = [1, 2];
+/// Where an anchor may be. Some of these are listed as spares, and some are never heard of.
+pub const ANCHOR_PORTS: [u16; 4] = [1, 2, 3, 4];
 const GROUPS: [&str; 2] = ["default", "edge"];
 
+/// A machine that has been given a token.
 pub struct Enrolled {
-    pub device: Rc<Device>,
-    pub backup: Option<DeviceState>,
+    pub host: Rc<Host>,
+    pub backup: Option<Disk>,
     /// From when the token may fail through no fault of the product: its expiry, or the moment at
     /// which the anchor that knew it was restored or replaced.
     pub token_good_until: Moment,
 }
 
+/// One manager, with its backup and what its operator remembers.
 pub struct Desk {
-    pub office: Office,
+    pub host: ManagerHost,
     pub backup: Directory,
     /// The recovery ID that this manager was last given.
     recovery: Option<RecoveryId>,
@@ -47,6 +49,7 @@ pub struct Desk {
     pub to_revoke: Vec<roster::Device>,
 }
 
+/// Everything that the site's people have set up, and can act on.
 pub struct Operator {
     pub site: Rc<Site>,
     master: Master,
@@ -57,16 +60,18 @@ pub struct Operator {
     pub devices: Vec<Enrolled>,
     /// Whether anything has happened for which the manual says to run `manager sync`.
     pub owes_sync: bool,
+    /// Whether the anchor has moved since it was made or recovered.
+    pub has_moved: bool,
+    /// The ports that an anchor has ever listed.
+    listed_ports: Vec<u16>,
+    /// The tasks that set up each switch's bridges. With none, switches get no bridges.
+    pub bridge_setups: Option<Vec<TaskId>>,
     /// Makes names, ports and datapath IDs that nobody else has.
     counter: u16,
 }
 
 fn name(text: &str) -> Name {
     text.parse().expect("a valid name")
-}
-
-fn address(port: u16) -> Address {
-    format!("site:{port}").parse().expect("a valid address")
 }
 
 fn any_group() -> Name {
@@ -79,15 +84,17 @@ fn any_groups(kind: Kind) -> Vec<Name> {
 }
 
 /// Gives an order to an anchor that does nothing else meanwhile.
-fn obey(disk: &mut Records, order: Order, site: &Site) {
+fn apply_order(disk: &mut Records, order: Order, site: &Site) {
     let mut authority = Authority::load(disk.clone()).expect("a sound state");
     let plan = authority.plan_order(order, site.now()).expect("a sound order");
     apply(disk, authority.stage(plan).0);
 }
 
 impl Operator {
-    pub fn found(site: Rc<Site>, has_second_manager: bool) -> Self {
-        let (addresses, mut prg) = (ANCHOR_PORTS.map(address).into(), dice::prg());
+    pub fn create(site: Rc<Site>, has_second_manager: bool) -> Self {
+        let listed_ports = ANCHOR_PORTS[..dice::pick(&[1, 2, 2, 3])].to_vec();
+        let addresses = listed_ports.iter().copied().map(address).collect();
+        let mut prg = dice::prg();
         let (mut master, first, records) =
             Master::create(name("m0"), addresses, Vec::new(), site.now(), &mut prg);
         let mut managers = vec![first];
@@ -95,15 +102,15 @@ impl Operator {
         apply(&mut disk, records);
         if has_second_manager {
             let second = master.add_manager(name("m1"), &mut prg).expect("a new name");
-            obey(&mut disk, second.order.clone(), &site);
+            apply_order(&mut disk, second.order.clone(), &site);
             managers.push(second);
         }
         let desks = managers.into_iter().map(|Credentials { state, recovery, .. }| {
             let machine = Machine::new(&site, &state.name);
             let backup = Directory { state, recovery_key: recovery };
-            let office = Office { machine, disk: RefCell::new(backup.clone()) };
+            let host = ManagerHost { machine, disk: RefCell::new(backup.clone()) };
             Desk {
-                office,
+                host,
                 backup,
                 recovery: None,
                 newest_serial: 0,
@@ -119,6 +126,9 @@ impl Operator {
             master,
             devices: Vec::new(),
             owes_sync: false,
+            has_moved: false,
+            listed_ports,
+            bridge_setups: Some(Vec::new()),
             counter: 100,
         };
         for group in GROUPS.iter().filter(|_| has_second_manager) {
@@ -137,7 +147,7 @@ impl Operator {
     }
 
     pub fn roster_of(&self, desk: usize) -> roster::Roster {
-        self.desks[desk].office.disk.borrow().state.db.roster.clone()
+        self.desks[desk].host.disk.borrow().state.db.roster.clone()
     }
 
     /// A manager that has been given a recovery ID uses it before anything else.
@@ -147,12 +157,13 @@ impl Operator {
         what: impl std::fmt::Display,
         command: impl FnOnce(&mut Manager<Process<'_>>) -> Result<T, ManagerError>,
     ) -> Result<T, ManagerError> {
-        let Desk { office, promised, recovery, .. } = &self.desks[desk];
-        let opened = office.disk.borrow().state.recovery.as_ref().map(|last| last.id);
+        let anchor = address(self.anchor().port.get());
+        let Desk { host, promised, recovery, .. } = &self.desks[desk];
+        let opened = host.disk.borrow().state.recovery.as_ref().map(|last| last.id);
         if let Some(id) = recovery.filter(|&id| opened != Some(id)) {
-            office.run("recover", |manager| manager.recover(id))?;
+            host.run("recover", anchor.clone(), |manager| manager.recover(id))?;
         }
-        office.run(what, |manager| {
+        host.run(what, anchor, |manager| {
             let result = command(manager)?;
             let back = manager
                 .roster()
@@ -167,7 +178,7 @@ impl Operator {
     fn dpids(&mut self) -> DpidSet {
         self.counter += 1;
         let first = u64::from(self.counter) << 8;
-        DpidSet::new([(Dpid(first), Dpid(first + dice::below(3) as u64))]).expect("one range")
+        DpidSet::new([(Dpid(first), Dpid(first + 127 + dice::below(3) as u64))]).expect("one range")
     }
 
     fn placed_anew(&mut self, role: Role) -> Role {
@@ -181,9 +192,28 @@ impl Operator {
     }
 
     pub fn enrol(&mut self, desk: usize, kinds: &[Kind]) {
+        let batch = self.new_devices(kinds);
+        let _ = self.issue(desk, &batch, seconds(dice::pick(&[5, 3600, 3600, 3600])));
+    }
+
+    /// Enrols a switch and a controller in one group, and returns them in that order.
+    pub fn enrol_pair(&mut self) -> [Rc<Host>; 2] {
+        let mut batch = self.new_devices(&[Kind::Switch, Kind::Controller]);
+        for Enrolment { role, .. } in &mut batch {
+            match role {
+                Role::Switch { group, .. } => *group = name(GROUPS[0]),
+                Role::Controller { groups, .. } => *groups = vec![name(GROUPS[0])],
+            }
+        }
+        self.issue(0, &batch, seconds(3600)).expect("nothing has gone wrong yet");
+        [2, 1].map(|from_end| self.devices[self.devices.len() - from_end].host.clone())
+    }
+
+    fn new_devices(&mut self, kinds: &[Kind]) -> Vec<Enrolment> {
         let mut batch = Vec::new();
         for &kind in kinds {
-            let (dpids, groups) = (self.dpids(), any_groups(kind));
+            let dpids = self.dpids();
+            let groups = any_groups(kind);
             let role = match kind {
                 Kind::Switch => Role::Switch { group: any_group(), dpids },
                 Kind::Controller => {
@@ -196,7 +226,7 @@ impl Operator {
                 replace: false,
             });
         }
-        let _ = self.issue(desk, &batch, seconds(dice::pick(&[5, 3600, 3600, 3600])));
+        batch
     }
 
     /// The new token goes to a new machine, and the old one runs on.
@@ -221,8 +251,13 @@ impl Operator {
             let enrolment = roster.device(&issued.name).expect("it was just enrolled").enrolment;
             note("enrolled", format_args!("{} as {enrolment}", issued.name));
             let machine = Machine::new(&self.site, &issued.name);
-            let device = Device::start(machine, enrolment, issued.token);
-            self.devices.push(Enrolled { device, backup: None, token_good_until });
+            let host = Host::start(machine, enrolment, issued.token);
+            if let Some(setups) = &mut self.bridge_setups
+                && host.token.kind == Kind::Switch
+            {
+                setups.push(spawn(bridge::set_up(host.clone())));
+            }
+            self.devices.push(Enrolled { host, backup: None, token_good_until });
         }
         Ok(())
     }
@@ -246,6 +281,11 @@ impl Operator {
             Kind::Switch if dice::one_in(2) => {
                 RoleChange { dpids: Some(self.dpids()), ..RoleChange::default() }
             }
+            Kind::Controller if dice::one_in(2) => {
+                note("controller moved", &device.name);
+                self.counter += 1;
+                RoleChange { address: Some(address(self.counter)), ..RoleChange::default() }
+            }
             kind => RoleChange { groups: any_groups(kind), ..RoleChange::default() },
         };
         let _ = self.command(desk, format_args!("set {} to {change:?}", device.name), |manager| {
@@ -254,13 +294,16 @@ impl Operator {
     }
 
     pub fn change_policy(&mut self) {
+        // A renewal takes seven round trips, and must fit half a lease with room to spare.
+        let short_lease = 30 + (40 * self.site.longest_round_trip).as_secs() as u32;
         let policy = Policy {
             protection: dice::pick(&[Protection::Encrypt, Protection::Authenticate]),
             rekey: dice::pick(&[Rekey::Message, Rekey::Burst, Rekey::Seconds(2), Rekey::Session]),
             generator: dice::pick(&[Generator::Salsa20, Generator::Sha512]),
-            lease_seconds: dice::pick(&[30, 3600, 3600, 86_400]),
+            lease_seconds: dice::pick(&[short_lease, 3600, 3600, 86_400]),
             strict: dice::one_in(2),
-            ..Policy::default()
+            rate_limit: dice::one_in(4).then_some(200),
+            exchange: dice::pick(&[Exchange::Auto, Exchange::None]),
         };
         let group = any_group();
         let _ = self.command(0, format_args!("set {group} to {policy:?}"), |manager| {
@@ -279,13 +322,59 @@ impl Operator {
             operator.anchor().disk.replace(operator.anchor_backup.clone());
             operator.void_tokens();
         });
+        // The backup may be from before the anchor came to be where it is.
+        self.change_addresses(vec![self.anchor().port.get()], Vec::new());
+    }
+
+    /// `anchor address add` and `remove`, with the anchor stopped meanwhile.
+    fn change_addresses(&mut self, add: Vec<u16>, remove: Vec<u16>) {
+        let anchor = self.anchor().clone();
+        let listed = anchor.listed_ports();
+        let add: Vec<_> = add.into_iter().filter(|port| !listed.contains(port)).collect();
+        let remove = remove.into_iter().filter(|port| listed.contains(port));
+        let remove: Vec<_> = remove.map(address).collect();
+        if add.is_empty() && remove.is_empty() {
+            return;
+        }
+        self.listed_ports.extend(&add);
+        anchor.machine.crash();
+        let order = Order::Addresses { add: add.into_iter().map(address).collect(), remove };
+        apply_order(&mut anchor.disk.borrow_mut(), order, &self.site);
+    }
+
+    pub fn add_spare_address(&mut self) {
+        let port = dice::pick(&ANCHOR_PORTS);
+        note("spare address added", port);
+        self.change_addresses(vec![self.anchor().port.get(), port], Vec::new());
+    }
+
+    /// Lists another address, gives the devices a while to hear of it, and moves there.
+    pub fn move_anchor(&mut self) {
+        let old = self.anchor().port.get();
+        let others: Vec<_> = ANCHOR_PORTS.into_iter().filter(|&port| port != old).collect();
+        let new = dice::pick(&others);
+        self.change_addresses(vec![old, new], Vec::new());
+        block_on(sleep(dice::up_to(seconds(20))));
+        note("anchor moved", format_args!("from {old} to {new}"));
+        self.clear_port(new);
+        self.site.network.renumber(self.anchor().machine.id);
+        self.anchor().machine.crash();
+        self.anchor().port.set(new);
+        self.change_addresses(Vec::new(), Vec::from_iter(dice::one_in(2).then_some(old)));
+        self.has_moved = true;
+    }
+
+    fn clear_port(&self, port: u16) {
+        for displaced in self.anchors.iter().filter(|anchor| anchor.port.get() == port) {
+            displaced.machine.stop_for_good();
+        }
     }
 
     pub fn restore_manager(&mut self, desk: usize) {
-        note("manager restored", &self.desks[desk].office.machine.name);
+        note("manager restored", &self.desks[desk].host.machine.name);
         self.lose(|operator| {
-            let Desk { office, backup, promised, to_revoke, .. } = &mut operator.desks[desk];
-            office.disk.replace(backup.clone());
+            let Desk { host, backup, promised, to_revoke, .. } = &mut operator.desks[desk];
+            host.disk.replace(backup.clone());
             to_revoke.append(promised);
         });
     }
@@ -297,26 +386,31 @@ impl Operator {
         let Credentials { state, recovery, order } = reset.expect("a known manager");
         let anchor = self.anchor().clone();
         anchor.machine.crash();
-        obey(&mut anchor.disk.borrow_mut(), order, &self.site);
+        apply_order(&mut anchor.disk.borrow_mut(), order, &self.site);
         self.anchor_backup = anchor.disk.borrow().clone();
         self.desks[0].backup = Directory { state, recovery_key: recovery };
         self.desks[0].recovery = None;
         self.restore_manager(0);
     }
 
+    /// Recovers at an address that has been listed at some time, with or without `--address`.
     pub fn recover(&mut self) {
-        let port = dice::pick(&ANCHOR_PORTS);
-        let is_beside = port != self.anchor().port;
+        let port = dice::pick(&self.listed_ports);
+        let given = dice::pick(&[vec![], vec![port], vec![port, port % 4 + 1]]);
+        self.listed_ports.extend(&given);
+        self.has_moved = false;
+        if given.is_empty() && !self.master.addresses.contains(&address(port)) {
+            note("recovered at an address that the master key lacks", port);
+        }
+        let is_beside = port != self.anchor().port.get();
         note(
             if is_beside { "recovered beside the old anchor" } else { "recovered in place" },
             port,
         );
         self.lose(|operator| {
-            for displaced in operator.anchors.iter().filter(|anchor| anchor.port == port) {
-                displaced.machine.stop_for_good();
-            }
+            operator.clear_port(port);
             let recovered = operator.master.recover(
-                Vec::new(),
+                given.into_iter().map(address).collect(),
                 0,
                 Vec::new(),
                 operator.site.now(),
@@ -336,7 +430,7 @@ impl Operator {
         });
     }
 
-    fn void_tokens(&mut self) {
+    pub fn void_tokens(&mut self) {
         for enrolled in &mut self.devices {
             enrolled.token_good_until = enrolled.token_good_until.min(now());
         }
@@ -347,10 +441,10 @@ impl Operator {
         let before = self.anchor().rules();
         loss(self);
         let after = self.anchor().rules();
-        for Desk { office, newest_serial, .. } in &mut self.desks {
-            let name = &office.machine.name;
+        for Desk { host, newest_serial, .. } in &mut self.desks {
+            let name = &host.machine.name;
             *newest_serial = before.serial(name).max(*newest_serial);
-            let left = after.serial(name).max(office.disk.borrow().state.db.roster.serial);
+            let left = after.serial(name).max(host.disk.borrow().state.db.roster.serial);
             let lost = &mut self.site.oracle.borrow_mut().roster_lost;
             if left < *newest_serial && !std::mem::replace(lost, true) {
                 note("both copies of a roster lost", name);

@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use anchor_authority::records::Records;
-use anchor_protocol::association::{Association, Subject};
+use anchor_protocol::association::Subject;
 use anchor_protocol::codec::decode;
+use anchor_protocol::frame::{OVERHEAD, Opener};
+use anchor_protocol::handshake::Hello;
 use anchor_protocol::roster::{Device, Role, Roster};
 use anchor_protocol::{EnrolmentId, Handle, Moment, Nonce, Terms};
 
@@ -73,12 +75,24 @@ impl Rules {
 /// An index into the history of rules.
 pub type Version = usize;
 
+/// An association, as the anchor granted it.
 #[derive(Clone, Copy)]
 pub struct Grant {
+    pub subject: Subject,
+    pub is_strict: bool,
     pub version: Version,
     pub lease_end: Moment,
 }
 
+/// The hello that a device sent on one connection.
+#[derive(Clone, Copy)]
+pub struct Handshake {
+    pub handle: Handle,
+    pub epoch: u32,
+    is_proved: bool,
+}
+
+/// The whole history of one schedule, against which each step is judged.
 #[derive(Default)]
 pub struct Oracle {
     history: Vec<Rules>,
@@ -97,7 +111,10 @@ pub struct Oracle {
     /// A manager and the anchor have both lost the newest roster, so its changes are gone.
     pub roster_lost: bool,
     pub generation: usize,
-    frames: HashSet<Vec<u8>>,
+    /// By the connection's number.
+    handshakes: BTreeMap<u32, Handshake>,
+    proof_counts: BTreeMap<Handle, u32>,
+    frames: HashSet<[u8; OVERHEAD]>,
 }
 
 impl Oracle {
@@ -143,31 +160,63 @@ impl Oracle {
         let version = self.version(term, u64::MAX);
         let terms = self.history[version].terms(subject.switch, subject.controller);
         let terms = terms.expect("invariant 1: the anchor granted what its rosters do not allow");
-        let grant = Grant { version, lease_end: now() + terms.policy.lease() };
+        let is_strict = terms.policy.strict;
+        let grant = Grant { subject, is_strict, version, lease_end: now() + terms.policy.lease() };
         let earlier = self.grants.insert(subject.x_g, grant);
         assert!(earlier.is_none(), "invariant 5: the anchor kept a one-time key after its use");
     }
 
-    pub fn associated(&mut self, x_g: Nonce, association: &Association) -> Grant {
-        let grant = *self.grants.get(&x_g).expect("invariant 1: an association has no grant");
-        assert_eq!(
-            self.history[grant.version].terms_like(&association.terms).as_ref(),
-            Some(&association.terms),
+    /// `terms` are absent if the pair ended in the very step that made it.
+    pub fn associated(&mut self, subject: Subject, handle: Handle, terms: Option<&Terms>) -> Grant {
+        let grant = self.grants.get(&subject.x_g).filter(|grant| grant.subject == subject);
+        let grant = *grant.expect("invariant 1: an association has no grant");
+        assert!(
+            terms.is_none_or(|it| self.history[grant.version].terms_like(it).as_ref() == Some(it)),
             "invariant 3: an association's terms are not the roster's"
         );
-        self.associations.insert(association.handle, grant);
+        self.associations.insert(handle, grant);
         grant
     }
 
-    pub fn lease_end(&self, association: Handle) -> Moment {
-        self.associations[&association].lease_end
+    pub fn grant_of(&self, association: Handle) -> Grant {
+        *self.associations.get(&association).expect("invariant 1: an association has no grant")
     }
 
-    /// Checks one pair of a device that holds `link_key` and has acknowledged `heard`.
-    pub fn check_pair(&self, held: &Terms, first: Grant, link_key: Handle, heard: Option<Version>) {
+    pub fn hello_sent(&mut self, connection: u32, hello: &Hello) {
+        let handshake = Handshake { handle: hello.handle, epoch: hello.epoch, is_proved: false };
+        self.handshakes.insert(connection, handshake);
+    }
+
+    pub fn proof_sent(&mut self, connection: u32) -> Handshake {
+        let handshake = self.handshakes.get_mut(&connection).expect("a proof follows a hello");
+        handshake.is_proved = true;
+        *self.proof_counts.entry(handshake.handle).or_default() += 1;
+        *handshake
+    }
+
+    /// The handshake of a connection on which a real device has sent its proof.
+    pub fn proved_on(&self, connection: u32) -> Option<Handshake> {
+        self.handshakes.get(&connection).copied().filter(|handshake| handshake.is_proved)
+    }
+
+    /// Each proof moves a key on by one epoch at most.
+    pub fn proofs_of(&self, key: Handle) -> u32 {
+        self.proof_counts.get(&key).copied().unwrap_or_default()
+    }
+
+    /// Checks one pair of a device that has `link_key` and has acknowledged `heard`. `holds` says
+    /// how the device has the pair.
+    pub fn check_pair(
+        &self,
+        holds: &str,
+        held: &Terms,
+        first: Grant,
+        link_key: Handle,
+        heard: Option<Version>,
+    ) {
         assert!(
             self.history[first.version].generation >= self.key_makers[&link_key],
-            "invariant 10: a recovered device holds an association from the old anchor"
+            "invariant 10: a recovered device {holds} an association from the old anchor"
         );
         let Some(heard) = heard else { return };
         let mut since = self.history[heard..]
@@ -175,7 +224,7 @@ impl Oracle {
             .filter(|rules| rules.is_no_older_than(&self.history[heard]));
         assert!(
             since.any(|rules| rules.terms_like(held).as_ref() == Some(held)),
-            "invariant 9: a device holds terms that a change it acknowledged took away: {held:?}"
+            "invariant 9: a device {holds} terms that a change it acknowledged took away: {held:?}"
         );
     }
 
@@ -194,9 +243,17 @@ impl Oracle {
         );
     }
 
-    /// Every channel carries the same plain text, so a repeated key and nonce repeats a frame.
-    pub fn sealed(&mut self, frames: &[u8]) {
-        let is_new = self.frames.insert(frames[..anchor_protocol::frame::OVERHEAD].to_vec());
-        assert!(is_new, "invariant 4: a key and a nonce were used twice");
+    /// Takes the whole frames at the start of `bytes`, and returns their length. Connections carry
+    /// much the same plain text, so a repeated key and nonce repeats a header and a tag.
+    pub fn sealed(&mut self, bytes: &[u8]) -> usize {
+        let mut rest = bytes;
+        while let Some(len) = Opener::frame_len(rest).expect("a sound header")
+            && let Some((frame, after)) = rest.split_at_checked(len)
+        {
+            let is_new = self.frames.insert(*frame.first_chunk().expect("a header and a tag"));
+            assert!(is_new, "invariant 4: a key and a nonce were used twice");
+            rest = after;
+        }
+        bytes.len() - rest.len()
     }
 }

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use anchor_authority::{Authority, Principal};
+use anchor_device::Config;
 use anchor_protocol::Kind;
 use anchor_protocol::device_link::Greeting;
 use anchor_protocol::handshake::{Initiator, service};
@@ -11,12 +12,14 @@ use anchor_protocol::report::DeviceState;
 use anchor_protocol::step::Step;
 
 use crate::executor::{block_on, now, seconds, sleep};
+use crate::machine::Site;
 use crate::operator::Operator;
 use crate::{dice, verdict};
 
 fn connected_pair() -> Operator {
-    let mut operator = Operator::found(Rc::default(), false);
-    operator.enrol(0, &[Kind::Switch, Kind::Controller]);
+    let sidecar_config = Config { dead_peer_timeout: verdict::DEAD_PEER, ..Config::default() };
+    let mut operator = Operator::create(Rc::new(Site { sidecar_config, ..Site::default() }), false);
+    operator.enrol_pair();
     block_on(sleep(seconds(4)));
     operator
 }
@@ -29,16 +32,16 @@ fn a_reissue_that_fails_leaves_the_device_as_it_was() {
     operator.reissue(0, before.devices[0].clone()).unwrap_err();
     assert_eq!(operator.roster_of(0), before);
     verdict::reach(&mut operator);
-    let switch = operator.devices[0].device.running.borrow().upgrade().unwrap();
-    assert_eq!(switch.pairs.borrow().iter().len(), 1);
+    assert_eq!(operator.devices[0].host.load().pairs().count(), 1);
 }
 
 #[test]
 fn a_late_greeting_does_not_displace_a_newer_link() {
     let operator = connected_pair();
     let mut authority = Authority::load(operator.anchor().disk.borrow().clone()).unwrap();
-    let mut identity = operator.devices[0].device.disk.borrow().identity.clone().unwrap();
-    let (now, mut prg) = (operator.site.now(), dice::prg());
+    let mut identity = operator.devices[0].host.disk.borrow().files.state.identity.clone().unwrap();
+    let now = operator.site.now();
+    let mut prg = dice::prg();
     let [older, newer] = [(); 2].map(|()| {
         let (initiator, hello) =
             Initiator::start(service::DEVICE, identity.device.handle, &identity.link, &mut prg);
@@ -59,10 +62,12 @@ fn a_late_greeting_does_not_displace_a_newer_link() {
 fn a_past_reissue_holds_at_a_restored_anchor_that_cannot_store_it() {
     let mut operator = connected_pair();
     let mut restored = Authority::load(operator.anchor().disk.borrow().clone()).unwrap();
-    let (old, now) = (operator.roster_of(0).devices[0].clone(), operator.site.now());
+    let old = operator.roster_of(0).devices[0].clone();
+    let now = operator.site.now();
     operator.reissue(0, old.clone()).unwrap();
     let manager = restored.status(now).managers[0].name.clone();
-    let (roster, copy) = (operator.roster_of(0), restored.copy(&manager).unwrap());
+    let roster = operator.roster_of(0);
+    let copy = restored.copy(&manager).unwrap();
     let submission =
         Submission { roster, copy, parcels: Vec::new(), deposits: Vec::new(), found_at: None };
     let plan = restored.plan_submission(&manager, submission, &[], now).unwrap();

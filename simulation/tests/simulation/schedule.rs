@@ -2,13 +2,18 @@
 
 use std::rc::Rc;
 
-use anchor_protocol::Kind;
-use anchor_protocol::registration::Claim;
+use anchor_authority::timing::HANDSHAKE_STAGE;
+use anchor_device::Config;
+use anchor_protocol::handshake::service;
+use anchor_protocol::registration::{Claim, ClaimAnswer};
+use anchor_protocol::{Kind, Refusal};
 
-use crate::executor::{self, block_on, now, seconds, sleep, spawn, within};
+use crate::executor::{self, block_on, ms, now, seconds, sleep, spawn, within};
+use crate::host::Host;
 use crate::machine::{Machine, Site};
-use crate::network::{End, Who};
-use crate::operator::{Enrolled, Operator};
+use crate::network::{End, Who, address};
+use crate::openflow::FirstSpeaker;
+use crate::operator::{ANCHOR_PORTS, Enrolled, Operator};
 use crate::story::note;
 use crate::{dice, verdict};
 
@@ -34,10 +39,17 @@ enum Event {
     Recover,
     Replay,
     ReuseToken,
+    LosePower,
+    RestartSidecar,
+    RestartController,
+    Renumber,
+    AddSpareAddress,
+    MoveAnchor,
+    JumpClock,
 }
 
 impl Event {
-    const ALL: [Self; 17] = [
+    const ALL: [Self; 24] = [
         Self::Enrol,
         Self::Reissue,
         Self::Revoke,
@@ -55,6 +67,13 @@ impl Event {
         Self::Recover,
         Self::Replay,
         Self::ReuseToken,
+        Self::LosePower,
+        Self::RestartSidecar,
+        Self::RestartController,
+        Self::Renumber,
+        Self::AddSpareAddress,
+        Self::MoveAnchor,
+        Self::JumpClock,
     ];
 }
 
@@ -62,9 +81,16 @@ impl Event {
 pub fn run(seed: u64) {
     executor::reset();
     dice::seed(seed);
-    let start_unix_ms = START_UNIX_MS[usize::from(dice::one_in(4))];
-    let site = Rc::new(Site { start_unix_ms, ..Site::default() });
-    let mut operator = Operator::found(site.clone(), dice::one_in(5));
+    let site = Rc::new(Site {
+        start_unix_ms: START_UNIX_MS[usize::from(dice::one_in(4))],
+        longest_round_trip: ms(dice::pick(&[0, 0, 0, 0, 300, 2000])),
+        first_speaker: FirstSpeaker::any(),
+        sidecar_config: Config { dead_peer_timeout: verdict::DEAD_PEER, ..Config::default() },
+        ..Site::default()
+    });
+    site.first_release_odds.set(dice::pick(&[0, 0, 2]));
+    let mut operator = Operator::create(site.clone(), dice::one_in(5));
+    site.network.silent_ports.borrow_mut().extend(ANCHOR_PORTS.iter().filter(|_| dice::one_in(4)));
 
     let switches = if dice::one_in(200) { 20 + dice::below(30) } else { 1 + dice::below(3) };
     let controllers = 1 + usize::from(dice::one_in(3));
@@ -75,7 +101,7 @@ pub fn run(seed: u64) {
     }
     back_up(&mut operator, 1);
 
-    site.network.fault_odds.set(dice::pick(&[0, 15, 40, 150]));
+    site.network.fault_odds.set(dice::pick(&[0, 0, 30, 100, 400]));
     site.crash_odds.set(dice::pick(&[0, 12, 40, 150]));
     // A few kinds of event, repeated, reach deeper than a little of everything.
     let kinds: Vec<_> = (0..2 + dice::below(7)).map(|_| dice::pick(&Event::ALL)).collect();
@@ -105,20 +131,20 @@ fn back_up(operator: &mut Operator, odds: usize) {
         operator.anchor_backup = operator.anchors[operator.anchors.len() - 1].disk.borrow().clone();
     }
     for desk in operator.desks.iter_mut().filter(|_| dice::one_in(odds)) {
-        note("backed up", &desk.office.machine.name);
-        desk.backup = desk.office.disk.borrow().clone();
+        note("backed up", &desk.host.machine.name);
+        desk.backup = desk.host.disk.borrow().clone();
     }
-    for Enrolled { device, backup, .. } in &mut operator.devices {
-        if device.has_joined() && (backup.is_none() || dice::one_in(odds)) {
-            *backup = Some(device.disk.borrow().clone());
+    for Enrolled { host, backup, .. } in &mut operator.devices {
+        if host.has_joined() && (backup.is_none() || dice::one_in(odds)) {
+            *backup = Some(host.disk.borrow().clone());
         }
     }
 }
 
 fn machines(operator: &Operator) -> Vec<Rc<Machine>> {
     let anchors = operator.anchors.iter().map(|anchor| &anchor.machine);
-    let managers = operator.desks.iter().map(|desk| &desk.office.machine);
-    let devices = operator.devices.iter().map(|enrolled| &enrolled.device.machine);
+    let managers = operator.desks.iter().map(|desk| &desk.host.machine);
+    let devices = operator.devices.iter().map(|enrolled| &enrolled.host.machine);
     anchors.chain(managers).chain(devices).cloned().collect()
 }
 
@@ -147,6 +173,7 @@ fn happen(operator: &mut Operator, event: Event) {
         }
         (Event::FillDisk, _) => {
             note("disk filled", &machine.name);
+            machine.is_read_only.set(dice::one_in(2));
             machine.full_until.set(now() + dice::up_to(seconds(30)));
         }
         (Event::Partition, _) => {
@@ -163,10 +190,9 @@ fn happen(operator: &mut Operator, event: Event) {
             sync_or_not(operator);
         }
         (Event::RestoreDevice, _) => {
-            let Enrolled { device, backup: Some(backup), .. } = enrolled else { return };
-            note("device restored", &device.machine.name);
-            device.machine.crash();
-            device.disk.replace(backup.clone());
+            let Enrolled { host, backup: Some(backup), .. } = enrolled else { return };
+            note("device restored", &host.machine.name);
+            host.restore(backup.clone());
         }
         (Event::RestoreManager, _) => operator.restore_manager(desk),
         (Event::ResetManager, _) => operator.reset_manager(),
@@ -181,20 +207,61 @@ fn happen(operator: &mut Operator, event: Event) {
                 let stranger = End { machine: machine.id, who: Who::Stranger };
                 let Ok(socket) = network.dial(stranger, port).await else { return };
                 for bytes in writes {
-                    socket.write(bytes);
-                    let _ = within(seconds(1), socket.read()).await;
+                    socket.send(bytes);
+                    let _ = within(seconds(1), socket.receive()).await;
                 }
             });
         }
-        (Event::ReuseToken, _) if enrolled.device.has_joined() => {
-            let (device, was_restored) = (enrolled.device.clone(), operator.owes_sync);
-            note("token used again", &device.machine.name);
-            let address = &device.token.addresses[usize::from(operator.anchor().port) - 1];
-            let claimed = block_on(device.claim(address, &Claim(dice::prg().key())));
-            assert!(claimed.is_err() || was_restored, "a token gave its parcel to a second claim");
+        (Event::ReuseToken, _) if enrolled.host.has_joined() => {
+            note("token used again", &enrolled.host.machine.name);
+            let answer = block_on(claim_again(&enrolled.host, operator.anchor().port.get()));
+            let was_restored = operator.owes_sync;
+            assert!(
+                !matches!(answer, Ok(ClaimAnswer::Parcel(_))) || was_restored,
+                "a token gave its parcel to a second claim"
+            );
         }
         (Event::ReuseToken, _) => {}
+        (Event::LosePower, _) => {
+            note("power lost", &machine.name);
+            machine.lose_power();
+        }
+        (Event::RestartSidecar, _) => {
+            let Some(sidecar) = enrolled.host.sidecar() else { return };
+            note("sidecar restarted", &enrolled.host.machine.name);
+            sidecar.restart();
+        }
+        (Event::RestartController, _) => {
+            note("controllers restarted", "");
+            for Enrolled { host, .. } in operator.devices.iter().filter(|_| dice::one_in(2)) {
+                host.controller.restart(dice::any_scale_up_to(seconds(20)));
+            }
+        }
+        (Event::Renumber, _) => {
+            note("machine renumbered", &machine.name);
+            network.renumber(machine.id);
+        }
+        (Event::AddSpareAddress, _) => operator.add_spare_address(),
+        (Event::MoveAnchor, _) => operator.move_anchor(),
+        (Event::JumpClock, _) => {
+            machine.jump_clock();
+            if machine.id == operator.anchor().machine.id {
+                // Tokens expire by the anchor's clock.
+                operator.void_tokens();
+            }
+        }
     }
+}
+
+async fn claim_again(host: &Host, port: u16) -> Result<ClaimAnswer, Refusal> {
+    within(HANDSHAKE_STAGE, async {
+        let wire = host.machine.dial(Who::Device(host.enrolment), &address(port)).await?;
+        let mut key = host.token.fetch_key();
+        let link = wire.initiate(service::CLAIM, host.token.handle, &mut key).await?;
+        link.send(&Claim(dice::prg().key()));
+        link.receive().await
+    })
+    .await
 }
 
 fn sync_or_not(operator: &mut Operator) {

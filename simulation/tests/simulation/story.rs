@@ -11,6 +11,14 @@ thread_local! {
     pub static ALOUD: Cell<bool> = const { Cell::new(false) };
 }
 
+/// Keeps the largest `duration` of its kind, in milliseconds.
+pub fn note_longest(kind: &'static str, duration: std::time::Duration) {
+    TALLY.with_borrow_mut(|tally| {
+        let longest = tally.entry(kind).or_default();
+        *longest = (duration.as_millis() as u64).max(*longest);
+    });
+}
+
 pub fn note(kind: &'static str, detail: impl Display) {
     TALLY.with_borrow_mut(|tally| *tally.entry(kind).or_default() += 1);
     if ALOUD.get() {

@@ -1,24 +1,45 @@
-//! Once the faults stop: the documented cures and no others, and then everything must be connected.
+//! Once the faults stop: the documented cures and no others, and then everything must be connected
+//! in time, stay so without the anchor, and leave nothing behind.
 
 use std::rc::Rc;
 use std::time::Duration;
 
 use anchor_crypto::Ratchet;
 use anchor_protocol::codec::decode;
-use anchor_protocol::{EnrolmentId, Handle, Moment, Terms};
+use anchor_protocol::roster::Device;
+use anchor_protocol::{Handle, Moment, Policy, Terms};
 use minicbor::{Decode, Encode};
 
-use crate::device::Node;
-use crate::dice;
-use crate::executor::{block_on, now, seconds, sleep};
-use crate::network::LONGEST_FAULT;
-use crate::operator::Operator;
+use crate::bridge::Bridge;
+use crate::executor::{block_on, ms, now, seconds, sleep};
+use crate::host::Host;
+use crate::network::address;
+use crate::operator::{Enrolled, Operator};
 use crate::oracle::Rules;
-use crate::story::note;
+use crate::socket::LONGEST_FAULT;
+use crate::story::{note, note_longest};
+use crate::{dice, leaks};
 
-/// Enough for the longest downtime, a search for parcels, and a few back-offs.
-const SETTLING: Duration = seconds(90);
-const LOOK_INTERVAL: Duration = seconds(6);
+/// The sidecars' `--dead-peer-timeout`. It is shorter than the default, so that a schedule can
+/// afford to wait for it.
+pub const DEAD_PEER: Duration = seconds(45);
+const LOOK_INTERVAL: Duration = seconds(1);
+
+/// A time within which the network must be back: a fixed part, and a number of round trips.
+struct Limit(Duration, u32);
+
+/// From the last cure. A handshake that was stranded must run out, and a bridge's back-off.
+const SETTLING: Limit = Limit(seconds(60), 30);
+/// From a cut of every connection, with no anchor.
+const RECONNECTING: Limit = Limit(seconds(2), 12);
+/// From a restart of sidecars, with no anchor.
+const RESTARTING: Limit = Limit(seconds(20), 12);
+
+impl Limit {
+    fn at(&self, operator: &Operator) -> Duration {
+        self.0 + self.1 * operator.site.longest_round_trip
+    }
+}
 
 /// The first fields of the anchor's record of a link key.
 #[derive(Encode, Decode)]
@@ -45,13 +66,15 @@ pub fn reach(operator: &mut Operator) {
         let mut known =
             rules.rosters.values().flat_map(|one| one.devices.iter().chain(&one.revoked));
         assert!(
-            known.any(|device| device.enrolment == enrolled.device.enrolment),
+            known.any(|device| device.enrolment == enrolled.host.enrolment),
             "invariant 6: an enrolment was lost: {}",
-            enrolled.device.machine.name
+            enrolled.host.machine.name
         );
     }
-    if dice::one_in(3) {
-        outlast_an_outage(operator, &rules);
+    match dice::below(6) {
+        0 | 1 => outlast_an_outage(operator, &rules),
+        2 => leaks::check(operator),
+        _ => {}
     }
 }
 
@@ -64,16 +87,17 @@ fn cure(operator: &mut Operator, force: bool, reissue_unlinked: bool) -> Result<
             operator.sync(desk, force).map_err(|error| format!("sync fails: {error}"))?;
         }
     }
+    operator.devices.iter().for_each(|enrolled| point_at_the_anchor(operator, enrolled));
     let rules = operator.anchor().rules();
     for (manager, device) in rules.devices() {
-        let enrolled = operator.devices.iter().find(|one| one.device.enrolment == device.enrolment);
+        let enrolled = operator.devices.iter().find(|one| one.host.enrolment == device.enrolment);
         let needs_token = match enrolled {
             // The command that enrolled it was cut off, and printed no token.
             None => true,
-            Some(one) if !one.device.has_joined() => one.token_good_until <= now() + SETTLING,
-            Some(_) => {
-                reissue_unlinked && linked(operator, device.enrolment, device.handle).is_err()
+            Some(one) if !one.host.has_joined() => {
+                one.token_good_until <= now() + SETTLING.at(operator)
             }
+            Some(_) => reissue_unlinked && linked(operator, device).is_err(),
         };
         if needs_token {
             note(
@@ -86,31 +110,56 @@ fn cure(operator: &mut Operator, force: bool, reissue_unlinked: bool) -> Result<
                 .map_err(|error| format!("reissue fails: {error}"))?;
         }
     }
-    let (rules, deadline) = (operator.anchor().rules(), now() + SETTLING);
+    operator.devices.iter().for_each(|enrolled| point_at_the_anchor(operator, enrolled));
+    let rules = operator.anchor().rules();
+    let time = wait_until(SETTLING.at(operator), || settled(operator, &rules))?;
+    note_longest(by_path(operator, ["ms to settle, at most", "ms to settle on slow paths"]), time);
+    Ok(())
+}
+
+fn by_path(operator: &Operator, [fast, slow]: [&'static str; 2]) -> &'static str {
+    if operator.site.longest_round_trip.is_zero() { fast } else { slow }
+}
+
+/// Returns how long it took.
+fn wait_until(limit: Duration, holds: impl Fn() -> Result<(), String>) -> Result<Duration, String> {
+    let started = now();
     loop {
-        match settled(operator, &rules) {
-            Err(_) if now() < deadline => block_on(sleep(LOOK_INTERVAL)),
-            verdict => return verdict,
+        match holds() {
+            Err(_) if now() < started + limit => block_on(sleep(LOOK_INTERVAL)),
+            verdict => return verdict.map(|()| now() - started),
         }
     }
 }
 
-fn running(operator: &Operator, enrolment: EnrolmentId) -> Option<Rc<Node>> {
-    let enrolled = operator.devices.iter().find(|one| one.device.enrolment == enrolment)?;
-    enrolled.device.running.borrow().upgrade()
+/// Gives `--anchor` to a sidecar that never stored the anchor's address, or that missed a move.
+fn point_at_the_anchor(operator: &Operator, Enrolled { host, .. }: &Enrolled) {
+    let anchor = address(operator.anchor().port.get());
+    let disk = host.disk.borrow();
+    let knows = match &disk.files.state.identity {
+        None => host.token.addresses.contains(&anchor),
+        Some(_) if operator.has_moved => false,
+        Some(_) => disk.addresses_stored.contains(&anchor),
+    };
+    let has_followed = operator.has_moved
+        && operator.anchors.len() == 1
+        && disk.files.state.identity.as_ref().is_some_and(|it| it.anchors.contains(&anchor));
+    if !knows && !has_followed && host.config.borrow().extra_anchors.is_empty() {
+        note("sidecar given --anchor", &host.machine.name);
+        host.config.borrow_mut().extra_anchors.push(anchor);
+        host.machine.stop_for(ms(100));
+    }
 }
 
-fn linked(
-    operator: &Operator,
-    enrolment: EnrolmentId,
-    key: Handle,
-) -> Result<Rc<Node>, &'static str> {
-    let node = running(operator, enrolment).ok_or("a device has not joined")?;
-    if node.identity.borrow().device.handle != key {
+fn linked(operator: &Operator, device: &Device) -> Result<Rc<Host>, &'static str> {
+    let host = operator.site.host(device.enrolment).ok_or("a device has no token")?;
+    let sidecar = host.sidecar().ok_or("a sidecar does not run")?;
+    let running = sidecar.device.borrow();
+    if running.identity().ok_or("a device has not joined")?.device.handle != device.handle {
         return Err("a device lacks its new link key");
     }
-    node.current_link().map_err(|_| "a device has no link")?;
-    Ok(node)
+    let is_linked = running.status(sidecar.moment()).is_some_and(|status| status.is_linked);
+    if is_linked { Ok(host) } else { Err("a device has no link") }
 }
 
 fn allowed(rules: &Rules) -> Vec<Terms> {
@@ -119,28 +168,76 @@ fn allowed(rules: &Rules) -> Vec<Terms> {
     rules.devices().flat_map(|(_, switch)| with_any(switch.enrolment)).collect()
 }
 
-/// When the pair's channel opened, if both ends have one under these terms.
-fn connected_since(operator: &Operator, terms: &Terms) -> Option<Moment> {
-    let since = |own, peer| {
-        let node = running(operator, own)?;
-        let pairs = node.pairs.borrow();
-        let pair = pairs.get(peer).filter(|pair| pair.terms == *terms)?;
-        pair.channels.channels.borrow().last().copied()
+/// A bridge that ought to be connected, and the pairs through which it may be.
+struct Expected {
+    bridge: Rc<Bridge>,
+    pairs: Vec<Terms>,
+}
+
+impl Expected {
+    fn all(operator: &Operator, allowed: &[Terms]) -> Vec<Self> {
+        let mut expected = Vec::new();
+        for Enrolled { host, .. } in &operator.devices {
+            for bridge in host.bridges.borrow().iter().filter(|bridge| bridge.index.is_some()) {
+                let serves = |terms: &&Terms| {
+                    terms.switch.enrolment == host.enrolment
+                        && bridge.pinned.as_ref().is_none_or(|it| *it == terms.controller.name)
+                };
+                let pairs: Vec<_> = allowed.iter().filter(serves).cloned().collect();
+                if !pairs.is_empty() {
+                    expected.push(Self { bridge: bridge.clone(), pairs });
+                }
+            }
+        }
+        expected
+    }
+
+    fn policy(&self) -> Policy {
+        self.pairs[0].policy
+    }
+
+    /// When a controller took the bridge on, if both sidecars hold the present terms.
+    fn connected_since(&self, operator: &Operator) -> Option<Moment> {
+        self.pairs.iter().find_map(|terms| {
+            let holder = |enrolment| {
+                let host = operator.site.host(enrolment)?;
+                let holds = host.sidecar()?.device.borrow().pairs().any(|it| it.terms == *terms);
+                holds.then_some(host)
+            };
+            holder(terms.switch.enrolment)?;
+            let datapath =
+                holder(terms.controller.enrolment)?.controller.datapath_of(&self.bridge)?;
+            terms.dpids.contains(datapath.dpid).then_some(datapath.since)
+        })
+    }
+}
+
+fn all_connected(operator: &Operator, expected: &[Expected]) -> Result<(), String> {
+    let Some(missing) = expected.iter().find(|it| it.connected_since(operator).is_none()) else {
+        return Ok(());
     };
-    let (switch, controller) = (terms.switch.enrolment, terms.controller.enrolment);
-    since(controller, switch).and(since(switch, controller))
+    let Terms { switch, controller, .. } = &missing.pairs[0];
+    Err(format!("a bridge has no channel: {} to {}", switch.name, controller.name))
 }
 
 fn settled(operator: &Operator, rules: &Rules) -> Result<(), String> {
-    let (allowed, disk) = (allowed(rules), operator.anchor().disk.borrow());
+    let allowed = allowed(rules);
+    let disk = operator.anchor().disk.borrow();
     for (_, device) in rules.devices() {
         let fault = |what| format!("{what}: {}", device.name);
-        let node = linked(operator, device.enrolment, device.handle).map_err(fault)?;
-        if !node.pairs.borrow().iter().all(|pair| allowed.contains(&pair.terms)) {
+        let host = linked(operator, device).map_err(fault)?;
+        let sidecar = host.sidecar().expect("it is linked");
+        if !sidecar.device.borrow().pairs().all(|pair| allowed.contains(&pair.terms)) {
             return Err(fault("a device keeps a pair that policy does not allow"));
         }
+        let is_allowed = |dpid| {
+            allowed.iter().any(|it| it.controller == device.party() && it.dpids.contains(dpid))
+        };
+        if !host.controller.datapaths.borrow().values().all(|it| is_allowed(it.dpid)) {
+            return Err(fault("a controller keeps a datapath that policy does not allow"));
+        }
         let used = operator.site.oracle.borrow().proved.get(&device.handle).copied();
-        let at_device = node.device.disk.borrow().identity.as_ref().map(|own| own.link.epoch());
+        let at_device = host.disk.borrow().files.state.identity.as_ref().map(|it| it.link.epoch());
         let at_anchor = disk
             .get(&format!("key/{}", device.handle))
             .map(|record| decode::<StoredKey>(record).expect("a stored key").link.epoch());
@@ -149,33 +246,62 @@ fn settled(operator: &Operator, rules: &Rules) -> Result<(), String> {
             return Err(fault("a used key stays on disk, against invariant 5"));
         }
     }
-    match allowed.iter().find(|terms| connected_since(operator, terms).is_none()) {
-        Some(terms) => Err(format!(
-            "a pair has no channel: {} and {}",
-            terms.switch.name, terms.controller.name
-        )),
-        None => Ok(()),
+    let expected = Expected::all(operator, &allowed);
+    match allowed.iter().find(|terms| !expected.iter().any(|it| it.pairs.contains(terms))) {
+        Some(Terms { switch, controller, .. }) => {
+            Err(format!("{} has never heard of {}", switch.name, controller.name))
+        }
+        None => all_connected(operator, &expected),
     }
 }
 
 /// Invariant 8, for the pairs whose leases outlast the test.
 fn outlast_an_outage(operator: &Operator, rules: &Rules) {
+    // What the faults left behind must have run its course, or it would be blamed on the outage.
+    block_on(sleep(seconds(12)));
+    if let Err(why) = wait_until(SETTLING.at(operator), || settled(operator, rules)) {
+        panic!("invariant 6: {why}");
+    }
     note("anchor stopped for good", "");
-    let mut pairs = allowed(rules);
-    pairs.retain(|terms| !terms.policy.strict || terms.policy.lease() > SETTLING);
-    let channels = |pairs: &[Terms]| -> Vec<_> {
-        pairs.iter().map(|terms| connected_since(operator, terms)).collect()
-    };
-    let before = channels(&pairs);
-    operator.anchors.iter().for_each(|anchor| anchor.machine.stop_for_good());
-    block_on(sleep(seconds(40)));
-    assert!(channels(&pairs) == before, "invariant 8: an outage interrupted a channel");
+    let has_long_lease = |it: &Expected| it.policy().lease() >= seconds(3600);
+    let mut expected = Expected::all(operator, &allowed(rules));
+    expected.retain(|it| !it.policy().strict || has_long_lease(it));
+    let channels =
+        || -> Vec<_> { expected.iter().map(|it| it.connected_since(operator)).collect() };
+    let before = channels();
+    for anchor in &operator.anchors {
+        if dice::one_in(2) {
+            operator.site.network.silent_ports.borrow_mut().insert(anchor.port.get());
+            anchor.machine.lose_power();
+        }
+        anchor.machine.stop_for_good();
+    }
+    block_on(sleep(dice::pick(&[seconds(12), seconds(40)])));
+    assert!(channels() == before, "invariant 8: an outage interrupted a channel");
 
-    pairs.retain(|terms| terms.policy.lease() > SETTLING);
+    expected.retain(has_long_lease);
     operator.site.network.cut(1);
+    block_on(sleep(ms(10)));
+    let time = wait_until(RECONNECTING.at(operator), || all_connected(operator, &expected))
+        .unwrap_or_else(|why| panic!("invariant 8: after a cut with no anchor, {why}"));
+    note_longest(
+        by_path(operator, ["ms after a cut, at most", "ms after a cut on slow paths"]),
+        time,
+    );
+
+    expected.retain(|it| !it.policy().strict);
+    for Enrolled { host, .. } in operator.devices.iter().filter(|_| !dice::one_in(3)) {
+        note("restarted with no anchor", &host.machine.name);
+        match host.sidecar().filter(|_| dice::one_in(2)) {
+            Some(sidecar) => sidecar.restart(),
+            None => host.machine.stop_for(dice::up_to(seconds(1))),
+        }
+    }
     block_on(sleep(seconds(2)));
-    assert!(
-        !channels(&pairs).contains(&None),
-        "invariant 8: a pair needed the anchor to reconnect"
+    let time = wait_until(RESTARTING.at(operator), || all_connected(operator, &expected))
+        .unwrap_or_else(|why| panic!("invariant 8: after a restart with no anchor, {why}"));
+    note_longest(
+        by_path(operator, ["ms after a restart, at most", "ms after a restart on slow paths"]),
+        time,
     );
 }

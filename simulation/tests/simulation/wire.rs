@@ -1,21 +1,20 @@
-//! Steps and links on a simulated socket.
+//! Steps and links on a simulated socket, for the anchor and the managers.
 
-use std::cell::RefCell;
-use std::time::Duration;
+use std::cell::{Cell, RefCell};
 
+use anchor_authority::timing::HANDSHAKE_STAGE;
 use anchor_crypto::Ratchet;
 use anchor_protocol::codec::Value;
 use anchor_protocol::handshake::{Initiator, Session};
 use anchor_protocol::link::{LinkCodec, MAX_MANAGER};
 use anchor_protocol::step::{MAX_FROM_RESPONDER, Step};
-use anchor_protocol::{Handle, Refusal};
+use anchor_protocol::{Handle, Moment, Refusal};
 
 use crate::dice;
-use crate::executor::{seconds, within};
-use crate::network::{Socket, Who};
+use crate::executor::{now, within};
+use crate::socket::Socket;
 
-pub const PATIENCE: Duration = seconds(4);
-
+/// A connection in its handshake.
 pub struct Wire {
     pub socket: Socket,
     pub unread: Vec<u8>,
@@ -27,7 +26,7 @@ impl Wire {
     }
 
     pub fn send(&self, step: &Step) {
-        self.socket.write(step.to_bytes());
+        self.socket.send(step.to_bytes());
     }
 
     pub async fn receive(&mut self) -> Result<Step, Refusal> {
@@ -36,7 +35,7 @@ impl Wire {
                 self.unread.drain(..len);
                 return Ok(step);
             }
-            self.unread.extend(within(PATIENCE, self.socket.read()).await?);
+            self.unread.extend(within(HANDSHAKE_STAGE, self.socket.receive()).await?);
         }
     }
 
@@ -60,7 +59,7 @@ impl Wire {
 }
 
 /// The initiator's third step, checked.
-pub fn finish(
+fn finish(
     initiator: Initiator,
     challenge: &Step,
     key: &mut Ratchet,
@@ -74,29 +73,39 @@ pub fn finish(
     result
 }
 
+/// A connection whose handshake is over.
 pub struct Link {
-    socket: Socket,
+    pub socket: Socket,
+    pub last_read: Cell<Moment>,
     codec: RefCell<LinkCodec>,
 }
 
 impl Link {
     pub fn new(wire: Wire, session: Session) -> Result<Self, Refusal> {
-        let mut codec = LinkCodec::new(session, MAX_MANAGER);
-        codec.feed(&wire.unread)?;
-        codec.exchange(crate::executor::now(), dice::prg)?;
-        Ok(Self { socket: wire.socket, codec: codec.into() })
+        let codec = LinkCodec::new(session, MAX_MANAGER).into();
+        let link = Self { socket: wire.socket, last_read: now().into(), codec };
+        link.feed(&wire.unread)?;
+        Ok(link)
     }
 
-    pub fn peer(&self) -> Who {
-        self.socket.peer()
+    fn feed(&self, bytes: &[u8]) -> Result<(), Refusal> {
+        let mut codec = self.codec.borrow_mut();
+        codec.feed(bytes)?;
+        codec.exchange(now(), dice::prg)?;
+        self.flush(&mut codec);
+        Ok(())
     }
 
     pub fn send(&self, message: &impl Value) {
         let mut codec = self.codec.borrow_mut();
         codec.send(message);
+        self.flush(&mut codec);
+    }
+
+    fn flush(&self, codec: &mut LinkCodec) {
         let bytes = codec.outgoing().to_vec();
         codec.mark_sent(bytes.len());
-        self.socket.write(bytes);
+        self.socket.send(bytes);
     }
 
     pub async fn receive<T: Value>(&self) -> Result<T, Refusal> {
@@ -104,8 +113,9 @@ impl Link {
             if let Some(message) = self.codec.borrow_mut().receive()? {
                 return Ok(message);
             }
-            let bytes = self.socket.read().await?;
-            self.codec.borrow_mut().feed(&bytes)?;
+            let bytes = self.socket.receive().await?;
+            self.last_read.set(now());
+            self.feed(&bytes)?;
         }
     }
 }
