@@ -17,7 +17,6 @@ mod ids;
 pub mod link;
 pub mod manager_link;
 mod name;
-pub mod pairs;
 mod policy;
 mod rate;
 pub mod recovery;

@@ -7,6 +7,5 @@ mod association;
 mod exchange;
 mod frames;
 mod handshake;
-mod pairs;
 mod support;
 mod vectors;
