@@ -1,20 +1,19 @@
 //! Seals and opens the frames of a burst together, in place, each under its own key.
 
-mod single;
 #[cfg(test)]
 mod tests;
 
-use minicbor::{Decode, Encode};
 use salsa20::Salsa20;
 use salsa20::cipher::{KeyIvInit, StreamCipher};
 use zeroize::{optimization_barrier, zeroize_stack};
 
-use crate::idvv::{STREAM_LEN, STREAM_NONCE};
-use crate::kernel::{Boxes, Kernel};
+use crate::idvv::STREAM_NONCE;
+use crate::kernel::Kernel;
+pub use crate::kernel::layout::Protection;
+use crate::kernel::layout::{Boxes, CAPACITY, Head, STREAM_LEN};
 use crate::secretbox::{self, NONCE_LEN, TAG_LEN};
-use crate::{Idvv, KEY_LEN, Key};
+use crate::{Idvv, KEY_LEN, Key, single_box};
 
-pub(crate) const CAPACITY: usize = 16;
 /// The library takes about as long over a box as a kernel over this many bytes in every lane.
 const LIBRARY_COST: usize = 128;
 /// What a kernel takes to start, in the same unit.
@@ -27,19 +26,6 @@ const KERNEL_STACK: usize = 10 * 1024;
 const LIBRARY_STACK: usize = if cfg!(feature = "fast") { 4 * 1024 } else { secretbox::STACK };
 const STREAM_STACK: usize = 4 * 1024;
 
-/// Whether a frame's body is hidden, or only protected from change.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
-#[cbor(index_only)]
-pub enum Protection {
-    /// A NaCl secretbox.
-    #[default]
-    #[n(0)]
-    Encrypt,
-    /// The same one-time Poly1305 key, over a body left in the clear.
-    #[n(1)]
-    Authenticate,
-}
-
 /// Where a frame's key comes from.
 pub enum KeySource<'a> {
     /// The chain's next value, which then exists only in the batch.
@@ -47,11 +33,6 @@ pub enum KeySource<'a> {
     /// A key that the caller keeps, to use again with another nonce.
     Held(&'a Key),
 }
-
-/// A box's key and nonce, padded so that a kernel reads them at once.
-#[derive(Clone, Copy)]
-#[repr(align(64))]
-pub(crate) struct Head([u8; 64]);
 
 /// Up to 16 boxes, sealed or opened together so that vector instructions can share the work.
 ///
@@ -114,7 +95,7 @@ impl Batch {
     pub fn seal(&mut self, buffer: &mut [u8]) {
         let cut = self.fastest_cut();
         let mut lanes = self.share_out(buffer, cut, |index, sealed| {
-            single::seal(self.protection, &self.heads[index], sealed);
+            single_box::seal(self.protection, &self.heads[index], sealed);
         });
         if let (Some(kernel), Some(_)) = (self.kernel, cut) {
             kernel.seal(self.protection, &self.heads, &mut lanes);
@@ -130,7 +111,7 @@ impl Batch {
         let mut forged = 0;
         let mut lanes = self.share_out(buffer, cut, |index, sealed| {
             forged |=
-                u32::from(!single::open(self.protection, &self.heads[index], sealed)) << index;
+                u32::from(!single_box::open(self.protection, &self.heads[index], sealed)) << index;
         });
         if let (Some(kernel), Some(_)) = (self.kernel, cut) {
             forged |= kernel.open(self.protection, &self.heads, &mut lanes);
@@ -201,22 +182,6 @@ impl Drop for Batch {
                 zeroize_stack::<LIBRARY_STACK>();
             }
         }
-    }
-}
-
-impl Head {
-    const EMPTY: Self = Self([0; 64]);
-
-    pub(crate) fn bytes(&self) -> &[u8; 64] {
-        &self.0
-    }
-
-    fn key(&self) -> &[u8; KEY_LEN] {
-        self.bytes().first_chunk().expect("a head fits")
-    }
-
-    fn nonce(&self) -> &[u8; NONCE_LEN] {
-        self.bytes()[KEY_LEN..].first_chunk().expect("a head fits")
     }
 }
 

@@ -5,10 +5,9 @@ use sha2::{Digest, Sha512};
 use zeroize::{Zeroizing, zeroize_bytes, zeroize_stack};
 
 use crate::kernel::Kernel;
+use crate::kernel::layout::STREAM_LEN;
 use crate::{KEY_LEN, Key, Label, batch};
 
-/// Sixteen Salsa20 blocks: the next state, and 31 keys.
-pub(crate) const STREAM_LEN: usize = 1024;
 pub(crate) const STREAM_NONCE: &[u8; 8] = b"idvv v1\0";
 /// How deep SHA-512 may leave its state on the stack. A test holds it to that.
 const HASH_STACK: usize = 2048;

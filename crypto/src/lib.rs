@@ -14,6 +14,7 @@ mod prg;
 mod ratchet;
 mod secret;
 pub mod secretbox;
+mod single_box;
 
 pub use derive::{Digest, Tag, digest};
 pub use entropy::{Entropy, Feed, NoSystemRandomness, system_key};

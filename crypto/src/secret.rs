@@ -8,7 +8,7 @@ use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use subtle::ConstantTimeEq;
 use zeroize::{Zeroize, zeroize_bytes};
 
-pub const KEY_LEN: usize = 32;
+pub use crate::kernel::layout::KEY_LEN;
 
 /// A 256-bit secret. It lives on the heap, so that moving it leaves no copy behind.
 #[derive(Clone)]

@@ -3,10 +3,9 @@
 use crypto_secretbox::{AeadInPlace, KeyInit, XSalsa20Poly1305};
 use zeroize::zeroize_stack;
 
+pub use crate::kernel::layout::{NONCE_LEN, TAG_LEN};
 use crate::{KEY_LEN, Key, Label, Prg, SecretBytes};
 
-pub const NONCE_LEN: usize = 24;
-pub const TAG_LEN: usize = 16;
 /// How deep crypto_secretbox may leave keys on the stack.
 pub(crate) const STACK: usize = 16 * 1024;
 

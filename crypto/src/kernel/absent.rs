@@ -1,10 +1,8 @@
 //! Stands in for the kernels on other processors, and in a build without the `fast` feature.
 
-use crate::KEY_LEN;
-use crate::batch::{CAPACITY, Head, Protection};
-use crate::idvv::STREAM_LEN;
+pub(crate) mod layout;
 
-pub(crate) type Boxes<'a> = [&'a mut [u8]; CAPACITY];
+use self::layout::{Boxes, CAPACITY, Head, KEY_LEN, Protection, STREAM_LEN};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Kernel {}

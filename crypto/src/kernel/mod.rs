@@ -12,16 +12,12 @@
 
 mod avx2;
 mod avx512;
+pub(crate) mod layout;
 mod poly1305;
 mod salsa20;
 mod secretbox;
 
-use crate::KEY_LEN;
-use crate::batch::{CAPACITY, Head, Protection};
-use crate::idvv::STREAM_LEN;
-
-/// Each is a tag and a body, or empty for a lane that is not in use.
-pub(crate) type Boxes<'a> = [&'a mut [u8]; CAPACITY];
+use self::layout::{Boxes, CAPACITY, Head, KEY_LEN, Protection, STREAM_LEN};
 
 /// The bytes in a Salsa20 block, and so the bytes that a lane takes at a time.
 const BLOCK_LEN: usize = 64;

@@ -60,9 +60,9 @@ macro_rules! define {
         #[inline(never)]
         #[target_feature(enable = $features)]
         pub(super) fn key_stream(
-            key: &[u8; crate::KEY_LEN],
+            key: &[u8; super::layout::KEY_LEN],
             nonce: &[u8; 8],
-            out: &mut [u8; crate::idvv::STREAM_LEN],
+            out: &mut [u8; super::layout::STREAM_LEN],
         ) {
             let word = |bytes: &[u8], i: usize| splat(i32::from_le_bytes(bytes.as_chunks().0[i]));
             let mut keys = [splat(0); 8];

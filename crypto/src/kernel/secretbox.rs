@@ -4,9 +4,7 @@ macro_rules! define {
     ($features:literal) => {
         use subtle::ConstantTimeEq;
 
-        use super::Boxes;
-        use crate::batch::{CAPACITY, Head, Protection};
-        use crate::secretbox::TAG_LEN;
+        use super::layout::{Boxes, CAPACITY, Head, Protection, TAG_LEN};
 
         type Lanes<'a> = [&'a mut [u8]; LANES];
 

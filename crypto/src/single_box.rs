@@ -5,13 +5,11 @@ use salsa20::cipher::{KeyIvInit, StreamCipher};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use super::{Head, Protection};
-use crate::KEY_LEN;
-use crate::secretbox::TAG_LEN;
+use crate::kernel::layout::{Head, KEY_LEN, Protection, TAG_LEN};
 
 /// `sealed` is room for a tag, and a body.
 #[inline(never)]
-pub(super) fn seal(protection: Protection, head: &Head, sealed: &mut [u8]) {
+pub(crate) fn seal(protection: Protection, head: &Head, sealed: &mut [u8]) {
     match protection {
         Protection::Encrypt => library::seal(head, sealed),
         Protection::Authenticate => {
@@ -23,7 +21,7 @@ pub(super) fn seal(protection: Protection, head: &Head, sealed: &mut [u8]) {
 
 /// Returns whether the box is genuine, and leaves it as it came if not.
 #[inline(never)]
-pub(super) fn open(protection: Protection, head: &Head, sealed: &mut [u8]) -> bool {
+pub(crate) fn open(protection: Protection, head: &Head, sealed: &mut [u8]) -> bool {
     match protection {
         Protection::Encrypt => library::open(head, sealed),
         Protection::Authenticate => {
