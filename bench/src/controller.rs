@@ -12,6 +12,7 @@ use crate::wire::{SCRATCH_LEN, Wire};
 
 const LISTENER: Token = Token(0);
 
+/// The message that the controller expects next from one switch.
 #[derive(Clone, Copy)]
 pub enum Awaiting {
     Hello,
@@ -45,10 +46,13 @@ impl Awaiting {
 
 /// Runs until a switch sends a wrong message.
 pub fn serve(listener: std::net::TcpListener) -> Result<(), Failure> {
-    let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(256));
+    let mut poll = Poll::new()?;
+    let mut events = Events::with_capacity(256);
     let mut listener = TcpListener::from_std(listener);
     poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
-    let (mut switches, mut accepted, mut scratch) = (BTreeMap::new(), 0, vec![0; SCRATCH_LEN]);
+    let mut switches = BTreeMap::new();
+    let mut accepted = 0;
+    let mut scratch = vec![0; SCRATCH_LEN];
     loop {
         poll.poll(&mut events, None)?;
         for event in &events {

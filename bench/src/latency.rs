@@ -17,7 +17,8 @@ impl Latencies {
 
     pub fn percentile_us(&mut self, percent: u64) -> Option<f64> {
         self.0.sort_unstable();
-        let (rank, mut seen) = ((self.count() * percent).div_ceil(100), 0);
+        let rank = (self.count() * percent).div_ceil(100);
+        let mut seen = 0;
         self.0.iter().find_map(|&(latency, count)| {
             seen += u64::from(count);
             (seen >= rank).then_some(latency.as_secs_f64() * 1e6)

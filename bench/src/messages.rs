@@ -8,7 +8,9 @@ pub const FEATURES_REQUEST: [u8; 8] = header(5);
 
 const fn header<const LEN: usize>(kind: u8) -> [u8; LEN] {
     let mut message = [0; LEN];
-    (message[0], message[1], message[3]) = (4, kind, LEN as u8);
+    message[0] = 4;
+    message[1] = kind;
+    message[3] = LEN as u8;
     message
 }
 

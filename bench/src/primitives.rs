@@ -49,7 +49,8 @@ fn boxes(name: &str, protection: Protection, count: usize, len: usize) -> Case {
 }
 
 fn reference_box() -> Case {
-    let (mut body, nonce) = ([0; 106], [0; NONCE_LEN].into());
+    let mut body = [0; 106];
+    let nonce = [0; NONCE_LEN].into();
     let work = move || {
         let cipher = XSalsa20Poly1305::new(black_box(&[1; KEY_LEN]).into());
         let tag = cipher.encrypt_in_place_detached(&nonce, &[], &mut body).expect("sealed");
@@ -60,7 +61,8 @@ fn reference_box() -> Case {
 }
 
 fn nanoseconds_each(work: &mut dyn FnMut() -> usize) -> f64 {
-    let (started, mut done) = (Instant::now(), 0);
+    let started = Instant::now();
+    let mut done = 0;
     while started.elapsed() < SAMPLE {
         done += (0..32).map(|_| work()).sum::<usize>();
     }
@@ -69,7 +71,8 @@ fn nanoseconds_each(work: &mut dyn FnMut() -> usize) -> f64 {
 
 /// Each case's name and samples. The cases take turns.
 pub fn measure() -> Value {
-    let (mut salsa20, mut sha512) = (idvv(Generator::Salsa20), idvv(Generator::Sha512));
+    let mut salsa20 = idvv(Generator::Salsa20);
+    let mut sha512 = idvv(Generator::Sha512);
     let mut prg = Prg::from_seed(&seed());
     let mut cases = vec![
         keys("the `salsa20` iDVV", move || salsa20.next_key()),

@@ -21,6 +21,7 @@ struct Switch {
     departures: VecDeque<(Instant, u32)>,
 }
 
+/// The emulated switches of one run, all served by one thread.
 pub struct Switches {
     poll: Poll,
     all: Vec<Switch>,
@@ -52,7 +53,8 @@ pub fn first_answer(target: SocketAddr) -> Result<Duration, Failure> {
 
 impl Switches {
     pub fn connect(target: SocketAddr, count: u64, patience: Duration) -> Result<Self, Failure> {
-        let (poll, mut all) = (Poll::new()?, Vec::new());
+        let poll = Poll::new()?;
+        let mut all = Vec::new();
         for dpid in 1..=count {
             let mut stream = greet(target, dpid, patience)?;
             stream.write_all(&features_reply(dpid))?;
@@ -70,8 +72,10 @@ impl Switches {
         in_flight: u32,
         duration: Duration,
     ) -> Result<(Latencies, Duration), Failure> {
-        let (mut events, mut scratch) = (Events::with_capacity(256), vec![0; SCRATCH_LEN]);
-        let (mut latencies, started) = (Latencies::default(), Instant::now());
+        let mut events = Events::with_capacity(256);
+        let mut scratch = vec![0; SCRATCH_LEN];
+        let mut latencies = Latencies::default();
+        let started = Instant::now();
         for switch in &mut self.all {
             switch.send(in_flight)?;
         }
@@ -129,7 +133,8 @@ impl Switch {
         {
             let count = replies.min(*waiting);
             latencies.add(now - *left_at, count);
-            (replies, *waiting) = (replies - count, *waiting - count);
+            replies -= count;
+            *waiting -= count;
             if *waiting == 0 {
                 self.departures.pop_front();
             }
@@ -177,7 +182,8 @@ mod tests {
 
     #[test]
     fn a_wrong_or_missing_reply_fails_the_run() {
-        let (first, second) = (flow_mod(1, 0), flow_mod(1, 1));
+        let first = flow_mod(1, 0);
+        let second = flow_mod(1, 1);
         assert_eq!(answered_with([first, second].concat()).unwrap(), 2);
         let mut changed = second;
         changed[95] ^= 1;
@@ -191,8 +197,8 @@ mod tests {
 
     #[test]
     fn a_wrong_packet_in_stops_the_controller() {
-        let (mut awaiting, mut changed) =
-            (Awaiting::PacketIn { dpid: 1, number: 0 }, packet_in(1, 1));
+        let mut awaiting = Awaiting::PacketIn { dpid: 1, number: 0 };
+        let mut changed = packet_in(1, 1);
         changed[105] ^= 1;
         assert!(awaiting.answer(&packet_in(1, 0), &mut Vec::new()).is_ok());
         assert!(awaiting.answer(&changed, &mut Vec::new()).is_err());

@@ -20,6 +20,7 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     Ok(listener)
 }
 
+/// A connection, with the message that is half read and the bytes that wait to be written.
 pub struct Wire {
     stream: TcpStream,
     partial: Vec<u8>,

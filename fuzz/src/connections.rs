@@ -22,9 +22,11 @@ use super::network::site::{self, NOW, Site, X_G, key, prg, sessions, stored};
 use super::samples::Samples;
 
 pub fn openflow(input: &[u8]) {
-    let (mut messages, mut seen) = (Messages::new(input), Vec::new());
+    let mut messages = Messages::new(input);
+    let mut seen = Vec::new();
     for message in messages.by_ref().flatten() {
-        let (header, bytes) = (message.header(), message.bytes());
+        let header = message.header();
+        let bytes = message.bytes();
         assert!(bytes.len() >= HEADER_LEN && bytes.len() == usize::from(header.length));
         assert!(type_index(header.version, header.kind) < TYPE_NAMES.len());
         let _ = (message.hello(), message.error());
@@ -90,7 +92,9 @@ pub fn frames(input: &[u8]) {
     let (sender, receiver) = sessions();
     let (mut sealer, _) = sender.into_frames(&policy, NOW.moment);
     let (_, mut opener) = receiver.into_frames(&policy, NOW.moment);
-    let (mut stream, mut sent, mut is_clean) = (Vec::new(), Vec::new(), true);
+    let mut stream = Vec::new();
+    let mut sent = Vec::new();
+    let mut is_clean = true;
     for (selector, body) in parts {
         match selector % 8 {
             0..=2 if !body.is_empty() => {
@@ -114,7 +118,8 @@ pub fn frames(input: &[u8]) {
             _ => sealer.seal(Frame::Keepalive, &mut stream),
         }
     }
-    let (mut unread, mut received) = (Vec::new(), Vec::new());
+    let mut unread = Vec::new();
+    let mut received = Vec::new();
     let mut link = LinkCodec::new(sessions().1, 256);
     for bytes in stream.chunks(1 + piece * piece) {
         unread.extend_from_slice(bytes);
@@ -155,7 +160,8 @@ pub fn http(input: &[u8]) {
         tokio::spawn(serve(listeners, prometheus::Registry::new(), Readiness::new()));
         // A reset leaves no port waiting, of which a fuzzer would soon run out.
         socket.set_zero_linger()?;
-        let (mut stream, mut response) = (socket.connect(address).await?, String::new());
+        let mut stream = socket.connect(address).await?;
+        let mut response = String::new();
         stream.write_all(&request).await?;
         stream.read_to_string(&mut response).await.map(|_| response)
     };

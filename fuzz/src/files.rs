@@ -44,7 +44,8 @@ pub fn key_files(input: &[u8]) {
 }
 
 pub fn key_file_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
-    let (manager, identity) = (&stored().manager, Some(stored().identities[0].clone()));
+    let manager = &stored().manager;
+    let identity = Some(stored().identities[0].clone());
     // Only a manager's directory makes a backup, so this one is put together from its two fields.
     let backup = BACKUP_FILE.to_bytes(&(manager.state.clone(), Some(manager.recovery.clone())));
     assert!(read::<Backup>(&BACKUP_FILE, &backup).is_some_and(|it| it.has_recovery_key()));
@@ -62,7 +63,8 @@ pub fn key_file_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
 
 /// Replaces or removes some of the anchor's records. If it starts, it must go on working.
 pub fn records(input: &[u8]) {
-    let (mut records, names) = (stored().records.clone(), Vec::from_iter(stored().records.keys()));
+    let mut records = stored().records.clone();
+    let names = Vec::from_iter(stored().records.keys());
     for (selector, body) in parts(input) {
         let name = names[selector % names.len()];
         match body {

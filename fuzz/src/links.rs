@@ -52,7 +52,9 @@ pub fn device_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
 
 /// A manager's requests, and with an odd selector the administrator's orders.
 pub fn from_manager(input: &[u8]) {
-    let (mut site, mut keys, name) = (Site::new(), Vec::new(), &stored().manager.state.name);
+    let mut site = Site::new();
+    let mut keys = Vec::new();
+    let name = &stored().manager.state.name;
     for (selector, body) in parts(input) {
         let Site { authority, prg, .. } = &mut site;
         let plan = match accept(body).filter(|_| selector % 2 == 0) {
@@ -156,7 +158,8 @@ pub fn to_manager_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
     let mut replies = samples.replies();
     let mut seeds = script(&replies, |at| at);
     if let Reply::Head(head) = &mut replies[0] {
-        (head.serial, head.witnessed) = (1, 0);
+        head.serial = 1;
+        head.witnessed = 0;
     }
     for (command, order) in [(0, &[0, 2, 3, 0][..]), (2, &[0, 1, 3]), (3, &[0, 2, 3]), (6, &[0, 4])]
     {
@@ -170,14 +173,16 @@ pub fn to_manager_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
 pub fn notices(input: &[u8]) {
     let recovery = &stored().manager.recovery;
     if let Some(notice) = accept::<Notice>(input) {
-        let (id, head) = (RecoveryId([1; 16]), Site::new().authority.head(&parsed("m0")));
+        let id = RecoveryId([1; 16]);
+        let head = Site::new().authority.head(&parsed("m0"));
         let sealed = notice.seal(recovery, 300, id, &mut prg()).map(Step::Notice);
         let replies = [Reply::Head(head), Reply::Keys(Vec::new()), Reply::Accepted(Vec::new())];
         drop(manager(replies.into_iter(), sealed).recover(id));
     }
     if let Some(db) = accept::<RosterDb>(input) {
         let mut head = Site::new().authority.head(&parsed("m0"));
-        (head.serial, head.digest) = (db.roster.serial, db.roster.digest());
+        head.serial = db.roster.serial;
+        head.digest = db.roster.digest();
         let copy = stored().manager.state.copy_key.seal(&db, &mut prg());
         let replies = [Reply::Head(head), Reply::Copy(Some(copy)), Reply::Accepted(Vec::new())];
         drop(manager(replies.into_iter(), None).sync(false));

@@ -106,7 +106,8 @@ impl Samples {
     }
 
     fn terms(&mut self) -> Terms {
-        let (switch, controller) = (self.party(), self.party());
+        let switch = self.party();
+        let controller = self.party();
         Terms { switch, controller, dpids: self.dpids(), policy: self.policy() }
     }
 
@@ -114,12 +115,14 @@ impl Samples {
         if self.flag() {
             return Role::Switch { group: self.name(), dpids: self.dpids() };
         }
-        let (groups, address) = (self.some(Self::name), self.address());
+        let groups = self.some(Self::name);
+        let address = self.address();
         Role::Controller { groups, address, priority: self.number() as u16 }
     }
 
     fn device(&mut self) -> Device {
-        let (enrolment, handle) = (EnrolmentId::random(&mut self.0), Handle::random(&mut self.0));
+        let enrolment = EnrolmentId::random(&mut self.0);
+        let handle = Handle::random(&mut self.0);
         Device { name: self.name(), enrolment, handle, role: self.role() }
     }
 
@@ -129,7 +132,8 @@ impl Samples {
         roster.serial = 2 + self.number() / 2;
         roster.revoked.push(roster.devices.remove(self.below(3)));
         roster.devices.push(self.device());
-        let (name, policy) = (self.name(), self.policy());
+        let name = self.name();
+        let policy = self.policy();
         roster.groups.push(Group { name, policy, shared_with: self.some(Self::name) });
         roster.borrowed = self.some(|samples| (samples.name(), samples.name()));
         roster
@@ -156,7 +160,8 @@ impl Samples {
     }
 
     fn candidate(&mut self) -> Candidate {
-        let (controller, address) = (self.party(), self.address());
+        let controller = self.party();
+        let address = self.address();
         Candidate { controller, address, healthy: self.flag(), priority: self.number() as u16 }
     }
 
@@ -207,8 +212,8 @@ impl Samples {
 
     pub fn steps(&mut self) -> Vec<Step> {
         let identity = &stored().identities[self.below(3)];
-        let (mut key, service) =
-            (identity.link.clone(), self.pick(&[service::DEVICE, service::CLAIM]));
+        let mut key = identity.link.clone();
+        let service = self.pick(&[service::DEVICE, service::CLAIM]);
         key.advance_to(self.number() as u32 / 2);
         let (initiator, first) =
             Initiator::start(service, identity.device.handle, &key, &mut self.0);
@@ -247,7 +252,8 @@ impl Samples {
                 version: samples.number() as u8,
             }),
         };
-        let (nonce, version) = (stored().identities[0].nonce, self.name().to_string());
+        let nonce = stored().identities[0].nonce;
+        let version = self.name().to_string();
         let held = self.some(|samples| HeldTerms::of(&samples.terms(), Kind::Switch));
         vec![
             ToAnchor::Ask(self.number(), Question::Controllers(X_G)),
@@ -299,11 +305,14 @@ impl Samples {
     }
 
     pub fn requests(&mut self) -> Vec<Request> {
-        let (roster, mut parcel) = (self.roster(), self.join_parcel());
+        let roster = self.roster();
+        let mut parcel = self.join_parcel();
         parcel.device = roster.devices.last().expect("it has devices").clone();
         let (_, deposit) = parcel.seal(&[], self.number(), &mut self.0);
         let posted = self.recovery_parcel().seal(self.enrolment(), &self.0.key(), &mut self.0);
-        let (copy, parcels, deposits) = (self.copy(), vec![posted], vec![deposit]);
+        let copy = self.copy();
+        let parcels = vec![posted];
+        let deposits = vec![deposit];
         vec![
             Request::Head,
             Request::Copy,
@@ -344,7 +353,9 @@ impl Samples {
         else {
             unreachable!()
         };
-        let (handle, root, other) = (Handle::random(&mut self.0), self.0.key(), self.name());
+        let handle = Handle::random(&mut self.0);
+        let root = self.0.key();
+        let other = self.name();
         let network = if self.below(8) == 0 { NetworkId::random(&mut self.0) } else { network };
         vec![
             Order::AdmitManager { network, name: self.pick(&[known.clone(), other]), handle, root },

@@ -85,7 +85,8 @@ fn a_hello_gives_its_bitmap_and_skips_other_elements() {
 #[test]
 fn names_follow_the_version() {
     let names = [1, 2, 3, 4, 5, 6].map(|version| type_name(version, 18));
-    let (stats, multipart) = ("stats_request", "multipart_request");
+    let stats = "stats_request";
+    let multipart = "multipart_request";
     assert_eq!(names, ["barrier_request", stats, stats, multipart, multipart, multipart]);
 
     let known = |version| (0..=u8::MAX).filter(|&k| type_name(version, k) != "unknown").count();
@@ -104,7 +105,8 @@ proptest! {
     ) {
         let sent: Vec<_> = parts.iter().map(|(v, kind, body)| encode(*v, *kind, body)).collect();
         let mut stream = sent.concat().into_iter().peekable();
-        let (mut buffer, mut received) = (Vec::new(), Vec::new());
+        let mut buffer = Vec::new();
+        let mut received = Vec::new();
         let mut cuts = cuts.into_iter().cycle();
         while stream.peek().is_some() {
             buffer.extend(stream.by_ref().take(cuts.next().unwrap()));

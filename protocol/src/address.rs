@@ -7,12 +7,14 @@ use std::str::FromStr;
 /// How many addresses an anchor may have.
 pub const MAX_ADDRESSES: usize = 16;
 
+/// A host and a TCP port. A name stays a name, so that each dial looks it up afresh.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Address {
     host: Box<str>,
     port: u16,
 }
 
+/// Text that is not an [`Address`], and what is wrong with it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not an address: {cause}")]
 pub struct BadAddress {

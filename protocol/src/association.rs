@@ -209,7 +209,8 @@ impl AwaitingConfirm {
         if for_switch.bytes().len() > crate::step::MAX_FROM_RESPONDER / 2 {
             return Err(Refusal::Malformed);
         }
-        let (seed, transcript) = (prg.key(), request.transcript(&for_switch));
+        let seed = prg.key();
+        let transcript = request.transcript(&for_switch);
         let sealed_seed =
             Sealed::new(&share.aid, Label::AssociationSeed, &[&transcript], &seed, prg);
         let grant = Step::Grant(Grant { for_switch, seed: sealed_seed });

@@ -5,10 +5,12 @@ use minicbor::{Decode, Decoder, Encode};
 
 use crate::Refusal;
 
+/// Anything that is both written and read as CBOR.
 pub trait Value: Encode<()> + for<'b> Decode<'b, ()> {}
 
 impl<T: Encode<()> + for<'b> Decode<'b, ()>> Value for T {}
 
+/// Why bytes are not a value. One from a newer release is told apart, since it is no damage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Undecodable {
     #[error("it is malformed")]

@@ -8,10 +8,12 @@ use minicbor::{Decode, Decoder, Encode, decode};
 /// Keeps a switch's terms within one handshake message.
 const MAX_RANGES: usize = 256;
 
+/// An OpenFlow datapath ID: the number by which a controller knows a bridge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 #[cbor(transparent)]
 pub struct Dpid(pub u64);
 
+/// Why text is not a datapath ID, or a set of them.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadDpid {
     #[error("{0:?} is not a datapath ID: write 0x1, or 16 hexadecimal digits")]

@@ -58,6 +58,7 @@ identifier!(
 
 crate::codec::json_text!(EnrolmentId);
 
+/// Text that is not a [`RecoveryId`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a recovery ID is the 32 hexadecimal digits that `anchor recover` printed")]
 pub struct BadRecoveryId;

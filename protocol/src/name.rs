@@ -9,6 +9,7 @@ const MAX_LEN: usize = 63;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(Box<str>);
 
+/// Text that is not a [`Name`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
     "{0:?} is not a name: use 1 to {MAX_LEN} ASCII letters, digits, '.', '_' and '-', starting \

@@ -6,6 +6,8 @@ use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
 macro_rules! refusals {
     ($($name:ident = $code:literal, $label:literal, $text:literal;)*) => {
+        /// Why a connection, a request or a channel was refused. Its number travels on the wire,
+        /// and its label goes into logs and metrics.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         #[repr(u8)]
         pub enum Refusal {

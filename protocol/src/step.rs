@@ -19,6 +19,7 @@ pub const HEADER_LEN: usize = PREAMBLE.len() + 2;
 pub const MAX_FROM_INITIATOR: usize = 512;
 pub const MAX_FROM_RESPONDER: usize = 16 * 1024;
 
+/// One message of a handshake or an association, sent before there are keys for frames.
 #[derive(Clone, Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum Step {

@@ -19,6 +19,7 @@ pub fn dialable(text: &str) -> Result<Address, BadAddress> {
     text.parse::<Address>()?.dialable()
 }
 
+/// The option that names the anchor's state directory.
 #[derive(Args, Debug)]
 pub struct AnchorState {
     /// The anchor's state directory
@@ -43,6 +44,7 @@ impl AnchorState {
     }
 }
 
+/// The option that names the master key's file.
 #[derive(Args, Debug)]
 pub struct MasterKey {
     /// The master key, which belongs offline
@@ -50,6 +52,7 @@ pub struct MasterKey {
     pub path: PathBuf,
 }
 
+/// The options that say where a manager's files are.
 #[derive(Args, Debug)]
 pub struct ManagerDir {
     /// The manager's directory [default: ~/.local/share/anchor/manager]
@@ -73,6 +76,7 @@ impl ManagerDir {
     }
 }
 
+/// The option that gives further addresses of the anchor.
 #[derive(Args, Debug)]
 pub struct Anchors {
     /// An address of the anchor to try before those already known; repeats
@@ -80,6 +84,7 @@ pub struct Anchors {
     pub extra: Vec<Address>,
 }
 
+/// The options of a command that a manager runs against the anchor.
 #[derive(Args, Debug)]
 pub struct AsManager {
     #[command(flatten)]
@@ -98,6 +103,7 @@ impl AsManager {
     }
 }
 
+/// The option that asks for JSON in place of text.
 #[derive(Args, Debug)]
 pub struct Json {
     /// Print JSON
@@ -105,6 +111,7 @@ pub struct Json {
     pub wanted: bool,
 }
 
+/// The options that every daemon has.
 #[derive(Args, Debug)]
 pub struct Daemon {
     /// Serve /metrics, /healthz and /readyz here
@@ -127,6 +134,7 @@ impl Daemon {
     }
 }
 
+/// The options that say how much to log, and in which format.
 #[derive(Args, Debug)]
 pub struct Log {
     /// How much to log

@@ -10,6 +10,7 @@ use crate::cli::arguments::{AnchorState, Daemon, Json, ManagerDir, MasterKey, di
 use crate::cli::failure::Failure;
 use crate::cli::output;
 
+/// The arguments of `anchor init`.
 #[derive(Args, Debug)]
 pub struct Init {
     #[command(flatten)]
@@ -50,6 +51,7 @@ impl Init {
     }
 }
 
+/// The arguments of `anchor serve`.
 #[derive(Args, Debug)]
 pub struct Serve {
     #[command(flatten)]
@@ -69,6 +71,7 @@ impl Serve {
     }
 }
 
+/// The arguments of `anchor recover`.
 #[derive(Args, Debug)]
 pub struct Recover {
     #[command(flatten)]
@@ -115,6 +118,7 @@ impl Recover {
     }
 }
 
+/// The subcommands of `anchor address`.
 #[derive(Debug, Subcommand)]
 pub enum Addresses {
     /// Show the addresses
@@ -130,6 +134,7 @@ pub enum Addresses {
     Remove(Change),
 }
 
+/// The arguments of a command that adds or removes the anchor's addresses.
 #[derive(Args, Debug)]
 pub struct Change {
     #[arg(value_name = "ADDR", required = true, value_parser = dialable)]

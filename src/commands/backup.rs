@@ -16,6 +16,7 @@ use crate::cli::output::{self, listed};
 
 const NAMES_SHOWN: usize = 20;
 
+/// The arguments of `anchor manager backup`.
 #[derive(Args, Debug)]
 pub struct Backup {
     /// The file to write, or - for standard output
@@ -52,6 +53,7 @@ impl Backup {
     }
 }
 
+/// The arguments of `anchor manager restore`.
 #[derive(Args, Debug)]
 pub struct Restore {
     /// The backup, or - for standard input
@@ -104,6 +106,7 @@ impl Restore {
     }
 }
 
+/// The arguments of the command that rehearses a recovery from a backup.
 #[derive(Args, Debug)]
 pub struct Rehearse {
     /// The backup, or - for standard input

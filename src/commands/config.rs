@@ -7,6 +7,7 @@ use crate::cli::config_error::ConfigError;
 use crate::cli::output;
 use crate::config::{self, Setting};
 
+/// The subcommands of `anchor config`.
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Check the configuration file, and show what it sets; starts nothing

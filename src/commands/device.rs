@@ -13,6 +13,7 @@ use crate::cli::arguments::{AsManager, Json, dialable};
 use crate::cli::failure::Failure;
 use crate::cli::output;
 
+/// The subcommands of `anchor device`.
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Enrol a device, and print its token
@@ -41,6 +42,7 @@ pub enum Command {
     Reissue(Issue),
 }
 
+/// The subcommands of `anchor device add`.
 #[derive(Debug, Subcommand)]
 pub enum Add {
     /// Enrol a switch
@@ -70,6 +72,7 @@ pub enum Add {
     },
 }
 
+/// The arguments of a command that prints a token.
 #[derive(Args, Debug)]
 pub struct Issue {
     /// The device's name
@@ -80,6 +83,7 @@ pub struct Issue {
     manager: AsManager,
 }
 
+/// The option that says when an unused token expires.
 #[derive(Args, Debug)]
 pub struct TokenLifetime {
     /// How long a token may wait to be used
@@ -94,6 +98,7 @@ fn at_least_a_second(text: &str) -> Result<Duration, &'static str> {
         .ok_or("write a second or more, as in 30s, 15m or 7d")
 }
 
+/// The options of a command that lists or shows devices.
 #[derive(Args, Debug)]
 pub struct Listing {
     /// Read the roster alone, without asking the anchor who is online
@@ -105,6 +110,7 @@ pub struct Listing {
     manager: AsManager,
 }
 
+/// The arguments of `anchor device set`.
 #[derive(Args, Debug)]
 #[command(group = ArgGroup::new("change").required(true).multiple(true))]
 pub struct Set {

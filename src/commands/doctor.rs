@@ -13,6 +13,7 @@ use crate::cli::failure::Failure;
 use crate::cli::output;
 use crate::config;
 
+/// The arguments of `anchor doctor`.
 #[derive(Args, Debug)]
 pub struct Doctor {
     /// The sidecar's state directory [default: those of /var/lib/anchor/switch and

@@ -11,6 +11,7 @@ use super::{Outcome, report};
 use crate::cli::arguments::{AsManager, Json};
 use crate::cli::output;
 
+/// The subcommands of `anchor group`.
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Change a group, or make one. Its channels reconnect if its policy changes
@@ -45,6 +46,7 @@ pub enum Command {
     },
 }
 
+/// The options that change a group's policy. One that is not given changes nothing.
 #[derive(Args, Debug)]
 pub struct Settings {
     /// Whether messages are hidden, or only authenticated [at first: encrypt]

@@ -16,6 +16,7 @@ use crate::cli::output::{self, listed};
 
 const NAMES_SHOWN: usize = 5;
 
+/// The arguments of `anchor device import`.
 #[derive(Args, Debug)]
 pub struct Import {
     /// A CSV file with the columns name, kind, dpid, address, group and priority, or - for

@@ -12,6 +12,7 @@ use super::{Outcome, backup, report};
 use crate::cli::arguments::{AnchorState, AsManager, ManagerDir, MasterKey, dialable};
 use crate::cli::output;
 
+/// The subcommands of `anchor manager`.
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Bring this manager and its devices over to a recovered anchor; safe to repeat
@@ -59,6 +60,7 @@ pub enum Command {
     },
 }
 
+/// The arguments of a command that gives a manager its keys.
 #[derive(Args, Debug)]
 pub struct Admit {
     /// The manager's name
@@ -74,6 +76,7 @@ pub struct Admit {
     delivery: DeliveryArgs,
 }
 
+/// The options that say how the administrator's order reaches the anchor.
 #[derive(Args, Debug)]
 #[group(required = true, multiple = false)]
 pub struct DeliveryArgs {

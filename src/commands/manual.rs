@@ -11,6 +11,7 @@ use clap_mangen::roff::{Roff, roman};
 use super::Outcome;
 use crate::config;
 
+/// The arguments of `anchor completions`.
 #[derive(Args, Debug)]
 pub struct Completions {
     shell: Shell,
@@ -30,6 +31,7 @@ impl Completions {
     }
 }
 
+/// The arguments of `anchor man`.
 #[derive(Args, Debug)]
 pub struct Man {
     /// The folder for the pages, which is made if it is new

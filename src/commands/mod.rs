@@ -34,6 +34,7 @@ pub struct Cli {
     pub log: Log,
 }
 
+/// The subcommands of `anchor`.
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Make an anchor, its first manager and the master key

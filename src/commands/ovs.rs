@@ -46,6 +46,7 @@ pub enum Command {
 }
 
 // The arguments that name a bridge. A doc comment here would become part of the help.
+/// The arguments that name a bridge, and say how to reach Open vSwitch.
 #[derive(Args, Debug)]
 pub struct Bridge {
     /// The bridge's name in Open vSwitch

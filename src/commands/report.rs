@@ -16,6 +16,7 @@ use crate::cli::output::{self, listed, or_dash};
 /// The last instant that RFC 3339 can spell.
 const LAST_UNIX_MS: u64 = 253_402_300_799_999;
 
+/// The arguments of `anchor status`.
 #[derive(Args, Debug)]
 pub struct Status {
     #[command(flatten)]
@@ -62,6 +63,7 @@ impl Status {
     }
 }
 
+/// The arguments of `anchor events`.
 #[derive(Args, Debug)]
 pub struct Events {
     /// Keep printing events as they happen, through restarts of the anchor
@@ -138,6 +140,7 @@ impl Events {
     }
 }
 
+/// The arguments of `anchor random`.
 #[derive(Args, Debug)]
 pub struct Random {
     /// How many bytes

@@ -18,6 +18,7 @@ use crate::cli::output;
 use crate::cli::service::Service;
 use crate::config;
 
+/// The subcommands of `anchor sidecar`.
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Take plain OpenFlow from this host's bridges, and carry it to controllers
@@ -50,6 +51,7 @@ pub enum Command {
     },
 }
 
+/// The options that both sidecars have.
 #[derive(Args, Debug)]
 pub struct Common {
     #[command(flatten)]
@@ -92,6 +94,7 @@ fn duration_from(text: &str, least: Duration) -> Option<Duration> {
     humantime::parse_duration(text).ok().filter(|duration| range.contains(duration))
 }
 
+/// The options that say where a device's identity is kept, and how it finds the anchor.
 #[derive(Args, Debug)]
 pub struct IdentityArgs {
     /// The sidecar's state directory [default: /var/lib/anchor/switch or /var/lib/anchor/controller]
@@ -155,6 +158,7 @@ impl Command {
     }
 }
 
+/// The arguments of `anchor join`.
 #[derive(Args, Debug)]
 pub struct Join {
     /// The token's file, which is then erased, or - for standard input

@@ -290,7 +290,8 @@ mod tests {
     #[test]
     fn no_old_secret_survives_behind_a_symbolic_link() {
         let dir = tempfile::tempdir().unwrap();
-        let (target, link) = (dir.path().join("target"), dir.path().join("link"));
+        let target = dir.path().join("target");
+        let link = dir.path().join("link");
         replace(&target, b"old").unwrap();
         symlink(&target, &link).unwrap();
         replace(&link, b"new").unwrap();

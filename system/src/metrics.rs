@@ -15,6 +15,7 @@ use crate::{clock, lock};
 
 const LOG_INTERVAL: Duration = Duration::from_secs(1);
 
+/// A daemon's Prometheus registry, with shorthands that make and register a series.
 #[derive(Clone, Default)]
 pub struct Metrics(Registry);
 
@@ -96,7 +97,8 @@ impl Refusals {
                 *unlogged += 1;
                 return;
             }
-            (*due, *case) = (now + LOG_INTERVAL, what.to_string());
+            *due = now + LOG_INTERVAL;
+            *case = what.to_string();
             std::mem::take(unlogged)
         };
         tracing::warn!(
@@ -108,7 +110,8 @@ impl Refusals {
 
     /// The reasons logged within `window`, each with its last case; the latest first.
     pub fn within(&self, window: Duration) -> Vec<(Refusal, String)> {
-        let (logged, now) = (lock(&self.logged), clock::now());
+        let logged = lock(&self.logged);
+        let now = clock::now();
         let mut recent: Vec<_> =
             logged.iter().filter(|(_, it)| now + LOG_INTERVAL < it.next_due + window).collect();
         recent.sort_by_key(|(_, it)| std::cmp::Reverse(it.next_due));

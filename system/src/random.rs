@@ -15,6 +15,7 @@ pub fn system_generator() -> Prg {
     Prg::from_seed(&system_key().expect(SYSTEM_WORKS))
 }
 
+/// A process's entropy pools, and the generator that they feed. Its threads share one.
 pub struct Randomness {
     entropy: Mutex<Entropy>,
     prg: Mutex<Prg>,

@@ -18,7 +18,8 @@ fn send_to(address: &str, bytes: &[u8]) -> Vec<u8> {
 #[test]
 fn invariant_1_other_protocols_on_a_protected_port_are_named_and_never_reach_the_controller() {
     let net = Deployment::start();
-    let (c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     let channel = s1.connect();
     let inputs = [
         (&hello(1)[..], "plain_openflow", "through its sidecar"),
@@ -45,7 +46,8 @@ fn invariant_1_other_protocols_on_a_protected_port_are_named_and_never_reach_the
 #[test]
 fn a_bad_length_from_either_end_costs_only_its_own_connection() {
     let net = Deployment::start();
-    let (c0, s1) = (net.controller("c0"), net.switch_with("s1", 1, "--dpid 0x2", ""));
+    let c0 = net.controller("c0");
+    let s1 = net.switch_with("s1", 1, "--dpid 0x2", "");
     let bystander = Channel::open(&s1.address, 2).unwrap();
     let too_short = b"\x04\x0a\x00\x07\0\0\0\0".to_vec();
 
@@ -71,7 +73,8 @@ fn a_bad_length_from_either_end_costs_only_its_own_connection() {
 #[test]
 fn invariant_7_a_stranger_moves_no_key_and_is_not_waited_for() {
     let (net, front) = Deployment::behind_proxy();
-    let (c0, mut s1) = (net.controller_with("c0", "", &net.bypass()), net.switch("s1", 1));
+    let c0 = net.controller_with("c0", "", &net.bypass());
+    let mut s1 = net.switch("s1", 1);
     let ports = [net.address, c0.address].map(|address| address.to_string());
     let idlers = ports.each_ref().map(|port| Leg::dial(port).unwrap());
     idlers.iter().for_each(|idler| idler.send(&PREAMBLE[..3]).unwrap());
@@ -153,8 +156,10 @@ fn a_damaged_file_is_named_and_left_as_it_is() {
 #[test]
 fn a_second_daemon_on_one_state_is_refused_and_so_is_a_second_init() {
     let net = Deployment::start();
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
-    let (channel, spare) = (s1.connect(), net.site.address());
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
+    let channel = s1.connect();
+    let spare = net.site.address();
 
     for daemon in ["serve --state anchor", "sidecar switch --state s1"] {
         let said = net.site.fail(&format!("{daemon} --listen {spare}"), BAD_STATE);

@@ -34,8 +34,10 @@ fn equal_controllers_share_the_load() {
 #[test]
 fn health_comes_before_priority() {
     let net = Deployment::start();
-    let (mut c0, _c1) = (net.controller_with("c0", "--priority 1", ""), net.controller("c1"));
-    let (s1, s2) = (net.switch("s1", 1), net.switch("s2", 2));
+    let mut c0 = net.controller_with("c0", "--priority 1", "");
+    let _c1 = net.controller("c1");
+    let s1 = net.switch("s1", 1);
+    let s2 = net.switch("s2", 2);
     c0.controller.kill();
     let forgiven = Instant::now() + millis(5000);
     wait_until("c0 to be reported as down", || {
@@ -51,7 +53,8 @@ fn health_comes_before_priority() {
 /// The switch's very next connection must reach the other controller.
 fn assert_fails_over(death: &str, kill: fn(&mut ControllerHost)) {
     let net = Deployment::start();
-    let (mut c0, _c1) = (net.controller_with("c0", "--priority 1", ""), net.controller("c1"));
+    let mut c0 = net.controller_with("c0", "--priority 1", "");
+    let _c1 = net.controller("c1");
     let s1 = net.switch("s1", 1);
     let channel = s1.connect();
     assert_eq!(channel.controller_name, "c0");
@@ -83,7 +86,8 @@ fn both_ends_free_a_black_holed_channel_and_the_switch_fails_over() {
     net.manage("device set c0 --priority 1");
     let s1 = net.switch_with("s1", 1, "", "--dead-peer-timeout 10s");
     let s2 = net.switch_with("s2", 2, "", "--dead-peer-timeout 10s");
-    let (lost, started) = (s1.connect(), Instant::now());
+    let lost = s1.connect();
+    let started = Instant::now();
     assert_eq!(lost.controller_name, "c0");
     wire.hold_after(0);
 
@@ -101,7 +105,8 @@ fn both_ends_free_a_black_holed_channel_and_the_switch_fails_over() {
 #[test]
 fn a_pinned_listener_reaches_its_controller_and_no_other() {
     let net = Deployment::start();
-    let (mut c0, _c1) = (net.controller("c0"), net.controller("c1"));
+    let mut c0 = net.controller("c0");
+    let _c1 = net.controller("c1");
     let [to_c0, to_c1] = [(); 2].map(|()| net.site.address().to_string());
     let _s1 = net.switch_with("s1", 1, "", &format!("--listen {to_c0}=c0 --listen {to_c1}=c1"));
     let [first, second] = [&to_c0, &to_c1].map(|address| Channel::open(address, 1).unwrap());
@@ -117,13 +122,15 @@ fn a_pinned_listener_reaches_its_controller_and_no_other() {
 #[test]
 fn a_controller_that_accepts_and_says_nothing_is_passed_over() {
     let net = Deployment::start();
-    let (mut c0, _c1) = (net.controller_with("c0", "--priority 1", ""), net.controller("c1"));
+    let mut c0 = net.controller_with("c0", "--priority 1", "");
+    let _c1 = net.controller("c1");
     let s1 = net.switch("s1", 1);
     c0.controller.kill();
     let _hung = std::net::TcpListener::bind(&c0.controller.address).unwrap();
 
     // A switch that hears no HELLO hangs up.
-    let (attempt, started) = (Leg::dial(&s1.address).unwrap(), Instant::now());
+    let attempt = Leg::dial(&s1.address).unwrap();
+    let started = Instant::now();
     attempt.send(&openflow::hello(0)).unwrap();
     s1.sidecar.wait_metric("anchor_channels", 1.0);
     attempt.half_close();

@@ -29,7 +29,8 @@ fn daemons_start_in_any_order() {
 #[test]
 fn a_controller_may_start_after_its_sidecar() {
     let net = Deployment::start();
-    let (mut c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let mut c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     c0.controller.kill();
     s1.assert_refused();
     for sidecar in [&c0.sidecar, &s1.sidecar] {
@@ -42,7 +43,8 @@ fn a_controller_may_start_after_its_sidecar() {
 #[test]
 fn sigterm_stops_each_daemon_cleanly_and_it_starts_again_without_its_token() {
     let mut net = Deployment::start();
-    let (mut c0, mut s1) = (net.controller("c0"), net.switch("s1", 1));
+    let mut c0 = net.controller("c0");
+    let mut s1 = net.switch("s1", 1);
     assert!(!net.site.path("c0.token").exists() && !net.site.path("s1.token").exists());
 
     let channel = s1.connect();
@@ -90,7 +92,8 @@ fn assert_no_key_was_lost(sidecar: &Daemon) {
 #[test]
 fn invariant_6_concurrent_handshakes_on_one_key_all_succeed() {
     let net = Deployment::start();
-    let (c0, s1) = (net.controller("c0"), net.switch_with("s1", 1, "--dpid 0x2..0x20", ""));
+    let c0 = net.controller("c0");
+    let s1 = net.switch_with("s1", 1, "--dpid 0x2..0x20", "");
     let bridges: Vec<_> = (1..=0x20).map(|dpid| (s1.address.as_str(), dpid)).collect();
     for _ in 0..2 {
         connect_at_once(&bridges).iter().for_each(|(channel, _)| channel.assert_alive());

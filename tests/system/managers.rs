@@ -8,7 +8,8 @@ use crate::support::*;
 fn each_manager_alone_changes_what_it_owns_and_may_share_a_group() {
     let net = Deployment::start();
     let other = net.add_manager("other");
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     let bystander = s1.connect();
 
     for command in ["device revoke s1", "device set s1 --dpid 0x9", "device reissue s1"] {
@@ -45,8 +46,11 @@ fn a_manager_is_added_and_removed_by_orders_and_takes_its_devices_along() {
     let other = Manager::at(&net.site, "other");
     net.manage("group set default --share other");
     other.manage("group use default --of main");
-    let (_c0, s1, s2) = (net.controller("c0"), net.switch("s1", 1), other.switch("s2", 2));
-    let (bystander, removed) = (s1.connect(), s2.connect());
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
+    let s2 = other.switch("s2", 2);
+    let bystander = s1.connect();
+    let removed = s2.connect();
 
     carry(&net, "remove other");
     removed.assert_ends();
@@ -71,7 +75,9 @@ fn a_manager_is_added_and_removed_by_orders_and_takes_its_devices_along() {
 #[test]
 fn a_manager_who_lost_its_keys_gets_new_ones_and_its_roster() {
     let mut net = Deployment::start();
-    let (_c0, s1, _s2) = (net.controller("c0"), net.switch("s1", 1), net.switch("s2", 2));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
+    let _s2 = net.switch("s2", 2);
     net.manage("device revoke s2");
 
     // The second time, the roster's copy is sealed under a later generation.
@@ -104,8 +110,8 @@ fn the_managers_recovery_key_is_needed_only_to_enrol_and_to_recover() {
     let said =
         net.fail("device add switch s1 --dpid 0x1 --manager-key other/recovery.key", BAD_STATE);
     assert_mentions(&said, &["another manager's"]);
-    let (_c0, s1) =
-        (net.controller_with("c0", with_key, ""), net.switch_with("s1", 1, with_key, ""));
+    let _c0 = net.controller_with("c0", with_key, "");
+    let s1 = net.switch_with("s1", 1, with_key, "");
     net.enrol("switch", "s2", &format!("--dpid 0x2 {with_key}"));
     net.site.copy("offline.key", "first.key");
 

@@ -9,7 +9,9 @@ use crate::support::*;
 #[test]
 fn invariant_8_an_outage_interrupts_no_channel_and_a_pair_reconnects() {
     let mut net = Deployment::start();
-    let (mut c0, s1, s2) = (net.controller("c0"), net.switch("s1", 1), net.switch("s2", 2));
+    let mut c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
+    let s2 = net.switch("s2", 2);
     let channel = s1.connect();
     net.anchor.kill();
     for sidecar in [&c0.sidecar, &s1.sidecar] {
@@ -36,7 +38,8 @@ fn invariant_8_an_outage_interrupts_no_channel_and_a_pair_reconnects() {
 #[test]
 fn invariant_8_a_pair_reconnects_while_the_anchor_hangs() {
     let (net, front) = Deployment::behind_proxy();
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     let channel = s1.connect();
     front.hold_after(0);
     wait_until("a heartbeat to go unanswered", || front.has_held());
@@ -48,8 +51,10 @@ fn invariant_8_a_pair_reconnects_while_the_anchor_hangs() {
 fn leases_renew_unnoticed_under_load() {
     let net = Deployment::start();
     net.manage("group set default --lease 2s");
-    let (c0, s1) = (net.controller("c0"), net.switch_with("s1", 1, "--dpid 0x2", ""));
-    let (channel, done) = (&s1.connect(), &AtomicBool::new(false));
+    let c0 = net.controller("c0");
+    let s1 = net.switch_with("s1", 1, "--dpid 0x2", "");
+    let channel = &s1.connect();
+    let done = &AtomicBool::new(false);
 
     thread::scope(|scope| {
         for (from, to) in
@@ -82,7 +87,8 @@ fn past_its_lease_a_pair_opens_no_channel_and_a_strict_one_loses_those_that_it_h
     let c0 = net.controller_with("c0", "--group default --group tight", "");
     let lax = net.switch("s1", 1);
     let strict = net.switch_with("s2", 2, "--group tight", "");
-    let (lasting, doomed) = (lax.connect(), strict.connect());
+    let lasting = lax.connect();
+    let doomed = strict.connect();
     wait_until("a renewal", || strict.sidecar.metric("anchor_associations_made_total") >= 2.0);
     doomed.assert_alive();
 

@@ -38,7 +38,8 @@ fn frames_of_a_burst(channel: &Channel, wire: &Proxy) -> [Vec<Vec<u8>>; 2] {
 #[test]
 fn protection_rekey_and_generator_change_live_and_show_on_the_wire() {
     let net = Deployment::start();
-    let ((c0, wire), s1) = (net.tapped_controller("c0"), net.switch("s1", 1));
+    let (c0, wire) = net.tapped_controller("c0");
+    let s1 = net.switch("s1", 1);
     let mut channel = s1.connect();
 
     // The settings, then a burst's frames, how many have a new key, and whether its text shows.
@@ -76,7 +77,8 @@ fn protection_rekey_and_generator_change_live_and_show_on_the_wire() {
 fn authentication_alone_still_catches_a_changed_frame() {
     let net = Deployment::start();
     net.manage("group set default --protection authenticate");
-    let ((c0, wire), s1) = (net.tapped_controller("c0"), net.switch("s1", 1));
+    let (c0, wire) = net.tapped_controller("c0");
+    let s1 = net.switch("s1", 1);
     let channel = s1.connect();
     wire.hold_after(0);
     channel.switch.send(&echo(1, b"port 1")).unwrap();
@@ -94,8 +96,10 @@ fn authentication_alone_still_catches_a_changed_frame() {
 fn invariant_9_a_policy_change_ends_the_affected_channels_and_only_those() {
     let net = Deployment::start();
     let c0 = net.controller_with("c0", "--group default --group edge", "");
-    let (s1, s2) = (net.switch("s1", 1), net.switch_with("s2", 2, "--group edge", ""));
-    let (bystander, affected) = (s1.connect(), s2.connect());
+    let s1 = net.switch("s1", 1);
+    let s2 = net.switch_with("s2", 2, "--group edge", "");
+    let bystander = s1.connect();
+    let affected = s2.connect();
 
     net.manage("group set default --rekey message");
     net.manage("device set c0 --priority 5");
@@ -128,8 +132,10 @@ fn a_switch_moves_to_another_group_and_its_controller() {
 #[test]
 fn changing_datapath_ids_ends_only_the_channels_that_lost_theirs() {
     let net = Deployment::start();
-    let (_c0, s1) = (net.controller("c0"), net.switch_with("s1", 1, "--dpid 0x2", ""));
-    let (kept, lost) = (s1.connect(), Channel::open(&s1.address, 2).unwrap());
+    let _c0 = net.controller("c0");
+    let s1 = net.switch_with("s1", 1, "--dpid 0x2", "");
+    let kept = s1.connect();
+    let lost = Channel::open(&s1.address, 2).unwrap();
     assert!(Channel::open(&s1.address, 3).is_err());
 
     net.manage("device set s1 --dpid 0x1 --dpid 0x3");
@@ -142,8 +148,10 @@ fn changing_datapath_ids_ends_only_the_channels_that_lost_theirs() {
 #[test]
 fn a_controller_moves_to_another_address_and_keeps_its_channels() {
     let net = Deployment::start();
-    let (c0, s1) = (net.controller("c0"), net.switch_with("s1", 1, "--dpid 0x2", ""));
-    let (channel, moved) = (s1.connect(), net.site.address());
+    let c0 = net.controller("c0");
+    let s1 = net.switch_with("s1", 1, "--dpid 0x2", "");
+    let channel = s1.connect();
+    let moved = net.site.address();
     net.manage(&format!("device set c0 --address {moved}"));
     c0.sidecar.wait_log(&[&format!("listening on {moved}")]);
     assert!(Leg::dial(&c0.address.to_string()).is_err());
@@ -158,12 +166,14 @@ fn numbered(count: u32) -> Vec<u8> {
 #[test]
 fn a_rate_limit_slows_a_flood_loses_nothing_and_spares_the_rest() {
     let net = Deployment::start();
-    let (c0, s1, s2) =
-        (net.controller("c0"), net.switch_with("s1", 1, "--dpid 0x3", ""), net.switch("s2", 2));
+    let c0 = net.controller("c0");
+    let s1 = net.switch_with("s1", 1, "--dpid 0x3", "");
+    let s2 = net.switch("s2", 2);
     let channel = reconnect_under(&net, "--rate-limit 200", (&c0, &s1), s1.connect());
 
     // Two bridges share one allowance, and may run a second ahead of it.
-    let (bridges, started) = ([&channel, &Channel::open(&s1.address, 3).unwrap()], Instant::now());
+    let bridges = [&channel, &Channel::open(&s1.address, 3).unwrap()];
+    let started = Instant::now();
     bridges.iter().for_each(|bridge| bridge.switch.send(&numbered(250)).unwrap());
     bridges.iter().for_each(|bridge| bridge.controller.expect(&numbered(250)));
     assert!(started.elapsed() >= Duration::from_millis(1400), "the limit did not hold");

@@ -9,14 +9,17 @@ use crate::support::*;
 fn two_recoveries_bring_back_running_devices_and_one_that_slept_through_both() {
     let mut net = Deployment::start();
     net.manage("group set default --rekey burst");
-    let (_c0, s1, mut sleeper) = (net.controller("c0"), net.switch("s1", 1), net.switch("s2", 2));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
+    let mut sleeper = net.switch("s2", 2);
     let revoked = net.switch("s3", 3);
     net.manage("device revoke s3");
     sleeper.sidecar.stop();
     net.enrol("switch", "unused", "--dpid 0x4");
 
     for _ in 0..2 {
-        let (channel, started) = (s1.connect(), Instant::now());
+        let channel = s1.connect();
+        let started = Instant::now();
         let id = net.replace_anchor();
         channel.assert_alive();
         let said = net.manage(&format!("manager recover {id} --wait 0s"));
@@ -46,7 +49,8 @@ fn two_recoveries_bring_back_running_devices_and_one_that_slept_through_both() {
 #[test]
 fn a_copy_of_the_master_file_from_before_the_last_recovery_still_recovers() {
     let mut net = Deployment::start();
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     net.site.copy("master.key", "stale.key");
     for _ in 0..2 {
         let id = net.replace_anchor();
@@ -70,8 +74,10 @@ fn a_copy_of_the_master_file_from_before_the_last_recovery_still_recovers() {
 
 #[test]
 fn a_wrong_id_or_a_wrong_master_file_changes_nothing() {
-    let (mut net, foreign) = (Deployment::start(), Deployment::start());
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let mut net = Deployment::start();
+    let foreign = Deployment::start();
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     let channel = s1.connect();
     assert_mentions(
         &net.site.fail("recover --state anchor --recovery-key master.key", BAD_STATE),
@@ -101,7 +107,8 @@ fn a_wrong_id_or_a_wrong_master_file_changes_nothing() {
 #[test]
 fn invariant_6_a_recovery_survives_a_lost_message_and_crashes_at_every_step() {
     let (mut net, front) = Deployment::behind_proxy();
-    let (mut c0, mut s1) = (net.controller("c0"), net.switch("s1", 1));
+    let mut c0 = net.controller("c0");
+    let mut s1 = net.switch("s1", 1);
 
     for step in 0.. {
         // The sidecars rest meanwhile, so that only the manager's messages are counted.
@@ -135,7 +142,9 @@ fn managers_recover_each_in_its_own_time_even_across_a_missed_recovery() {
     let other = net.add_manager("other");
     net.manage("group set default --share other");
     other.manage("group use default --of main");
-    let (_c0, s1, s2) = (net.controller("c0"), net.switch("s1", 1), other.switch("s2", 2));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
+    let s2 = other.switch("s2", 2);
     let stale = s2.connect();
 
     let missed = net.replace_anchor();
@@ -157,7 +166,9 @@ fn invariant_10_a_full_copy_of_the_old_anchor_is_worth_nothing_after_a_recovery(
     let mut net = Deployment::start();
     let spare = net.site.address();
     net.site.run(&format!("address add {spare} --state anchor"));
-    let (c0, s1, revoked) = (net.controller("c0"), net.switch("s1", 1), net.switch("s2", 2));
+    let c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
+    let revoked = net.switch("s2", 2);
 
     // The intruder takes the anchor back to before a revocation, and enrols a switch of its own.
     net.anchor.stop();
@@ -208,7 +219,8 @@ fn invariant_10_a_full_copy_of_the_old_anchor_is_worth_nothing_after_a_recovery(
 #[test]
 fn an_anchor_recovered_at_an_unknown_address_must_be_pointed_out() {
     let mut net = Deployment::start();
-    let (mut s1, elsewhere) = (net.switch("s1", 1), net.site.address());
+    let mut s1 = net.switch("s1", 1);
+    let elsewhere = net.site.address();
     net.anchor.kill();
     let id = net
         .site

@@ -67,8 +67,10 @@ fn invariant_2_the_longest_and_unknown_messages_arrive_byte_for_byte_and_hidden(
 #[test]
 fn invariant_2_a_last_error_and_a_half_close_are_passed_on() {
     let net = Deployment::start();
-    let (c0, s1) = (net.controller("c0"), net.switch("s1", 1));
-    let (error, answer) = (message(ERROR, 7, b"\0\0\0\0no common version"), echo(8, b"goodbye"));
+    let c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
+    let error = message(ERROR, 7, b"\0\0\0\0no common version");
+    let answer = echo(8, b"goodbye");
     for controller_closes in [true, false] {
         let Channel { switch, controller, .. } = s1.connect();
         let (first, second) =
@@ -90,7 +92,8 @@ fn invariant_2_a_last_error_and_a_half_close_are_passed_on() {
 #[test]
 fn invariant_2_when_one_leg_ends_both_end() {
     let net = Deployment::start();
-    let (mut c0, mut s1) = (net.controller("c0"), net.switch("s1", 1));
+    let mut c0 = net.controller("c0");
+    let mut s1 = net.switch("s1", 1);
 
     let Channel { switch, controller, .. } = s1.connect();
     switch.socket().set_linger(Some(millis(0))).unwrap();
@@ -110,7 +113,8 @@ fn invariant_2_when_one_leg_ends_both_end() {
 #[test]
 fn a_leg_that_is_not_read_holds_up_only_its_own_direction() {
     let net = Deployment::start();
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     let channel = s1.connect();
     let block = echo(1, &[7; 60_000]);
 
@@ -131,7 +135,8 @@ fn a_leg_that_is_not_read_holds_up_only_its_own_direction() {
 #[test]
 fn a_returning_datapath_has_its_stale_connection_closed_first() {
     let net = Deployment::start();
-    let (_c0, s1) = (net.controller("c0"), net.switch_with("s1", 1, "--dpid 0x2", ""));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch_with("s1", 1, "--dpid 0x2", "");
     let other_bridge = Channel::open(&s1.address, 2).unwrap();
     let mut stale = s1.connect();
 
@@ -155,7 +160,9 @@ fn a_returning_datapath_has_its_stale_connection_closed_first() {
 #[test]
 fn invariant_3_no_features_reply_with_a_foreign_id_reaches_the_controller() {
     let net = Deployment::start();
-    let (c0, s1, s2) = (net.controller("c0"), net.switch("s1", 1), net.switch("s2", 2));
+    let c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
+    let s2 = net.switch("s2", 2);
     let owner = s2.connect();
 
     // In any version, of an ID that is another's or nobody's, and first or after a true one.

@@ -17,7 +17,9 @@ fn restore_anchor(net: &mut Deployment) {
 #[test]
 fn invariant_9_restoring_the_anchor_does_not_undo_a_revocation() {
     let mut net = Deployment::start();
-    let (c0, mut revoked, s2) = (net.controller("c0"), net.switch("s1", 1), net.switch("s2", 2));
+    let c0 = net.controller("c0");
+    let mut revoked = net.switch("s1", 1);
+    let s2 = net.switch("s2", 2);
     let bystander = s2.connect();
     revoked.sidecar.stop();
     back_up_anchor(&mut net);
@@ -45,7 +47,8 @@ fn invariant_9_restoring_the_anchor_does_not_undo_a_revocation() {
 #[test]
 fn invariant_6_an_anchor_restored_to_before_an_enrolment_locks_nobody_out() {
     let mut net = Deployment::start();
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     net.enrol("switch", "s2", "--dpid 0x2");
     back_up_anchor(&mut net);
     // One joins after the backup, and the other is enrolled after it too.
@@ -70,7 +73,8 @@ fn invariant_6_an_anchor_restored_to_before_an_enrolment_locks_nobody_out() {
 #[test]
 fn invariant_6_a_sidecar_restored_to_an_old_epoch_or_an_old_generation_catches_up() {
     let mut net = Deployment::start();
-    let (_c0, mut s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let mut s1 = net.switch("s1", 1);
     s1.sidecar.stop();
     net.site.copy("s1", "s1.backup");
     s1.sidecar.start_ready();
@@ -92,7 +96,8 @@ fn invariant_6_a_sidecar_restored_to_an_old_epoch_or_an_old_generation_catches_u
 #[test]
 fn invariant_9_restoring_a_manager_undoes_nothing() {
     let mut net = Deployment::start();
-    let (_c0, revoked) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let revoked = net.switch("s1", 1);
     net.site.copy("main", "main.backup");
     net.manage("device revoke s1");
     let s2 = net.switch("s2", 2);
@@ -111,11 +116,13 @@ fn invariant_9_restoring_a_manager_undoes_nothing() {
 #[test]
 fn invariant_6_a_manager_restored_to_before_a_recovery_catches_up() {
     let mut net = Deployment::start();
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     net.site.copy("main", "main.backup");
     let id = net.replace_anchor();
     net.recover(&id, 2);
-    let (channel, _s2) = (s1.connect(), net.switch("s2", 2));
+    let channel = s1.connect();
+    let _s2 = net.switch("s2", 2);
 
     net.site.copy("main.backup", "main");
     assert_mentions(&net.fail("status", REFUSED), &["anchor manager recover"]);
@@ -129,7 +136,8 @@ fn invariant_6_a_manager_restored_to_before_a_recovery_catches_up() {
 #[test]
 fn with_anchor_and_manager_both_restored_only_force_goes_on() {
     let mut net = Deployment::start();
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     net.site.copy("main", "main.backup");
     back_up_anchor(&mut net);
     net.enrol("switch", "s2", "--dpid 0x2");
@@ -149,7 +157,8 @@ fn with_anchor_and_manager_both_restored_only_force_goes_on() {
 #[test]
 fn invariant_6_a_managers_backup_from_before_a_recovery_can_make_the_next() {
     let mut net = Deployment::start();
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     net.site.copy("main", "main.backup");
     for _ in 0..2 {
         net.site.copy("main.backup", "main");

@@ -9,10 +9,12 @@ use crate::support::*;
 #[test]
 fn invariant_9_revoking_a_switch_ends_its_channels_and_only_those() {
     let net = Deployment::start();
-    let (c0, s1, s2) =
-        (net.controller("c0"), net.switch_with("s1", 1, "--dpid 0x3", ""), net.switch("s2", 2));
-    let (idle, flooding, bystander) =
-        (s1.connect(), Channel::open(&s1.address, 3).unwrap(), s2.connect());
+    let c0 = net.controller("c0");
+    let s1 = net.switch_with("s1", 1, "--dpid 0x3", "");
+    let s2 = net.switch("s2", 2);
+    let idle = s1.connect();
+    let flooding = Channel::open(&s1.address, 3).unwrap();
+    let bystander = s2.connect();
 
     thread::scope(|scope| {
         let burst = echo(1, &[0; 56]).repeat(100);
@@ -37,10 +39,12 @@ fn invariant_9_revoking_a_switch_ends_its_channels_and_only_those() {
 #[test]
 fn invariant_9_revoking_a_controller_ends_its_channels_and_only_those() {
     let net = Deployment::start();
-    let (_c0, _c1) = (net.controller_with("c0", "--priority 1", ""), net.controller("c1"));
+    let _c0 = net.controller_with("c0", "--priority 1", "");
+    let _c1 = net.controller("c1");
     let to_c1 = net.site.address().to_string();
     let s1 = net.switch_with("s1", 1, "--dpid 0x2", &format!("--listen {to_c1}=c1"));
-    let (revoked, bystander) = (s1.connect(), Channel::open(&to_c1, 2).unwrap());
+    let revoked = s1.connect();
+    let bystander = Channel::open(&to_c1, 2).unwrap();
 
     let started = Instant::now();
     net.manage("device revoke c0");
@@ -53,7 +57,8 @@ fn invariant_9_revoking_a_controller_ends_its_channels_and_only_those() {
 #[test]
 fn invariant_9_a_switch_that_never_hears_of_its_revocation_is_cut_off_all_the_same() {
     let (net, front) = Deployment::behind_proxy();
-    let (c0, s1) = (net.controller_with("c0", "", &net.bypass()), net.switch("s1", 1));
+    let c0 = net.controller_with("c0", "", &net.bypass());
+    let s1 = net.switch("s1", 1);
     let channel = s1.connect();
     front.cut();
     net.wait_device("s1", "online", false);
@@ -78,7 +83,8 @@ fn invariant_9_a_switch_that_never_hears_of_its_revocation_is_cut_off_all_the_sa
 #[test]
 fn invariant_9_a_controller_that_never_hears_of_its_revocation_is_cut_off_all_the_same() {
     let (net, front) = Deployment::behind_proxy();
-    let (c0, s1) = (net.controller("c0"), net.switch_with("s1", 1, "", &net.bypass()));
+    let c0 = net.controller("c0");
+    let s1 = net.switch_with("s1", 1, "", &net.bypass());
     let channel = s1.connect();
     front.hold_after(0);
 
@@ -91,7 +97,8 @@ fn invariant_9_a_controller_that_never_hears_of_its_revocation_is_cut_off_all_th
 #[test]
 fn a_revoked_name_is_enrolled_again_and_its_old_keys_stay_out() {
     let net = Deployment::start();
-    let (_c0, mut old) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let mut old = net.switch("s1", 1);
     let enrolment = net.device("s1")["enrolment"].clone();
     old.sidecar.stop();
     net.site.copy("s1", "stolen");
@@ -124,8 +131,11 @@ fn a_revoked_name_is_enrolled_again_and_its_old_keys_stay_out() {
 #[test]
 fn a_revocation_made_while_the_anchor_is_down_is_kept_and_delivered() {
     let mut net = Deployment::start();
-    let (_c0, s1, s2) = (net.controller("c0"), net.switch("s1", 1), net.switch("s2", 2));
-    let (revoked, bystander) = (s1.connect(), s2.connect());
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
+    let s2 = net.switch("s2", 2);
+    let revoked = s1.connect();
+    let bystander = s2.connect();
     net.anchor.kill();
 
     assert_mentions(

@@ -19,7 +19,8 @@ const DIRS: [&str; 5] = ["anchor", "main", "c0", "s1", "."];
 
 /// The keys in a value that holds no other 32-byte strings.
 fn keys_of(value: &impl Value) -> Keys {
-    let (encoded, mut keys) = (encode(value), Keys::new());
+    let encoded = encode(value);
+    let mut keys = Keys::new();
     let mut rest = &encoded[..];
     while let Some(at) = rest.windows(2).position(|header| header == [0x58, 32]) {
         let key;
@@ -80,10 +81,8 @@ fn invariant_5_no_superseded_key_stays_in_any_file() {
         ever.extend(fetch_root.into_iter().chain(keys_of(&token.key)));
     }
     net.manage("device revoke s2");
-    let (mut c0, mut s1) = (
-        ControllerHost::new(&net.site, "c0", address, ""),
-        SwitchHost::new(&net.site, "s1", 1, ""),
-    );
+    let mut c0 = ControllerHost::new(&net.site, "c0", address, "");
+    let mut s1 = SwitchHost::new(&net.site, "s1", 1, "");
 
     // Enough links to carry into the ratchet's second level, with a recovery on the way.
     for round in 0..19 {
@@ -98,7 +97,8 @@ fn invariant_5_no_superseded_key_stays_in_any_file() {
 
         // Each daemon writes behind, and must get there without being stopped.
         wait_until("every superseded key to be gone", || {
-            let (links, recovery) = (link_keys(&net), recovery_keys(&net));
+            let links = link_keys(&net);
+            let recovery = recovery_keys(&net);
             ever.extend(links.iter().chain(&recovery).cloned());
             found_in(&net, &["anchor"], &links) == links
                 && found_in(&net, &DIRS, &ever) == &links | &recovery
@@ -113,7 +113,8 @@ fn invariant_5_no_superseded_key_stays_in_any_file() {
 fn invariant_5_a_strict_association_and_its_traffic_leave_nothing_on_disk() {
     let mut net = Deployment::start();
     net.manage("group set default --strict");
-    let (mut c0, mut s1) = (net.controller("c0"), net.switch("s1", 1));
+    let mut c0 = net.controller("c0");
+    let mut s1 = net.switch("s1", 1);
     net.wait_device("s1", "state", "joined");
     wait_until("the sidecars to save", || {
         identity(&net, "s1").stamp.is_some()
@@ -149,7 +150,8 @@ fn invariant_5_a_strict_association_and_its_traffic_leave_nothing_on_disk() {
 #[test]
 fn invariant_10_no_recovery_key_is_ever_in_the_anchors_files() {
     let mut net = Deployment::start();
-    let (_c0, _s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let _s1 = net.switch("s1", 1);
     let master: Master = MASTER_FILE.read(&net.site.path("master.key")).unwrap().unwrap();
     let mut secrets = &keys_of(&master) | &recovery_keys(&net);
     assert_eq!(found_in(&net, &DIRS, &secrets), secrets, "the search is blind");

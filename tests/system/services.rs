@@ -10,7 +10,9 @@ use crate::support::*;
 #[test]
 fn status_tells_who_is_enrolled_online_and_associated_with_whom() {
     let net = Deployment::start();
-    let (_c0, s1, mut s2) = (net.controller("c0"), net.switch("s1", 0xa1), net.switch("s2", 2));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 0xa1);
+    let mut s2 = net.switch("s2", 2);
     net.enrol("switch", "s3", "--dpid 0x3");
     s2.sidecar.stop();
     let channel = s1.connect();
@@ -53,7 +55,8 @@ fn status_tells_who_is_enrolled_online_and_associated_with_whom() {
 fn the_audit_log_survives_a_crash_and_is_followed_through_it() {
     let mut net = Deployment::start();
     let follower = net.site.spawn("events --follow --manager main");
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     s1.connect();
     net.manage("group set default --rekey burst");
     net.manage("device revoke s1");
@@ -117,10 +120,8 @@ fn a_wrong_wall_clock_is_reported_and_harms_nothing() {
 
     for (name, dpid, shift) in [("ahead", 1, YEAR), ("behind", 2, -30 * YEAR)] {
         // Building the binary's SQLite took this compiler too.
-        let (source, library) = (
-            concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/support/shifted_clock.c"),
-            net.site.path(&format!("{name}.so")),
-        );
+        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/support/shifted_clock.c");
+        let library = net.site.path(&format!("{name}.so"));
         let mut compiler = Command::new("cc");
         compiler
             .args(["-shared", "-fPIC", &format!("-DSHIFT={shift}"), source, "-o"])

@@ -25,12 +25,14 @@ const FAULTS: [(&str, Fault); 5] = [
 #[test]
 fn invariant_4_a_changed_replayed_reordered_dropped_or_reflected_frame_ends_the_channel() {
     let net = Deployment::start();
-    let ((c0, wire), s1) = (net.tapped_controller("c0"), net.switch("s1", 1));
+    let (c0, wire) = net.tapped_controller("c0");
+    let s1 = net.switch("s1", 1);
     let messages = [1, 2, 3].map(|xid| echo(xid, b"payload"));
 
     for (direction, opposite, receiver) in [(Up, Down, &c0.sidecar), (Down, Up, &s1.sidecar)] {
         for (name, fault) in FAULTS {
-            let (channel, refusals) = (s1.connect(), receiver.refusals("bad_frame"));
+            let channel = s1.connect();
+            let refusals = receiver.refusals("bad_frame");
             let (from, to) = match direction {
                 Up => (&channel.switch, &channel.controller),
                 Down => (&channel.controller, &channel.switch),
@@ -56,7 +58,8 @@ fn invariant_4_a_changed_replayed_reordered_dropped_or_reflected_frame_ends_the_
 #[test]
 fn invariant_4_a_cut_is_told_apart_from_a_close() {
     let net = Deployment::start();
-    let ((c0, wire), s1) = (net.tapped_controller("c0"), net.switch("s1", 1));
+    let (c0, wire) = net.tapped_controller("c0");
+    let s1 = net.switch("s1", 1);
     let channel = s1.connect();
     wire.cut();
     channel.assert_ends();
@@ -69,7 +72,8 @@ fn invariant_4_a_cut_is_told_apart_from_a_close() {
 #[test]
 fn invariant_4_no_key_stream_repeats_across_messages_directions_channels_or_a_restored_disk() {
     let mut net = Deployment::start();
-    let ((mut c0, wire), mut s1) = (net.tapped_controller("c0"), net.switch("s1", 1));
+    let (mut c0, wire) = net.tapped_controller("c0");
+    let mut s1 = net.switch("s1", 1);
     let message = echo(0, &[0; 32]);
     let mut boxes = HashSet::new();
 
@@ -108,7 +112,8 @@ fn invariant_4_no_key_stream_repeats_across_messages_directions_channels_or_a_re
 #[test]
 fn invariant_1_a_replayed_channel_never_reaches_the_controller() {
     let net = Deployment::start();
-    let ((c0, wire), s1) = (net.tapped_controller("c0"), net.switch("s1", 1));
+    let (c0, wire) = net.tapped_controller("c0");
+    let s1 = net.switch("s1", 1);
     // The first associates, and the second resumes.
     drop(s1.connect());
     let channel = s1.connect();
@@ -128,7 +133,8 @@ fn invariant_1_a_replayed_channel_never_reaches_the_controller() {
 #[test]
 fn invariant_1_nothing_passes_when_the_controllers_address_leads_to_a_plain_controller() {
     let net = Deployment::start();
-    let ((c0, _), s1) = (net.tapped_controller("c0"), net.switch("s1", 1));
+    let (c0, _) = net.tapped_controller("c0");
+    let s1 = net.switch("s1", 1);
     let wire = Proxy::start(net.site.address(), c0.controller.address.parse().unwrap());
     net.manage(&format!("device set c0 --address {}", wire.address));
 
@@ -141,9 +147,11 @@ fn invariant_1_nothing_passes_when_the_controllers_address_leads_to_a_plain_cont
 
 #[test]
 fn invariant_1_a_switch_of_another_anchor_never_reaches_the_controller() {
-    let (net, foreign) = (Deployment::start(), Deployment::start());
+    let net = Deployment::start();
+    let foreign = Deployment::start();
     let c0 = net.controller("c0");
-    let (_namesake, s1) = (foreign.tapped_controller("c0"), foreign.switch("s1", 1));
+    let _namesake = foreign.tapped_controller("c0");
+    let s1 = foreign.switch("s1", 1);
     foreign.manage(&format!("device set c0 --address {}", c0.address));
 
     let switch = Leg::dial(&s1.address).unwrap();

@@ -72,7 +72,8 @@ fn a_mistyped_or_misplaced_token_is_named_and_not_spent() {
 
 #[test]
 fn a_spent_expired_revoked_or_foreign_token_is_named_and_counted() {
-    let (net, mut foreign) = (Deployment::start(), Deployment::start());
+    let net = Deployment::start();
+    let mut foreign = Deployment::start();
     net.enrol("switch", "expired", "--dpid 0x2 --expires 1s");
     net.enrol("switch", "revoked", "--dpid 0x3");
     net.manage("device revoke revoked");
@@ -81,7 +82,8 @@ fn a_spent_expired_revoked_or_foreign_token_is_named_and_counted() {
     fs::copy(foreign.site.path("foreign.token"), net.site.path("foreign.token")).unwrap();
     net.enrol("switch", "s1", "--dpid 0x1");
     net.site.copy("s1.token", "spent.token");
-    let (_c0, mut s1) = (net.controller("c0"), SwitchHost::new(&net.site, "s1", 1, ""));
+    let _c0 = net.controller("c0");
+    let mut s1 = SwitchHost::new(&net.site, "s1", 1, "");
     s1.sidecar.start_ready();
     let channel = s1.connect();
     net.wait_device("expired", "state", "expired");
@@ -113,7 +115,8 @@ fn invariant_6_a_join_survives_a_lost_message_and_a_crash_at_every_step() {
     let (net, front) = Deployment::behind_proxy();
     let _c0 = net.controller_with("c0", "", &net.bypass());
     for step in 0.. {
-        let (name, dpid) = (format!("s{step}"), step as u64 + 1);
+        let name = format!("s{step}");
+        let dpid = step as u64 + 1;
         net.enrol("switch", &name, &format!("--dpid {dpid:#x}"));
         front.hold_after(step);
         let mut join = net.site.spawn(&format!("join {name}.token --state {name}"));

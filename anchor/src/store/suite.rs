@@ -41,6 +41,7 @@ pub fn prg() -> Prg {
     Prg::from_seed(&Key::from_bytes(&[7; 32]))
 }
 
+/// Records as ordinary bytes, which a test can compare and print.
 pub type Plain = BTreeMap<String, Vec<u8>>;
 
 pub fn plain(records: Records) -> Plain {

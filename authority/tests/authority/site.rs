@@ -24,6 +24,7 @@ pub fn parsed<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
     text.parse().unwrap()
 }
 
+/// An authority with its stored records and one roster, for a test to change.
 pub struct Site {
     pub authority: Authority,
     pub records: Records,

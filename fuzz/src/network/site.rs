@@ -52,7 +52,9 @@ pub fn devices() -> [Device; 3] {
 
 /// The two ends of one handshake.
 pub fn sessions() -> (Session, Session) {
-    let (mut first, mut second, mut prg) = (Ratchet::new(&key()), Ratchet::new(&key()), prg());
+    let mut first = Ratchet::new(&key());
+    let mut second = Ratchet::new(&key());
+    let mut prg = prg();
     let (initiator, hello) = Initiator::start(service::OPENFLOW, Handle([0; 16]), &first, &mut prg);
     let Step::Hello(hello) = hello else { unreachable!() };
     let (responder, challenge) = Responder::answer(&hello, &second, &mut prg).expect("one key");
@@ -85,11 +87,16 @@ fn apply(records: &mut Records, changes: Vec<Change>) {
 }
 
 fn create() -> Stored {
-    let (mut prg, addresses, mut records) = (prg(), vec![parsed("site:6650")], Records::new());
+    let mut prg = prg();
+    let addresses = vec![parsed("site:6650")];
+    let mut records = Records::new();
     let (master, mut manager, first) =
         Master::create(parsed("m0"), addresses.clone(), Vec::new(), NOW, &mut prg);
     apply(&mut records, first);
-    let (mut keys, mut tokens, mut deposits, mut identities) = (vec![], vec![], vec![], vec![]);
+    let mut keys = vec![];
+    let mut tokens = vec![];
+    let mut deposits = vec![];
+    let mut identities = vec![];
     for device in devices() {
         let link = LinkKeys::issue(device.handle, &mut prg);
         keys.push(link.clone());
@@ -100,8 +107,10 @@ fn create() -> Stored {
         deposits.push(deposit);
     }
     let state = &mut manager.state;
-    (state.db.roster.serial, state.db.roster.devices) = (1, devices().into());
-    let (roster, copy) = (state.db.roster.clone(), state.copy_key.seal(&state.db, &mut prg));
+    state.db.roster.serial = 1;
+    state.db.roster.devices = devices().into();
+    let roster = state.db.roster.clone();
+    let copy = state.copy_key.seal(&state.db, &mut prg);
     let submission = Submission { roster, copy, parcels: Vec::new(), deposits, found_at: None };
     let mut authority = Authority::load(records.clone()).expect("a new state");
     let plan = authority.plan_submission(&state.name, submission, &keys, NOW).expect("no conflict");
@@ -131,7 +140,8 @@ impl Site {
     }
 
     fn link(&mut self, identity: &Identity) -> Option<DeviceLink> {
-        let (Self { authority, prg, .. }, mut key) = (self, identity.link.clone());
+        let Self { authority, prg, .. } = self;
+        let mut key = identity.link.clone();
         let (initiator, hello) =
             Initiator::start(service::DEVICE, identity.device.handle, &key, prg);
         let Step::Hello(hello) = hello else { unreachable!() };

@@ -40,7 +40,8 @@ fn invariant_1_terms_for_another_pair_are_refused() {
 
 #[test]
 fn a_grant_needs_the_switchs_one_time_key_and_the_controllers_nonce() {
-    let (request, x_c) = (numbered(1), Nonce([1; 32]));
+    let request = numbered(1);
+    let x_c = Nonce([1; 32]);
     assert_eq!(request.grant(&key(9), x_c, terms(), &mut prg(0)).unwrap_err(), Refusal::BadProof);
     let issued = request.grant(&key(ONE_TIME_KEY), x_c, terms(), &mut prg(0)).unwrap();
     assert_eq!(

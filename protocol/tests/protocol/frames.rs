@@ -68,13 +68,15 @@ proptest! {
     ) {
         let messages: Vec<Vec<u8>> = lens.iter().map(|&len| (0..len).map(|i| (i + len) as u8).collect()).collect();
         for policy in policies() {
-            let ((mut sealer, mut opener), mut wire) = (direction(&policy, 0), Vec::new());
+            let (mut sealer, mut opener) = direction(&policy, 0);
+            let mut wire = Vec::new();
             for burst in messages.chunks(19) {
                 sealer.seal_messages(burst.iter().map(Vec::as_slice), &mut wire);
                 sealer.reseed(&key(7), &mut wire);
                 sealer.seal(Frame::Keepalive, &mut wire);
             }
-            let (mut unread, mut delivered) = (Vec::new(), Vec::new());
+            let mut unread = Vec::new();
+            let mut delivered = Vec::new();
             for piece in wire.chunks(cut) {
                 unread.extend_from_slice(piece);
                 let (data, used) = open(&mut opener, &unread);
@@ -162,7 +164,8 @@ fn invariant_4_nothing_opens_after_a_close() {
 
 #[test]
 fn invariant_4_by_default_every_message_has_its_own_box_and_key() {
-    let ((mut sealer, _), mut wire) = (direction(&Policy::default(), 0), Vec::new());
+    let (mut sealer, _) = direction(&Policy::default(), 0);
+    let mut wire = Vec::new();
     sealer.seal_messages(std::iter::repeat_n(&[0; 32][..], 100), &mut wire);
     assert_eq!(headers(&wire), [(1, 32); 100]);
     assert_eq!(
@@ -184,8 +187,8 @@ fn a_peer_cannot_share_keys_where_policy_forbids_it() {
 #[test]
 fn each_rekey_setting_steps_the_key_when_it_says() {
     let steps = |rekey| {
-        let ((mut sealer, _), mut wire) =
-            (direction(&Policy { rekey, ..Policy::default() }, 0), Vec::new());
+        let (mut sealer, _) = direction(&Policy { rekey, ..Policy::default() }, 0);
+        let mut wire = Vec::new();
         for second in [0, 9, 10] {
             sealer.tick(Duration::from_secs(second));
             sealer.seal_messages([&[0; 8][..], &[0; 8]].into_iter(), &mut wire);
@@ -202,7 +205,8 @@ fn carry(
     limit: usize,
 ) -> Result<Option<Reply>, Refusal> {
     let (ours, theirs) = sessions(0);
-    let (mut sender, mut receiver) = (LinkCodec::new(ours, 0), LinkCodec::new(theirs, limit));
+    let mut sender = LinkCodec::new(ours, 0);
+    let mut receiver = LinkCodec::new(theirs, limit);
     sender.send(message);
     sender.outgoing().chunks(9000).try_for_each(|piece| receiver.feed(piece))?;
     receiver.receive()

@@ -17,7 +17,8 @@ fn hello(key: &Ratchet, seed: u8) -> (Initiator, anchor_protocol::handshake::Hel
 #[test]
 fn invariant_6_either_end_catches_up_from_any_distance() {
     for (ours, theirs) in [(0, 0), (0, 1), (1, 0), (3, 4_000_000_000), (4_000_000_000, 3)] {
-        let (mut initiator, mut responder) = (ratchet(ours), ratchet(theirs));
+        let mut initiator = ratchet(ours);
+        let mut responder = ratchet(theirs);
         handshake(&mut initiator, &mut responder, &mut Path::default(), &mut prg(0)).unwrap();
         let next = ratchet(ours.max(theirs) + 1);
         assert_eq!((&initiator, &responder), (&next, &next));
@@ -26,7 +27,8 @@ fn invariant_6_either_end_catches_up_from_any_distance() {
 
 #[test]
 fn invariant_6_handshakes_that_finish_out_of_order_never_move_the_key_back() {
-    let (mut ours, mut theirs) = (ratchet(0), ratchet(0));
+    let mut ours = ratchet(0);
+    let mut theirs = ratchet(0);
     let mut half_done = Vec::new();
     for seed in 0..3 {
         let (initiator, hello) = hello(&ours, seed);
@@ -44,8 +46,9 @@ fn invariant_7_every_flipped_bit_is_refused_and_moves_no_key_unproved() {
     let mut clean = Path::default();
     handshake(&mut ratchet(5), &mut ratchet(7), &mut clean, &mut prg(0)).unwrap();
     for bit in 0..clean.bits() {
-        let (mut ours, mut theirs, mut path) =
-            (ratchet(5), ratchet(7), Path { flip: Some(bit), ..Path::default() });
+        let mut ours = ratchet(5);
+        let mut theirs = ratchet(7);
+        let mut path = Path { flip: Some(bit), ..Path::default() };
         assert!(handshake(&mut ours, &mut theirs, &mut path, &mut prg(0)).is_err(), "bit {bit}");
         // By the third message the responder has proved itself, and the initiator has moved on.
         let ours_expected = if path.recording.len() == 3 { 8 } else { 5 };
@@ -68,7 +71,8 @@ fn invariant_7_a_replayed_or_reflected_proof_is_refused() {
     assert_eq!(responder.finish(&recorded, &mut restored).unwrap_err(), Refusal::BadProof);
 
     let (responder, challenge) = Responder::answer(&hello, &restored, &mut prg(4)).unwrap();
-    let (challenge, mut reflected) = (challenge.to_bytes(), recorded.to_bytes());
+    let challenge = challenge.to_bytes();
+    let mut reflected = recorded.to_bytes();
     let at = reflected.len() - 32;
     reflected[at..].copy_from_slice(&challenge[challenge.len() - 32..]);
     let (reflected, _) = Step::parse(&reflected, 512).unwrap().unwrap();

@@ -111,7 +111,8 @@ fn conversations(vectors: &mut Vectors) {
         Refusal::ALL.iter().map(|&refusal| (refusal.label(), refusal as u8)).collect();
     codes.iter().for_each(|(label, code)| vectors.bytes(format_args!("refusal/{label}"), &[*code]));
     for policy in policies() {
-        let ((mut sealer, _), mut wire) = (direction(&policy, 0), Vec::new());
+        let (mut sealer, _) = direction(&policy, 0);
+        let mut wire = Vec::new();
         sealer.seal(Frame::Accept, &mut wire);
         sealer.seal_messages([&b"first"[..], b"second"].into_iter(), &mut wire);
         sealer.reseed(&key(3), &mut wire);
@@ -265,7 +266,8 @@ fn device_link(vectors: &mut Vectors) {
 
 /// Returns a submission that holds one of everything.
 fn parcels(vectors: &mut Vectors) -> Submission {
-    let (random, id) = (&mut prg(0), RecoveryId([0x1d; 16]));
+    let random = &mut prg(0);
+    let id = RecoveryId([0x1d; 16]);
     let recovery_key = manager_key(&key(6), &manager());
     let recovery = device_key(&recovery_key.key(), &switch());
     vectors.bytes("recovery/device key", recovery.expose());
@@ -311,7 +313,8 @@ fn parcels(vectors: &mut Vectors) -> Submission {
 }
 
 fn manager_link(vectors: &mut Vectors, submission: Submission) {
-    let (roster, copy) = (submission.roster.clone(), submission.copy.clone());
+    let roster = submission.roster.clone();
+    let copy = submission.copy.clone();
     let groups = vec![GroupStatus { group: roster.groups[0].clone(), manager: manager() }];
     let head = Head {
         serial: 7,

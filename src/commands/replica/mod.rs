@@ -12,6 +12,7 @@ use clap::{Args, Subcommand};
 
 use crate::cli::arguments::{AnchorState, Json, dialable};
 
+/// The subcommands of `anchor replica`.
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Move a stopped anchor's state from SQLite to etcd, and make it the first replica
@@ -75,6 +76,7 @@ pub enum Command {
     },
 }
 
+/// The options that say how to reach etcd, and how to log in.
 #[derive(Args, Debug)]
 #[command(next_help_heading = "etcd")]
 pub struct Etcd {
@@ -98,6 +100,7 @@ pub struct Etcd {
     etcd_password_file: Option<PathBuf>,
 }
 
+/// The option that names a deployment's part of etcd.
 #[derive(Args, Debug)]
 pub struct Prefix {
     /// Where in etcd the deployment's state lies

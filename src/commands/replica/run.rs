@@ -11,7 +11,8 @@ impl Command {
     pub fn run(self) -> Outcome {
         match self {
             Self::Migrate { state, address, step_key_every, etcd, prefix } => {
-                let (etcd, prefix) = (etcd.into(), prefix.etcd_prefix);
+                let etcd = etcd.into();
+                let prefix = prefix.etcd_prefix;
                 let address =
                     replica::migrate(&state.dir, &etcd, &prefix, address, step_key_every)?;
                 output::remark(format_args!(

@@ -40,7 +40,8 @@ fn an_option_replaces_the_files_value_and_a_table_the_shared_one() {
 
 #[test]
 fn other_commands_find_the_anchors_state_and_the_manager() {
-    let (file, rest) = ("manager = '/m'\nserve.state = '/a'", "--recovery-key k --address h:1");
+    let file = "manager = '/m'\nserve.state = '/a'";
+    let rest = "--recovery-key k --address h:1";
     let options = format!("{rest} --manager /m --state /a");
     assert_eq!(meaning(file, "init", rest), meaning("", "init", &options));
 }

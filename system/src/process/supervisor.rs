@@ -122,7 +122,8 @@ mod tests {
 
     #[test]
     fn the_watchdog_runs_only_when_asked_of_this_process() {
-        let (us, period) = (process::id().to_string(), Some(Duration::from_secs(10)));
+        let us = process::id().to_string();
+        let period = Some(Duration::from_secs(10));
         assert_eq!(watchdog_period(Some("30000000"), None), period);
         assert_eq!(watchdog_period(Some("30000000"), Some(&us)), period);
         assert_eq!(watchdog_period(Some("30000000"), Some("0")), None);

@@ -80,7 +80,8 @@ fn main() -> io::Result<()> {
     }
     println!("number\tsub-test\tpassed\tof\tleast p\tuniformity\tverdict");
     for (number, (name, p_values)) in (1..).zip(tallies) {
-        let (passed, of) = (p_values.iter().filter(|&&p| p >= ALPHA).count(), p_values.len());
+        let passed = p_values.iter().filter(|&&p| p >= ALPHA).count();
+        let of = p_values.len();
         let least = p_values.iter().copied().fold(f64::NAN, f64::min);
         let uniformity = uniformity(&p_values);
         let sound = enough_passed(passed, of) && uniformity >= LEAST_UNIFORMITY;

@@ -20,6 +20,7 @@ pub struct Deployment {
     pub site: Arc<Site>,
 }
 
+/// A switch's sidecar, to which a test connects as a bridge.
 pub struct SwitchHost {
     pub sidecar: Daemon,
     /// Where bridges connect.
@@ -27,6 +28,7 @@ pub struct SwitchHost {
     pub dpid: u64,
 }
 
+/// A controller's sidecar, with a stand-in controller behind it.
 pub struct ControllerHost {
     pub sidecar: Daemon,
     pub controller: Controller,
@@ -92,6 +94,7 @@ impl Deref for Deployment {
     }
 }
 
+/// A manager's directory, in whose name a test runs commands.
 pub struct Manager {
     site: Arc<Site>,
     /// What each of its commands ends with.

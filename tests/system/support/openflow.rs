@@ -187,7 +187,8 @@ pub struct Controller {
 impl Controller {
     /// With port 0, `address` gets the port that was chosen.
     pub fn start(name: &str, address: &str) -> Self {
-        let (name, address) = (name.into(), address.into());
+        let name = name.into();
+        let address = address.into();
         let mut controller = Self { address, name, accepted: Arc::default(), running: None };
         controller.revive();
         controller
@@ -203,10 +204,13 @@ impl Controller {
         if let Some(bound) = listener.local_addr().unwrap().as_socket() {
             self.address = bound.to_string();
         }
-        let (name, accepted, socket) = (self.name.clone(), self.accepted.clone(), listener.clone());
+        let name = self.name.clone();
+        let accepted = self.accepted.clone();
+        let socket = listener.clone();
         let thread = thread::spawn(move || {
             while let Ok((socket, _)) = socket.accept() {
-                let (leg, xid) = (Leg::new(socket), fresh_xid());
+                let leg = Leg::new(socket);
+                let xid = fresh_xid();
                 accepted.lock().unwrap().push(Arc::downgrade(&leg.0));
                 let mut arrivals = ARRIVALS.lock().unwrap();
                 let _ = leg.send(&hello(xid));

@@ -9,6 +9,7 @@ use socket2::Socket;
 
 use super::{openflow, wait_for};
 
+/// Which way bytes travel through a [`Proxy`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     /// From the end that dialled.
@@ -16,6 +17,7 @@ pub enum Direction {
     Down,
 }
 
+/// A TCP relay through which a test records, changes, holds or cuts connections.
 pub struct Proxy {
     pub address: SocketAddr,
     listener: Arc<Socket>,
@@ -52,7 +54,8 @@ impl Proxy {
                 let destinations = [server, client.into()].map(Arc::new);
                 let index = locked.connections.len();
                 for direction in 0..2 {
-                    let (state, ends) = (state.clone(), destinations.clone());
+                    let state = state.clone();
+                    let ends = destinations.clone();
                     thread::spawn(move || pump(&state, index, direction, &ends));
                 }
                 locked
@@ -79,7 +82,8 @@ impl Proxy {
     /// Passes on `reads` more reads, and then nothing, not even a close, until `mend`.
     pub fn hold_after(&self, reads: usize) {
         let mut state = self.state();
-        (state.budget, state.has_held) = (Some(reads), false);
+        state.budget = Some(reads);
+        state.has_held = false;
     }
 
     /// Whether `hold_after` has kept anything back.
@@ -90,7 +94,8 @@ impl Proxy {
     /// Passes everything from now on. What was held is lost.
     pub fn mend(&self) {
         let mut state = self.state();
-        (state.is_cut, state.budget) = (false, None);
+        state.is_cut = false;
+        state.budget = None;
     }
 
     pub fn split_into(&self, longest_write: usize) {
@@ -118,7 +123,8 @@ impl Proxy {
 }
 
 fn pump(state: &Mutex<State>, index: usize, direction: usize, ends: &[Arc<TcpStream>; 2]) {
-    let (mut to, mut from) = (&*ends[direction], &*ends[1 - direction]);
+    let mut to = &*ends[direction];
+    let mut from = &*ends[1 - direction];
     let _ = to.set_nodelay(true);
     let mut buffer = vec![0; 64 * 1024];
     while let Ok(count @ 1..) = from.read(&mut buffer) {

@@ -14,6 +14,7 @@ use super::Daemon;
 /// Below the ports that the kernel hands out, so that no outgoing connection takes one of ours.
 const FIRST_PORT: u16 = 10_000;
 
+/// One test's own directory and loopback address, so that tests can run side by side.
 pub struct Site {
     dir: TempDir,
     /// Holding an address's first port claims the address, against other test processes too.
@@ -45,7 +46,8 @@ impl Site {
 
     /// Copies a file, or a directory's files, in place of whatever is at `to`.
     pub fn copy(&self, from: &str, to: &str) {
-        let (from, to) = (self.path(from), self.path(to));
+        let from = self.path(from);
+        let to = self.path(to);
         if from.is_file() {
             fs::copy(from, to).unwrap();
             return;

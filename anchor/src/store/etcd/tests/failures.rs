@@ -26,8 +26,8 @@ async fn a_leader_that_has_not_heard_of_its_loss_can_neither_write_nor_grant() {
 async fn moving_the_leaders_key_to_a_standbys_lease_makes_no_second_leader() {
     let deployment = Deployment::new(&Plain::new()).await;
     let keyspace = Arc::new(Keyspace::new(replica(&[deployment.etcd.url()], 1)));
-    let (leader, standby) =
-        (Candidacy::begin(&keyspace).await.unwrap(), Candidacy::begin(&keyspace).await.unwrap());
+    let leader = Candidacy::begin(&keyspace).await.unwrap();
+    let standby = Candidacy::begin(&keyspace).await.unwrap();
     let [first, second] = &keyspace.view().await.unwrap().candidates[..] else { panic!("not two") };
     let moved = Some(PutOptions::new().with_lease(second.lease()));
     deployment.etcd.client().await.put(first.key(), "", moved).await.unwrap();
@@ -116,7 +116,8 @@ async fn a_full_etcd_refuses_commits_and_takes_them_again_once_it_has_room() {
 #[tokio::test]
 async fn whatever_is_changed_in_etcd_is_noticed_and_named() {
     let deployment = Deployment::new(&import(2)).await;
-    let (dir, mut etcd) = (deployment.path(), deployment.etcd.client().await);
+    let dir = deployment.path();
+    let mut etcd = deployment.etcd.client().await;
     let head = format!("{PREFIX}/{HEAD}");
     let empty_head = deployment.stored(HEAD).await.remove(0);
     // Two histories, whose logs have genuine pieces of the same name.

@@ -19,7 +19,8 @@ async fn format_1_opens() {
     let old = Replica::load(&file).unwrap().unwrap();
     assert_eq!((old.address.to_string(), old.step_every), ("first:6650".into(), 3600));
     let Access { endpoints, authority, identity, login } = old.access.clone();
-    let ((certificate, key), (user, password)) = (identity.unwrap(), login.unwrap());
+    let (certificate, key) = identity.unwrap();
+    let (user, password) = login.unwrap();
     assert_eq!((endpoints, user), (vec!["https://etcd:2379".into()], "user".into()));
     let secrets = [authority.unwrap(), certificate, key, password];
     assert_eq!(secrets.map(|bytes| bytes.to_vec()).join(&b' '), b"authority certificate key word");

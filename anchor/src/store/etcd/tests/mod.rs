@@ -131,7 +131,8 @@ async fn a_standby_takes_over_with_everything_that_was_committed() {
 #[tokio::test]
 async fn a_migration_replaces_only_what_its_own_earlier_try_wrote() {
     let deployment = Deployment::new(&import(2)).await;
-    let (dir, other) = (deployment.path(), deployment.etcd.path("other"));
+    let dir = deployment.path();
+    let other = deployment.etcd.path("other");
     let with_key = |key| replica(&[deployment.etcd.url()], key);
     let refusal = migrate(&other, &import(3), with_key(2)).await;
     assert!(matches!(refusal, Err(ReplicaError::Occupied(_))));

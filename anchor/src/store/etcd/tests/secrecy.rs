@@ -22,7 +22,8 @@ async fn etcds_files_and_snapshots_hold_no_key() {
     let control: [u8; 32] = prg.bytes();
     let mut etcd = deployment.etcd.client().await;
     etcd.put("control", control, None).await.unwrap();
-    let (mut stream, mut snapshot) = (etcd.snapshot().await.unwrap(), Vec::new());
+    let mut stream = etcd.snapshot().await.unwrap();
+    let mut snapshot = Vec::new();
     while let Some(part) = stream.message().await.unwrap() {
         snapshot.extend(part.blob());
     }
@@ -77,8 +78,8 @@ async fn after_a_step_no_replica_can_open_what_etcd_held_before() {
 async fn a_step_that_was_interrupted_loses_nothing_and_is_finished_by_the_next_leader() {
     let deployment = Deployment::new(&import(2)).await;
     let keyspace = Arc::new(Keyspace::new(replica(&[deployment.etcd.url()], 1)));
-    let (candidacy, view) =
-        (Candidacy::begin(&keyspace).await.unwrap(), keyspace.view().await.unwrap());
+    let candidacy = Candidacy::begin(&keyspace).await.unwrap();
+    let view = keyspace.view().await.unwrap();
     let ledger = Ledger::new(candidacy, keyspace.open_head(&view).unwrap(), view.head.unwrap());
     let mut expected = import(2);
     for name in ["a", "b"] {

@@ -12,6 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 
+/// A real etcd of one member, on loopback, that ends with the test.
 pub struct Server {
     pub dir: TempDir,
     pub address: SocketAddr,
@@ -72,6 +73,7 @@ impl Drop for Server {
     }
 }
 
+/// A TCP relay in front of etcd, through which a test loses requests or answers.
 pub struct Relay {
     pub url: String,
     /// How many more bytes reach etcd.
@@ -84,7 +86,8 @@ impl Relay {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let relay = Arc::new(Self { url, allowance: i64::MAX.into(), loses_answers: false.into() });
-        let (shared, etcd) = (Arc::clone(&relay), server.address);
+        let shared = Arc::clone(&relay);
+        let etcd = server.address;
         tokio::spawn(async move {
             while let Ok((near, _)) = listener.accept().await {
                 tokio::spawn(Arc::clone(&shared).carry(near, etcd));
@@ -96,7 +99,8 @@ impl Relay {
     async fn carry(self: Arc<Self>, mut near: TcpStream, etcd: SocketAddr) -> std::io::Result<()> {
         let mut far = TcpStream::connect(etcd).await?;
         near.set_nodelay(true).and(far.set_nodelay(true))?;
-        let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
+        let (from_near, to_near) = near.split();
+        let (from_far, to_far) = far.split();
         let allowed = |len: usize| self.allowance.fetch_sub(len as i64, SeqCst) >= len as i64;
         tokio::select! {
             done = copy(from_near, to_far, allowed) => done,
@@ -111,7 +115,8 @@ async fn copy(
     mut to: WriteHalf<'_>,
     passes: impl Fn(usize) -> bool,
 ) -> std::io::Result<()> {
-    let (mut buffer, mut whole) = (vec![0; 16 << 10], true);
+    let mut buffer = vec![0; 16 << 10];
+    let mut whole = true;
     while let len @ 1.. = from.read(&mut buffer).await? {
         whole = whole && passes(len);
         if whole {
