@@ -31,8 +31,8 @@ class Case:
     is_limit: bool = False
 
 
-def connects(bed):
-    took = bed.connect()
+def connects(bed, **options):
+    took = bed.connect(**options)
     bed.dump()
     return f"connects in {took:.1f} s"
 
@@ -120,6 +120,12 @@ def recovery(bed, by_name):
 def dead_ipv6(bed):
     Resolver(bed, ipv6=bed.wan.add_dead_ipv6())
     return controller_restarts(bed, names=NAMES)
+
+
+def unrouted_ipv6(bed):
+    """The dead address is now tried last, while the live one has yet to answer."""
+    Resolver(bed, ipv6="2001:db8:2::2")
+    return connects(bed, names=NAMES)
 
 
 def slow_resolver(bed):
@@ -355,6 +361,12 @@ CASES = [
         partial(controller_reads_nothing, seconds=75),
     ),
     Case("dead-ipv6", f"Names with a dead IPv6 address and a live IPv4 one; {RESTART}", dead_ipv6),
+    Case(
+        "unrouted-ipv6",
+        "Names with an unrouted IPv6 address, and a live IPv4 one 0.6 s away",
+        unrouted_ipv6,
+        Link(600),
+    ),
     Case("slow-resolver", f"A resolver that takes 3 s; {RESTART}", slow_resolver),
     Case(
         "recovery",
