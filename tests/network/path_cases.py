@@ -398,6 +398,12 @@ CASES = [
         "An MTU of 1,280 with ICMP filtered, and only small messages",
         partial(mtu_black_hole, mtu=1280),
     ),
+    Case(
+        "tiny-mtu-black-hole",
+        "An MTU of 576 with ICMP filtered, and only small messages",
+        partial(mtu_black_hole, mtu=576),
+        is_limit=True,
+    ),
     Case("new-address", "The switch's address changes", address_changes),
     Case(
         "switch-suspended", "The switch's host is suspended for 60 s, probes off", switch_suspended

@@ -15,6 +15,10 @@ use super::{resolve, set_options};
 
 /// How long an attempt runs alone before the next starts beside it: RFC 8305's default.
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
+/// A segment of this size fits the smallest MTU of IPv6, and so nearly every tunnel. A tunnel that
+/// drops larger ones without an ICMP error goes unnoticed while OpenFlow's messages are small, but
+/// would stop every key exchange. The peer keeps to it as well.
+const MAX_SEGMENT: u32 = 1220;
 
 /// The settings of outgoing connections.
 #[derive(Clone, Copy, Debug, Default)]
@@ -69,6 +73,9 @@ impl Dialer {
     async fn connect(self, address: SocketAddr, prepare: Prepare) -> io::Result<TcpStream> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
         set_options(&SockRef::from(&socket), address, self.dscp)?;
+        if !address.ip().to_canonical().is_loopback() {
+            SockRef::from(&socket).set_tcp_mss(MAX_SEGMENT)?;
+        }
         prepare(&SockRef::from(&socket))?;
         if let Some(source) = self.source {
             socket.bind(SocketAddr::new(source, 0))?;
