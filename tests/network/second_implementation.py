@@ -1,4 +1,7 @@
-"""A switch's sidecar, from docs/protocol.md, on libsodium. It shares no code with the product."""
+"""A switch's sidecar, from docs/protocol.md, on libsodium and kyber-py.
+
+It shares no code with the product.
+"""
 
 import base64
 import ctypes
@@ -9,11 +12,13 @@ import socket
 import struct
 
 import cbor2
+from kyber_py.ml_kem import ML_KEM_768
 
 sodium = ctypes.CDLL("libsodium.so.23")
 assert sodium.sodium_init() >= 0
 PREAMBLE = b"ANCR\x01"
-DATA, MORE, ACCEPT, KEEPALIVE, RESEED, CLOSE = range(1, 7)
+DATA, MORE, ACCEPT, KEEPALIVE, RESEED, CLOSE, PROBE, OFFER, ANSWER, CONFIRM = range(1, 11)
+MARK, QUIET, EXCHANGE = b"ANCRfeat", 1, 2
 DEFAULT_POLICY = [0, [0], 0]
 
 
@@ -61,11 +66,49 @@ def unseal(key, label, context, sealed):
 
 
 def epoch_key(root, epoch):
-    keys = [derive(root, "ratchet setup", bytes([i])) for i in range(8)]
-    for i, digit in enumerate(f"{epoch:08x}"):
-        for _ in range(int(digit, 16)):
+    return later_key(0, [derive(root, "ratchet setup", bytes([i])) for i in range(8)], epoch)
+
+
+def later_key(epoch, levels, target):
+    """The key of epoch `target`, from a ratchet's eight keys at `epoch`."""
+    keys = list(levels)
+    for i, shift in enumerate(range(28, -1, -4)):
+        while epoch >> shift < target >> shift:
             keys[i:] = [derive(keys[i], "ratchet step", bytes([j])) for j in range(i, 8)]
+            epoch = ((epoch >> shift) + 1) << shift
     return derive(keys[7], "ratchet epoch")
+
+
+def nonce_offering(features):
+    return MARK + bytes([features]) + os.urandom(23) if features else os.urandom(32)
+
+
+def features_of(nonce):
+    return nonce[len(MARK)] if nonce.startswith(MARK) else 0
+
+
+def x25519_public(private):
+    return call("crypto_scalarmult_base", 32, private)
+
+
+def exchange_secrets(ml_kem, private, peer, offer, answer, transcript):
+    """The exchange's secret, and the two that it is made of. libsodium refuses an all-zero one."""
+    x25519 = call("crypto_scalarmult", 32, private, peer)
+    mixed = derive(ml_kem, "exchange secret", x25519, offer, answer, transcript)
+    return {"exchange": mixed, "X25519": x25519, "ML-KEM": ml_kem}
+
+
+class Offer:
+    """The initiator's half of a key exchange, from 96 random bytes."""
+
+    def __init__(self, randomness):
+        self.x25519 = randomness[:32]
+        encapsulation_key, self.ml_kem = ML_KEM_768.key_derive(randomness[32:])
+        self.public = x25519_public(self.x25519) + encapsulation_key
+
+    def finish(self, answer, transcript):
+        ml_kem = ML_KEM_768.decaps(self.ml_kem, answer[32:])
+        return exchange_secrets(ml_kem, self.x25519, answer[:32], self.public, answer, transcript)
 
 
 class Chain:
@@ -122,9 +165,13 @@ def step(*value):
     return PREAMBLE + struct.pack(">H", len(body)) + body
 
 
+def transcript_of(hello, epoch, nonce):
+    return digest("transcript", hello, struct.pack(">I", epoch), nonce)
+
+
 def traffic(key, hello, epoch, nonce, policy):
     """Both proofs and both directions, the initiator's first."""
-    transcript = digest("transcript", hello, struct.pack(">I", epoch), nonce)
+    transcript = transcript_of(hello, epoch, nonce)
     secret, ends = derive(key, "traffic secret", transcript), ["initiator", "responder"]
     proofs = [derive(key, f"{end} proof", transcript) for end in ends]
     seeds = [derive(key, f"{end} seed", transcript) for end in ends]
@@ -132,34 +179,57 @@ def traffic(key, hello, epoch, nonce, policy):
 
 
 class Connection:
-    def __init__(self, address):
+    def __init__(self, address, features=0):
+        self.features, self.exchanges = features, []
         host, _, port = address.rpartition(":")
         self.socket = socket.create_connection((host, int(port)), timeout=60)
         self.read = self.socket.makefile("rb").read
 
-    def exchange(self, message):
+    def round_trip(self, message):
         self.socket.sendall(message)
         assert self.read(5) == PREAMBLE
         return cbor2.loads(self.read(int.from_bytes(self.read(2), "big")))
 
     def handshake(self, service, handle, root, policy=DEFAULT_POLICY):
         """Always from epoch 0, so the responder's epoch must be caught up with."""
-        hello = step(1, [service, handle, 0, os.urandom(32)])
-        _, (epoch, nonce, proof) = self.exchange(hello)
+        hello = step(1, [service, handle, 0, nonce_offering(self.features)])
+        _, (epoch, nonce, proof) = self.round_trip(hello)
         ours, theirs, self.sending, self.receiving = traffic(
             epoch_key(root, epoch), hello, epoch, nonce, policy
         )
         assert proof == theirs
         self.socket.sendall(step(3, ours))
+        self.transcript = transcript_of(hello, epoch, nonce)
+        if self.features & features_of(nonce) & EXCHANGE:
+            self.send_offer()
+            kind, answer = self.receiving.open(self.read)
+            assert kind == ANSWER
+            self.confirm(answer)
         return self
+
+    def send_offer(self):
+        self.offer = Offer(os.urandom(96))
+        self.send_frame(OFFER, self.offer.public)
+
+    def confirm(self, answer):
+        secrets = self.offer.finish(answer, self.transcript)
+        self.receiving.chain.reseed(secrets["exchange"])
+        self.send_frame(CONFIRM, b"")
+        self.sending.chain.reseed(secrets["exchange"])
+        self.exchanges.append(secrets)
 
     def send_frame(self, kind, body):
         self.socket.sendall(self.sending.seal(kind, body))
 
     def receive_frame(self):
-        while (frame := self.receiving.open(self.read))[0] in (KEEPALIVE, RESEED):
-            pass
-        return frame
+        while True:
+            kind, body = self.receiving.open(self.read)
+            if kind == ANSWER:
+                self.confirm(body)
+            elif kind == PROBE:
+                self.send_frame(KEEPALIVE, b"")
+            elif kind not in (KEEPALIVE, RESEED):
+                return kind, body
 
     def send(self, value):
         self.send_frame(DATA, cbor2.dumps(value))
@@ -178,9 +248,13 @@ def parse_token(text):
 
 
 class Switch:
-    def __init__(self, token):
+    """With no `features` it speaks as release 0.1.0 does."""
+
+    def __init__(self, token, features=0):
+        self.features = features
         _, (self.anchor, *_), handle, key = parse_token(token)
-        claim = Connection(self.anchor).handshake("claim", handle, derive(key, "token fetch"))
+        claim = self.claim = Connection(self.anchor, features)
+        claim.handshake("claim", handle, derive(key, "token fetch"))
         claim.send(os.urandom(32))
         device, self.keys, self.recovery = unseal(key, "join parcel", handle, *claim.receive(0))
         self.enrolment = device[1]
@@ -188,13 +262,13 @@ class Switch:
 
     def link(self):
         handle, x_a, root = self.keys
-        self.linked = Connection(self.anchor).handshake("device", handle, root)
+        self.linked = Connection(self.anchor, self.features).handshake("device", handle, root)
         self.linked.receive(0)
         self.linked.send([0, [x_a, "python"]])
 
     def open_parcel(self):
         slot = derive(self.recovery, "recovery slot")[:16]
-        _, parcel = Connection(self.anchor).exchange(step(7, slot))
+        _, parcel = Connection(self.anchor).round_trip(step(7, slot))
         opened = unseal(self.recovery, "recovery parcel", self.enrolment, parcel)
         self.recovery, (self.keys, (self.anchor, *_)) = opened
         self.link()
@@ -208,8 +282,9 @@ class Switch:
         subject = [x_g, self.enrolment, controller]
         sealed = seal(one_time, "association request", b"".join(subject), x_f)
         proof = derive(ticket, "ticket proof", PREAMBLE, sealed)
-        request, channel = step(4, [subject, number, sealed, proof]), Connection(self.controller)
-        _, (share, seed) = channel.exchange(request)
+        request = step(4, [subject, number, sealed, proof])
+        channel = Connection(self.controller, self.features)
+        _, (share, seed) = channel.round_trip(request)
         nonce, aid, terms = unseal(one_time, "association grant", b"".join(subject), share)
         assert nonce == x_f
         transcript = digest("association transcript", request, share)
@@ -222,7 +297,7 @@ class Switch:
 
     def resume(self, channel=None):
         handle = derive(self.root, "association handle")[:16]
-        channel = channel or Connection(self.controller)
+        channel = channel or Connection(self.controller, self.features)
         channel.handshake("openflow", handle, self.root, self.policy)
         assert channel.receive_frame() == (ACCEPT, b"")
         return channel

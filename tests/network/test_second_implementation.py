@@ -10,7 +10,20 @@ import pytest
 
 import second_implementation as second
 from anchor_mininet.process import free_address, wait_for
-from second_implementation import ACCEPT, CLOSE, DATA, KEEPALIVE, MORE, RESEED
+from second_implementation import (
+    ACCEPT,
+    ANSWER,
+    CLOSE,
+    CONFIRM,
+    DATA,
+    EXCHANGE,
+    KEEPALIVE,
+    MORE,
+    OFFER,
+    PROBE,
+    QUIET,
+    RESEED,
+)
 
 LINES = (Path(__file__).parents[2] / "protocol/tests/vectors.txt").read_text().splitlines()
 VECTORS = {name: bytes.fromhex(value) for name, value in (line.split(" = ") for line in LINES)}
@@ -68,17 +81,42 @@ def test_the_vectors_of_frames_open_with_libsodium():
         assert wire.read() == b""
 
 
+def test_the_vectors_of_the_key_exchange_hold_with_libsodium_and_kyber_py():
+    vectors = dict(family("exchange/"))
+    offer = second.Offer(vectors["initiator randomness"])
+    assert offer.public == vectors["offer"]
+    assert offer.finish(vectors["answer"], key(7))["exchange"] == vectors["secret"]
+
+    hello = vectors["step/hello"]
+    _, (epoch, nonce, proof) = cbor2.loads(vectors["step/challenge"][7:])
+    for marked in (cbor2.loads(hello[7:])[1][3], nonce):
+        assert second.features_of(marked) == QUIET | EXCHANGE
+    ours, theirs, up, down = second.traffic(
+        second.epoch_key(key(1), epoch), hello, epoch, nonce, second.DEFAULT_POLICY
+    )
+    assert (second.step(3, ours), theirs) == (vectors["step/proof"], proof)
+    wire = io.BytesIO(vectors["responder frames"])
+    assert down.open(wire.read) == (ANSWER, vectors["answer"])
+    secret = offer.finish(vectors["answer"], second.transcript_of(hello, epoch, nonce))["exchange"]
+    down.chain.reseed(secret)
+    assert down.open(wire.read) == (ACCEPT, b"")
+    sent = up.seal(OFFER, offer.public) + up.seal(CONFIRM, b"")
+    up.chain.reseed(secret)
+    assert sent + up.seal(DATA, b"first") + up.seal(PROBE, b"") == vectors["initiator frames"]
+
+
 class Site:
     """A real controller's sidecar in front of a bare socket, and the Python switch."""
 
-    def __init__(self, deployment, cleanup):
+    def __init__(self, deployment, cleanup, features):
         self.deployment, plain = deployment, free_address()
         address = ("127.0.0.1", int(plain.rpartition(":")[2]))
         self.listener = cleanup.enter_context(socket.create_server(address))
         self.listener.settimeout(60)
         self.sidecar = deployment.add_controller("c0", plain)
         self.wait_for_controller()
-        self.switch = second.Switch(deployment.enrol("switch", "s1", "--dpid=0x1").read_text())
+        token = deployment.enrol("switch", "s1", "--dpid=0x1").read_text()
+        self.switch = second.Switch(token, features)
 
     def wait_for_controller(self):
         wait_for("c0's link", lambda: self.deployment.query("device", "show", "c0")["online"])
@@ -103,22 +141,57 @@ class Site:
 
 
 @pytest.fixture
-def site(deployment, cleanup):
-    return Site(deployment, cleanup)
+def features():
+    return QUIET | EXCHANGE
 
 
+@pytest.fixture
+def site(deployment, cleanup, features):
+    return Site(deployment, cleanup, features)
+
+
+@pytest.mark.parametrize("features", [0, QUIET | EXCHANGE], ids=["no features", "all features"])
 @pytest.mark.parametrize(
     "settings", [["--rekey=message"], ["--protection=authenticate", "--generator=sha512"]]
 )
-def test_it_joins_associates_resumes_and_recovers(site, settings):
+def test_it_joins_associates_resumes_and_recovers(site, settings, features):
     site.deployment.manage("group", "set", "default", *settings)
     site.converse(site.switch.associate())
-    site.converse(site.switch.resume())
+    site.converse(channel := site.switch.resume())
+    for connection in (site.switch.claim, site.switch.linked, channel):
+        assert len(connection.exchanges) == bool(features & EXCHANGE)
     site.deployment.destroy_anchor()
     site.deployment.recover()
     site.switch.open_parcel()
     site.wait_for_controller()
     site.converse(site.switch.associate())
+
+
+def test_a_probe_gets_a_keepalive(site):
+    channel = site.switch.associate()
+    channel.send_frame(PROBE, b"")
+    assert channel.receiving.open(channel.read) == (KEEPALIVE, b"")
+
+
+@pytest.mark.parametrize(
+    "bad", [bytes(32), key(9) + b"\xff\xff"], ids=["low-order point", "unreduced coefficient"]
+)
+def test_a_bad_offer_gets_no_answer_and_ends_the_link_or_channel(site, bad, monkeypatch):
+    site.switch.associate()
+
+    def send_bad_offer(connection):
+        connection.send_frame(OFFER, bad + VECTORS["exchange/offer"][len(bad) :])
+        assert not connection.read(1).startswith(bytes([ANSWER]))
+        raise ConnectionAbortedError
+
+    monkeypatch.setattr(second.Connection, "send_offer", send_bad_offer)
+    for connect in (site.switch.resume, site.switch.link):
+        with pytest.raises(ConnectionAbortedError):
+            connect()
+    for daemon in (site.sidecar, site.deployment.anchor):
+        wait_for(
+            "a refusal", lambda d=daemon: d.metric("anchor_refusals_total", reason="malformed")
+        )
 
 
 @pytest.mark.parametrize(
@@ -146,4 +219,4 @@ def test_invariant_9_a_sidecar_that_ignores_its_revocation_is_cut_off(site):
     assert controller.read() == b""
     handle = second.derive(site.switch.root, "association handle")[:16]
     hello = second.step(1, ["openflow", handle, 0, key(0)])
-    assert second.Connection(site.switch.controller).exchange(hello)[0] == 0
+    assert second.Connection(site.switch.controller).round_trip(hello)[0] == 0
