@@ -156,9 +156,9 @@ impl Authority {
         Ok(Plan { changes, events, revoked_regardless: revoked.clone(), revoked, ..plan })
     }
 
-    /// Adds the addresses at which a manager found this anchor, or devices would be told only of
-    /// dead ones. Addresses are the administrator's to set, so a manager is heard only after a
-    /// recovery that was given none, and only with its first roster.
+    /// Adds the addresses that a manager's operator gave and at which it found this anchor, or
+    /// devices would be told only of dead ones. Addresses are the administrator's to set, so a
+    /// manager is heard only after a recovery that was given none, and only with its first roster.
     pub(super) fn plan_found_addresses(
         &self,
         manager: &Name,

@@ -62,6 +62,12 @@ pub enum ManagerError {
     #[error("no anchor holds a notice for this manager under that recovery ID; check the ID, start the recovered anchor, and give --anchor ADDR if it has moved{}", list(.0))]
     NoNotice(Vec<(Address, Refusal)>),
     #[error(
+        "the recovered anchor does not answer at {}, and nothing was changed; run this again with --anchor ADDR, giving an address that you know to be its own. Its notice came by way of {}, but an intruder on the old anchor could have announced an address and be relaying from it",
+        joined(listed),
+        joined(answered)
+    )]
+    AnchorMoved { listed: Vec<Address>, answered: Vec<Address> },
+    #[error(
         "the notice does not open with this manager's recovery key; check that `anchor recover` used the right master key"
     )]
     BadNotice,
@@ -81,4 +87,8 @@ pub enum ManagerError {
 
 fn list(attempts: &[(Address, Refusal)]) -> String {
     attempts.iter().map(|(address, refusal)| format!("; at {address}, {refusal}")).collect()
+}
+
+fn joined(addresses: &[Address]) -> String {
+    addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
 }

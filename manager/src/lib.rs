@@ -111,7 +111,8 @@ impl<E: Environment> Manager<E> {
         history::distinct(self.extra_anchors.iter().chain(known))
     }
 
-    /// Where the last recovery found the anchor, for as long as the anchor lists none of these.
+    /// The addresses given to the last recovery at which it found the anchor, for as long as the
+    /// anchor lists none of them.
     pub fn unlisted_addresses(&self) -> &[Address] {
         self.state.recovery.as_ref().and_then(|last| last.found_at.as_deref()).unwrap_or_default()
     }
@@ -144,8 +145,10 @@ impl<E: Environment> Manager<E> {
             self.roster().devices.iter().map(|device| device.enrolment).collect();
         self.state.joined.retain(|enrolment| enrolled.contains(enrolment));
         if let Some(last) = &mut self.state.recovery {
-            last.found_at
+            let now_listed = last
+                .found_at
                 .take_if(|found| found.iter().any(|address| head.anchors.contains(address)));
+            last.addresses.extend(now_listed.unwrap_or_default());
         }
         if (1..=MAX_ADDRESSES).contains(&head.anchors.len()) && head.anchors != self.state.anchors {
             let listed: Vec<_> = head.anchors.iter().map(ToString::to_string).collect();

@@ -15,6 +15,10 @@ use super::{Environment, Manager, ManagerError, Result};
 /// Eight recoveries of the largest roster. Past this the oldest parcels go.
 const MAX_PARCELS: usize = 200_000;
 
+/// How many bytes of announced host names a recovery's parcels may hold between them. Every later
+/// submission carries the parcels twice, and must stay far below the longest message.
+const MAX_ANNOUNCED_BYTES: usize = 4 << 20;
+
 /// The devices that have not proved their link key since a recovery.
 #[derive(Debug, Default)]
 pub struct Unconfirmed {
@@ -53,7 +57,7 @@ impl<E: Environment> Manager<E> {
         let addresses = history::distinct(self.anchors().iter().chain(former));
 
         let mut opened = None;
-        let mut found_at = Vec::new();
+        let mut answered = Vec::new();
         let mut fault = None;
         let mut failures = Vec::new();
         for (address, answer) in self.env.fetch(&addresses, slot, &opens) {
@@ -61,7 +65,7 @@ impl<E: Environment> Manager<E> {
                 Ok(Step::Notice(sealed)) => match open(&sealed) {
                     Ok(notice) => {
                         opened = Some(notice);
-                        found_at.push(address);
+                        answered.push(address);
                     }
                     Err(error) => fault = Some(error),
                 },
@@ -74,8 +78,11 @@ impl<E: Environment> Manager<E> {
             return Err(fault.unwrap_or(ManagerError::NoNotice(failures)));
         };
 
-        let is_listed = found_at.iter().any(|address| addresses.contains(address));
-        let found_at = (!is_listed).then_some(found_at);
+        let found_at = locate(&addresses, &self.extra_anchors, answered, |addresses| {
+            let mut answers = self.env.fetch(addresses, slot, &opens);
+            answers.retain(|(_, answer)| answer.as_ref().is_ok_and(opens));
+            answers.into_iter().map(|(address, _)| address).collect()
+        })?;
         history::make_room(&mut self.state.ever_known);
         self.state.set_anchors(addresses.clone());
         self.state.handle = handle;
@@ -83,16 +90,6 @@ impl<E: Environment> Manager<E> {
         self.state.recovery = Some(LastRecovery { id, generation, addresses, earlier, found_at });
         self.head = None;
         self.env.save(&self.state)
-    }
-
-    /// The addresses for a recovery's parcels. The former ones come last, and are for sidecars of
-    /// release 0.1.0, which look for the next parcel only where this one says.
-    fn parcel_addresses(&self, recovery: &LastRecovery) -> Vec<Address> {
-        let found_at = recovery.found_at.iter().flatten();
-        let former = self.state.ever_known.iter().rev();
-        let mut addresses = history::distinct(found_at.chain(&recovery.addresses).chain(former));
-        addresses.truncate(MAX_ADDRESSES);
-        addresses
     }
 
     /// Gives the anchor this manager's roster, and new link keys to the devices whose keys it
@@ -122,12 +119,15 @@ impl<E: Environment> Manager<E> {
     fn send_parcels(&mut self, keyless: &BTreeSet<EnrolmentId>, generation: u32) -> Result<()> {
         let mut recovery = self.recovery_key()?;
         let notice = self.state.recovery.clone().filter(|last| last.generation > recovery.epoch());
-        let addresses = notice.as_ref().map(|last| self.parcel_addresses(last)).unwrap_or_default();
-        let earlier = notice.map(|last| last.earlier).unwrap_or_default();
+        let earlier = notice.as_ref().map(|last| last.earlier.clone()).unwrap_or_default();
         let missed =
             earlier.into_iter().filter(|&missed| missed > recovery.epoch() && missed < generation);
         let present: Vec<_> =
             missed.filter_map(|missed| recovery.key_at(missed)).chain([recovery.key()]).collect();
+        let announced = self.state.anchors.iter().chain(&self.state.ever_known);
+        let addresses = notice
+            .map(|last| parcel_addresses(&last, announced, keyless.len() * present.len()))
+            .unwrap_or_default();
         recovery.advance_to(generation);
         let next = recovery.key();
         let mut prg = self.env.prg();
@@ -190,5 +190,83 @@ impl<E: Environment> Manager<E> {
                 .push(device.name.clone());
         }
         Ok(unconfirmed)
+    }
+}
+
+/// Makes sure that the recovered anchor answers at an address that the notice has `listed`, or else
+/// at some that the operator has `given`, and then returns those.
+///
+/// That an address has `answered` with the notice proves nothing about it: an intruder on the old
+/// anchor may have announced it, and can relay. `ask` returns those of its addresses that answer.
+fn locate(
+    listed: &[Address],
+    given: &[Address],
+    answered: Vec<Address>,
+    ask: impl FnOnce(&[Address]) -> Vec<Address>,
+) -> Result<Option<Vec<Address>>> {
+    let any_listed = |found: &[Address]| found.iter().any(|address| listed.contains(address));
+    if any_listed(&answered) {
+        return Ok(None);
+    }
+    // The listed addresses may be new to the manager, and a fast relay may have hidden the rest.
+    let found = ask(&history::distinct(listed.iter().chain(given)));
+    if found.is_empty() {
+        return Err(ManagerError::AnchorMoved { listed: listed.to_vec(), answered });
+    }
+    Ok((!any_listed(&found)).then_some(found))
+}
+
+/// The addresses for each of a recovery's `parcels`: those that people gave, and then as many
+/// `announced` ones as fit, in their order.
+///
+/// Those are for sidecars of release 0.1.0, which look for the next parcel only where this one
+/// says. An intruder may have announced some, so they displace nothing and their size is bounded.
+fn parcel_addresses<'a>(
+    recovery: &LastRecovery,
+    announced: impl IntoIterator<Item = &'a Address>,
+    parcels: usize,
+) -> Vec<Address> {
+    let found_at = recovery.found_at.iter().flatten();
+    let mut addresses = history::distinct(recovery.addresses.iter().chain(found_at));
+    let mut room = MAX_ANNOUNCED_BYTES / parcels.max(1);
+    for address in announced {
+        if !addresses.contains(address) && address.host().len() <= room {
+            room -= address.host().len();
+            addresses.push(address.clone());
+        }
+    }
+    addresses.truncate(MAX_ADDRESSES);
+    addresses
+}
+
+#[cfg(test)]
+mod tests {
+    use anchor_crypto::{Key, Prg};
+    use anchor_protocol::codec::encode;
+    use anchor_protocol::link::MAX_MANAGER;
+
+    use super::*;
+
+    #[test]
+    fn invariant_9_long_announced_names_leave_room_for_a_revocation() {
+        let address = |host: &str, port| format!("{host}:{port}").parse::<Address>().unwrap();
+        let listed = address("anchor.example.net", 1);
+        let spare = address("spare.example.net", 1);
+        let longest = vec!["x".repeat(61); 4].join(".");
+        let mut announced: Vec<_> = (1..=16).map(|port| address(&longest, port)).collect();
+        announced.push(spare.clone());
+        let recovery = LastRecovery {
+            id: RecoveryId::random(&mut Prg::from_seed(&Key::from_bytes(&[1; 32]))),
+            generation: 1,
+            addresses: vec![listed.clone()],
+            earlier: Vec::new(),
+            found_at: None,
+        };
+        for parcels in [1, 16_000, 25_000, MAX_PARCELS] {
+            let addresses = parcel_addresses(&recovery, &announced, parcels);
+            assert_eq!(addresses[0], listed);
+            assert!(2 * parcels * encode(&addresses).len() < MAX_MANAGER / 4);
+        }
+        assert_eq!(parcel_addresses(&recovery, &announced, 25_000), [listed, spare]);
     }
 }

@@ -68,7 +68,8 @@ pub struct LastRecovery {
     pub addresses: Vec<Address>,
     #[n(3)]
     pub earlier: Vec<u32>,
-    /// The addresses that gave the notice, if none of its own did, until the anchor lists one.
+    /// The operator's addresses that gave the notice, if none of its own did. They move to
+    /// `addresses` once the anchor lists one.
     #[n(4)]
     pub found_at: Option<Vec<Address>>,
 }

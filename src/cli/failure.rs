@@ -183,7 +183,7 @@ fn of_manager(error: &ManagerError) -> Exit {
         NoAnchor(attempts) if attempts.iter().any(|&(_, why)| of_refusal(why) == Exit::Refused) => {
             Exit::Refused
         }
-        NoAnchor(_) | Link(_) => Exit::Unreachable,
+        NoAnchor(_) | AnchorMoved { .. } | Link(_) => Exit::Unreachable,
         Refused(refusal) => of_refusal(*refusal),
         RevocationPending { cause, .. } => of_manager(cause),
         WrongKind(..) => Exit::Usage,

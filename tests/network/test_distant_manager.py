@@ -12,8 +12,9 @@ from emulated import endpoint
 class SlowPath:
     """A proxy that holds each read for `delay` seconds, and counts the reads from each caller."""
 
-    def __init__(self, cleanup, target, delay):
-        self.address, self.target, self.delay, self.messages = free_address(), target, delay, []
+    def __init__(self, cleanup, target, delay, address=None):
+        self.address = address or free_address()
+        self.target, self.delay, self.messages = target, delay, []
         self.listener = cleanup.enter_context(socket.create_server(endpoint(self.address)))
         cleanup.callback(self.listener.shutdown, socket.SHUT_RDWR)
         threading.Thread(target=self._serve, daemon=True).start()

@@ -1,10 +1,14 @@
 """Recovery reaches every device that can reach the anchor, whatever the history of addresses."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 
 from anchor_mininet.process import free_address, wait_for
+from test_distant_manager import SlowPath
+
+UNREACHABLE = 3
 
 
 @pytest.fixture(params=["current", "released"])
@@ -21,6 +25,22 @@ def add_spares(site, sidecar_state):
 
 def wait_saved(state, address):
     wait_for(f"the sidecar to save {address}", lambda: address.encode() in state.read_bytes())
+
+
+def replace_anchor(site, address, options=""):
+    site.lose_anchor()
+    recovery = site.run(f"recover {options}").strip()
+    site.serve(address)
+    return recovery
+
+
+def announce(site, addresses):
+    """Has the anchor tell the manager of `addresses` alone, as an intruder on it could."""
+    former = site.query("address list")
+    site.run(f"address add {addresses[0]}")
+    site.run(f"address remove {' '.join(former)}")
+    site.run(f"address add {' '.join(addresses)}")
+    site.run("manager sync")
 
 
 def test_a_sleeper_follows_parcels_that_name_dead_addresses(site, sidecar_binary, tmp_path):
@@ -51,7 +71,11 @@ def test_a_master_key_with_a_stale_address_sends_nobody_there(site, sidecar_bina
     site.run("manager sync")
     wait_saved(tmp_path / "s1/sidecar.state", moved)
 
-    assert "address add" not in site.recover(moved)
+    recovery = replace_anchor(site, moved)
+    said = site.says(f"manager recover {recovery}", UNREACHABLE)
+    assert "--anchor ADDR" in said
+    assert f"by way of {moved}" in said
+    assert "address add" not in site.says(f"manager recover {recovery} --wait 0s --anchor {moved}")
     site.wait_online("s1")
     assert moved in site.query("address list")
     s1.stop()
@@ -60,6 +84,48 @@ def test_a_master_key_with_a_stale_address_sends_nobody_there(site, sidecar_bina
     s1.start()
     site.wait_online("s1")
     site.switch("s2", 2)
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_invariant_10_an_intruder_that_relays_the_notice_chooses_no_address(
+    site, cleanup, is_listed
+):
+    clean = free_address()
+    relays = [SlowPath(cleanup, clean, delay=0).address for _ in range(16)]
+    s1 = site.switch("s1", 1)
+    s1.stop()
+    announce(site, relays)
+    recovery = replace_anchor(site, clean, f"--address {clean}" if is_listed else "")
+    command = f"manager recover {recovery} --wait 0s"
+    if not is_listed:
+        before = Path("main/manager.state").read_bytes()
+        assert "intruder" in site.says(command, UNREACHABLE)
+        assert Path("main/manager.state").read_bytes() == before
+        command += f" --anchor {clean}"
+    assert "address add" not in site.says(command)
+    assert site.query("address list") == ([clean] if is_listed else [site.address, clean])
+
+    # The switch gets its parcel where it last knew the anchor, and then needs no relay.
+    relay = SlowPath(cleanup, clean, delay=0, address=site.address)
+    s1.start()
+    site.wait_online("s1")
+    assert relay.messages
+    wait_saved(Path("s1/sidecar.state"), clean)
+
+
+def test_invariant_6_a_flood_of_addresses_pushes_no_spare_out_of_a_parcel(site, released):
+    s1 = site.switch("s1", 1, released)
+    spares = add_spares(site, Path("s1/sidecar.state"))
+    site.run("manager sync")
+    s1.stop()
+    announce(site, [free_address() for _ in range(16)])
+    site.recover(spares[0], f"--address {spares[0]}")
+    s1.start()
+    site.wait_online("s1")
+    s1.stop()
+    site.recover(spares[1], f"--address {spares[1]}")
+    s1.start()
+    site.wait_online("s1")
 
 
 def test_a_manager_adds_nothing_to_addresses_that_the_administrator_gave(site):
