@@ -55,6 +55,10 @@ pub enum BackupError {
         "{0} is newer than this manager's directory, and was left as it is; restore it first, or choose another path"
     )]
     WouldReplaceNewer(PathBuf),
+    #[error(
+        "{0} holds the manager's recovery key, which a new backup would lack, and was left as it is; if the key is lost, get it back with `anchor manager restore {0}`; if you keep it offline, name it with --manager-key, or back up to another path"
+    )]
+    WouldLoseRecoveryKey(PathBuf),
     #[error("{0} does not read back as it was written; check the disk, and back up elsewhere")]
     ReadBack(PathBuf),
     #[error("the backup could not be written whole ({0}), so do not keep it")]
@@ -119,7 +123,8 @@ impl Backup {
                 || !self.state.db.enrolments().is_disjoint(&state.db.enrolments()))
     }
 
-    /// Refuses to replace anything but an older backup of the same manager, or a damaged one.
+    /// Refuses to replace anything but a damaged backup, or one of the same manager that holds
+    /// nothing which this lacks.
     fn check_replaces(&self, path: &Path) -> Result<()> {
         match fs::metadata(path) {
             Err(_) => return Ok(()),
@@ -141,6 +146,9 @@ impl Backup {
             || !self.state.db.lacks_revocations_of(&earlier.state.db).is_empty()
         {
             return Err(BackupError::WouldReplaceNewer(path.into()).into());
+        }
+        if earlier.has_recovery_key() && !self.has_recovery_key() {
+            return Err(BackupError::WouldLoseRecoveryKey(path.into()).into());
         }
         Ok(())
     }

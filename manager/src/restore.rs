@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 
 use anchor_crypto::Ratchet;
-use anchor_protocol::{Name, history};
+use anchor_protocol::{MAX_ADDRESSES, Name, history};
 use anchor_system::files::{FileError, create_private_dir};
 
 use crate::{
@@ -81,6 +81,8 @@ impl Manager<Directory> {
 /// The newer of two states of one manager, with the other's revocations and addresses.
 fn merge(present: State, backup: &State) -> State {
     let is_reset = present.db.roster.serial == 0;
+    let mut both_anchors = history::distinct(present.anchors.iter().chain(&backup.anchors));
+    both_anchors.truncate(MAX_ADDRESSES);
     let (mut newer, other) = if present.version() >= backup.version() {
         (present, backup.clone())
     } else {
@@ -90,6 +92,10 @@ fn merge(present: State, backup: &State) -> State {
         // `manager reset` has just made the directory, and the backup's link key works no more.
         newer.handle = other.handle;
         newer.link = other.link;
+    }
+    if is_reset {
+        // Either may be out of date: a reset can take its addresses from the master key.
+        newer.set_anchors(both_anchors);
     }
     newer.db.revoke(&other.db.roster.revoked);
     history::record(&mut newer.ever_known, &other.ever_known);

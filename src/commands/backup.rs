@@ -46,7 +46,7 @@ impl Backup {
         ));
         if !backup.has_recovery_key() {
             output::remark(
-                "It lacks the manager's recovery key, which is offline. A recovery needs both.",
+                "It lacks the manager's recovery key, which was not found. A recovery needs both.",
             );
         }
         Ok(())

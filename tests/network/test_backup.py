@@ -78,6 +78,38 @@ def test_a_restore_mends_a_damaged_or_reset_directory(site):
     assert "3 devices enrolled" in site.run("manager restore backup --manager new")
 
 
+@pytest.mark.parametrize("stale", ["backup", "master key"])
+def test_a_restore_after_a_reset_finds_an_anchor_that_has_moved(site, stale):
+    moved = free_address()
+    site.run(f"address add {moved}")
+    site.run(f"address remove {site.address}")
+    if stale == "master key":
+        site.run("manager sync")
+        site.run("manager backup backup")
+    site.anchor.stop()
+    site.serve(moved)
+    options = f"--address {moved}" if stale == "backup" else ""
+    site.run(f"manager reset main --manager new --order order {options}")
+    site.run("manager apply order")
+    assert "Not checked" not in site.says("manager restore backup --manager new")
+    site.run("status --manager new")
+
+
+def test_a_backup_that_holds_the_recovery_key_is_not_replaced_by_one_without(site):
+    Path("main/recovery.key").unlink()
+    before = files()
+    said = site.says("manager backup backup", BAD_STATE)
+    assert "anchor manager restore backup" in said
+    assert "--manager-key" in said
+    assert files() == before
+    site.run("manager restore backup")
+
+    Path("main/recovery.key").rename("vault.key")
+    site.run("manager backup backup --manager-key vault.key")
+    for _ in range(2):
+        site.run("manager backup keyless")
+
+
 def test_a_pipe_carries_a_backup_and_a_terminal_does_not(site):
     data = site.call("manager backup -").stdout
     shutil.rmtree("main")
@@ -146,9 +178,9 @@ def test_a_rehearsal_finds_what_would_stop_a_recovery(site):
     assert site.query("manager rehearse backup")["recovered"] == ["s1", "s2"]
 
     Path("main/recovery.key").rename("vault.key")
-    assert "lacks the manager's recovery key" in site.says("manager backup backup")
-    assert "--manager-key" in site.says("manager rehearse backup", BAD_STATE)
-    site.run("manager rehearse backup --manager-key vault.key")
+    assert "lacks the manager's recovery key" in site.says("manager backup keyless")
+    assert "--manager-key" in site.says("manager rehearse keyless", BAD_STATE)
+    site.run("manager rehearse keyless --manager-key vault.key")
 
 
 def test_a_rehearsal_sees_that_a_backup_from_before_a_mended_anchor_locks_devices_out(site):
