@@ -1,6 +1,7 @@
 //! What the anchor does with a peer that holds a real key, and is greedy, slow or a thief.
 
-use std::net::SocketAddr;
+use std::io::{Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
@@ -9,11 +10,13 @@ use anchor_crypto::Ratchet;
 use anchor_manager::{STATE_FILE, State};
 use anchor_protocol::codec::Value;
 use anchor_protocol::device_link::{Greeting, Heartbeat, HeldTerms, Question, ToAnchor, ToDevice};
-use anchor_protocol::handshake::{Initiator, service};
+use anchor_protocol::frame::Frame;
+use anchor_protocol::handshake::{Initiator, Session, service};
 use anchor_protocol::identity::Identity;
 use anchor_protocol::link::MAX_MANAGER;
 use anchor_protocol::manager_link::{Reply, Request};
-use anchor_protocol::{Dpid, Handle, Kind, Party, Refusal, Terms};
+use anchor_protocol::token::Token;
+use anchor_protocol::{Dpid, Features, Handle, Kind, Moment, Party, Policy, Refusal, Terms};
 use anchor_system::link::Link;
 use anchor_system::net::Dialer;
 use anchor_system::random::Randomness;
@@ -40,14 +43,8 @@ impl Peer {
     ) -> Result<Self, Refusal> {
         let runtime = Builder::new_current_thread().enable_all().build().unwrap();
         let link = runtime.block_on(async {
-            let mut prg = Randomness::new().unwrap().fresh();
-            let (initiator, hello) = Initiator::start(service, handle, key, &mut prg);
-            let address = anchor.to_string().parse().unwrap();
-            let mut wire = Wire::dial(&Dialer::default(), &address).await?;
-            let challenge = wire.exchange(&[hello]).await?;
-            let (session, proof) = initiator.finish(&challenge, &mut key.clone())?;
-            tokio::time::sleep(pause).await;
-            wire.send(&[proof]).await?;
+            let (wire, session) =
+                prove(anchor, Features::NONE, service, handle, key, pause).await?;
             Link::new(wire, session, MAX_MANAGER)
         })?;
         Ok(Self { link, runtime })
@@ -85,6 +82,42 @@ impl Peer {
         self.send(&ToAnchor::Heartbeat(Heartbeat::default()));
         while !matches!(self.receive().unwrap(), ToDevice::HeartbeatReply(_)) {}
     }
+}
+
+async fn prove(
+    anchor: SocketAddr,
+    features: Features,
+    service: &str,
+    handle: Handle,
+    key: &Ratchet,
+    pause: Duration,
+) -> Result<(Wire, Session), Refusal> {
+    let mut prg = Randomness::new().unwrap().fresh();
+    let (initiator, hello) = Initiator::start_with(features, service, handle, key, &mut prg);
+    let address = anchor.to_string().parse().unwrap();
+    let mut wire = Wire::dial(&Dialer::default(), &address).await?;
+    let challenge = wire.exchange(&[hello]).await?;
+    let (session, proof) = initiator.finish(&challenge, &mut key.clone())?;
+    tokio::time::sleep(pause).await;
+    wire.send(&[proof]).await?;
+    Ok((wire, session))
+}
+
+/// A blocking socket on which a handshake has just ended.
+fn proved_socket(
+    anchor: SocketAddr,
+    features: Features,
+    service: &str,
+    handle: Handle,
+    key: &Ratchet,
+) -> (TcpStream, Session) {
+    Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+        let (wire, session) =
+            prove(anchor, features, service, handle, key, Duration::ZERO).await.unwrap();
+        let socket = wire.into_parts().0.into_std().unwrap();
+        socket.set_nonblocking(false).unwrap();
+        (socket, session)
+    })
 }
 
 /// Enrols a device and joins, with no sidecar left running.
@@ -212,12 +245,40 @@ fn invariant_12_a_reset_closes_the_old_keys_links() {
     let stolen = manager_state(&net, "main");
     let mut links: Vec<_> = (0..16).map(|_| Peer::manager(net.address, &stolen).unwrap()).collect();
     assert_eq!(Peer::manager(net.address, &stolen).err(), Some(Refusal::Overloaded));
+    // This one never starts the key exchange, so it cannot be told that there is no place.
+    let (mut stalled, _) =
+        proved_socket(net.address, Features::ALL, service::MANAGER, stolen.handle, &stolen.link);
 
     net.site.run("manager reset main --recovery-key master.key --manager new --state anchor");
     Manager::at(&net.site, "new").manage("status");
     for link in &mut links {
         assert_eq!(link.receive::<Reply>().err(), Some(Refusal::Cut));
     }
+    stalled.set_read_timeout(Some(PATIENCE)).unwrap();
+    stalled.read_to_end(&mut Vec::new()).unwrap();
+}
+
+#[test]
+fn invariant_12_the_bearer_of_a_token_streams_frames_within_its_share() {
+    let net = Deployment::start();
+    let token = Token::parse(net.manage("device add switch s1 --dpid 0x1").trim()).unwrap();
+    let key = token.fetch_key();
+    let (socket, session) =
+        proved_socket(net.address, Features::NONE, service::CLAIM, token.handle, &key);
+    // A revoked key's share is so small that even a busy host would give an unmetered link more.
+    net.manage("device revoke s1");
+    let (mut sealer, _) = session.into_frames(&Policy::default(), Moment::ZERO);
+    let round = || {
+        let mut frames = Vec::new();
+        (0..1000).for_each(|_| sealer.seal(Frame::Keepalive, &mut frames));
+        (&socket).write_all(&frames).map_err(|_| Refusal::Cut)
+    };
+    during_flood(round, || {
+        let load = load(&net.anchor);
+        // This frees the writer, and fails if the anchor had ended the flood.
+        socket.shutdown(Shutdown::Both).unwrap();
+        assert!(load < 0.03);
+    });
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! A new connection, up to the point where it is a link.
 
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 
 use anchor_authority::Principal;
@@ -75,9 +76,8 @@ async fn admit(
             .await
         }
         Principal::Manager(name) => {
-            drop(permit);
-            Box::pin(manager::serve(term, Link::new(wire, session, MAX_MANAGER)?, name, handle))
-                .await
+            let link = Link::new(wire, session, MAX_MANAGER)?;
+            Box::pin(manager::serve(term, link, name, handle, permit)).await
         }
     }
 }
@@ -116,7 +116,8 @@ async fn answer_claim(
     handle: Handle,
     mut permit: GatePermit,
 ) -> Result<(), Refusal> {
-    let claim: Claim = permit.guard_within(HANDSHAKE_STAGE, link.receive()).await?;
+    let claim = async { term.metered(handle, pin!(link.receive())).await };
+    let claim: Claim = permit.guard_within(HANDSHAKE_STAGE, claim).await?;
     let stored = term.write(WriteQueue::Claims, move |term| {
         let (plan, parcel) = term.with(|authority| authority.plan_claim(handle, claim, now()))?;
         // In a crowd, bearers give up and try again. Their repeats must not lengthen the queue.

@@ -6,11 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anchor_authority::Authority;
-use anchor_authority::timing::{EVENT_WAIT, LINK_DEAD, POLL_INTERVAL, WRITE_INTERVAL};
+use anchor_authority::timing::{
+    EVENT_WAIT, HANDSHAKE_STAGE, LINK_DEAD, POLL_INTERVAL, WRITE_INTERVAL,
+};
 use anchor_protocol::manager_link::{MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request, Submission};
 use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::{EnrolmentId, Handle, Name, Refusal};
 use anchor_system::clock;
+use anchor_system::gate::GatePermit;
 use anchor_system::link::Link;
 
 use super::leader::{LeaderTerm, WriteQueue};
@@ -21,11 +24,19 @@ pub async fn serve(
     mut link: Link,
     name: Name,
     handle: Handle,
+    mut permit: GatePermit,
 ) -> Result<(), Refusal> {
     if let Err(refusal) = term.with(|authority| authority.open_manager_link(handle)) {
         link.send(&Reply::Refused(refusal));
-        return link.flush_unless_stalled(LINK_DEAD).await.and(Err(refusal));
+        // The refusal waits for the peer's part of the key exchange, so it needs a bound too.
+        let flush = async { term.metered(handle, pin!(link.flush())).await };
+        tokio::select! {
+            _ = key_withdrawn(term, handle) => {}
+            _ = permit.guard_within(HANDSHAKE_STAGE, flush) => {}
+        }
+        return Err(refusal);
     }
+    drop(permit);
     let _counted = term.daemon.metrics.count_link("manager");
     let mut connection = ManagerConnection { term, name, handle, keys: Vec::new() };
     let refusal = tokio::select! {
