@@ -400,12 +400,28 @@ fn a_frame_of_the_exchange_out_of_its_turn_ends_the_connection() {
         ANSWER => vec![9; ANSWER_LEN],
         _ => Vec::new(),
     };
-    // So even a holder of the key gets one public-key operation for each round trip.
     for order in [&[ANSWER][..], &[CONFIRM], &[OFFER, OFFER], &[OFFER, CONFIRM]] {
         let mut forger = Forger::new(Label::InitiatorSeed);
         let wire: Vec<_> = order.iter().flat_map(|&kind| forger.seal(kind, &body(kind))).collect();
         assert_eq!(ends(&Policy::default()).1.open(&wire), Err(Refusal::Malformed), "{order:?}");
     }
+}
+
+#[test]
+fn invariant_12_a_holder_of_the_key_gets_one_answer_a_minute() {
+    let (mut switch, mut controller) = ends(&Policy::default());
+    let mut answers = Vec::new();
+    for second in 0..150 {
+        // The switch's clock runs so fast that it offers again as soon as it can.
+        for extra in 0..2 {
+            switch.exchange(HOUR * (2 * second + extra), 1).unwrap();
+        }
+        controller.open(&switch.take_outgoing()).unwrap();
+        controller.exchange(Duration::from_secs(second.into()), 2).unwrap();
+        answers.extend(kinds(&controller.outgoing).contains(&ANSWER).then_some(second));
+        switch.open(&controller.take_outgoing()).unwrap();
+    }
+    assert_eq!(answers, [0, 60, 120]);
 }
 
 /// Making or answering an offer needs randomness, so an end that draws none has done neither.
