@@ -1,6 +1,7 @@
 """What some of path_cases.py put beside the path: a resolver, a shy peer, a frozen host."""
 
 import os
+import select
 import signal
 import socket
 import struct
@@ -26,9 +27,7 @@ def in_background(work, *arguments):
         with suppress(OSError):
             work(*arguments)
 
-    thread = threading.Thread(target=quietly, daemon=True)
-    thread.start()
-    return thread
+    threading.Thread(target=quietly, daemon=True).start()
 
 
 def close_at_end(stack, listener):
@@ -89,22 +88,23 @@ class Resolver:
 def speaks_second(stack, shy_end):
     """A proxy that holds back what the "switch" or the "controller" says until the other speaks."""
 
-    def pump(source, sink, may_speak, has_spoken):
-        with suppress(OSError):
-            while data := source.recv(65536):
-                has_spoken.set()
-                may_speak.wait()
-                sink.sendall(data)
-        has_spoken.set()
-        sink.shutdown(socket.SHUT_WR)
-
     def carry(switch, target):
         with switch, socket.create_connection(endpoint(target)) as controller:
             shy, other = (switch, controller) if shy_end == "switch" else (controller, switch)
-            shy_spoke, other_spoke = threading.Event(), threading.Event()
-            back = in_background(pump, shy, other, other_spoke, shy_spoke)
-            in_background(pump, other, shy, other_spoke, other_spoke).join()
-            back.join()
+            held = b""
+            may_speak = False
+            while True:
+                source = select.select([shy, other], [], [])[0][0]
+                if not (data := source.recv(65536)):
+                    return
+                if source is shy:
+                    held += data
+                else:
+                    shy.sendall(data)
+                    may_speak = True
+                if may_speak:
+                    other.sendall(held)
+                    held = b""
 
     def serve(listener, target):
         while True:
