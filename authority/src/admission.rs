@@ -80,6 +80,10 @@ impl Authority {
         let epoch = responder.epoch();
         let session = responder.finish(proof, &mut credential.link)?;
         self.unsaved.insert(hello.handle);
+        let has_exchange = session.features().contains(Features::EXCHANGE);
+        if credential.has_exchange.replace(has_exchange) == Some(true) && !has_exchange {
+            self.link_lost_exchange(hello.handle, now);
+        }
         let jumped = |remedy| {
             format!(
                 "linked at epoch {epoch}, further on than honest use explains: unless the anchor was restored from a very old backup, its key has been copied; run `anchor {remedy}`"
@@ -109,7 +113,8 @@ impl Authority {
             self.alert(EventKind::OldEpoch, enrolment, detail, now);
         }
         self.counter += 1;
-        let link = DeviceLink::new(self.counter, enrolment, hello.handle, now.moment, prg);
+        let link =
+            DeviceLink::new(self.counter, enrolment, hello.handle, has_exchange, now.moment, prg);
         Ok((session, Principal::Device(link)))
     }
 

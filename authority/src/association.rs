@@ -79,12 +79,11 @@ impl Authority {
 
     /// The switch's controllers, the paper's CList(F): by health, then priority, then load.
     pub(crate) fn recommend(&self, switch: EnrolmentId) -> Vec<Candidate> {
-        let controllers = self
-            .registry
-            .get(switch)
-            .into_iter()
-            .flat_map(|switch| self.registry.controllers_for(switch));
-        let mut ranked: Vec<_> = controllers.filter_map(|entry| self.candidate(entry)).collect();
+        let Some(switch) = self.registry.get(switch) else { return Vec::new() };
+        let is_hybrid = self.hybrid_groups(switch).next().is_some();
+        let controllers = self.registry.controllers_for(switch);
+        let mut ranked: Vec<_> =
+            controllers.filter_map(|entry| self.candidate(entry, is_hybrid)).collect();
         ranked.sort_by(|(a, a_load), (b, b_load)| {
             (!a.healthy, a.priority, a_load, &a.controller.name).cmp(&(
                 !b.healthy,
@@ -97,10 +96,12 @@ impl Authority {
     }
 
     /// A controller as a switch is told of it, and its load.
-    fn candidate(&self, Entry { device, .. }: &Entry) -> Option<(Candidate, u32)> {
+    fn candidate(&self, Entry { device, .. }: &Entry, is_hybrid: bool) -> Option<(Candidate, u32)> {
         let Role::Controller { address, priority, .. } = &device.role else { return None };
         let online = self.online(device.enrolment);
-        let healthy = online.is_some_and(|online| online.heartbeat.healthy);
+        let obstacle =
+            (is_hybrid && self.lacks_exchange(device.enrolment)).then_some(Refusal::NoExchange);
+        let healthy = obstacle.is_none() && online.is_some_and(|online| online.heartbeat.healthy);
         let load = online
             .map_or(0, |online| online.heartbeat.channel_count.saturating_add(online.recommended));
         Some((
@@ -109,6 +110,7 @@ impl Authority {
                 address: address.clone(),
                 healthy,
                 priority: *priority,
+                obstacle,
             },
             load,
         ))
@@ -123,7 +125,9 @@ impl Authority {
         prg: &mut Prg,
     ) -> Result<Offer, Refusal> {
         let candidates = self.recommend(switch);
-        let best = candidates.first().ok_or(Refusal::NotAllowed)?.controller.enrolment;
+        let best = candidates.iter().min_by_key(|candidate| candidate.obstacle.is_some());
+        let best = best.ok_or(Refusal::NotAllowed)?.controller.enrolment;
+        self.terms(switch, best)?;
         if let Some(best) = self.online_mut(best) {
             best.recommended = best.recommended.saturating_add(1);
         }
@@ -132,6 +136,7 @@ impl Authority {
             let subject = Subject { x_g, switch, controller: candidate.controller.enrolment };
             let ticket = self
                 .online(subject.controller)
+                .filter(|_| candidate.obstacle.is_none())
                 .map(|online| Ticket::issue(&online.ticket_key, self.counter, &subject));
             (candidate, ticket)
         };
@@ -153,7 +158,7 @@ impl Authority {
         prg: &mut Prg,
     ) -> Result<Issued, Refusal> {
         let Subject { x_g, switch, controller } = request.subject;
-        let terms = self.registry.terms(switch, controller)?;
+        let terms = self.terms(switch, controller)?;
         let detail = format!(
             "granted an association with {} for {} s",
             terms.controller.name, terms.policy.lease_seconds
@@ -181,15 +186,14 @@ impl Authority {
         let mut seen = BTreeSet::new();
         let rulings = held.iter().filter(|held| seen.insert(held.peer)).filter_map(|held| {
             let terms = match kind {
-                Kind::Switch => self.registry.terms(asker, held.peer),
-                Kind::Controller => self.registry.terms(held.peer, asker),
+                Kind::Switch => self.terms(asker, held.peer),
+                Kind::Controller => self.terms(held.peer, asker),
             };
-            let reason = if terms == Err(Refusal::Revoked) {
-                Refusal::Revoked
-            } else {
-                Refusal::PolicyChanged
+            let reason = match terms {
+                Err(reason @ (Refusal::Revoked | Refusal::NoExchange)) => reason,
+                _ => Refusal::PolicyChanged,
             };
-            let stands = terms.as_ref().is_ok_and(|terms| terms.digest() == held.terms);
+            let stands = terms.as_ref().is_ok_and(|terms| self.holds(asker, terms, held));
             (!stands).then(|| Ruling { peer: held.peer, terms: terms.ok(), reason })
         });
         Ok(match self.is_behind() {

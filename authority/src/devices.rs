@@ -23,6 +23,7 @@ pub struct DeviceLink {
     id: u64,
     pub enrolment: EnrolmentId,
     pub handle: Handle,
+    has_exchange: bool,
     ticket_key: Key,
     proved_at: Moment,
 }
@@ -32,10 +33,11 @@ impl DeviceLink {
         id: u64,
         enrolment: EnrolmentId,
         handle: Handle,
+        has_exchange: bool,
         now: Moment,
         prg: &mut Prg,
     ) -> Self {
-        Self { id, enrolment, handle, ticket_key: prg.key(), proved_at: now }
+        Self { id, enrolment, handle, has_exchange, ticket_key: prg.key(), proved_at: now }
     }
 
     pub fn welcome(&self) -> ToDevice {
@@ -60,6 +62,7 @@ pub(super) struct Online {
     /// From the anchor's welcome to the device's greeting.
     pub round_trip: Duration,
     pub ticket_key: Key,
+    pub has_exchange: bool,
     pub version: String,
     pub heartbeat: Heartbeat,
     /// Switches sent here since the last heartbeat, so that a crowd is spread at once.
@@ -110,6 +113,7 @@ impl Authority {
             is_quiet: false,
             round_trip: now.moment.saturating_sub(link.proved_at),
             ticket_key: link.ticket_key.clone(),
+            has_exchange: link.has_exchange,
             version: greeting.version.chars().filter(char::is_ascii_graphic).take(32).collect(),
             heartbeat: Heartbeat { healthy: true, ..Heartbeat::default() },
             recommended: 0,
@@ -212,7 +216,7 @@ impl Authority {
             }
             ToAnchor::Acknowledge(revision) => self.note_acknowledgement(device, revision),
             ToAnchor::ForeignDpid(switch, dpid) => self.foreign_dpid(device, switch, dpid, now),
-            ToAnchor::ExchangeStopped(_) => {}
+            ToAnchor::ExchangeStopped(peer) => self.channel_lost_exchange(device, peer, now),
             ToAnchor::DuplicateDpid(dpid, first, second) => {
                 self.duplicate_dpid(device, dpid, [&first, &second], now);
             }
@@ -303,11 +307,12 @@ impl Authority {
         now: Now,
     ) {
         if let Some(entry) = self.registry.get(device) {
-            let event = EventKind::Refusal.about(
-                entry,
-                format!("{}: {what} was refused: {refusal}", refusal.label()),
-                now,
-            );
+            let why = match refusal {
+                Refusal::NoExchange => self.upgrades_for(entry),
+                _ => refusal.to_string(),
+            };
+            let detail = format!("{}: {what} was refused: {why}", refusal.label());
+            let event = EventKind::Refusal.about(entry, detail, now);
             self.audit.record_sparingly(
                 (Some(asker), refusal.label()),
                 REFUSAL_INTERVAL,

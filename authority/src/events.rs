@@ -54,6 +54,7 @@ kinds! {
     ClonedIdentity = "cloned_identity", Alert;
     OldEpoch = "old_epoch", Alert;
     EpochJump = "epoch_jump", Alert;
+    ExchangeStopped = "exchange_stopped", Alert;
     SlotConflict = "slot_conflict", Alert;
     ForeignDpid = "foreign_dpid", Alert;
     DuplicateDpid = "duplicate_dpid", Alert;

@@ -7,6 +7,7 @@ mod audit;
 mod budget;
 mod devices;
 mod events;
+mod exchange;
 mod holders;
 mod orders;
 mod parcels;

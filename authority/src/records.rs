@@ -105,6 +105,9 @@ pub struct Credential {
     pub nonce: Option<Nonce>,
     #[n(3)]
     pub stage: Stage,
+    /// Whether its last link had the key exchange. Unknown until it links to this release.
+    #[n(4)]
+    pub has_exchange: Option<bool>,
 }
 
 /// Whether a credential's owner has used it yet.
@@ -128,11 +131,23 @@ pub enum Stage {
 
 impl Credential {
     pub fn of_manager(handle: Handle, root: &Key) -> Self {
-        Self { handle, link: Ratchet::new(root), nonce: None, stage: Stage::Joined }
+        Self {
+            handle,
+            link: Ratchet::new(root),
+            nonce: None,
+            stage: Stage::Joined,
+            has_exchange: None,
+        }
     }
 
     pub fn of_device(keys: &LinkKeys, stage: Stage) -> Self {
-        Self { handle: keys.handle, link: Ratchet::new(&keys.root), nonce: Some(keys.nonce), stage }
+        Self {
+            handle: keys.handle,
+            link: Ratchet::new(&keys.root),
+            nonce: Some(keys.nonce),
+            stage,
+            has_exchange: None,
+        }
     }
 
     pub fn put(&self) -> Change {

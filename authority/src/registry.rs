@@ -39,6 +39,10 @@ pub enum Conflict {
         "the roster's serial, {offered}, is not above {known}, which has existed already; run `anchor manager sync`"
     )]
     Stale { offered: u64, known: u64 },
+    #[error(
+        "this manager's release does not know the `exchange` setting of group {0}, and its roster would erase it; upgrade the manager's `anchor` program. Until then it can only revoke"
+    )]
+    OldManager(Name),
 }
 
 /// One enrolment in the registry.
@@ -161,7 +165,7 @@ impl Registry {
     }
 
     /// The group, if it is the member's manager's, or both managers have agreed to share it.
-    fn admitting(&self, group: &Name, member: &Entry) -> Option<&GroupStatus> {
+    pub(crate) fn admitting(&self, group: &Name, member: &Entry) -> Option<&GroupStatus> {
         let agreed_owner =
             self.borrowed.get(&member.manager).and_then(|borrowed| borrowed.get(group));
         self.groups.get(group).filter(|group| {

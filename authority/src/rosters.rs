@@ -7,7 +7,7 @@ use anchor_protocol::recovery::SealedForGeneration;
 use anchor_protocol::registration::{Deposit, LinkKeys};
 use anchor_protocol::report::Event;
 use anchor_protocol::roster::{Device, Group, Roster};
-use anchor_protocol::{EnrolmentId, Name};
+use anchor_protocol::{EnrolmentId, Features, Name};
 
 use crate::records::{COPY, Credential, PARCELS, ROSTER, Stage, put};
 use crate::timing::MAX_PARCEL;
@@ -15,6 +15,11 @@ use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED, Re
 
 impl Authority {
     pub fn head(&self, name: &Name) -> Head {
+        self.head_with(Features::ALL, name)
+    }
+
+    /// The head for a manager whose link has `features`.
+    pub fn head_with(&self, features: Features, name: &Name) -> Head {
         let manager = &self.managers[name];
         let stage = |device: &Device| {
             self.credentials.get(&device.handle).map(|credential| &credential.stage)
@@ -30,7 +35,7 @@ impl Authority {
         };
         Head {
             serial: manager.roster.serial,
-            digest: manager.roster.digest(),
+            digest: manager.roster.digest_with(features),
             witnessed: manager.witnessed.serial,
             anchors: self.meta.addresses.clone(),
             groups: self.registry.groups(),
@@ -71,7 +76,19 @@ impl Authority {
         keys: &[LinkKeys],
         now: Now,
     ) -> Result<Plan, Conflict> {
-        let Submission { roster, copy, mut parcels, deposits, found_at } = submission;
+        self.plan_submission_with(Features::ALL, name, submission, keys, now)
+    }
+
+    /// The same for a manager whose link has `features`.
+    pub fn plan_submission_with(
+        &mut self,
+        features: Features,
+        name: &Name,
+        submission: Submission,
+        keys: &[LinkKeys],
+        now: Now,
+    ) -> Result<Plan, Conflict> {
+        let Submission { mut roster, copy, mut parcels, deposits, found_at } = submission;
         let manager = &self.managers[name];
         let revoked = newly_revoked(&manager.roster, &roster);
         let revoked_regardless = revoked_outright(&manager.roster, &roster, &deposits);
@@ -88,7 +105,8 @@ impl Authority {
             {
                 Err(Conflict::TooLarge)
             }
-            _ => self.check(name, &roster),
+            _ if features.contains(Features::EXCHANGE) => self.check(name, &roster),
+            _ => manager.keep_exchange(&mut roster).and_then(|()| self.check(name, &roster)),
         };
         let registry = checked.inspect_err(|_| self.revoke_in_memory(&revoked_regardless))?;
         let manager = &self.managers[name];

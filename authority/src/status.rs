@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anchor_protocol::report::{
     ChannelStatus, DeviceState, DeviceStatus, Event, ManagerStatus, Status,
 };
-use anchor_protocol::{Kind, Name};
+use anchor_protocol::{Features, Kind, Name};
 
 use crate::records::Stage;
 use crate::registry::Entry;
@@ -13,6 +13,12 @@ use crate::{Authority, EventKind, ManagerState, Now, REMOVED};
 
 impl Authority {
     pub fn status(&self, now: Now) -> Status {
+        self.status_with(Features::ALL, now)
+    }
+
+    /// The status for a manager whose link has `features`, with no field that it does not know.
+    pub fn status_with(&self, features: Features, now: Now) -> Status {
+        let knows_exchange = features.contains(Features::EXCHANGE);
         let mut devices: BTreeMap<_, _> = self
             .registry
             .entries()
@@ -46,6 +52,8 @@ impl Authority {
                             openflow_version: anchor_openflow::version_name(channel.version)
                                 .unwrap_or("unknown")
                                 .into(),
+                            has_exchange: knows_exchange
+                                .then_some(channel.has_exchange == Some(true)),
                         }
                     }));
                 }
@@ -53,6 +61,7 @@ impl Authority {
         }
         let mut devices: Vec<_> = devices.into_values().collect();
         for device in &mut devices {
+            device.has_exchange = self.has_exchange(device.enrolment).filter(|_| knows_exchange);
             device.associated_with.sort();
             device.channels.sort_by(|a, b| (&a.peer, a.dpid).cmp(&(&b.peer, b.dpid)));
         }
@@ -61,7 +70,7 @@ impl Authority {
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             addresses: self.meta.addresses.clone(),
-            problems: self.problems(),
+            problems: [self.problems(), self.upgrades_by_group()].concat(),
             managers: managers
                 .map(|(name, manager)| ManagerStatus {
                     name: name.clone(),

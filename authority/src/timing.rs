@@ -127,6 +127,8 @@ pub const FLAP_LINKS: usize = 6;
 pub const FLAP_WINDOW: Duration = seconds(60);
 /// Characters kept of a text that a device chose.
 pub const MAX_QUOTED: usize = 128;
+/// Devices named in one message. The status has them all.
+pub const MAX_NAMED: usize = 16;
 
 // Rosters
 

@@ -162,7 +162,13 @@ impl Samples {
     fn candidate(&mut self) -> Candidate {
         let controller = self.party();
         let address = self.address();
-        Candidate { controller, address, healthy: self.flag(), priority: self.number() as u16 }
+        Candidate {
+            controller,
+            address,
+            healthy: self.flag(),
+            priority: self.number() as u16,
+            obstacle: self.flag().then_some(Refusal::NoExchange),
+        }
     }
 
     fn ruling(&mut self) -> Ruling {

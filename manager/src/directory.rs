@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anchor_crypto::{Prg, Ratchet};
 use anchor_protocol::manager_link::{Head, Reply, Request};
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Handle, Refusal, Slot};
+use anchor_protocol::{Address, Features, Handle, Refusal, Slot};
 use anchor_system::files::{DirLock, FileError, create_private_dir};
 use anchor_system::link::Link;
 use anchor_system::random::Randomness;
@@ -153,6 +153,10 @@ impl Environment for Directory {
             self.runtime.block_on(network::link(addresses, handle, key, &mut prg))?;
         self.link = Some(link);
         Ok(head)
+    }
+
+    fn features(&self) -> Features {
+        self.link.as_ref().map_or(Features::NONE, Link::features)
     }
 
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal> {

@@ -49,6 +49,10 @@ pub enum ManagerError {
         "manager {owner} shares no group {group} with this one; ask for `anchor group set {group} --share NAME`"
     )]
     NotShared { group: Name, owner: Name },
+    #[error(
+        "the anchor's release does not know the `exchange` setting, and would not enforce it; upgrade the anchor, and each of its replicas, first"
+    )]
+    OldAnchor,
     #[error("group {group} still has members, such as {member}; move or revoke them first")]
     GroupInUse { group: Name, member: Name },
     #[error(

@@ -9,6 +9,7 @@ mod backup;
 mod directory;
 mod enrol;
 mod error;
+mod exchange;
 pub mod import;
 pub mod inventory;
 mod network;
@@ -26,7 +27,7 @@ use anchor_protocol::recovery::{CopyKey, SealedForGeneration};
 use anchor_protocol::registration::{Deposit, LinkKeys};
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Handle, MAX_ADDRESSES, Name, Refusal, Slot, history};
+use anchor_protocol::{Address, Features, Handle, MAX_ADDRESSES, Name, Refusal, Slot, history};
 pub use anchor_system::key_files::RECOVERY_KEY_FILE;
 
 pub use self::backup::{BACKUP_FILE, Backup, BackupError, BackupStatus};
@@ -66,6 +67,10 @@ pub trait Environment {
         handle: Handle,
         key: &mut Ratchet,
     ) -> Result<Head, Failures>;
+    /// What both ends of the link can do. An anchor in this process can do everything.
+    fn features(&self) -> Features {
+        Features::ALL
+    }
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal>;
     fn save(&mut self, state: &State) -> Result<()>;
     fn recovery_key(&mut self) -> Result<Ratchet>;
@@ -132,6 +137,7 @@ impl<E: Environment> Manager<E> {
         let linked = self.env.link(&addresses, self.state.handle, &mut self.state.link);
         if let Ok(head) = &linked {
             self.learn(head);
+            self.note_exchange(head);
         }
         if self.state.link.epoch() != epoch {
             self.save_if_possible();
@@ -208,10 +214,12 @@ impl<E: Environment> Manager<E> {
 
     /// Takes up what this manager stored at the anchor and lacks here. The copy is sealed under
     /// the manager's own key, so the anchor can withhold it but cannot add to it.
-    /// Returns the digest of the resulting roster.
+    /// Returns the digest of the resulting roster, as far as the anchor can read it.
     fn catch_up(&mut self) -> Result<Digest> {
         let own_serial = self.roster().serial;
-        let own_digest = self.roster().digest();
+        self.head()?;
+        let features = self.env.features();
+        let own_digest = self.roster().digest_with(features);
         let head = self.head()?;
         if head.digest == own_digest {
             return Ok(own_digest);
@@ -233,14 +241,16 @@ impl<E: Environment> Manager<E> {
                     self.recovery_key()?;
                 }
                 // Who has joined was read against the older roster.
-                self.refresh_head()?;
+                let groups = self.refresh_head()?.groups.clone();
+                // A manager of the first release may have sealed that copy.
+                self.restore_exchange(&groups);
             }
             _ if is_newer => return Err(ManagerError::BadCopy),
             Some((theirs, _)) => self.state.db.revoke(&theirs.roster.revoked),
             None => return Ok(own_digest),
         }
         self.save_if_possible();
-        Ok(self.roster().digest())
+        Ok(self.roster().digest_with(features))
     }
 
     fn open_copy(&mut self, copy: &SealedForGeneration) -> Result<Option<(RosterDb, CopyKey)>> {

@@ -2,7 +2,7 @@
 
 use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::roster::{Device, Group, Role, Roster};
-use anchor_protocol::{Address, DpidSet, Name};
+use anchor_protocol::{Address, DpidSet, Exchange, Name};
 
 use super::{Environment, Manager, ManagerError, Result};
 
@@ -102,13 +102,20 @@ impl<E: Environment> Manager<E> {
         Ok(changed)
     }
 
-    /// Changes a group, making it first if nobody has it.
+    /// Changes a group, making it first if nobody has it. Returns it as the anchor enforces it.
     pub fn change_group(&mut self, name: &Name, change: impl FnOnce(&mut Group)) -> Result<Group> {
         self.reconcile()?;
         let mut db = self.state.db.clone();
         let at = self.own_group(name, &mut db.roster)?;
+        let before = db.roster.groups[at].policy.exchange;
         change(&mut db.roster.groups[at]);
-        let changed = db.roster.groups[at].clone();
+        let mut changed = db.roster.groups[at].clone();
+        if changed.policy.exchange != before {
+            self.check_enforced(changed.policy.exchange)?;
+        }
+        if !self.anchor_has_exchange() {
+            changed.policy.exchange = Exchange::Auto;
+        }
         self.submit(db, Vec::new())?;
         Ok(changed)
     }

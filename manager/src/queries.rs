@@ -13,9 +13,10 @@ impl<E: Environment> Manager<E> {
         if let Err(error) = self.reconcile() {
             tracing::warn!("the anchor does not have this manager's roster: {error}");
         }
-        let Reply::Status(status) = self.ask(&Request::Status)? else {
+        let Reply::Status(mut status) = self.ask(&Request::Status)? else {
             return Err(self.unexpected_reply());
         };
+        status.problems.extend(self.unenforced());
         Ok(status)
     }
 

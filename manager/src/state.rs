@@ -43,6 +43,10 @@ pub struct State {
     pub ever_known: Vec<Address>,
     #[n(9)]
     pub last_backup: Option<LastBackup>,
+    /// Whether the last link had the key exchange, once any has. The first release drops this
+    /// field together with the groups' `exchange`.
+    #[n(10)]
+    pub had_exchange: Option<bool>,
 }
 
 /// What the newest backup holds, to tell when another is due.
@@ -95,6 +99,7 @@ impl State {
             recovery: None,
             ever_known: Vec::new(),
             last_backup: None,
+            had_exchange: None,
         }
     }
 

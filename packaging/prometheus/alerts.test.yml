@@ -24,6 +24,10 @@ tests:
       - { series: 'anchor_channels{instance="good"}', values: 2x20 }
       - { series: 'anchor_refusals_total{instance="bad", reason="bad_frame"}', values: 0x15 1x5 }
       - { series: 'anchor_refusals_total{instance="bad", reason="overloaded"}', values: 0+9x20 }
+      - { series: 'anchor_refusals_total{instance="bad", reason="exchange_stopped"}', values: 0x15 1x5 }
+      - { series: 'anchor_refusals_total{instance="bad", reason="epoch_jump"}', values: 0x15 1x5 }
+      - { series: 'anchor_refusals_total{instance="bad", reason="duplicate_dpid"}', values: 0x15 1x5 }
+      - { series: 'anchor_refusals_total{instance="good", reason="no_exchange"}', values: 0+1x20 }
       - { series: 'anchor_refusals_total{instance="good", reason="cut"}', values: 0+1x20 }
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
@@ -38,6 +42,9 @@ tests:
           - { labels: '{alertname="AnchorLeaseEnding", instance="bad"}', value: 1 }
           - { labels: '{alertname="AnchorNoChannels", instance="bad"}', value: 1 }
           - { labels: '{alertname="AnchorTampering", instance="bad"}', value: 1 }
+          - { labels: '{alertname="AnchorExchangeStopped", instance="bad"}', value: 1 }
+          - { labels: '{alertname="AnchorEpochJump", instance="bad"}', value: 1 }
+          - { labels: '{alertname="AnchorDuplicateDpid", instance="bad"}', value: 1 }
           - { labels: '{alertname="AnchorOverloaded", instance="bad"}', value: 1 }
 
   - name: a standby, a restart and a short outage fire nothing
@@ -50,6 +57,7 @@ tests:
       - { series: 'anchor_channels{instance="s1"}', values: 1x5 0 0 0 1x12 }
       - { series: 'anchor_lease_remaining_seconds{instance="s1"}', values: 50000-60x20 }
       - { series: 'anchor_refusals_total{instance="s1", reason="bad_frame"}', values: 4x5 0x15 }
+      - { series: 'anchor_refusals_total{instance="s1", reason="exchange_stopped"}', values: 1x5 0x15 }
     promql_expr_test:
       - expr: max_over_time(ALERTS{alertstate="firing"}[20m])
         eval_time: 20m

@@ -81,6 +81,31 @@ groups:
           summary: The daemon on {{ $labels.instance }} has refused a peer for {{ $labels.reason }}.
           description: Its log names the peer.
 
+      # The sidecars' own counts, which do not depend on a link to an honest anchor.
+      - alert: AnchorExchangeStopped
+        expr: increase(anchor_refusals_total{reason="exchange_stopped"}[10m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: A peer of the sidecar on {{ $labels.instance }} has stopped using the key exchange.
+          description: Its log names the peer. Unless that was rolled back, its keys have been copied.
+
+      - alert: AnchorEpochJump
+        expr: increase(anchor_refusals_total{reason="epoch_jump"}[10m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: A key of the sidecar on {{ $labels.instance }} was proved far ahead of its use.
+          description: It may have been copied. The log names the peer; reissue the device.
+
+      - alert: AnchorDuplicateDpid
+        expr: increase(anchor_refusals_total{reason="duplicate_dpid"}[10m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: Two bridges on {{ $labels.instance }} have one datapath ID.
+          description: They keep replacing each other. Give each its own other_config:datapath-id.
+
       - alert: AnchorOverloaded
         expr: rate(anchor_refusals_total{reason="overloaded"}[5m]) > 0
         for: 10m

@@ -158,6 +158,9 @@ pub struct Candidate {
     pub healthy: bool,
     #[n(3)]
     pub priority: u16,
+    /// Why the anchor would grant no association with it, although the two share a group.
+    #[n(4)]
+    pub obstacle: Option<Refusal>,
 }
 
 /// A request from a device, which gets exactly one [`Answer`].

@@ -131,6 +131,9 @@ pub struct DeviceStatus {
     pub associated_with: Vec<Name>,
     #[n(14)]
     pub channels: Vec<ChannelStatus>,
+    /// Whether its last link had the key exchange, if the anchor knows.
+    #[n(15)]
+    pub has_exchange: Option<bool>,
 }
 
 impl DeviceStatus {
@@ -160,6 +163,7 @@ impl DeviceStatus {
             clock_skew_ms: None,
             associated_with: Vec::new(),
             channels: Vec::new(),
+            has_exchange: None,
         }
     }
 }
@@ -173,6 +177,9 @@ pub struct ChannelStatus {
     pub dpid: Dpid,
     #[n(2)]
     pub openflow_version: String,
+    /// Whether it has the key exchange. An anchor of the first release does not say.
+    #[n(3)]
+    pub has_exchange: Option<bool>,
 }
 
 /// One entry of the audit log.

@@ -8,7 +8,7 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 
 use crate::codec::encode;
-use crate::{Address, DpidSet, EnrolmentId, Handle, Name, Party, Policy};
+use crate::{Address, DpidSet, EnrolmentId, Exchange, Features, Handle, Name, Party, Policy};
 
 pub const DEFAULT_PRIORITY: u16 = 100;
 
@@ -169,6 +169,9 @@ impl fmt::Display for Group {
         if let Some(limit) = policy.rate_limit {
             write!(f, ", at most {limit} messages a second")?;
         }
+        if policy.exchange != Exchange::Auto {
+            write!(f, ", exchange {}", policy.exchange)?;
+        }
         shared_with.iter().try_for_each(|manager| write!(f, ", shared with {manager}"))
     }
 }
@@ -198,5 +201,29 @@ impl Roster {
 
     pub fn digest(&self) -> Digest {
         digest(Label::RosterDigest, &[&encode(self)])
+    }
+
+    /// The digest that a peer with `features` finds, having dropped the settings that it lacks.
+    pub fn digest_with(&self, features: Features) -> Digest {
+        if features.contains(Features::EXCHANGE) || self.groups_with_exchange().next().is_none() {
+            return self.digest();
+        }
+        let mut stripped = self.clone();
+        stripped.groups.iter_mut().for_each(|group| group.policy.exchange = Exchange::Auto);
+        stripped.digest()
+    }
+
+    /// The groups whose `exchange` is set, which the first release would drop.
+    pub fn groups_with_exchange(&self) -> impl Iterator<Item = &Group> {
+        self.groups.iter().filter(|group| group.policy.exchange != Exchange::Auto)
+    }
+
+    /// Gives the group that has the name of `from` its `exchange` back. Returns whether it lacked it.
+    pub fn restore_exchange(&mut self, from: &Group) -> bool {
+        let own = self.groups.iter_mut().find(|group| group.name == from.name);
+        let lacking = own.filter(|group| {
+            group.policy.exchange == Exchange::Auto && from.policy.exchange != Exchange::Auto
+        });
+        lacking.map(|group| group.policy.exchange = from.policy.exchange).is_some()
     }
 }

@@ -117,15 +117,16 @@ async fn examine(driver: &Arc<Driver>, listeners: &[Listener], request: Request)
 }
 
 async fn peer(driver: &Arc<Driver>, candidate: Candidate, is_probing: bool) -> Peer {
-    let Candidate { controller, address, healthy, .. } = candidate;
-    let datapaths: Vec<_> = driver.inspect(|device| {
-        let own = device.datapaths().filter(|it| it.controller == controller.enrolment);
-        own.map(|it| it.dpid).collect()
+    let Candidate { controller, address, healthy, obstacle, .. } = candidate;
+    let channels: Vec<_> = driver.inspect(|device| {
+        device.datapaths().filter(|it| it.controller == controller.enrolment).collect()
     });
+    let datapaths: Vec<_> = channels.iter().map(|it| it.dpid).collect();
+    let with_exchange = channels.iter().filter(|it| it.has_exchange == Some(true)).count() as u32;
     let is_in_use = healthy && !datapaths.is_empty();
-    let fault = match is_probing && !is_in_use {
+    let fault = match is_probing && !is_in_use && obstacle.is_none() {
         true => facts::probe(driver, controller.name.clone()).await.err(),
-        false => None,
+        false => obstacle,
     };
-    Peer { name: controller.name, address, healthy, datapaths, fault }
+    Peer { name: controller.name, address, healthy, datapaths, fault, with_exchange }
 }

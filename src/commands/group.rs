@@ -2,14 +2,15 @@
 
 use anchor_crypto::Generator;
 use anchor_crypto::batch::Protection;
+use anchor_protocol::report::{DeviceState, DeviceStatus};
 use anchor_protocol::roster::Group;
-use anchor_protocol::{Name, Policy, Rekey};
+use anchor_protocol::{Exchange, Name, Policy, Rekey};
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 
 use super::{Outcome, report};
 use crate::cli::arguments::{AsManager, Json};
-use crate::cli::output;
+use crate::cli::output::{self, listed};
 
 /// The subcommands of `anchor group`.
 #[derive(Debug, Subcommand)]
@@ -67,6 +68,9 @@ pub struct Settings {
     /// Messages a second from each switch to a controller, or `none` [at first: none]
     #[arg(long, value_name = "N", value_parser = rate_limit)]
     rate_limit: Option<u32>,
+    /// Mix X25519 and ML-KEM into channels' keys: where both ends can, always, or never [at first: auto]
+    #[arg(long, value_parser = PossibleValuesParser::new(["auto", "hybrid", "none"]).try_map(|text| text.parse::<Exchange>()))]
+    exchange: Option<Exchange>,
     /// Let another manager put its devices in this group; repeats
     #[arg(long, value_name = "MANAGER")]
     share: Vec<Name>,
@@ -96,7 +100,7 @@ impl Settings {
             lease_seconds: self.lease.unwrap_or(policy.lease_seconds),
             strict: self.strict.unwrap_or(policy.strict),
             rate_limit: self.rate_limit.or(policy.rate_limit).filter(|&limit| limit > 0),
-            exchange: policy.exchange,
+            exchange: self.exchange.unwrap_or(policy.exchange),
         };
         shared_with.retain(|manager| {
             !self.unshare.iter().chain(&self.share).any(|named| named.matches(manager))
@@ -105,12 +109,47 @@ impl Settings {
     }
 }
 
+fn set(name: &Name, settings: Settings, manager: &AsManager) -> Outcome {
+    let mut manager = manager.open()?;
+    // Asking again for what a rolled-back anchor ignores must fail too.
+    manager.check_enforced(settings.exchange.unwrap_or_default())?;
+    let group = manager.change_group(name, |group| settings.apply(group))?;
+    output::line(&group)?;
+    if group.policy.exchange == Exchange::Hybrid {
+        name_members_without_exchange(&group.name, &manager.status()?.devices)?;
+    }
+    Ok(())
+}
+
+fn name_members_without_exchange(group: &Name, devices: &[DeviceStatus]) -> std::io::Result<()> {
+    let those = |wanted: fn(&DeviceStatus) -> bool| {
+        let members = devices.iter().filter(|device| {
+            use DeviceState::{Expired, Pending, Revoked};
+            device.groups.contains(group) && !matches!(device.state, Pending | Expired | Revoked)
+        });
+        members.filter(|device| wanted(device)).map(|device| &device.name).collect::<Vec<_>>()
+    };
+    let outdated = those(|device| device.has_exchange == Some(false));
+    if !outdated.is_empty() {
+        output::line(format_args!(
+            "Upgrade the sidecars of: {}. They lack the key exchange, and get no channels in this group.",
+            listed(&outdated, 100)
+        ))?;
+    }
+    let offline = those(|device| !device.online);
+    if !offline.is_empty() {
+        output::line(format_args!(
+            "Offline: {}. A channel without the exchange ends when either of its ends hears.",
+            listed(&offline, 100)
+        ))?;
+    }
+    Ok(())
+}
+
 impl Command {
     pub fn run(self) -> Outcome {
         match self {
-            Self::Set { name, settings, manager } => Ok(output::line(
-                manager.open()?.change_group(&name, |group| settings.apply(group))?,
-            )?),
+            Self::Set { name, settings, manager } => set(&name, settings, &manager),
             Self::List { json, manager } => {
                 let groups = manager.open()?.status()?.groups;
                 if json.wanted {

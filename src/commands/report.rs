@@ -196,6 +196,15 @@ fn presence(device: &DeviceStatus) -> &'static str {
     }
 }
 
+/// How many of the device's channels have the key exchange, as in "1 of 2".
+fn channels_with_exchange(device: &DeviceStatus) -> String {
+    let known = || device.channels.iter().filter_map(|channel| channel.has_exchange);
+    match known().count() {
+        0 => "-".into(),
+        all => format!("{} of {all}", known().filter(|&has_exchange| has_exchange).count()),
+    }
+}
+
 pub fn device_table(devices: &[DeviceStatus]) -> io::Result<()> {
     let header = [
         "NAME",
@@ -206,6 +215,7 @@ pub fn device_table(devices: &[DeviceStatus]) -> io::Result<()> {
         "DATAPATHS OR ADDRESS",
         "VERSION",
         "ASSOCIATED WITH",
+        "EXCHANGE",
     ]
     .map(String::from);
     let rows = devices.iter().map(|device| {
@@ -230,6 +240,7 @@ pub fn device_table(devices: &[DeviceStatus]) -> io::Result<()> {
                 .map_or_else(|| or_dash(device.address.as_ref()), ToString::to_string),
             or_dash(device.version.as_ref()),
             listed(&device.associated_with, 4) + &speaks,
+            channels_with_exchange(device),
         ]
     });
     output::table([header].into_iter().chain(rows))
@@ -248,14 +259,20 @@ pub fn device_sheet(device: &DeviceStatus) -> io::Result<()> {
         ("address", or_dash(device.address.as_ref())),
         ("priority", or_dash(device.priority)),
         ("sidecar", or_dash(device.version.as_ref())),
+        ("key exchange", or_dash(device.has_exchange.map(|has| if has { "yes" } else { "no" }))),
         ("clock skew", or_dash(device.clock_skew_ms.map(|skew| format!("{skew} ms")))),
         ("associated with", listed(&device.associated_with, usize::MAX)),
     ];
     let channels = device.channels.iter().map(|channel| {
+        let exchange = match channel.has_exchange {
+            Some(true) => ", with the key exchange",
+            Some(false) => ", without the key exchange",
+            None => "",
+        };
         (
             "channel",
             format!(
-                "{} with {}, OpenFlow {}",
+                "{} with {}, OpenFlow {}{exchange}",
                 channel.dpid, channel.peer, channel.openflow_version
             ),
         )
@@ -280,6 +297,7 @@ pub fn group_table(groups: &[GroupStatus]) -> io::Result<()> {
         "STRICT",
         "RATE LIMIT",
         "SHARED WITH",
+        "EXCHANGE",
     ]
     .map(String::from);
     let rows = groups.iter().map(|GroupStatus { group, manager }| {
@@ -293,6 +311,7 @@ pub fn group_table(groups: &[GroupStatus]) -> io::Result<()> {
             group.policy.strict.to_string(),
             or_dash(group.policy.rate_limit),
             listed(&group.shared_with, 4),
+            group.policy.exchange.to_string(),
         ]
     });
     output::table([header].into_iter().chain(rows))

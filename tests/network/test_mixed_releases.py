@@ -195,4 +195,6 @@ def test_each_daemon_is_upgraded_in_place_and_rolled_back_on_the_same_state(netw
     assert not revoked.is_controlled()
     net.add_switch("old", "new")
     net.wait_working()
-    net.assert_no_alert()
+    # The manager went back first, and so met the new anchor without the key exchange.
+    [alert] = net.deployment.manage("events", "--alerts").splitlines()
+    assert "exchange_stopped main" in alert

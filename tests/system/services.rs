@@ -20,7 +20,7 @@ fn status_tells_who_is_enrolled_online_and_associated_with_whom() {
     net.wait_device(
         "s1",
         "channels",
-        json!([{"peer": "c0", "dpid": "0x00000000000000a1", "openflow_version": "1.3"}]),
+        json!([{"peer": "c0", "dpid": "0x00000000000000a1", "openflow_version": "1.3", "has_exchange": true}]),
     );
     net.wait_device("s2", "online", false);
     let status = net.query("status");

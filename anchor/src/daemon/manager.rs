@@ -11,7 +11,7 @@ use anchor_authority::timing::{
 };
 use anchor_protocol::manager_link::{MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request, Submission};
 use anchor_protocol::registration::LinkKeys;
-use anchor_protocol::{EnrolmentId, Handle, Name, Refusal};
+use anchor_protocol::{EnrolmentId, Features, Handle, Name, Refusal};
 use anchor_system::clock;
 use anchor_system::gate::GatePermit;
 use anchor_system::link::Link;
@@ -38,7 +38,8 @@ pub async fn serve(
     }
     drop(permit);
     let _counted = term.daemon.metrics.count_link("manager");
-    let mut connection = ManagerConnection { term, name, handle, keys: Vec::new() };
+    let mut connection =
+        ManagerConnection { term, name, handle, features: link.features(), keys: Vec::new() };
     let refusal = tokio::select! {
         biased;
         refusal = key_withdrawn(term, handle) => refusal,
@@ -76,6 +77,7 @@ struct ManagerConnection<'a> {
     term: &'a Arc<LeaderTerm>,
     name: Name,
     handle: Handle,
+    features: Features,
     /// Issued on this link, and forgotten unless it submits.
     keys: Vec<LinkKeys>,
 }
@@ -104,9 +106,13 @@ impl ManagerConnection<'_> {
         self.with(|_| ())?;
         let random = &self.term.daemon.context.random;
         match request {
-            Request::Head => self.with(|authority| Reply::Head(authority.head(name))),
+            Request::Head => {
+                self.with(|authority| Reply::Head(authority.head_with(self.features, name)))
+            }
             Request::Copy => self.with(|authority| Reply::Copy(authority.copy(name))),
-            Request::Status => self.with(|authority| Reply::Status(authority.status(now()))),
+            Request::Status => {
+                self.with(|authority| Reply::Status(authority.status_with(self.features, now())))
+            }
             Request::Check(roster) => self.with(|authority| match authority.check(name, &roster) {
                 Ok(_) => Reply::Accepted(Vec::new()),
                 Err(conflict) => Reply::Rejected(conflict.to_string()),
@@ -142,10 +148,11 @@ impl ManagerConnection<'_> {
         let keys = std::mem::take(&mut self.keys);
         let name = self.name.clone();
         let handle = self.handle;
+        let features = self.features;
         let queue = WriteQueue::Manager(name.clone());
         let make_plan = move |term: &LeaderTerm| {
             let plan = |authority: &mut Authority| {
-                authority.plan_submission(&name, submission, &keys, now())
+                authority.plan_submission_with(features, &name, submission, &keys, now())
             };
             Ok(match term.charged(handle, || as_manager(term, handle, plan))? {
                 Ok(plan) => {

@@ -15,7 +15,7 @@ use anchor_protocol::recovery::{CopyKey, PostedParcel};
 use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::roster::{Device, Group, Role, Roster};
 use anchor_protocol::step::Step;
-use anchor_protocol::{EnrolmentId, Handle, Moment, NetworkId, Refusal};
+use anchor_protocol::{EnrolmentId, Features, Handle, Moment, NetworkId, Refusal};
 
 /// The link key of the manager `main`, who owns every device.
 pub const MAIN: Handle = Handle([1; 16]);
@@ -33,6 +33,8 @@ pub struct Site {
     pub prg: Prg,
     /// What devices show when they link.
     pub stamp: Option<Stamp>,
+    /// What they offer.
+    pub features: Features,
     keys: BTreeMap<Handle, LinkKeys>,
 }
 
@@ -86,7 +88,16 @@ impl Site {
         }
         let authority = Authority::load(records.clone()).unwrap();
         let now = Now { moment: Moment::ZERO, unix_ms: 0 };
-        let mut site = Self { authority, records, roster, now, prg, stamp: None, keys };
+        let mut site = Self {
+            authority,
+            records,
+            roster,
+            now,
+            prg,
+            stamp: None,
+            features: Features::NONE,
+            keys,
+        };
         site.submit();
         site
     }
@@ -146,7 +157,8 @@ impl Site {
     pub fn try_link(&mut self, name: &str, round_trip: Duration) -> Result<DeviceLink, Refusal> {
         let LinkKeys { handle, nonce, root } = self.keys[&self.device(name).handle].clone();
         let mut key = Ratchet::new(&root);
-        let (initiator, hello) = Initiator::start(service::DEVICE, handle, &key, &mut self.prg);
+        let (initiator, hello) =
+            Initiator::start_with(self.features, service::DEVICE, handle, &key, &mut self.prg);
         let Step::Hello(hello) = hello else { unreachable!() };
         let (responder, challenge) = self.authority.challenge(&hello, &mut self.prg)?;
         let (_, proof) = initiator.finish(&challenge, &mut key)?;

@@ -129,7 +129,7 @@ impl Attempt {
         let own =
             listed.find(|(listed, _)| listed.controller.enrolment == self.controller.enrolment);
         let (candidate, ticket) = own.ok_or(Refusal::NotAllowed)?;
-        let ticket = ticket.ok_or(Refusal::ControllerOffline)?;
+        let ticket = ticket.ok_or(candidate.obstacle.unwrap_or(Refusal::ControllerOffline))?;
         shared.io.dial(self.id, Target::Network(candidate.address));
         let ticketed = Ticketed { x_g, one_time, ticket, asked, version };
         self.enter(shared, Stage::ConnectionToAssociate(ticketed.into()));

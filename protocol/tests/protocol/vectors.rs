@@ -60,6 +60,7 @@ fn candidate() -> Candidate {
         address: "c0.example:6654".parse().unwrap(),
         healthy: true,
         priority: 100,
+        obstacle: None,
     }
 }
 
@@ -350,6 +351,7 @@ fn manager_link(vectors: &mut Vectors, submission: Submission) {
         peer: terms().controller.name,
         dpid: Dpid(1),
         openflow_version: "1.3".into(),
+        has_exchange: None,
     }];
     let device = DeviceStatus {
         channels,

@@ -10,7 +10,7 @@ use anchor_protocol::handshake::{Initiator, service};
 use anchor_protocol::identity::Identity;
 use anchor_protocol::roster::Role;
 use anchor_protocol::{Address, Dpid, Name, Refusal};
-use anchor_system::clock::within;
+use anchor_system::clock::{self, within};
 use anchor_system::control;
 use anchor_system::net::Dialer;
 use anchor_system::random::Randomness;
@@ -59,6 +59,10 @@ pub struct Facts {
     pub refusals: Vec<(Refusal, String)>,
     #[n(8)]
     pub side: Side,
+    /// How many of `channels` have the key exchange.
+    #[n(9)]
+    #[cbor(default)]
+    pub channels_with_exchange: u32,
 }
 
 /// An address of the anchor, and why it would give no link.
@@ -104,6 +108,10 @@ pub struct Peer {
     /// Why its sidecar failed a probe.
     #[n(4)]
     pub fault: Option<Refusal>,
+    /// How many of the channels of `datapaths` have the key exchange.
+    #[n(5)]
+    #[cbor(default)]
+    pub with_exchange: u32,
 }
 
 /// The controller behind a controller's sidecar.
@@ -156,6 +164,7 @@ pub async fn gather(
     } else {
         Vec::new()
     };
+    let status = driver.inspect(|device| device.status(clock::now()))?;
     Some(Facts {
         name: identity.device.name,
         role: identity.device.role,
@@ -166,6 +175,7 @@ pub async fn gather(
         channels: metrics.channels.get() as u32,
         refusals: metrics.refusals.within(LATELY),
         side,
+        channels_with_exchange: status.channels_with_exchange as u32,
     })
 }
 

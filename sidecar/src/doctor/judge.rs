@@ -6,7 +6,8 @@ use super::facts::{Backend, Facts, Knock, Listener, Peer, Side};
 use super::{Check, Finding, joined};
 
 /// What keeps a local bridge from having a channel, when the path to the other sidecar is sound.
-const BRIDGE_FAULTS: [Refusal; 8] = [
+const BRIDGE_FAULTS: [Refusal; 9] = [
+    Refusal::NoExchange,
     Refusal::ForeignDpid,
     Refusal::ForeignSource,
     Refusal::Tls,
@@ -35,6 +36,9 @@ pub fn running(state: Finding, facts: &Facts) -> Vec<Finding> {
         }
         Side::Controller(backend) => findings.extend(controller(facts, backend)),
     }
+    let stopped = facts.refusals.iter().filter(|(refusal, _)| *refusal == Refusal::ExchangeStopped);
+    findings
+        .extend(stopped.map(|(refusal, case)| Check::Peer.refused(*refusal, case).as_warning()));
     findings
 }
 
@@ -145,9 +149,13 @@ fn switch(facts: &Facts, listeners: &[Listener], controllers: &[Peer]) -> Vec<Fi
         }));
     }
     let in_use: Vec<_> = controllers.iter().filter(|peer| !peer.datapaths.is_empty()).collect();
-    findings.extend(in_use.iter().map(|Peer { name, datapaths, .. }| match &datapaths[..] {
-        [one] => Check::Channels.ok(format_args!("datapath {one} has a channel to {name}")),
-        all => Check::Channels.ok(format_args!("{} datapaths have channels to {name}", all.len())),
+    findings.extend(in_use.iter().map(|Peer { name, datapaths, with_exchange, .. }| {
+        let subject = match &datapaths[..] {
+            [one] => format!("datapath {one} has a channel"),
+            all => format!("{} datapaths have channels", all.len()),
+        };
+        let exchange = exchange(*with_exchange, datapaths.len() as u32);
+        Check::Channels.ok(format_args!("{subject} to {name}, {exchange}"))
     }));
     if !in_use.is_empty() {
         findings.extend(bridge_faults(facts).map(|fault| fault.as_warning()));
@@ -155,6 +163,15 @@ fn switch(facts: &Facts, listeners: &[Listener], controllers: &[Peer]) -> Vec<Fi
         findings.push(bridge_fault(facts, 0).unwrap_or_else(|| no_bridge(listeners)));
     }
     findings
+}
+
+/// Says that `some` of `all` channels have the key exchange.
+fn exchange(some: u32, all: u32) -> String {
+    match some {
+        0 => "without the key exchange".into(),
+        _ if some >= all => "with the key exchange".into(),
+        _ => format!("{some} of them with the key exchange"),
+    }
 }
 
 fn bridge_faults(facts: &Facts) -> impl Iterator<Item = Finding> {
@@ -218,11 +235,15 @@ fn controller(facts: &Facts, backend: &Backend) -> Vec<Finding> {
     );
     findings.push(match facts.channels {
         0 => idle.as_warning(),
-        count => Check::Channels.ok(format_args!("{count} open")),
+        count => Check::Channels
+            .ok(format_args!("{count} open, {}", exchange(facts.channels_with_exchange, count))),
     });
     // Anyone on the network can cause these, so they are no fault of this device.
     let remote_faults = facts.refusals.iter().filter(|(refusal, _)| {
-        matches!(refusal, Refusal::PlainOpenFlow | Refusal::Tls | Refusal::ForeignDpid)
+        matches!(
+            refusal,
+            Refusal::PlainOpenFlow | Refusal::Tls | Refusal::ForeignDpid | Refusal::NoExchange
+        )
     });
     findings.extend(
         remote_faults.map(|(refusal, case)| Check::Channels.refused(*refusal, case).as_warning()),

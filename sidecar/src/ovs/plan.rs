@@ -102,7 +102,14 @@ mod tests {
         let second = row("ssl:192.0.2.2", Origin::Untouched);
         let name = "c0".parse().unwrap();
         let address = "192.0.2.2:6654".parse().unwrap();
-        let c0 = Peer { name, address, healthy: true, datapaths: Vec::new(), fault: None };
+        let c0 = Peer {
+            name,
+            address,
+            healthy: true,
+            datapaths: Vec::new(),
+            fault: None,
+            with_exchange: 0,
+        };
         let listeners = [listener("a", Some("c0")), listener("b", Some("c1"))];
         assert_eq!(
             attach(&[&first, &second], &listeners, &[c0]),
