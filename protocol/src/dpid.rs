@@ -149,6 +149,10 @@ impl serde::Serialize for DpidSet {
 
 impl<'b, C> Decode<'b, C> for DpidSet {
     fn decode(d: &mut Decoder<'b>, _: &mut C) -> Result<Self, decode::Error> {
+        // An encoded set is merged already, and sorting millions of ranges would take seconds.
+        if d.probe().array()?.is_none_or(|ranges| ranges > MAX_RANGES as u64) {
+            return Err(decode::Error::message(BadDpid::TooMany));
+        }
         Self::new(d.decode::<Vec<_>>()?).map_err(decode::Error::message)
     }
 }

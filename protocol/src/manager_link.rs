@@ -2,7 +2,8 @@
 //! reply to each request.
 
 use anchor_crypto::{Digest, Key};
-use minicbor::{Decode, Encode};
+use minicbor::data::Type;
+use minicbor::{Decode, Decoder, Encode, decode};
 
 use crate::recovery::{PostedParcel, SealedForGeneration};
 use crate::registration::{Deposit, LinkKeys};
@@ -13,6 +14,11 @@ use crate::{Address, EnrolmentId, Handle, Name, Refusal};
 /// The most devices of one manager, and so the most keys in one request.
 pub const MAX_KEYS: usize = 25_000;
 pub const MAX_RANDOM_BLOCKS: u32 = 4096;
+/// The most CBOR items in a request. A manager's fullest roster, with every switch at its limit of
+/// datapath IDs, has 23 million.
+pub const MAX_ITEMS: usize = 24_000_000;
+/// The most strings among those, each of which may take an allocation. That roster has 1.7 million.
+pub const MAX_STRINGS: usize = 2_500_000;
 
 /// A message from a manager to the anchor.
 #[derive(Debug, Encode, Decode)]
@@ -46,6 +52,50 @@ pub enum Request {
     /// Who has not acknowledged the revocation of these.
     #[n(8)]
     Unacknowledged(#[n(0)] Vec<EnrolmentId>),
+}
+
+/// A request as the anchor reads it: `None` if it has more parts than any roster needs.
+///
+/// Decoding cannot be interrupted, and its time and memory go by the number of parts. A part can be
+/// a single byte, so the limit on a message's length bounds neither well.
+#[derive(Debug, Encode)]
+#[cbor(transparent)]
+pub struct BoundedRequest(pub Option<Request>);
+
+impl<'b, C> Decode<'b, C> for BoundedRequest {
+    fn decode(d: &mut Decoder<'b>, context: &mut C) -> Result<Self, decode::Error> {
+        if has_few_enough_parts(d.clone())? {
+            return Request::decode(d, context).map(|request| Self(Some(request)));
+        }
+        d.set_position(d.input().len());
+        Ok(Self(None))
+    }
+}
+
+/// Counts the parts of the next value, and allocates nothing.
+fn has_few_enough_parts(mut d: Decoder<'_>) -> Result<bool, decode::Error> {
+    let mut announced = 1_u64;
+    let mut read = 0;
+    let mut strings = 0;
+    while read < announced {
+        read += 1;
+        let inner = match d.datatype()? {
+            Type::Array => d.array()?,
+            Type::Map => d.map()?.map(|entries| entries.saturating_mul(2)),
+            Type::Tag => d.tag().map(|_| Some(1))?,
+            Type::ArrayIndef | Type::MapIndef | Type::BytesIndef | Type::StringIndef => None,
+            other => {
+                strings += usize::from(matches!(other, Type::Bytes | Type::String));
+                d.skip().map(|()| Some(0))?
+            }
+        };
+        let inner = inner.ok_or_else(|| decode::Error::message("no manager omits a length"))?;
+        announced = announced.saturating_add(inner);
+        if announced > MAX_ITEMS as u64 || strings > MAX_STRINGS {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// The anchor's answer to a [`Request`].

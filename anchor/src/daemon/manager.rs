@@ -5,11 +5,13 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anchor_authority::Authority;
 use anchor_authority::timing::{
     EVENT_WAIT, HANDSHAKE_STAGE, LINK_DEAD, POLL_INTERVAL, WRITE_INTERVAL,
 };
-use anchor_protocol::manager_link::{MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request, Submission};
+use anchor_authority::{Authority, Conflict};
+use anchor_protocol::manager_link::{
+    BoundedRequest, MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request, Submission,
+};
 use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::{EnrolmentId, Features, Handle, Name, Refusal};
 use anchor_system::clock;
@@ -84,16 +86,19 @@ struct ManagerConnection<'a> {
 
 impl ManagerConnection<'_> {
     async fn run(&mut self, mut link: Link) -> Result<Infallible, Refusal> {
-        let mut request = Request::Head;
+        let mut request = Some(Request::Head);
         loop {
-            let reply = self.answer(request).await.unwrap_or_else(Reply::Refused);
+            let reply = match request {
+                Some(request) => self.answer(request).await.unwrap_or_else(Reply::Refused),
+                None => Reply::Rejected(Conflict::TooLarge.to_string()),
+            };
             self.term.fence().await?;
             link.send(&reply);
             drop(reply);
             link.flush_unless_stalled(LINK_DEAD).await?;
-            // Requests may be waiting already, and each must take its own turn.
+            BoundedRequest(request) = link.receive_unless_stalled(LINK_DEAD).await?;
+            // Requests may be waiting already, and a large one is slow both to decode and to answer.
             tokio::task::yield_now().await;
-            request = link.receive_unless_stalled(LINK_DEAD).await?;
         }
     }
 

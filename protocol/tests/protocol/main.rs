@@ -7,5 +7,6 @@ mod association;
 mod exchange;
 mod frames;
 mod handshake;
+mod requests;
 mod support;
 mod vectors;
