@@ -296,6 +296,9 @@ impl Operator {
     pub fn change_policy(&mut self) {
         // A renewal takes seven round trips, and must fit half a lease with room to spare.
         let short_lease = 30 + (40 * self.site.longest_round_trip).as_secs() as u32;
+        // The first release drops `exchange` from its terms, which its stand-in here does not.
+        let is_mixed = self.site.first_release_odds.get() > 0;
+        let other_exchange = if is_mixed { Exchange::Auto } else { Exchange::None };
         let policy = Policy {
             protection: dice::pick(&[Protection::Encrypt, Protection::Authenticate]),
             rekey: dice::pick(&[Rekey::Message, Rekey::Burst, Rekey::Seconds(2), Rekey::Session]),
@@ -303,7 +306,7 @@ impl Operator {
             lease_seconds: dice::pick(&[short_lease, 3600, 3600, 86_400]),
             strict: dice::one_in(2),
             rate_limit: dice::one_in(4).then_some(200),
-            exchange: dice::pick(&[Exchange::Auto, Exchange::None]),
+            exchange: dice::pick(&[Exchange::Auto, other_exchange]),
         };
         let group = any_group();
         let _ = self.command(0, format_args!("set {group} to {policy:?}"), |manager| {
