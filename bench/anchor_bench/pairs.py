@@ -119,15 +119,20 @@ def spiped(pair: Pair) -> None:
         pair.start_relay(ends[0], "spiped", mode, "-s", source, "-t", target, *options)
 
 
-def sidecars(pair: Pair, policy: tuple[str, ...] = ()) -> None:
-    pair.deployment = deployment = pair.stack.enter_context(Deployment(pair.directory))
+def sidecars(pair: Pair, policy: tuple[str, ...] = (), binary: str | None = None) -> None:
+    deployment = Deployment(pair.directory, binary=binary, manager_binary=binary)
+    pair.deployment = pair.stack.enter_context(deployment)
     if policy:
         deployment.manage("group", "set", "default", *policy)
     options: list[Word] = ["--threads", pair.setting.threads]
     dpids = ["--dpid", f"0x1..{MOST_SWITCHES:#x}"]
     pair.relays = [
-        deployment.add_controller("c0", pair.controller, address=pair.middle, options=options),
-        deployment.add_switch("s1", listen=pair.address, enrol=dpids, options=options),
+        deployment.add_controller(
+            "c0", pair.controller, address=pair.middle, options=options, binary=binary
+        ),
+        deployment.add_switch(
+            "s1", listen=pair.address, enrol=dpids, options=options, binary=binary
+        ),
     ]
 
 
@@ -155,6 +160,10 @@ PAIRS = {
     "anchor-session": _ours("rekey", "session"),
     "anchor-authenticate": _ours("protection", "authenticate"),
     "anchor-sha512": _ours("generator", "sha512"),
+    "anchor-no-exchange": _ours("exchange", "none"),
 }
+# Another build, such as the last release's, to compare a change with in one run.
+if other := os.environ.get("ANCHOR_BENCH_OTHER_BIN"):
+    PAIRS["anchor-other"] = Kind("ANCHOR, the other build", partial(sidecars, binary=other))
 TLS = ("haproxy", "stunnel")
 FULL_TLS = ("haproxy-full", "stunnel-full")

@@ -10,6 +10,7 @@ from ..setting import Setting
 
 RECONNECTS_A_ROUND = 40
 FIRSTS_A_ROUND = 8
+OURS = ("anchor", "anchor-no-exchange", "anchor-other")
 
 # Microseconds, for `again` and `first`, for each pair.
 Data = dict[str, dict[str, list[float]]]
@@ -29,8 +30,8 @@ def _first_time_us(pair: Pair) -> float:
 
 
 def measure(setting: Setting) -> Data:
-    again = setting.chosen(["direct", "relay", *TLS, "spiped", "anchor"])
-    first = setting.chosen([*FULL_TLS, "anchor"])
+    again = setting.chosen(["direct", "relay", *TLS, "spiped", *OURS])
+    first = setting.chosen([*FULL_TLS, *OURS])
     data: Data = {"again": {name: [] for name in again}, "first": {name: [] for name in first}}
     with ExitStack() as stack:
         pairs = start_pairs(list(dict.fromkeys(again + first)), setting, stack)
