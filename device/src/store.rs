@@ -35,8 +35,11 @@ impl Store {
     pub fn note(&mut self, io: &mut Io, changes: Changes) {
         self.unsaved = self.unsaved.max(changes);
         if self.saving.is_none() && changes != Changes::None {
-            let is_routine = changes == Changes::Routine;
-            io.set_no_later(Timer::Save, if is_routine { self.next_routine_write } else { io.now });
+            let due = match changes {
+                Changes::Routine => self.next_routine_write.max(io.now + timing::SAVE_DELAY),
+                _ => io.now,
+            };
+            io.set_no_later(Timer::Save, due);
         }
     }
 

@@ -61,7 +61,10 @@ pub const FURTHER_PARCELS: Duration = seconds(2);
 
 /// How long a start waits for the anchor's rulings on stored associations, before it uses them.
 pub const FIRST_RULINGS: Duration = seconds(1);
-/// The pause between writes that only add an association or erase a used key...
+/// How long a write that only adds an association or erases a used key waits, so that the handshake
+/// which caused it is over, and is covered whole.
+pub const SAVE_DELAY: Duration = millis(25);
+/// The pause between such writes...
 pub const SAVE_INTERVAL: Duration = millis(250);
 /// ...and what each pair adds to that pause, since every write holds them all.
 pub const SAVE_INTERVAL_PER_PAIR: Duration = Duration::from_micros(100);
