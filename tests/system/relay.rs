@@ -208,7 +208,8 @@ fn invariant_3_a_datapath_id_belongs_to_one_device() {
 #[test]
 fn invariant_13_the_controller_may_speak_first() {
     let net = Deployment::start();
-    let (_c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     let silent = Leg::dial(&s1.address).unwrap();
     assert_eq!(silent.read(2).unwrap(), openflow::hello(0)[..2]);
 }

@@ -13,7 +13,8 @@ fn stored_pairs(net: &Deployment, name: &str) -> usize {
 
 fn associated() -> (Deployment, ControllerHost, SwitchHost) {
     let net = Deployment::start();
-    let (c0, s1) = (net.controller("c0"), net.switch("s1", 1));
+    let c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
     s1.connect().assert_alive();
     wait_until("both to save", || stored_pairs(&net, "c0") + stored_pairs(&net, "s1") == 2);
     (net, c0, s1)
