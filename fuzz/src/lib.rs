@@ -5,7 +5,7 @@ mod connections;
 mod files;
 mod input;
 mod links;
-mod network;
+pub(crate) mod network;
 pub mod samples;
 mod sidecars;
 mod typed;

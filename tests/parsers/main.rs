@@ -3,6 +3,7 @@
 #[expect(dead_code, reason = "only the fuzzers write their seeds out")]
 #[path = "../../fuzz/src/lib.rs"]
 mod fuzz;
+mod health;
 
 use std::fmt::Debug;
 

@@ -6,3 +6,4 @@ mod holders;
 mod shares;
 mod site;
 mod slow_peers;
+mod writes;

@@ -1,0 +1,38 @@
+//! What reaches the store, and when.
+
+use anchor_authority::Plan;
+use anchor_authority::records::SECRET_PREFIX;
+
+use crate::site::Site;
+
+fn write_behind(site: &mut Site) {
+    let (_, write) = site.authority.stage(Plan::default());
+    site.authority.stored(write, site.now);
+    assert!(!site.authority.has_unsaved());
+}
+
+#[test]
+fn invariant_5_a_key_that_moved_on_asks_for_a_write_even_with_no_event_to_log() {
+    let mut site = Site::new(&[("s1", "a")]);
+    // The first link completes the join, which is logged.
+    site.link("s1");
+    write_behind(&mut site);
+    site.link("s1");
+    assert!(site.authority.has_unsaved());
+    write_behind(&mut site);
+}
+
+#[test]
+fn invariant_5_keys_that_are_submitted_again_never_replace_one_that_moved_on() {
+    let mut site = Site::new(&[("s1", "a")]);
+    site.link("s1");
+    site.submit();
+    let key_records = |site: &Site| {
+        let keys = site.records.iter().filter(|(name, _)| name.starts_with(SECRET_PREFIX));
+        keys.map(|(_, record)| record.to_vec()).collect::<Vec<_>>()
+    };
+    let moved_on = key_records(&site);
+    assert_ne!(moved_on, key_records(&Site::new(&[("s1", "a")])));
+    site.submit();
+    assert_eq!(key_records(&site), moved_on);
+}
