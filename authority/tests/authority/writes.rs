@@ -2,8 +2,14 @@
 
 use anchor_authority::Plan;
 use anchor_authority::records::SECRET_PREFIX;
+use anchor_crypto::Ratchet;
+use anchor_protocol::manager_link::Submission;
+use anchor_protocol::recovery::CopyKey;
+use anchor_protocol::registration::LinkKeys;
+use anchor_protocol::roster::{Device, Roster};
+use anchor_protocol::{EnrolmentId, Handle};
 
-use crate::site::Site;
+use crate::site::{Site, parsed};
 
 fn write_behind(site: &mut Site) {
     let (_, write) = site.authority.stage(Plan::default());
@@ -35,4 +41,28 @@ fn invariant_5_keys_that_are_submitted_again_never_replace_one_that_moved_on() {
     assert_ne!(moved_on, key_records(&Site::new(&[("s1", "a")])));
     site.submit();
     assert_eq!(key_records(&site), moved_on);
+}
+
+#[test]
+fn invariant_10_a_manager_cannot_give_a_key_to_another_managers_device() {
+    let mut site = Site::new(&[("c0", "a")]);
+    // A device has no key between a recovery and its own manager's return.
+    let keyless = Device {
+        name: parsed("c1"),
+        enrolment: EnrolmentId::random(&mut site.prg),
+        handle: Handle::random(&mut site.prg),
+        role: site.device("c0").role.clone(),
+    };
+    site.roster.devices.push(keyless.clone());
+    site.submit();
+
+    let roster = Roster { serial: 1, ..Roster::default() };
+    let copy = CopyKey::at(&Ratchet::new(&site.prg.key()), 0).unwrap().seal(&roster, &mut site.prg);
+    let submission =
+        Submission { roster, copy, parcels: Vec::new(), deposits: Vec::new(), found_at: None };
+    let keys = [LinkKeys::issue(keyless.handle, &mut site.prg)];
+    let plan = site.authority.plan_submission(&parsed("lab"), submission, &keys, site.now);
+    let (_, write) = site.authority.stage(plan.unwrap());
+    site.authority.stored(write, site.now);
+    assert_eq!(site.authority.head(&parsed("main")).keyless, [keyless.enrolment]);
 }
