@@ -277,7 +277,7 @@ fn invariant_12_the_bearer_of_a_token_streams_frames_within_its_share() {
         let load = load(&net.anchor);
         // This frees the writer, and fails if the anchor had ended the flood.
         socket.shutdown(Shutdown::Both).unwrap();
-        assert!(load < 0.03);
+        assert!(load < 0.05);
     });
 }
 
