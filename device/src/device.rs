@@ -8,15 +8,15 @@ use anchor_protocol::token::Token;
 use anchor_protocol::{Address, Moment, Name, Refusal};
 
 use crate::channel::{Claim, Verdict};
-use crate::config::Config;
-use crate::id::{ConnectionId, Purpose};
-use crate::interface::{Action, Event, Origin, Report, Request, RequestId, Status};
+use crate::io::config::Config;
+use crate::io::id::{ConnectionId, Purpose};
+use crate::io::interface::{Action, Event, Origin, Report, Request, RequestId, Status};
+use crate::io::stored::StoredAssociations;
 use crate::io::{Input, Io, Now, Randomness, Timer};
 use crate::join::Join;
 use crate::pairs::Pair;
 use crate::running::Running;
 use crate::shared::Shared;
-use crate::stored::StoredAssociations;
 
 /// One sidecar, of a switch or of a controller.
 ///

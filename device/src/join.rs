@@ -7,13 +7,13 @@ use anchor_protocol::step::MAX_FROM_RESPONDER;
 use anchor_protocol::token::Token;
 use anchor_protocol::{Address, Moment, Refusal};
 
-use crate::config::Config;
-use crate::connection::{feed, flush};
-use crate::id::{ConnectionId, Purpose};
-use crate::interface::{Action, Report, SaveOutcome};
+use crate::io::config::Config;
+use crate::io::connection::{feed, flush};
+use crate::io::id::{ConnectionId, Purpose};
+use crate::io::interface::{Action, Report, SaveOutcome};
+use crate::io::stored::Snapshot;
 use crate::io::{Fault, Input, Io};
 use crate::link::finder::{Finder, Found, Proved};
-use crate::stored::Snapshot;
 use crate::timing;
 
 /// A token on its way to becoming an identity.

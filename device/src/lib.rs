@@ -12,36 +12,30 @@
 //! | `join` | how a token becomes an identity |
 //! | `link` | which anchor to talk to, what to tell it, and when to look for recovery parcels |
 //! | `pairs` | which associations stand, and which channels they carry |
-//! | `store` | when to write to disk; [`stored`] is what |
+//! | `io` | how actions, timers and writes to disk are asked for; [`stored`] is what is written |
 //! | `switch` | which controller a bridge gets, and when to renew a lease |
 //! | `controller` | which connections reach the controller |
 //! | [`channel`] | what passes through a channel, and when it is dead |
 //! | [`timing`] | every wait, with its reason |
 
 pub mod channel;
-mod config;
-mod connection;
 mod controller;
 mod device;
-mod id;
-mod interface;
 mod io;
 mod join;
 mod link;
 mod pairs;
 mod running;
 mod shared;
-mod store;
-pub mod stored;
 mod switch;
 pub mod timing;
 
 pub use channel::Channel;
-pub use config::Config;
 pub use device::Device;
-pub use id::ConnectionId;
-pub use interface::{
+pub use io::config::Config;
+pub use io::id::ConnectionId;
+pub use io::interface::{
     Action, Event, Origin, Report, Request, RequestId, SaveOutcome, Status, Target,
 };
-pub use io::{Now, Randomness};
+pub use io::{Now, Randomness, stored};
 pub use pairs::Pair;

@@ -5,14 +5,14 @@ use anchor_protocol::identity::Identity;
 use anchor_protocol::{Kind, Name, Refusal};
 
 use crate::channel::{ChannelEvent, Claim, Verdict};
-use crate::config::Config;
 use crate::controller::Controller;
-use crate::id::{ConnectionId, Purpose};
-use crate::interface::{Action, Origin, Report, Request, RequestId, SaveOutcome};
+use crate::io::config::Config;
+use crate::io::id::{ConnectionId, Purpose};
+use crate::io::interface::{Action, Origin, Report, Request, RequestId, SaveOutcome};
+use crate::io::stored::StoredAssociations;
 use crate::io::{Input, Io, Timer};
 use crate::link::Link;
 use crate::shared::{AnswerResult, Asker, Notice, Shared};
-use crate::stored::StoredAssociations;
 use crate::switch::Switch;
 use crate::timing;
 

@@ -16,7 +16,6 @@ mod network;
 mod policy;
 mod queries;
 mod recover;
-mod rehearse;
 mod restore;
 mod state;
 pub mod timing;
@@ -36,7 +35,6 @@ pub use self::enrol::{Enrolment, Issued};
 pub use self::error::ManagerError;
 pub use self::policy::RoleChange;
 pub use self::recover::Unconfirmed;
-pub use self::rehearse::{Rehearsal, RehearsalError};
 pub use self::restore::Restored;
 pub use self::state::{RecoveryKey, RosterDb, STATE_FILE, State};
 

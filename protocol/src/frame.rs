@@ -174,7 +174,8 @@ impl Sealer {
         if let Rekey::Seconds(seconds) = self.rekey
             && now.saturating_sub(self.stepped) >= Duration::from_secs(seconds.into())
         {
-            (self.chain.held, self.stepped) = (None, now);
+            self.chain.held = None;
+            self.stepped = now;
         }
     }
 

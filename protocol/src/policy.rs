@@ -15,6 +15,7 @@ use crate::{DpidSet, EnrolmentId, Kind, Name};
 const MIN_LEASE_SECONDS: u32 = 2;
 const MAX_SECONDS: u32 = 366 * 24 * 3600;
 
+/// A setting that no group may have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadPolicy {
     #[error(
@@ -56,6 +57,7 @@ pub enum Rekey {
     Session,
 }
 
+/// The settings of one group, which the anchor gives to both ends of each association.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Policy {
     #[n(0)]
@@ -223,6 +225,7 @@ impl fmt::Display for Rekey {
     }
 }
 
+/// One end of an association.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Party {
     #[n(0)]

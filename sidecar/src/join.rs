@@ -17,11 +17,11 @@ use anchor_system::files::{self, FileError};
 use anchor_system::net::Dialer;
 use anchor_system::text;
 
-use crate::SidecarError;
 use crate::driver::{Driver, Environment};
-use crate::metrics::SidecarMetrics;
+use crate::host::error::SidecarError;
+use crate::host::metrics::SidecarMetrics;
+use crate::host::state::StateDir;
 use crate::run::start_device;
-use crate::state::StateDir;
 
 const MAX_TOKEN_FILE: usize = 64 * 1024;
 

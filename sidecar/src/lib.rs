@@ -3,14 +3,13 @@
 pub mod controller;
 pub mod doctor;
 pub mod driver;
-mod error;
+mod exposure;
+mod host;
 pub mod join;
-pub mod metrics;
 pub mod ovs;
-pub mod plain;
 mod run;
-pub mod state;
 pub mod switch;
 
-pub use error::SidecarError;
+pub use host::error::SidecarError;
+pub use host::{metrics, plain, state};
 pub use run::Config;

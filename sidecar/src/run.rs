@@ -15,12 +15,12 @@ use anchor_system::files::folder_of;
 use anchor_system::gate::handshake_limits;
 use anchor_system::net::Dialer;
 
-use crate::SidecarError;
-use crate::controller::Backend;
 use crate::driver::{Driver, Environment};
+use crate::host::backend::Backend;
+use crate::host::error::SidecarError;
+use crate::host::metrics::SidecarMetrics;
+use crate::host::state::StateDir;
 use crate::join::TokenFile;
-use crate::metrics::SidecarMetrics;
-use crate::state::StateDir;
 
 /// How often the gauges that change with time alone are brought up to date.
 const GAUGE_INTERVAL: Duration = Duration::from_millis(500);

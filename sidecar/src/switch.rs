@@ -14,7 +14,7 @@ use tokio::task::JoinSet;
 
 use crate::doctor::facts::{self, Facts, Listener, Peer, Request, Side};
 use crate::driver::Driver;
-use crate::plain::{PlainAddress, PlainListener};
+use crate::host::plain::{PlainAddress, PlainListener};
 use crate::run::Startup;
 use crate::{Config, SidecarError};
 
@@ -66,7 +66,8 @@ pub fn serve(
     }
     daemon::run(options, &sandbox, async |context| {
         // Before the join, so that a wrong address spends no token.
-        let (mut listeners, mut described) = (Vec::new(), Vec::new());
+        let mut listeners = Vec::new();
+        let mut described = Vec::new();
         let allow_remote = config.allow_remote_plain || !own.allow_from.is_empty();
         for Listen { address, controller } in &own.listen {
             let listener = PlainListener::bind(address, allow_remote)?;

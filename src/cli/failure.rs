@@ -4,10 +4,11 @@ use std::io;
 use std::path::PathBuf;
 
 use anchor_daemon::daemon::ServeError;
+use anchor_manager::ManagerError;
 use anchor_manager::admin::AdminError;
+use anchor_manager::admin::RehearsalError;
 use anchor_manager::import::ImportError;
 use anchor_manager::inventory::InventoryError;
-use anchor_manager::{ManagerError, RehearsalError};
 use anchor_protocol::{BadDpid, Refusal};
 use anchor_sidecar::SidecarError;
 use anchor_sidecar::doctor::Finding;

@@ -5,7 +5,8 @@ use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-use anchor_manager::{BackupStatus, ManagerError, Rehearsal};
+use anchor_manager::admin::Rehearsal;
+use anchor_manager::{BackupStatus, ManagerError};
 use anchor_protocol::Address;
 use clap::Args;
 

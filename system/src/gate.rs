@@ -9,7 +9,7 @@ use anchor_protocol::gate::{Limits, Place, WaitingRoom};
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::oneshot;
 
-use crate::{clock, lock, wire};
+use crate::{clock, lock};
 
 /// The limits of a protected port in this process.
 pub fn handshake_limits() -> Limits {
@@ -21,17 +21,8 @@ pub fn handshake_limits() -> Limits {
 pub struct Gate(Arc<Mutex<WaitingRoom<oneshot::Sender<()>>>>);
 
 impl Gate {
-    pub fn new(total: usize, per_source: usize) -> Self {
-        Self(Arc::new(Mutex::new(WaitingRoom::new(Limits { total, per_source }))))
-    }
-
     pub fn for_handshakes() -> Self {
-        let Limits { total, per_source } = handshake_limits();
-        Self::new(total, per_source)
-    }
-
-    pub fn set_limit(&self, limit: usize) {
-        lock(&self.0).limits = Limits { total: limit, per_source: limit };
+        Self(Arc::new(Mutex::new(WaitingRoom::new(handshake_limits()))))
     }
 
     pub fn enter(&self, source: IpAddr) -> GatePermit {
@@ -55,14 +46,6 @@ impl GatePermit {
         if !self.evicted.is_terminated() {
             let _ = (&mut self.evicted).await;
         }
-    }
-
-    /// [`Self::guard_within`] the default time.
-    pub async fn guard<T>(
-        &mut self,
-        stage: impl Future<Output = Result<T, Refusal>>,
-    ) -> Result<T, Refusal> {
-        self.guard_within(wire::HANDSHAKE_TIME, stage).await
     }
 
     /// Runs a stage of a handshake, unless it takes longer than `limit` or loses its place.

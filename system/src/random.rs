@@ -1,7 +1,6 @@
 //! A process's entropy source and PRG.
 
 use std::sync::Mutex;
-use std::time::Duration;
 
 use anchor_crypto::{Entropy, Feed, Key, NoSystemRandomness, Prg, system_key};
 
@@ -52,11 +51,5 @@ impl Randomness {
     /// Refreshes the PRG from elsewhere, such as the anchor.
     pub fn mix(&self, fresh: &Key) {
         lock(&self.prg).refresh(fresh);
-    }
-
-    /// Between half of `duration` and all of it.
-    pub fn jitter(&self, duration: Duration) -> Duration {
-        let [share] = lock(&self.prg).bytes();
-        duration / 2 + duration / 510 * u32::from(share)
     }
 }

@@ -1,19 +1,12 @@
 //! A connection during its handshake. Callers bound the time that a whole handshake takes.
 
-use std::time::Duration;
-
-use anchor_crypto::{Prg, Ratchet};
-use anchor_protocol::handshake::{Initiator, Session};
 use anchor_protocol::step::{MAX_FROM_INITIATOR, MAX_FROM_RESPONDER, Step};
-use anchor_protocol::{Address, Handle, Refusal, Slot};
+use anchor_protocol::{Address, Refusal, Slot};
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::net::Dialer;
-
-/// How long a responder gives a stranger to prove itself.
-pub const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 
 /// A TCP connection that carries handshake steps, which are not sealed and hold no key.
 pub struct Wire {
@@ -61,20 +54,6 @@ impl Wire {
     pub async fn exchange(&mut self, steps: &[Step]) -> Result<Step, Refusal> {
         self.send(steps).await?;
         self.receive().await
-    }
-
-    /// Runs the initiator's side of the ratchet handshake.
-    pub async fn initiate(
-        &mut self,
-        service: &str,
-        handle: Handle,
-        key: &mut Ratchet,
-        prg: &mut Prg,
-    ) -> Result<Session, Refusal> {
-        let (initiator, hello) = Initiator::start(service, handle, key, prg);
-        let (session, proof) = initiator.finish(&self.exchange(&[hello]).await?, key)?;
-        self.send(&[proof]).await?;
-        Ok(session)
     }
 
     /// Tells the peer why, if it speaks our protocol, without waiting for it.

@@ -7,9 +7,9 @@ use anchor_protocol::step::{MAX_FROM_INITIATOR, Step};
 use anchor_protocol::ticket::TicketVerifier;
 use anchor_protocol::{EnrolmentId, Nonce, Refusal};
 
-use crate::connection::Unread;
-use crate::id::ConnectionId;
-use crate::interface::Action;
+use crate::io::connection::Unread;
+use crate::io::id::ConnectionId;
+use crate::io::interface::Action;
 use crate::pairs::PairsVersion;
 use crate::shared::{AnswerResult, Asker, Frames, Granted, Notice, Shared};
 

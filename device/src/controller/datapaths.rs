@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use anchor_protocol::{Dpid, Refusal};
 
 use crate::channel::{Claim, Verdict};
-use crate::id::ConnectionId;
-use crate::interface::Action;
+use crate::io::id::ConnectionId;
+use crate::io::interface::Action;
 use crate::shared::Shared;
 
 /// The newest channel of each datapath ID and auxiliary ID.

@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anchor_protocol::{EnrolmentId, Moment};
 
-use crate::id::{ConnectionId, Purpose};
-use crate::interface::Target;
+use crate::io::id::{ConnectionId, Purpose};
+use crate::io::interface::Target;
 use crate::io::{Io, Timer};
 use crate::shared::Shared;
 use crate::timing;

@@ -7,8 +7,8 @@ use anchor_protocol::handshake::Initiator;
 use anchor_protocol::link::LinkCodec;
 use anchor_protocol::{Address, Features, Handle, Refusal};
 
-use crate::connection::{Dials, Finished, flush};
-use crate::id::{ConnectionId, Purpose};
+use crate::io::connection::{Dials, Finished, flush};
+use crate::io::id::{ConnectionId, Purpose};
 use crate::io::{Fault, Input, Io, Timer};
 use crate::timing::{self, Backoff, RoundTrip};
 

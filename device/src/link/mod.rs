@@ -13,7 +13,7 @@ use anchor_protocol::{Address, Refusal};
 use self::finder::{Finder, Found};
 use self::parcels::Parcels;
 use self::session::Session;
-use crate::id::{ConnectionId, Purpose};
+use crate::io::id::{ConnectionId, Purpose};
 use crate::io::{Fault, Input, Timer};
 use crate::shared::{Asker, Notice, Shared};
 use crate::timing::{self, Backoff};

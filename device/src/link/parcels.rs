@@ -5,8 +5,8 @@ use anchor_protocol::Refusal;
 use anchor_protocol::identity::ParcelEffect;
 use anchor_protocol::step::Step;
 
-use crate::connection::{Dials, Finished};
-use crate::id::{ConnectionId, Purpose};
+use crate::io::connection::{Dials, Finished};
+use crate::io::id::{ConnectionId, Purpose};
 use crate::io::{Input, Timer};
 use crate::shared::Shared;
 use crate::timing::{self, RoundTrip};

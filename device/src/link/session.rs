@@ -10,9 +10,9 @@ use anchor_protocol::link::LinkCodec;
 use anchor_protocol::{Address, Kind, Moment, Refusal};
 
 use super::finder::Proved;
-use crate::connection::{feed, flush};
-use crate::id::ConnectionId;
-use crate::interface::Report;
+use crate::io::connection::{feed, flush};
+use crate::io::id::ConnectionId;
+use crate::io::interface::Report;
 use crate::io::{Fault, Input, Io, Timer};
 use crate::shared::{Asker, Notice, Shared};
 use crate::timing::{self, RoundTrip};

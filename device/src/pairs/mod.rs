@@ -11,8 +11,8 @@ use anchor_protocol::association::Association;
 use anchor_protocol::device_link::{HeldTerms, Ruling};
 use anchor_protocol::{DpidSet, EnrolmentId, Handle, Kind, Moment, RateLimiter, Refusal, Terms};
 
-use crate::id::ConnectionId;
-use crate::stored::{StoredKey, StoredPair};
+use crate::io::id::ConnectionId;
+use crate::io::stored::{StoredKey, StoredPair};
 use crate::timing;
 
 /// Associations kept for a switch that has not yet shown which one it ended up with.

@@ -46,7 +46,7 @@ fn past_its_lease_a_pair_opens_nothing_and_keeps_its_channels_unless_strict() {
             .get_mut(SWITCH)
             .unwrap()
             .channels
-            .insert(ConnectionId { number: 0, purpose: crate::id::Purpose::Protected });
+            .insert(ConnectionId { number: 0, purpose: crate::io::id::Purpose::Protected });
         assert_eq!(pairs.key(handle, DAY).err(), Some(Refusal::UnknownAssociation));
         assert_eq!(pairs.expire(SWITCH, DAY).is_some(), strict);
         assert_eq!(pairs.begin_recheck().len(), usize::from(!strict), "channels are rechecked");

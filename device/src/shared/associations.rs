@@ -5,12 +5,12 @@ use anchor_protocol::device_link::{Answer, HeldTerms, Question, Ruling};
 use anchor_protocol::{EnrolmentId, Refusal};
 
 use super::{AnswerResult, Asker, Notice, Shared};
-use crate::id::ConnectionId;
-use crate::interface::Report;
 use crate::io::Timer;
+use crate::io::id::ConnectionId;
+use crate::io::interface::Report;
+use crate::io::store::Changes;
+use crate::io::stored::StoredAssociations;
 use crate::pairs::{Freshness, Pair, PairsVersion, Ruled};
-use crate::store::Changes;
-use crate::stored::StoredAssociations;
 
 /// An association that both ends have agreed on, and that this one has not yet installed.
 pub struct Granted {

@@ -10,8 +10,8 @@ use bytes::{Buf, BytesMut};
 
 use super::{Notice, Shared};
 use crate::channel::{Channel, Claim, Ending, Handover, Settings};
-use crate::id::ConnectionId;
-use crate::interface::{Action, Report};
+use crate::io::id::ConnectionId;
+use crate::io::interface::{Action, Report};
 use crate::io::{Fault, Io, Timer};
 
 /// A real switch claims one datapath ID on a channel. The bound is for one that lies.

@@ -5,7 +5,7 @@ use anchor_protocol::handshake::service;
 use anchor_protocol::{Exchange, Features, Party, Policy, Refusal};
 
 use super::{Notice, Shared};
-use crate::id::ConnectionId;
+use crate::io::id::ConnectionId;
 
 /// More peers than one anchor can have. A revoked one is forgotten.
 const MAX_REMEMBERED: usize = 128 * 1024;

@@ -17,13 +17,13 @@ use anchor_protocol::{Address, EnrolmentId, Kind, Moment, Nonce, Refusal};
 pub use self::associations::Granted;
 pub use self::channels::{ChannelRecord, Frames};
 use crate::channel::Totals;
-use crate::config::Config;
-use crate::id::ConnectionId;
-use crate::interface::{Action, Report, RequestId, Status};
+use crate::io::config::Config;
+use crate::io::id::ConnectionId;
+use crate::io::interface::{Action, Report, RequestId, Status};
+use crate::io::store::{Changes, Store};
+use crate::io::stored::{Snapshot, StoredAssociations};
 use crate::io::{Io, Timer};
 use crate::pairs::{Pairs, PairsVersion};
-use crate::store::{Changes, Store};
-use crate::stored::{Snapshot, StoredAssociations};
 use crate::timing;
 
 /// The state of a device that has an identity.

@@ -10,9 +10,9 @@ use anchor_protocol::ticket::Ticket;
 use anchor_protocol::{Address, Handle, Moment, Nonce, Party, Refusal};
 use bytes::BytesMut;
 
-use crate::connection::Unread;
-use crate::id::ConnectionId;
-use crate::interface::{Action, Target};
+use crate::io::connection::Unread;
+use crate::io::id::ConnectionId;
+use crate::io::interface::{Action, Target};
 use crate::io::{Fault, Input, Timer};
 use crate::pairs::PairsVersion;
 use crate::shared::{AnswerResult, Frames, Granted, Shared};

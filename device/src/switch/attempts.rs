@@ -9,7 +9,7 @@ use anchor_protocol::handshake::service;
 use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce, Refusal};
 
 use super::attempt::{Attempt, Offered};
-use crate::id::{ConnectionId, Purpose};
+use crate::io::id::{ConnectionId, Purpose};
 use crate::io::{Fault, Input};
 use crate::shared::{AnswerResult, Asker, Notice, Shared};
 use crate::timing::{self, RoundTrip};
@@ -217,7 +217,7 @@ impl Attempts {
 
     fn restart(&mut self, shared: &mut Shared, id: ConnectionId, forgotten: Option<Handle>) {
         let Some(attempt) = self.by_id.get(&id) else { return };
-        let (race, service) = (attempt.race, attempt.service);
+        let &Attempt { race, service, .. } = attempt;
         let listed =
             shared.controllers.iter().find(|it| it.controller == attempt.controller).cloned();
         let Some(candidate) = listed else {

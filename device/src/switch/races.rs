@@ -12,8 +12,8 @@ use anchor_protocol::{EnrolmentId, Moment, Name, Nonce, Refusal};
 
 use super::attempt::Attempt;
 use super::attempts::{Attempts, Outcome};
-use crate::id::ConnectionId;
-use crate::interface::RequestId;
+use crate::io::id::ConnectionId;
+use crate::io::interface::RequestId;
 use crate::io::{Fault, Timer};
 use crate::shared::{AnswerResult, Shared};
 use crate::timing::{self, Backoff};

@@ -2,6 +2,7 @@
 //! and addresses.
 
 mod master;
+mod rehearse;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -18,6 +19,7 @@ use anchor_system::orders::{self, SendError};
 use anchor_system::random::Randomness;
 
 pub use self::master::{Credentials, Master};
+pub use self::rehearse::{Rehearsal, RehearsalError};
 use crate::Location;
 
 pub const ORDER_FILE: Format = Format {

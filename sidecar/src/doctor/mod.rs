@@ -18,7 +18,8 @@ use serde::Serialize;
 
 use self::facts::{Knock, Request};
 pub(crate) use self::judge::{anchor_and_policy, peer, unserved};
-use crate::{SidecarError, state};
+use crate::host::error::SidecarError;
+use crate::host::state;
 
 /// In the order of the walk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -34,6 +35,7 @@ pub enum Check {
     Exposure,
 }
 
+/// How much a finding matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
@@ -42,6 +44,7 @@ pub enum Status {
     Problem,
 }
 
+/// The result of one check, with its cure if it has failed.
 #[derive(Clone, Debug, Serialize)]
 pub struct Finding {
     pub check: Check,
@@ -59,8 +62,12 @@ impl Check {
     }
 
     fn problem(self, reason: &'static str, detail: impl Display, cure: impl Display) -> Finding {
-        let (reason, cure) = (Some(reason), Some(cure.to_string()));
-        Finding { status: Status::Problem, reason, cure, ..self.ok(detail) }
+        Finding {
+            status: Status::Problem,
+            reason: Some(reason),
+            cure: Some(cure.to_string()),
+            ..self.ok(detail)
+        }
     }
 
     /// A problem in the words of its refusal, which are a cause and then a cure.
@@ -99,7 +106,8 @@ pub fn walk(dir: &Path, extra_anchors: &[Address]) -> Result<Vec<Finding>, Sidec
         Ok(identity) => identity,
         Err(finding) => return Ok(vec![finding]),
     };
-    let (device, shown) = (&identity.device, dir.display());
+    let device = &identity.device;
+    let shown = dir.display();
     let state = Check::State.ok(format_args!("{shown} holds {}, a {}", device.name, device.role));
     let sidecar = match facts::ask(dir, Request::Probe) {
         Ok(Some(facts)) => return Ok(judge::running(state, &facts)),
@@ -137,7 +145,8 @@ pub(crate) fn read_identity(dir: &Path) -> Result<Identity, Finding> {
 }
 
 pub(crate) fn not_running(dir: &Path, identity: &Identity) -> Finding {
-    let (kind, dir) = (identity.device.role.kind(), dir.to_string_lossy());
+    let kind = identity.device.role.kind();
+    let dir = dir.to_string_lossy();
     Check::Sidecar.problem(
         "not_running",
         format_args!("no sidecar runs on {dir}"),

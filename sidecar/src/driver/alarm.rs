@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Wake, Waker};
 
+/// Remembers whether one of the rare events has woken the task.
 #[derive(Default)]
 pub struct Alarm(Option<(Arc<Bell>, Waker)>);
 

@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::AbortHandle;
 
 use super::{Driver, Environment, State, now};
-use crate::plain::PlainStream;
+use crate::host::plain::PlainStream;
 
 const READ_LEN: usize = 16 * 1024;
 /// Far more than the questions that a link may have open.

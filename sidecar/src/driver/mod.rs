@@ -25,11 +25,11 @@ use tokio::sync::{Notify, Semaphore, mpsc, oneshot, watch};
 
 use self::connection::Connection;
 use self::relay::Signal;
-use crate::SidecarError;
-use crate::controller::Backend;
-use crate::metrics::SidecarMetrics;
-use crate::plain::PlainStream;
-use crate::state::StateDir;
+use crate::host::backend::Backend;
+use crate::host::error::SidecarError;
+use crate::host::metrics::SidecarMetrics;
+use crate::host::plain::PlainStream;
+use crate::host::state::StateDir;
 
 /// Ended channels whose last frames may be on their way at once. Others are closed sooner.
 const MAX_FAREWELLS: usize = 512;

@@ -21,7 +21,7 @@ use tokio::sync::mpsc;
 
 use super::alarm::Alarm;
 use super::{Driver, now};
-use crate::plain::PlainStream;
+use crate::host::plain::PlainStream;
 
 /// The most probes that Linux lets TCP's keepalive send.
 const MAX_TCP_PROBES: u32 = 127;

@@ -11,7 +11,7 @@ use super::bridge::{Bridge, Edit, Origin};
 use super::{Context, Event, OvsError, Warning, in_band, plan, tables};
 use crate::doctor::facts::{self, Facts, Listener, Peer, Request, Side};
 use crate::doctor::{self, Finding, joined};
-use crate::plain::PlainAddress;
+use crate::host::plain::PlainAddress;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A probe costs the anchor a grant.

@@ -4,14 +4,19 @@
 //! A bridge that gains its first controller or loses its last needs more care: see [`tables`].
 
 mod attach;
+mod backup;
 mod bridge;
 mod database;
 mod error;
 mod event;
+mod flow;
 mod in_band;
 mod jsonrpc;
+mod ofctl;
 mod plan;
+mod rehearsal;
 mod signals;
+mod snapshot;
 mod tables;
 mod vswitchd;
 

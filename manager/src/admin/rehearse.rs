@@ -20,7 +20,7 @@ use anchor_system::random::Randomness;
 use serde::Serialize;
 use tracing::subscriber::NoSubscriber;
 
-use crate::admin::{AdminError, read_master};
+use super::{AdminError, read_master};
 use crate::{
     Answers, Backup, BackupError, Environment, Failures, Location, Manager, ManagerError, Result,
     STATE_FILE, State,

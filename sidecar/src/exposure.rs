@@ -8,11 +8,11 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anchor_system::lock;
+use anchor_system::metrics::Metrics;
 
-use super::Controller;
-use crate::doctor::facts::Backend;
-use crate::plain::PlainAddress;
+use crate::doctor::facts;
+use crate::host::backend::Backend;
+use crate::host::plain::PlainAddress;
 
 /// Unless told otherwise, controllers listen on one of these, and Ryu on both.
 const OPENFLOW_PORTS: [u16; 2] = [6633, 6653];
@@ -26,47 +26,51 @@ struct Listener {
     user: u32,
 }
 
-impl Controller {
-    pub(super) async fn look_at_backend(self: &Arc<Self>) -> Backend {
-        let this = self.clone();
-        let seen = tokio::task::spawn_blocking(move || {
-            let (own, mut listeners) = (lock(&this.listening).clone(), listeners().ok()?);
-            listeners.retain(|listener| !own.contains(&listener.address));
-            let user = match this.backend.address() {
-                PlainAddress::Unix(path) => fs::metadata(path)
-                    .ok()
-                    .filter(|file| file.file_type().is_socket())
-                    .map(|socket| socket.uid()),
-                PlainAddress::Tcp(_) => user_behind(&this.backend.on_this_host()?, &listeners),
-            };
-            Some((user.is_some(), exposed(this.backend.address(), user, &listeners)))
-        });
-        let (listening, exposed) = seen.await.ok().flatten().unzip();
-        Backend {
-            address: self.backend.to_string(),
-            listening,
-            exposed: exposed.into_iter().flatten().map(Into::into).collect(),
-        }
+/// Where the controller listens. `own` are the sidecar's own addresses.
+pub async fn look_at(backend: Arc<Backend>, own: Vec<SocketAddr>) -> facts::Backend {
+    let address = backend.to_string();
+    let seen = tokio::task::spawn_blocking(move || {
+        let mut listeners = listeners().ok()?;
+        listeners.retain(|listener| !own.contains(&listener.address));
+        let user = match backend.address() {
+            PlainAddress::Unix(path) => fs::metadata(path)
+                .ok()
+                .filter(|file| file.file_type().is_socket())
+                .map(|socket| socket.uid()),
+            PlainAddress::Tcp(_) => user_behind(&backend.on_this_host()?, &listeners),
+        };
+        Some((user.is_some(), exposed(backend.address(), user, &listeners)))
+    });
+    let (listening, exposed) = seen.await.ok().flatten().unzip();
+    facts::Backend {
+        address,
+        listening,
+        exposed: exposed.into_iter().flatten().map(Into::into).collect(),
     }
+}
 
-    /// Warns whenever the controller is newly seen to be open to the network. Never returns.
-    pub(super) async fn watch_exposure(self: &Arc<Self>) {
-        let gauge = self.driver.environment.context.metrics.gauge(
-            "anchor_controller_exposed",
-            "1 while the controller also listens beyond loopback, where its sidecar can be bypassed.",
-        );
-        let (mut interval, mut known) = (FIRST_INTERVAL, Vec::new());
-        loop {
-            tokio::time::sleep(interval).await;
-            let backend = self.look_at_backend().await;
-            gauge.set((!backend.exposed.is_empty()).into());
-            if backend.exposed != known
-                && let Some(finding) = backend.exposure()
-            {
-                tracing::warn!("{finding}");
-            }
-            (interval, known) = ((interval * 2).min(LONGEST_INTERVAL), backend.exposed);
+/// Warns whenever the controller is newly seen to be open to the network. Never returns.
+pub async fn watch<Look: Future<Output = facts::Backend>>(
+    metrics: &Metrics,
+    look: impl Fn() -> Look,
+) {
+    let gauge = metrics.gauge(
+        "anchor_controller_exposed",
+        "1 while the controller also listens beyond loopback, where its sidecar can be bypassed.",
+    );
+    let mut interval = FIRST_INTERVAL;
+    let mut known = Vec::new();
+    loop {
+        tokio::time::sleep(interval).await;
+        let backend = look().await;
+        gauge.set((!backend.exposed.is_empty()).into());
+        if backend.exposed != known
+            && let Some(finding) = backend.exposure()
+        {
+            tracing::warn!("{finding}");
         }
+        interval = (interval * 2).min(LONGEST_INTERVAL);
+        known = backend.exposed;
     }
 }
 

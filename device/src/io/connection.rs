@@ -8,8 +8,8 @@ use anchor_protocol::step::{MAX_FROM_RESPONDER, Step};
 use anchor_protocol::{Address, Moment, Refusal};
 use bytes::{Buf, Bytes, BytesMut};
 
-use crate::id::{ConnectionId, Purpose};
-use crate::interface::{Action, Target};
+use crate::io::id::{ConnectionId, Purpose};
+use crate::io::interface::{Action, Target};
 use crate::io::{Fault, Input, Io, Timer};
 use crate::timing::{self, RoundTrip};
 

@@ -13,7 +13,7 @@ use anchor_system::net::{ListenError, Listeners, PathListener, covers};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
-use crate::SidecarError;
+use crate::host::error::SidecarError;
 
 /// One end of a plain-text leg: `HOST:PORT` or `unix:PATH`.
 #[derive(Clone, Debug, PartialEq, Eq)]

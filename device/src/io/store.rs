@@ -5,7 +5,7 @@
 
 use anchor_protocol::Moment;
 
-use crate::interface::SaveOutcome;
+use crate::io::interface::SaveOutcome;
 use crate::io::{Io, Timer};
 use crate::timing;
 

@@ -6,8 +6,8 @@ use std::{fmt, io};
 use anchor_system::net::Dialer;
 use tokio::net::UnixStream;
 
-use crate::SidecarError;
-use crate::plain::{PlainAddress, PlainStream};
+use crate::host::error::SidecarError;
+use crate::host::plain::{PlainAddress, PlainStream};
 
 /// The controller behind a controller's sidecar.
 pub struct Backend {

@@ -8,8 +8,8 @@ use anchor_protocol::{Address, Handle, Name, Refusal, Terms};
 use bytes::Bytes;
 
 use crate::channel::{Channel, ChannelEvent};
-use crate::id::ConnectionId;
-use crate::stored::Snapshot;
+use crate::io::id::ConnectionId;
+use crate::io::stored::Snapshot;
 
 /// Something that has happened. An event about a connection that the device has closed is ignored.
 #[derive(Debug)]

@@ -1,8 +1,5 @@
 //! The controller's sidecar: its listeners, and what it tells `anchor doctor`.
 
-mod backend;
-mod exposure;
-
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
@@ -12,10 +9,11 @@ use anchor_system::control::ControlSocket;
 use anchor_system::net::{Listeners, default_listen};
 use anchor_system::{clock, daemon, lock, supervisor};
 
-pub use self::backend::Backend;
 use crate::doctor::facts::{self, Facts, Request, Side};
 use crate::driver::{Driver, Progress};
-use crate::plain::{PlainAddress, PlainStream};
+use crate::exposure;
+use crate::host::backend::Backend;
+use crate::host::plain::{PlainAddress, PlainStream};
 use crate::run::Startup;
 use crate::{Config, SidecarError};
 
@@ -56,11 +54,8 @@ pub fn serve(
             ..config.for_device()
         };
         let serve = async |driver| {
-            let controller = Arc::new(Controller {
-                driver,
-                backend: backend.clone(),
-                listening: Mutex::default(),
-            });
+            let controller =
+                Controller { driver, backend: backend.clone(), listening: Mutex::default() };
             let control = ControlSocket::bind(&config.state);
             let accept = async {
                 match fixed {
@@ -71,7 +66,7 @@ pub fn serve(
             };
             tokio::select! {
                 result = accept => result,
-                () = controller.watch_exposure() => Ok(()),
+                () = exposure::watch(&controller.driver.environment.context.metrics, || controller.look_at_backend()) => Ok(()),
                 () = control.serve(|request| controller.examine(request)) => Ok(()),
             }
         };
@@ -117,7 +112,12 @@ impl Controller {
         }
     }
 
-    async fn examine(self: &Arc<Self>, request: Request) -> Option<Facts> {
+    async fn look_at_backend(&self) -> facts::Backend {
+        let own = lock(&self.listening).clone();
+        exposure::look_at(self.backend.clone(), own).await
+    }
+
+    async fn examine(&self, request: Request) -> Option<Facts> {
         let side = Side::Controller(self.look_at_backend().await);
         facts::gather(&self.driver, request, facts::obstacle(&self.driver).await, side).await
     }

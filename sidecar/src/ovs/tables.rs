@@ -8,19 +8,13 @@
 //! A placeholder controller stands in for the real ones meanwhile, so that none of them writes to
 //! the tables. After a crash, the next command finds the file and loads what the bridge lacks.
 
-mod backup;
-mod flow;
-mod ofctl;
-mod rehearsal;
-mod snapshot;
-
-use self::backup::Backup;
-use self::flow::Flow;
-use self::ofctl::Ofctl;
-use self::snapshot::Snapshot;
+use super::backup::Backup;
 use super::bridge::{Bridge, Edit};
+use super::flow::Flow;
+use super::ofctl::Ofctl;
 use super::signals::uninterrupted;
-use super::{Context, Event, OvsError};
+use super::snapshot::Snapshot;
+use super::{Context, Event, OvsError, rehearsal};
 
 /// Makes `edits`, and keeps the bridge's tables whatever they are.
 pub fn edit_controllers(

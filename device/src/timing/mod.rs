@@ -4,7 +4,11 @@
 //! one, and grows with the round trip seen on that path. A wait that gives up is far longer than an
 //! honest path needs, and exists only so that nothing leaks.
 
+mod adaptive;
+
 use std::time::Duration;
+
+pub(crate) use self::adaptive::{Backoff, RoundTrip};
 
 const fn millis(count: u64) -> Duration {
     Duration::from_millis(count)
@@ -154,41 +158,3 @@ pub const RATE_BURST: Duration = seconds(1);
 pub const DOCTOR_KNOCK: Duration = seconds(6);
 /// How long it gives a whole association, and `anchor join` the first link: seven of them.
 pub const DOCTOR_PROBE: Duration = seconds(14);
-
-/// The round trip seen on one path.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct RoundTrip(Duration);
-
-impl RoundTrip {
-    /// A slower sample counts at once, and a faster one by half.
-    pub fn observe(&mut self, sample: Duration) {
-        self.0 = sample.max((self.0 + sample) / 2);
-    }
-
-    pub fn estimate(self) -> Duration {
-        self.0
-    }
-
-    /// How long the path may be quiet before it counts as stalled.
-    pub fn stall(self, least: Duration) -> Duration {
-        (self.0 * STALL_ROUND_TRIPS).min(LONGEST_STALL).max(least)
-    }
-}
-
-/// Pauses that double.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Backoff(Duration);
-
-impl Default for Backoff {
-    fn default() -> Self {
-        Self(FIRST_RETRY)
-    }
-}
-
-impl Backoff {
-    pub fn next(&mut self, longest: Duration) -> Duration {
-        let pause = self.0.min(longest);
-        self.0 = pause * 2;
-        pause
-    }
-}

@@ -1,6 +1,13 @@
 //! What stands in for sockets, the clock and the system's randomness: names for connections, a
 //! queue of actions, and timers.
 
+pub mod config;
+pub mod connection;
+pub mod id;
+pub mod interface;
+pub mod store;
+pub mod stored;
+
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt::Display;
 use std::sync::Arc;
@@ -10,8 +17,8 @@ use anchor_crypto::{Key, Prg};
 use anchor_protocol::step::Step;
 use anchor_protocol::{EnrolmentId, Moment, Refusal};
 
-use crate::id::{ConnectionId, Purpose};
-use crate::interface::{Action, Report, Target};
+use crate::io::id::{ConnectionId, Purpose};
+use crate::io::interface::{Action, Report, Target};
 
 /// The time of an event, on both clocks.
 #[derive(Clone, Copy, Debug)]

@@ -1,0 +1,7 @@
+//! What a sidecar has of its own host: its files, its metrics, and its plain-text legs.
+
+pub mod backend;
+pub mod error;
+pub mod metrics;
+pub mod plain;
+pub mod state;
