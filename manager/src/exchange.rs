@@ -47,16 +47,23 @@ impl<E: Environment> Manager<E> {
         self.unenforced().for_each(|problem| tracing::warn!("{problem}"));
     }
 
-    /// Takes back the settings that the first release dropped from the roster and the anchor kept.
-    /// This rests on the anchor's word, so it is said aloud, and done only where that release may
-    /// have written the roster: at the first link after it, and on taking up a copy.
+    /// Takes back `hybrid` where the first release dropped it from the roster and the anchor kept
+    /// it. This rests on the anchor's word, so it is said aloud, and never done for `none`: an
+    /// intruder could then turn the exchange off, in a roster that outlasts the recovery.
     pub(crate) fn restore_exchange(&mut self, groups: &[GroupStatus]) {
-        for GroupStatus { group, manager } in groups {
-            if manager.matches(&self.state.name) && self.state.db.roster.restore_exchange(group) {
+        let roster = &mut self.state.db.roster;
+        let own = groups.iter().filter(|status| status.manager.matches(&self.state.name));
+        for GroupStatus { group, .. } in own {
+            let name = &group.name;
+            if group.policy.exchange != Exchange::None {
+                if roster.restore_exchange(group) {
+                    tracing::warn!(
+                        "group {name} has `--exchange hybrid` at the anchor; this roster lacked it, as after an older release, and now has it too"
+                    );
+                }
+            } else if !roster.groups_with_exchange().any(|own| own.name == *name) {
                 tracing::warn!(
-                    "group {} has `--exchange {}` at the anchor; this roster lacked it, as after an older release, and now has it too",
-                    group.name,
-                    group.policy.exchange
+                    "group {name} has `--exchange none` at the anchor, and goes back to this roster's `auto`; set it again if you want it"
                 );
             }
         }

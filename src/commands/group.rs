@@ -116,7 +116,12 @@ fn set(name: &Name, settings: Settings, manager: &AsManager) -> Outcome {
     let group = manager.change_group(name, |group| settings.apply(group))?;
     output::line(&group)?;
     if group.policy.exchange == Exchange::Hybrid {
-        name_members_without_exchange(&group.name, &manager.status()?.devices)?;
+        let status = manager.status()?;
+        name_members_without_exchange(&group.name, &status.devices)?;
+        // An anchor that is behind, for one, stores the setting and ends no channel for it.
+        for problem in &status.problems {
+            output::remark(format_args!("Problem: {problem}"));
+        }
     }
     Ok(())
 }

@@ -269,6 +269,16 @@ def test_a_rolled_back_manager_brings_a_restored_anchor_up_to_date(net, released
     assert net.setting() == "hybrid"
 
 
+def test_a_manager_never_takes_none_on_the_anchors_word(net, released):
+    net.add("s1")
+    net.set("none")
+    net.deployment.manager_binary = released
+    net.manage("device", "revoke", "s1")
+    net.deployment.manager_binary = anchor_binary()
+    assert "goes back to this roster's `auto`" in net.warnings("manager", "sync")
+    assert net.setting() == "auto"
+
+
 def test_a_stored_roster_keeps_its_settings(daemon, tmp_path):
     files = shutil.copytree(FIXTURE, tmp_path / "files")
     for path in files.rglob("*"):
