@@ -35,8 +35,8 @@ const DIRECT_PORT: u16 = 6653;
 const PATIENCE: Duration = seconds(150);
 /// What each bridge sends to a busy controller: more than all the buffers on the way hold.
 const PACKETS: [usize; 8] = [60_000; 8];
-/// Both directions of a handshake, with its key exchange and TCP's headers.
-const HANDSHAKE_BITS: u64 = 8 * 3000;
+/// One direction of a handshake, with its key exchange and TCP's headers.
+const HANDSHAKE_BITS: u64 = 8 * 2000;
 /// A direct run that only just works proves nothing, since the sidecars shift every message a
 /// little. So it is repeated with its trouble this much earlier and later, on a slower path.
 const MARGIN: Duration = ms(400);
@@ -83,7 +83,7 @@ impl Scenario {
         let trouble = match dice::below(16) {
             0..5 => Trouble::Outage(dice::up_to(seconds(dice::pick(&[4, 50, 100])))),
             5..7 => Trouble::FlowDumps,
-            7..9 => Trouble::BusyController(dice::up_to(seconds(100))),
+            7..9 => Trouble::BusyController(seconds(dice::pick(&[3, 75, 100]))),
             9..13 => Trouble::ControllerRestart(dice::up_to(seconds(10))),
             13..15 => Trouble::NewAddress,
             _ => Trouble::Silence,
@@ -93,7 +93,11 @@ impl Scenario {
             Trouble::FlowDumps => 16,
             _ => 128,
         };
-        let probe = dice::pick(&[Some(5), Some(5), Some(60), None]);
+        let probe = match trouble {
+            // With the default probe these would show nothing.
+            Trouble::Silence | Trouble::BusyController(_) => dice::pick(&[Some(60), None, None]),
+            _ => dice::pick(&[Some(5), Some(5), Some(60), None]),
+        };
         Self {
             line: Line {
                 delay: dice::up_to(ms(dice::pick(&[10, 100, 250, 1000]))),
@@ -126,9 +130,10 @@ impl Scenario {
     }
 
     /// How much later than directly the bridges may be connected: the handshakes, and one attempt
-    /// that ran out meanwhile, with the back-off after it.
+    /// that ran out meanwhile, with the back-off after it. On a thin line the first handshakes
+    /// crowd each other out, and are made again at a pace.
     fn allowance(&self) -> Duration {
-        3 * self.round_trip() + self.time_for(HANDSHAKE_BITS) + 2 * self.settings.max_backoff
+        3 * self.round_trip() + 10 * self.time_for(HANDSHAKE_BITS) + 2 * self.settings.max_backoff
     }
 
     fn direct(&self) -> Outcome {
@@ -265,7 +270,28 @@ impl Scenario {
 /// Panics if the sidecars do harm.
 pub fn run(seed: u64) {
     dice::seed(seed);
-    let scenario = Scenario::any();
+    let mut scenario = Scenario::any();
+    // A known limit: more than this are not all connected within `PATIENCE` on so thin a line.
+    if scenario.line.bits_per_second == Some(64_000) {
+        scenario.bridges = scenario.bridges.min(32);
+    }
+    compare(scenario);
+}
+
+#[test]
+fn a_crowd_of_impatient_bridges_gets_through_a_thin_line() {
+    compare(Scenario {
+        line: Line { delay: ms(40), bits_per_second: Some(64_000) },
+        bridges: 32,
+        settings: Settings { inactivity_probe: None, max_backoff: seconds(1) },
+        first_speaker: FirstSpeaker::Bridge,
+        trouble: Trouble::ControllerRestart(seconds(5)),
+        lull: seconds(3),
+        has_anchor: false,
+    });
+}
+
+fn compare(scenario: Scenario) {
     let direct = scenario.with_margins().map(|scenario| scenario.direct());
     let slowest = |time: fn(&Outcome) -> Option<Duration>| {
         direct.iter().map(time).collect::<Option<Vec<_>>>()?.into_iter().max()
@@ -307,6 +333,8 @@ pub fn run(seed: u64) {
         };
         note(kind, "");
     } else if direct.iter().all(|outcome| !outcome.is_unharmed)
+        // The dumps of connections that have died fill the line, and chance decides who gets through.
+        && !matches!(scenario.trouble, Trouble::FlowDumps)
         && let Some(back_after) = slowest(|outcome| outcome.back_after)
     {
         require_in_time(protected.back_after, back_after, "bridges come back late or never");

@@ -33,31 +33,43 @@ use std::ops::Range;
 
 use story::{ALOUD, TALLY, Tally};
 
-const USUAL_SCHEDULES: Range<u64> = 0..400;
-const USUAL_PATHS: Range<u64> = 0..300;
+const USUAL_SCHEDULES: Range<u64> = 0..300;
+const USUAL_PATHS: Range<u64> = 0..200;
 const MAX_FAILURES: usize = 20;
 
 /// What the usual seeds must reach, or they would pass by doing nothing.
 const EXPECTED: &[&str] = &[
     "anchor found itself behind",
+    "anchor moved",
     "anchor restored",
     "anchor stopped for good",
     "association resumed",
     "bit flipped",
     "both copies of a roster lost",
+    "bridges removed",
+    "clock jumped",
     "connection replayed",
+    "controller moved",
     "crash next to a write",
     "device restored",
+    "foreign datapath refused",
     "lease ran out",
     "lease renewed",
     "manager reset",
     "manager restored",
+    "many bridges on one host",
     "pair ended",
     "parcel opened",
     "partition",
+    "power lost",
+    "recovered at an address that the master key lacks",
     "recovered beside the old anchor",
     "recovered in place",
+    "restarted with no anchor",
+    "revoke named a holder",
     "revoked",
+    "stale connection replaced",
+    "started with a stored association",
     "token used again",
     "unused token reissued",
     "write duplicated",

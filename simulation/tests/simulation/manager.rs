@@ -40,7 +40,7 @@ pub struct ManagerHost {
 
 impl ManagerHost {
     /// Runs one command as a process of its own, while the rest of the site carries on. It gets
-    /// `--anchor` if the directory does not list that address.
+    /// `--anchor`, which a recovery at an address that its notice lacks needs.
     pub fn run<T>(
         &self,
         what: impl std::fmt::Display,
@@ -50,9 +50,8 @@ impl ManagerHost {
         note("command", format_args!("{}: {what}", self.machine.name));
         let is_dead = Cell::new(false);
         let state = self.disk.borrow().state.clone();
-        let extra_anchors = Vec::from_iter(Some(anchor).filter(|it| !state.anchors.contains(it)));
         let process = Process { host: self, link: None, is_dead: &is_dead };
-        let result = command(&mut Manager::new(process, state, extra_anchors));
+        let result = command(&mut Manager::new(process, state, vec![anchor]));
         let result = if is_dead.get() { Err(ManagerError::Link(Refusal::Cut)) } else { result };
         result.inspect_err(|error| note("command failed", error))
     }

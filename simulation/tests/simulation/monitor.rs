@@ -195,7 +195,8 @@ impl Monitor {
     }
 
     pub fn saved(&mut self, outcome: SaveOutcome) {
-        let pause = if outcome == SaveOutcome::Written { ms(0) } else { timing::SAVE_RETRY };
+        let pause =
+            if outcome == SaveOutcome::Written { timing::SAVE_DELAY } else { timing::SAVE_RETRY };
         self.disk_free_at = Some(now() + pause);
     }
 

@@ -293,7 +293,16 @@ impl Operator {
         });
     }
 
-    pub fn change_policy(&mut self) {
+    /// Takes a device out of its first group, and puts it in the other.
+    pub fn regroup(&mut self, desk: usize, device: &roster::Device) {
+        let other = GROUPS[usize::from(device.role.groups()[0] == name(GROUPS[0]))];
+        let change = RoleChange { groups: vec![name(other)], ..RoleChange::default() };
+        let _ = self.command(desk, format_args!("move {} to {other}", device.name), |manager| {
+            manager.change_device(&device.name, change)
+        });
+    }
+
+    pub fn change_policy(&mut self, has_short_lease: bool) {
         // A renewal takes seven round trips, and must fit half a lease with room to spare.
         let short_lease = 30 + (40 * self.site.longest_round_trip).as_secs() as u32;
         // The first release drops `exchange` from its terms, which its stand-in here does not.
@@ -303,7 +312,7 @@ impl Operator {
             protection: dice::pick(&[Protection::Encrypt, Protection::Authenticate]),
             rekey: dice::pick(&[Rekey::Message, Rekey::Burst, Rekey::Seconds(2), Rekey::Session]),
             generator: dice::pick(&[Generator::Salsa20, Generator::Sha512]),
-            lease_seconds: dice::pick(&[short_lease, 3600, 3600, 86_400]),
+            lease_seconds: if has_short_lease { short_lease } else { dice::pick(&[3600, 86_400]) },
             strict: dice::one_in(2),
             rate_limit: dice::one_in(4).then_some(200),
             exchange: dice::pick(&[Exchange::Auto, other_exchange]),
@@ -388,6 +397,8 @@ impl Operator {
         let reset = self.master.reset_manager(&name("m0"), &mut dice::prg());
         let Credentials { state, recovery, order } = reset.expect("a known manager");
         let anchor = self.anchor().clone();
+        // The new directory cannot tell a recovered anchor where it was found.
+        self.change_addresses(vec![anchor.port.get()], Vec::new());
         anchor.machine.crash();
         apply_order(&mut anchor.disk.borrow_mut(), order, &self.site);
         self.anchor_backup = anchor.disk.borrow().clone();

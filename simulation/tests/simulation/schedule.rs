@@ -46,10 +46,15 @@ enum Event {
     AddSpareAddress,
     MoveAnchor,
     JumpClock,
+    // Sequences that chance alone would seldom make.
+    RevokeWithFullDisks,
+    RegroupAndRevokeUnheard,
+    MoveAndRecover,
+    RecoverTwiceUnheard,
 }
 
 impl Event {
-    const ALL: [Self; 24] = [
+    const ALL: [Self; 28] = [
         Self::Enrol,
         Self::Reissue,
         Self::Revoke,
@@ -74,6 +79,10 @@ impl Event {
         Self::AddSpareAddress,
         Self::MoveAnchor,
         Self::JumpClock,
+        Self::RevokeWithFullDisks,
+        Self::RegroupAndRevokeUnheard,
+        Self::MoveAndRecover,
+        Self::RecoverTwiceUnheard,
     ];
 }
 
@@ -98,6 +107,9 @@ pub fn run(seed: u64) {
         .enrol(0, &[vec![Kind::Controller; controllers], vec![Kind::Switch; switches]].concat());
     if operator.desks.len() > 1 {
         operator.enrol(1, &[Kind::Switch]);
+    }
+    if dice::one_in(4) {
+        operator.change_policy(true);
     }
     back_up(&mut operator, 1);
 
@@ -165,7 +177,7 @@ fn happen(operator: &mut Operator, event: Event) {
         (Event::Enrol | Event::Reissue | Event::Revoke | Event::ChangeDevice, _) => {
             operator.enrol(desk, &[dice::pick(&[Kind::Switch, Kind::Switch, Kind::Controller])]);
         }
-        (Event::ChangePolicy, _) => operator.change_policy(),
+        (Event::ChangePolicy, _) => operator.change_policy(dice::one_in(4)),
         (Event::Sync, _) => drop(operator.sync(desk, false)),
         (Event::Crash, _) => {
             note("crash", &machine.name);
@@ -221,7 +233,35 @@ fn happen(operator: &mut Operator, event: Event) {
                 "a token gave its parcel to a second claim"
             );
         }
-        (Event::ReuseToken, _) => {}
+        (Event::RevokeWithFullDisks, Some(device)) => {
+            for Enrolled { host, .. } in &operator.devices {
+                host.machine.is_read_only.set(dice::one_in(2));
+                host.machine.full_until.set(now() + dice::up_to(seconds(20)));
+            }
+            machine.full_until.set(now() + seconds(2));
+            operator.revoke(desk, &device);
+        }
+        (Event::RegroupAndRevokeUnheard, Some(device)) => {
+            let bit = |enrolled: &Enrolled| 1 << (enrolled.host.machine.id % 64);
+            let devices = operator.devices.iter().map(bit).fold(0, |all, one| all | one);
+            network.partition(devices, dice::up_to(seconds(40)));
+            operator.regroup(desk, &device);
+            operator.revoke(desk, &device);
+        }
+        (Event::ReuseToken | Event::RevokeWithFullDisks | Event::RegroupAndRevokeUnheard, _) => {}
+        (Event::MoveAndRecover, _) => {
+            operator.move_anchor();
+            block_on(sleep(dice::up_to(seconds(20))));
+            happen(operator, Event::Recover);
+        }
+        (Event::RecoverTwiceUnheard, _) => {
+            let asleep = enrolled.host.machine.clone();
+            for _ in 0..2 {
+                asleep.stop_for(seconds(15));
+                operator.recover();
+                let _ = operator.sync(desk, false);
+            }
+        }
         (Event::LosePower, _) => {
             note("power lost", &machine.name);
             machine.lose_power();

@@ -71,9 +71,10 @@ pub fn reach(operator: &mut Operator) {
             enrolled.host.machine.name
         );
     }
+    renew_leases(operator, &rules);
     match dice::below(6) {
-        0 | 1 => outlast_an_outage(operator, &rules),
-        2 => leaks::check(operator),
+        0..3 => outlast_an_outage(operator, &rules),
+        3 => leaks::check(operator),
         _ => {}
     }
 }
@@ -157,6 +158,9 @@ fn linked(operator: &Operator, device: &Device) -> Result<Rc<Host>, &'static str
     let running = sidecar.device.borrow();
     if running.identity().ok_or("a device has not joined")?.device.handle != device.handle {
         return Err("a device lacks its new link key");
+    }
+    if !running.anchors().contains(&address(operator.anchor().port.get())) {
+        return Err("a device would not find the anchor again");
     }
     let is_linked = running.status(sidecar.moment()).is_some_and(|status| status.is_linked);
     if is_linked { Ok(host) } else { Err("a device has no link") }
@@ -255,15 +259,37 @@ fn settled(operator: &Operator, rules: &Rules) -> Result<(), String> {
     }
 }
 
-/// Invariant 8, for the pairs whose leases outlast the test.
-fn outlast_an_outage(operator: &Operator, rules: &Rules) {
-    // What the faults left behind must have run its course, or it would be blamed on the outage.
+/// Lets what the faults left behind run its course, so that it is not blamed on what follows.
+fn let_rest(operator: &Operator, rules: &Rules) {
     block_on(sleep(seconds(12)));
     if let Err(why) = wait_until(SETTLING.at(operator), || settled(operator, rules)) {
         panic!("invariant 6: {why}");
     }
+}
+
+fn has_long_lease(expected: &Expected) -> bool {
+    expected.policy().lease() >= seconds(3600)
+}
+
+/// While all is well, the end of a lease interrupts no channel, even in a strict group.
+fn renew_leases(operator: &Operator, rules: &Rules) {
+    let mut expected = Expected::all(operator, &allowed(rules));
+    expected.retain(|it| it.policy().strict && !has_long_lease(it));
+    let Some(lease) = expected.iter().map(|it| it.policy().lease()).max() else { return };
+    let channels =
+        || -> Vec<_> { expected.iter().map(|it| it.connected_since(operator)).collect() };
+    // A renewal that the faults have spoilt may still cost this lease.
+    block_on(sleep(lease));
+    let_rest(operator, rules);
+    let before = channels();
+    block_on(sleep(lease));
+    assert!(channels() == before, "a strict lease was not renewed in time");
+}
+
+/// Invariant 8, for the pairs whose leases outlast the test.
+fn outlast_an_outage(operator: &Operator, rules: &Rules) {
+    let_rest(operator, rules);
     note("anchor stopped for good", "");
-    let has_long_lease = |it: &Expected| it.policy().lease() >= seconds(3600);
     let mut expected = Expected::all(operator, &allowed(rules));
     expected.retain(|it| !it.policy().strict || has_long_lease(it));
     let channels =
@@ -276,7 +302,7 @@ fn outlast_an_outage(operator: &Operator, rules: &Rules) {
         }
         anchor.machine.stop_for_good();
     }
-    block_on(sleep(dice::pick(&[seconds(12), seconds(40)])));
+    block_on(sleep(seconds(if expected.iter().all(has_long_lease) { 12 } else { 40 })));
     assert!(channels() == before, "invariant 8: an outage interrupted a channel");
 
     expected.retain(has_long_lease);
