@@ -9,6 +9,7 @@ use anchor_protocol::handshake::service;
 use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce, Refusal};
 
 use super::attempt::{Attempt, Offered};
+use super::pacing::Pacing;
 use crate::io::id::{ConnectionId, Purpose};
 use crate::io::{Fault, Input};
 use crate::shared::{AnswerResult, Asker, Notice, Shared};
@@ -28,6 +29,7 @@ pub struct Attempts {
 #[derive(Clone, Copy, Default)]
 struct Path {
     round_trip: RoundTrip,
+    pacing: Pacing,
     avoid_until: Moment,
 }
 
@@ -66,6 +68,24 @@ impl Attempts {
 
     pub fn round_trip(&self, controller: EnrolmentId) -> Duration {
         self.path(controller).round_trip.estimate()
+    }
+
+    /// Whether the path to `controller` has room for another handshake.
+    pub fn has_room(&self, controller: EnrolmentId, now: Moment) -> bool {
+        let window = self.path(controller).pacing.window(now);
+        window.is_none_or(|window| self.moving(controller, now) < window)
+    }
+
+    fn moving(&self, controller: EnrolmentId, now: Moment) -> usize {
+        let waiting = self.to(controller).filter(|it| it.waits_on_controller());
+        waiting.filter(|it| now < self.stalls_at(it, now)).count()
+    }
+
+    fn observe(&mut self, controller: EnrolmentId, round_trip: Duration, now: Moment) {
+        let mut path = self.path(controller);
+        path.round_trip.observe(round_trip);
+        path.pacing.observe(round_trip, now, || self.moving(controller, now));
+        self.paths.insert(controller, path);
     }
 
     fn path(&self, controller: EnrolmentId) -> Path {
@@ -185,14 +205,11 @@ impl Attempts {
                     .extend((!was_accepted).then_some(Outcome::Accepted { race, attempt: id }));
             }
             Ok(()) => {
+                let has_associated = was_associating && !attempt.is_associating();
                 if let Some(since) = waited_since.filter(|&since| since != attempt.progressed) {
-                    self.paths
-                        .entry(controller)
-                        .or_default()
-                        .round_trip
-                        .observe(shared.io.now - since);
+                    self.observe(controller, shared.io.now - since, shared.io.now);
                 }
-                if was_associating && !attempt.is_associating() {
+                if has_associated {
                     self.share_association(shared, controller);
                 }
             }

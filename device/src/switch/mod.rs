@@ -6,6 +6,7 @@ mod attempt;
 mod attempts;
 mod bridges;
 mod duplicates;
+mod pacing;
 mod races;
 mod renewals;
 

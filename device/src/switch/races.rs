@@ -214,6 +214,9 @@ impl Races {
                 if best.is_some() { timing::CONTROLLER_STALL } else { timing::HANDSHAKE_STAGE };
             shared.io.set_after(Timer::Race(id), wait);
         } else if let Some((candidate, _)) = best {
+            if !self.attempts.has_room(candidate.controller.enrolment, shared.io.now) {
+                return shared.io.set_after(Timer::Race(id), timing::PACING_RETRY);
+            }
             race.tried.push(candidate.controller.enrolment);
             self.attempts.start(shared, id, &candidate, race.service(), None);
             shared.io.set_after(Timer::Race(id), timing::CONTROLLER_STALL);

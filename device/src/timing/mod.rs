@@ -88,6 +88,13 @@ pub const BRIDGE_SPEAKS: Duration = millis(100);
 pub const SILENT_BRIDGE_RETRY: Duration = seconds(1);
 /// The least that a controller may stall before the next is tried beside it.
 pub const CONTROLLER_STALL: Duration = millis(1500);
+/// A round trip this much above a path's shortest shows a queue on it. Much more, and Open vSwitch
+/// gives up on the controller's HELLO.
+pub const CONGESTED_DELAY: Duration = millis(400);
+/// How long handshakes are paced after the last sign of such a queue...
+pub const PACING: Duration = seconds(30);
+/// ...and how often one that is held back looks for room.
+pub const PACING_RETRY: Duration = millis(50);
 /// How long a bridge's first attempts are repeated, when the other daemons may only be starting...
 pub const STARTING_DAEMONS: Duration = seconds(3);
 /// ...and the longest pause between them.
