@@ -14,6 +14,7 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 
 use crate::state::LastBackup;
+use crate::wrong_path::check_format;
 use crate::{Directory, Environment, Manager, ManagerError, Result, State};
 
 pub const BACKUP_FILE: Format = Format {
@@ -95,12 +96,14 @@ impl Backup {
         if fs::metadata(path).is_ok_and(|found| found.file_type().is_fifo()) {
             return Self::read_stream(File::open(path).map_err(FileError::io("read", path))?, path);
         }
+        check_format(path, &BACKUP_FILE, |format| format.marks(path))?;
         BACKUP_FILE.read(path)?.ok_or_else(|| BackupError::Missing(path.into()).into())
     }
 
     /// `name` stands for the stream in errors.
     pub fn read_stream(stream: impl Read, name: &Path) -> Result<Self> {
         let bytes = files::read_secret(stream, MAX_STREAM).map_err(FileError::io("read", name))?;
+        check_format(name, &BACKUP_FILE, |format| bytes.starts_with(format.magic))?;
         let Format { what, remedy, .. } = BACKUP_FILE;
         Ok(BACKUP_FILE.parse(&bytes).map_err(|fault| match fault {
             Undecodable::Newer => FileError::Newer(name.into()),

@@ -94,6 +94,7 @@ impl Manager<Directory> {
         if !Path::try_exists(&location.dir).unwrap_or(true) {
             return Err(missing());
         }
+        location.check_no_daemon()?;
         let lock = location.lock()?;
         let state: State = STATE_FILE.read(&location.state_path())?.ok_or_else(missing)?;
         let runtime = tokio::runtime::Builder::new_current_thread()

@@ -21,7 +21,7 @@ pub enum ManagerError {
         "the recovery key is another manager's, or is newer than this directory; check --manager-key, or get new keys with `anchor manager reset`"
     )]
     WrongRecoveryKey,
-    #[error("no anchor took this manager's link{}", list(.0))]
+    #[error("no anchor took this manager's link{}{}", list(.0), hint_if_silent(.0))]
     NoAnchor(Vec<(Address, Refusal)>),
     #[error("the link to the anchor failed: {0}")]
     Link(Refusal),
@@ -37,6 +37,8 @@ pub enum ManagerError {
     RevocationPending { name: String, cause: Box<ManagerError> },
     #[error("this manager has no device named {0}; `anchor device list` shows them")]
     NoSuchDevice(Name),
+    #[error("{0} is revoked; to bring it back, enrol it again with `anchor device add`")]
+    Revoked(Name),
     #[error("{0} is a {1}, and has no such setting")]
     WrongKind(Name, Kind),
     #[error("this manager has no group named {0}; `anchor group list` shows them")]
@@ -84,6 +86,8 @@ pub enum ManagerError {
     #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]
+    WrongPath(#[from] crate::WrongPath),
+    #[error(transparent)]
     Randomness(#[from] NoSystemRandomness),
     #[error("cannot start the runtime: {0}")]
     Runtime(std::io::Error),
@@ -91,6 +95,14 @@ pub enum ManagerError {
 
 fn list(attempts: &[(Address, Refusal)]) -> String {
     attempts.iter().map(|(address, refusal)| format!("; at {address}, {refusal}")).collect()
+}
+
+fn hint_if_silent(attempts: &[(Address, Refusal)]) -> &'static str {
+    if attempts.iter().all(|(_, why)| matches!(why, Refusal::Unreachable | Refusal::Timeout)) {
+        "; if the anchor has moved, give its address with --anchor ADDR"
+    } else {
+        ""
+    }
 }
 
 fn joined(addresses: &[Address]) -> String {

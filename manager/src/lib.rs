@@ -19,6 +19,7 @@ mod recover;
 mod restore;
 mod state;
 pub mod timing;
+mod wrong_path;
 
 use anchor_crypto::{Digest, Prg, Ratchet};
 use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
@@ -37,6 +38,7 @@ pub use self::policy::RoleChange;
 pub use self::recover::Unconfirmed;
 pub use self::restore::Restored;
 pub use self::state::{RecoveryKey, RosterDb, STATE_FILE, State};
+pub use self::wrong_path::WrongPath;
 
 type Result<T, E = ManagerError> = std::result::Result<T, E>;
 

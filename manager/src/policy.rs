@@ -87,11 +87,20 @@ impl<E: Environment> Manager<E> {
         Ok(self.env.save(&self.state).is_ok())
     }
 
+    /// The error for a name that no enrolled device has.
+    pub fn not_enrolled(&self, name: &Name) -> ManagerError {
+        if self.roster().revoked.iter().any(|device| device.name.matches(name)) {
+            ManagerError::Revoked(name.clone())
+        } else {
+            ManagerError::NoSuchDevice(name.clone())
+        }
+    }
+
     pub fn change_device(&mut self, name: &Name, change: RoleChange) -> Result<Device> {
         self.reconcile()?;
         let mut db = self.state.db.clone();
         let at = db.roster.devices.iter().position(|device| device.name.matches(name));
-        let at = at.ok_or_else(|| ManagerError::NoSuchDevice(name.clone()))?;
+        let at = at.ok_or_else(|| self.not_enrolled(name))?;
         let old = &db.roster.devices[at].role;
         let role = change
             .applied_to(old)

@@ -25,6 +25,7 @@ pub struct Restored {
 impl Backup {
     /// Restores into a directory that is missing, damaged, or the same manager's. Safe to repeat.
     pub fn restore(&self, location: &Location) -> Result<Restored> {
+        location.check_no_daemon()?;
         create_private_dir(&location.dir)?;
         let _lock = location.lock()?;
         let state_path = location.state_path();

@@ -111,6 +111,7 @@ impl Failure {
         match self {
             Self::BackupOnTerminal => Exit::Usage,
             Self::RehearsalFailed => Exit::Failed,
+            Self::Rehearsal(RehearsalError::OtherNetwork) => Exit::Refused,
             Self::Admin(error) | Self::Rehearsal(RehearsalError::Admin(error)) => of_admin(error),
             Self::Manager(error) | Self::Rehearsal(RehearsalError::Manager(error)) => {
                 of_manager(error)
@@ -155,7 +156,7 @@ fn of_order(error: &SendError) -> Exit {
 fn of_admin(error: &AdminError) -> Exit {
     use AdminError::*;
     match error {
-        NoMaster(_) | NoOrder(_) | File(_) | Store(_) => Exit::State,
+        NoMaster(_) | NoOrder(_) | File(_) | WrongPath(_) | Store(_) => Exit::State,
         InsideState(_) | AddressCount | NoGeneration => Exit::Usage,
         ManagerNameUsed(_) | NoSuchManager(_) | LastManager(_) => Exit::Refused,
         Order(error) => of_order(error),
@@ -180,7 +181,8 @@ fn of_replica(error: &anchor_daemon::replica::ReplicaError) -> Exit {
 fn of_manager(error: &ManagerError) -> Exit {
     use ManagerError::*;
     match error {
-        NoState(_) | NoRecoveryKey(_) | WrongRecoveryKey | Backup(_) | File(_) => Exit::State,
+        NoState(_) | NoRecoveryKey(_) | WrongRecoveryKey | Backup(_) => Exit::State,
+        File(_) | WrongPath(_) => Exit::State,
         NoAnchor(attempts) if attempts.iter().any(|&(_, why)| of_refusal(why) == Exit::Refused) => {
             Exit::Refused
         }

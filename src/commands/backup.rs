@@ -59,7 +59,8 @@ impl Backup {
 pub struct Restore {
     /// The backup, or - for standard input
     file: PathBuf,
-    /// Take nothing from the anchor: for when it is lost, or holds a thief's changes
+    /// Take nothing from the anchor: for when it is lost, or holds a thief's changes. Stop it
+    /// first, or the next command takes them up
     #[arg(long)]
     offline: bool,
     #[command(flatten)]
@@ -87,22 +88,22 @@ impl Restore {
             manager.roster().revoked.len()
         ))?;
         match checked {
-            Some(Ok(revoked)) if revoked.is_empty() => return Ok(()),
-            Some(Ok(revoked)) => {
-                return Ok(output::line(format_args!(
-                    "Revoked since the backup, and still revoked: {}.",
-                    listed(&revoked, NAMES_SHOWN)
-                ))?);
-            }
+            Some(Ok(revoked)) if revoked.is_empty() => {}
+            Some(Ok(revoked)) => output::line(format_args!(
+                "Revoked since the backup, and still revoked: {}.",
+                listed(&revoked, NAMES_SHOWN)
+            ))?,
             Some(Err(error @ ManagerError::NoAnchor(_))) => {
-                output::remark(format_args!("Not checked against the anchor: {error}."))
+                output::remark(format_args!("Not checked against the anchor: {error}."));
+                output::remark(
+                    "Revocations since the backup may be missing. If the anchor still exists, `anchor manager sync` takes them up; if not, revoke those devices again before `anchor manager recover`.",
+                );
             }
             Some(Err(error)) => return Err(error.into()),
-            None => {}
+            None => output::remark(
+                "After a theft, stop the old anchor first: any command that reaches it, even `anchor status`, takes up the thief's changes. Revocations since the backup may be missing, so revoke those devices again before `anchor manager recover`.",
+            ),
         }
-        output::remark(
-            "Revocations since the backup may be missing. If the anchor still exists, `anchor manager sync` takes them up; if not, revoke those devices again before `anchor manager recover`.",
-        );
         Ok(())
     }
 }
@@ -145,12 +146,16 @@ fn describe(rehearsal: &Rehearsal) -> io::Result<()> {
         "The recovered anchor would be at {}.",
         listed(&rehearsal.addresses, usize::MAX)
     ))?;
+    if !rehearsal.removed_addresses.is_empty() {
+        output::line(format_args!(
+            "Warning: the anchor is no longer at {}, but at {}. Give --address, here and to `anchor recover`.",
+            listed(&rehearsal.removed_addresses, usize::MAX),
+            listed(&rehearsal.present_addresses, usize::MAX)
+        ))?;
+    }
     for (what, names) in [
         ("Would come back", &rehearsal.recovered),
-        (
-            "Never seen to join; would come back, unless its token is unused",
-            &rehearsal.never_joined,
-        ),
+        ("Would come back if it has joined", &rehearsal.never_joined),
         ("WOULD BE LOCKED OUT", &rehearsal.locked_out),
         ("REVOKED, BUT WOULD BE LET IN AGAIN", &rehearsal.revocations_undone),
         ("Other managers, not rehearsed", &rehearsal.other_managers),
@@ -164,6 +169,10 @@ fn describe(rehearsal: &Rehearsal) -> io::Result<()> {
         }
     }
     for (holds, note) in [
+        (
+            !rehearsal.never_joined.is_empty(),
+            "The manager hears who has joined only when it reaches the anchor. To be sure, run `anchor status`, and back up again.",
+        ),
         (
             !rehearsal.address_is_known,
             "This manager has never known the anchor there, so sidecars may not look there. Run `anchor address add`, then `anchor manager sync`, and back up again.",

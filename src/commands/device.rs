@@ -150,7 +150,7 @@ impl Command {
                 let role = manager
                     .roster()
                     .device(&issue.name)
-                    .ok_or_else(|| ManagerError::NoSuchDevice(issue.name.clone()))?
+                    .ok_or_else(|| manager.not_enrolled(&issue.name))?
                     .role
                     .clone();
                 issue.print_token(&mut manager, role, true)

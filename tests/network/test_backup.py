@@ -171,7 +171,9 @@ def test_a_rehearsal_changes_nothing_and_foretells_the_real_recovery(site):
 
 def test_a_rehearsal_finds_what_would_stop_a_recovery(site):
     site.run("init --state a2 --manager other --recovery-key m2 --address 127.0.0.1:1")
-    assert "right master key" in site.says("manager rehearse backup --recovery-key m2", 4)
+    said = site.says("manager rehearse backup --recovery-key m2", 4)
+    assert "different networks" in said
+    assert "anchor recover" not in said
     assert "never known" in site.says(f"manager rehearse backup --address {free_address()}", FAILED)
 
     site.recover(site.address)

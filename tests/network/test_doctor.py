@@ -116,7 +116,7 @@ def test_faults_of_policy(deployment, c0):
     s1 = deployment.add_switch("s1", 1, listen=f"{free_address()}=c9")
     assert "pinned to c9, but s1 may use only c0" in diagnosis(s1.state, "policy", "not_allowed")
     deployment.manage("device", "revoke", "s1", "c0")
-    assert "anchor device reissue s1" in diagnosis(s1.state, "policy", "revoked")
+    assert "enrol it again with `anchor device add`" in diagnosis(s1.state, "policy", "revoked")
     diagnosis(c0.state, "policy", "revoked")
 
 

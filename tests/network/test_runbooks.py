@@ -1,4 +1,4 @@
-"""Every `sh` block of docs/runbooks.md, as printed but for the vault's path and the host's name."""
+"""Every `sh` block of docs/runbooks.md, as printed but for the vault's path and the addresses."""
 
 import os
 import re
@@ -9,11 +9,18 @@ from pathlib import Path
 import pytest
 
 from anchor_mininet.deployment import anchor_binary
-from anchor_mininet.process import run, wait_for
+from anchor_mininet.process import free_address, run, wait_for
 from harness import require
 
 RUNBOOKS = (Path(__file__).parents[2] / "docs/runbooks.md").read_text()
-BLOCKS = [textwrap.dedent(block) for block in re.findall(r"```sh\n(.*?) *```", RUNBOOKS, re.DOTALL)]
+[MOVING] = re.findall(r"^## Moving the anchor$.*?(?=^## )", RUNBOOKS, re.DOTALL | re.MULTILINE)
+
+
+def blocks(text):
+    return [textwrap.dedent(block) for block in re.findall(r"```sh\n(.*?) *```", text, re.DOTALL)]
+
+
+BLOCKS = blocks(RUNBOOKS.replace(MOVING, ""))
 
 
 @pytest.fixture
@@ -76,6 +83,33 @@ def test_the_runbooks_work_as_printed(site, home, daemon):
     for command in ("manager add", "manager reset", "manager remove"):
         follow(command)
     assert unused == []
+
+
+def test_the_anchor_moves_as_printed(site, daemon):
+    site.switch("s1", 1)
+    shutil.copytree("main", "absent")
+    moved = free_address()
+    script = "".join(blocks(MOVING)).replace("/media/vault/", "")
+    script = script.replace("192.0.2.1:6650", site.address).replace("192.0.2.2:6660", moved)
+    for line in script.splitlines():
+        command = line.removeprefix("anchor ")
+        if command.startswith("serve"):
+            site.anchor.stop()
+            site.anchor = daemon("anchor", [anchor_binary(), *command.split()], site.env)
+            site.anchor.wait_listening(moved)
+        else:
+            site.run(command)
+        site.wait_online("s1")
+    assert site.query("address list") == [moved]
+
+    assert f"no longer at {site.address}, but at {moved}" in site.run(
+        "manager rehearse main.backup"
+    )
+    assert site.query("manager rehearse main.backup")["removed_addresses"] == [site.address]
+    assert "Warning" not in site.run(f"manager rehearse main.backup --address {moved}")
+
+    assert "--anchor ADDR" in site.says("status --manager absent", 3)
+    site.run(f"status --manager absent --anchor {moved}")
 
 
 def test_a_recovery_does_not_heal_a_copied_sidecar_and_a_reissue_does(site):

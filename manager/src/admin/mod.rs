@@ -20,7 +20,8 @@ use anchor_system::random::Randomness;
 
 pub use self::master::{Credentials, Master};
 pub use self::rehearse::{Rehearsal, RehearsalError};
-use crate::Location;
+use crate::wrong_path::check_format;
+use crate::{Location, WrongPath};
 
 pub const ORDER_FILE: Format = Format {
     magic: b"ANCRORDR",
@@ -57,6 +58,8 @@ pub enum AdminError {
     #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]
+    WrongPath(#[from] WrongPath),
+    #[error(transparent)]
     Store(#[from] StoreError),
     #[error(transparent)]
     Randomness(#[from] NoSystemRandomness),
@@ -80,6 +83,7 @@ pub fn init(
     addresses: Vec<Address>,
 ) -> Result<(), AdminError> {
     let addresses = distinct(addresses)?;
+    manager.check_no_daemon()?;
     let _lock = claim_state(state)?;
     manager.check_vacant()?;
     if master_path.exists() || master_path == manager.recovery_key_path() {
@@ -160,6 +164,7 @@ pub fn admit_manager(
     delivery: &Delivery,
 ) -> Result<(), AdminError> {
     let mut master = read_master(master_path)?;
+    location.check_no_daemon()?;
     location.check_vacant()?;
     let running_at = delivery.check()?;
     let mut prg = Randomness::new()?.fresh();
@@ -235,6 +240,7 @@ impl Delivery {
 }
 
 pub(crate) fn read_master(path: &Path) -> Result<Master, AdminError> {
+    check_format(path, &MASTER_FILE, |format| format.marks(path))?;
     MASTER_FILE.read(path)?.ok_or_else(|| AdminError::NoMaster(path.into()))
 }
 

@@ -34,10 +34,15 @@ pub struct Rehearsal {
     pub addresses: Vec<Address>,
     /// Whether the manager has known any of those. If not, no sidecar may look there.
     pub address_is_known: bool,
+    /// Those of `addresses` that the anchor once had, and has no more.
+    pub removed_addresses: Vec<Address>,
+    /// The anchor's addresses, as the manager last heard them.
+    pub present_addresses: Vec<Address>,
     /// Whether the manager's directory was there, to show what has changed since the backup.
     pub compared_with_directory: bool,
     pub recovered: Vec<Name>,
-    /// Devices never seen to join. An unused token does not outlast a recovery.
+    /// Devices of whose joining the manager has not heard. An unused token does not outlast a
+    /// recovery.
     pub never_joined: Vec<Name>,
     /// Devices that would get no parcel that they can open.
     pub locked_out: Vec<Name>,
@@ -56,6 +61,10 @@ pub enum RehearsalError {
     Admin(#[from] AdminError),
     #[error("a recovery would fail: {0}")]
     Manager(#[from] ManagerError),
+    #[error(
+        "a recovery would fail: the backup and the master key belong to different networks; check the backup's path and --recovery-key"
+    )]
+    OtherNetwork,
 }
 
 impl Rehearsal {
@@ -67,12 +76,16 @@ impl Rehearsal {
         addresses: Vec<Address>,
         location: &Location,
     ) -> Result<Self, RehearsalError> {
+        location.check_no_daemon().map_err(ManagerError::from)?;
         let name = &backup.state.name;
         let mut master = read_master(master_path)?;
         if !master.managers.contains(name) {
             return Err(ManagerError::from(BackupError::UnknownToMaster(name.clone())).into());
         }
         let manager_key = master.manager_key(name);
+        if !backup.state.copy_key.comes_from(&manager_key) {
+            return Err(RehearsalError::OtherNetwork);
+        }
         let directory = read_directory(backup, location, &manager_key);
         let present = directory.as_ref().unwrap_or(&backup.state);
         let generation = match &directory {
@@ -96,8 +109,13 @@ impl Rehearsal {
 
         let is_known =
             |address| present.anchors.contains(address) || present.ever_known.contains(address);
+        let is_removed = |address: &&Address| {
+            present.ever_known.contains(address) && !present.anchors.contains(address)
+        };
         let mut rehearsal = Self {
             address_is_known: master.addresses.iter().any(is_known),
+            removed_addresses: master.addresses.iter().filter(is_removed).cloned().collect(),
+            present_addresses: present.anchors.clone(),
             addresses: master.addresses.clone(),
             compared_with_directory: directory.is_some(),
             settings_undone: settings_differ(present, &backup.state),

@@ -75,9 +75,9 @@ pub fn anchor_and_policy(facts: &Facts) -> Vec<Finding> {
         None => vec![linked, policy(facts)],
         Some(Refusal::Revoked) => vec![
             linked,
-            Check::Policy.refused(Refusal::Revoked, name).cured_by(format_args!(
-                "to bring it back, get a token with `anchor device reissue {name}`, stop the sidecar, and run `anchor join --rejoin` with it"
-            )),
+            Check::Policy.refused(Refusal::Revoked, name).cured_by(
+                "unless it has a new token already, enrol it again with `anchor device add`; then stop the sidecar, and run `anchor join --rejoin` with the token",
+            ),
         ],
         Some(Refusal::NoLink) => vec![match knocks(&facts.knocks) {
             finding if finding.is_problem() => finding,
