@@ -159,6 +159,8 @@ fn key_exchange(vectors: &mut Vectors) {
     vectors.bytes("exchange/initiator frames", &switch.outgoing);
     vectors.bytes("exchange/responder frames", &controller.outgoing);
 
+    let outdated = Candidate { obstacle: Some(Refusal::NoExchange), ..candidate() };
+    vectors.value("candidate/without exchange", outdated);
     for exchange in [Exchange::Auto, Exchange::Hybrid, Exchange::None] {
         let policy = Policy { exchange, ..Policy::default() };
         vectors.value(&format!("policy/exchange {exchange}"), policy);
@@ -357,6 +359,9 @@ fn manager_link(vectors: &mut Vectors, submission: Submission) {
         channels,
         ..DeviceStatus::offline(&switch(), &manager(), DeviceState::Joined)
     };
+    let mut exchanging = DeviceStatus { has_exchange: Some(true), ..device.clone() };
+    exchanging.channels[0].has_exchange = Some(true);
+    vectors.value("status/device with exchange", exchanging);
     let managers = vec![ManagerStatus { name: manager(), roster_serial: 7 }];
     let status = report::Status {
         version: "0.1.0".into(),
