@@ -33,6 +33,8 @@ pub(crate) struct History {
     revoked_at: u64,
     /// Whether its token was still unused then.
     never_joined: bool,
+    /// Whether it was enrolled in this run. An older token may have been used since a backup.
+    is_new: bool,
 }
 
 /// What is known of a device to which nothing has happened since the anchor started.
@@ -48,6 +50,7 @@ impl History {
             unknown_until: FIRST_REVISION,
             revoked_at: FIRST_REVISION,
             never_joined: false,
+            is_new: false,
         }
     }
 
@@ -166,7 +169,9 @@ impl Authority {
 
     fn has_unused_token(&self, entry: &Entry) -> bool {
         let credential = self.credentials.get(&entry.device.handle);
-        credential.is_some_and(|held| matches!(held.stage, Stage::Pending { claim: None, .. }))
+        self.history(entry.device.enrolment).is_new
+            && credential
+                .is_some_and(|held| matches!(held.stage, Stage::Pending { claim: None, .. }))
     }
 
     fn history(&self, device: EnrolmentId) -> &History {
@@ -199,6 +204,9 @@ impl Authority {
         for new in next.entries() {
             let device = new.device.enrolment;
             let old = self.registry.get(device);
+            if old.is_none() {
+                self.histories.entry(device).or_default().is_new = true;
+            }
             let was_revoked = old.is_some_and(|old| old.revoked);
             for group in old.into_iter().flat_map(|old| old.device.role.groups()) {
                 if !new.device.role.groups().contains(group) {
