@@ -160,8 +160,14 @@ impl Join {
                 last = Some((address, reason));
             }
         }
-        let is_settled =
-            |(since, ..): &mut (Moment, _, _)| now >= *since + timing::UNPROVED_REFUSAL;
+        // A dial that is still under way may be to a distant anchor that knows the token.
+        let doubt = match self.finder.is_dialling() {
+            true => {
+                self.config.join_timeout.clamp(timing::UNPROVED_REFUSAL, timing::HANDSHAKE_STAGE)
+            }
+            false => timing::UNPROVED_REFUSAL,
+        };
+        let is_settled = |(since, ..): &mut (Moment, _, _)| now >= *since + doubt;
         if let Some((_, address, reason)) = self.unproved_refusal.take_if(is_settled) {
             self.give_up(address, reason);
         } else if now - self.started >= self.config.join_timeout && self.unproved_refusal.is_none()

@@ -69,6 +69,10 @@ impl Finder {
         !self.addresses.is_empty()
     }
 
+    pub fn is_dialling(&self) -> bool {
+        !self.dials.is_empty()
+    }
+
     /// Searches until an anchor is found or `stop` is called. Dials under way go on.
     pub fn search(&mut self, io: &mut Io, addresses: Vec<Address>) {
         self.addresses = addresses;
