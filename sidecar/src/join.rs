@@ -93,7 +93,7 @@ pub fn join(
         let name = identity.device.name.clone();
         return Err(SidecarError::AlreadyJoined { state: dir.into(), name });
     }
-    let associations = disk.read_associations();
+    let associations = disk.read_associations()?;
     let context = Arc::new(Context::new()?);
     let environment = Environment {
         metrics: SidecarMetrics::new(&context.metrics).into(),

@@ -84,7 +84,7 @@ impl Startup {
             (None, Some(identity)) => check_kind("state", identity.device.role.kind(), kind)?,
             (None, None) => {}
         }
-        Ok(Self { associations: dir.read_associations(), dir, state, token })
+        Ok(Self { associations: dir.read_associations()?, dir, state, token })
     }
 
     pub fn sandbox(&self) -> Sandbox {

@@ -133,7 +133,7 @@ fn invariant_5_a_strict_association_and_its_traffic_leave_nothing_on_disk() {
     for dir in ["c0", "s1"] {
         let stored =
             anchor_sidecar::state::StateDir::open(&net.site.path(dir)).unwrap().read_associations();
-        assert!(stored.unwrap().pairs.is_empty());
+        assert!(stored.unwrap().unwrap().pairs.is_empty());
     }
 
     for dir in &DIRS[..4] {

@@ -63,10 +63,15 @@ impl StateDir {
         }
     }
 
-    /// The anchor can make them again, so a file that cannot be read stops nothing.
-    pub fn read_associations(&self) -> Option<StoredAssociations> {
-        let read = ASSOCIATIONS_FILE.read(&self.dir.join(ASSOCIATIONS_NAME));
-        read.inspect_err(|error| tracing::warn!("starting with no association: {error}")).ok()?
+    /// The anchor can make them again, so only a file that is open to others stops the start.
+    pub fn read_associations(&self) -> Result<Option<StoredAssociations>, FileError> {
+        match ASSOCIATIONS_FILE.read(&self.dir.join(ASSOCIATIONS_NAME)) {
+            read @ (Ok(_) | Err(FileError::Exposed { .. })) => read,
+            Err(error) => {
+                tracing::warn!("starting with no association: {error}");
+                Ok(None)
+            }
+        }
     }
 
     /// Returns how it went, and the first error.
