@@ -1,4 +1,4 @@
-"""Runs the chosen sections, and writes results.json, report.md and performance.svg."""
+"""Runs the chosen sections, and writes results.json and report.md."""
 
 import argparse
 import json
@@ -12,7 +12,6 @@ from types import ModuleType
 
 from anchor_mininet.process import Failure
 
-from . import plot
 from .machine import describe
 from .pairs import PAIRS
 from .sections import connect, idle, ovs, primitives, replicas, restart, scale, throughput
@@ -28,8 +27,9 @@ SECTIONS: dict[str, ModuleType] = {
     "restart": restart,
     "replicas": replicas,
 }
-# Replicas take minutes, and a build with etcd.
-USUAL = [name for name in SECTIONS if name != "replicas"]
+# Replicas take minutes, and a build with etcd. Primitives are for those who tune the code.
+UNUSUAL = ("primitives", "replicas")
+USUAL = [name for name in SECTIONS if name not in UNUSUAL]
 
 
 def positive(text: str) -> int:
@@ -47,12 +47,14 @@ def parse_arguments() -> argparse.Namespace:
         "sections",
         nargs="*",
         metavar="SECTION",
-        help=f"of {', '.join(USUAL)} (the default), and replicas",
+        help=f"of {', '.join(USUAL)} (the default), {' and '.join(UNUSUAL)}",
     )
     add("--pair", action="append", choices=PAIRS, help="measure only this pair; repeats")
+    add("--full", action="store_const", const=list(PAIRS), help="measure every pair")
     add("--load", action="append", choices=throughput.LOADS, help="SWITCHESxIN_FLIGHT; repeats")
-    add("--rounds", type=positive, default=5, help="samples of each figure (default: 5)")
-    add("--milliseconds", type=positive, default=600, help="of load in a sample (default: 600)")
+    add("--rounds", type=positive, default=6, help="the fewest for a figure (default: 6)")
+    add("--seconds", type=positive, default=45, help="to add rounds for, at most (default: 45)")
+    add("--milliseconds", type=positive, default=200, help="of load in a sample (default: 200)")
     add("--threads", type=positive, default=1, help="threads and cores for each relay (default: 1)")
     add("--out", type=Path, default=os.environ.get("ANCHOR_BENCH_OUT"), help="folder for results")
     add("--list", action="store_true", help="name the sections that would run, and stop")
@@ -80,9 +82,10 @@ def run(arguments: argparse.Namespace) -> None:
         with tempfile.TemporaryDirectory(prefix="state-", dir=out) as directory:
             setting = Setting(
                 directory=Path(directory),
-                pairs=arguments.pair or list(PAIRS),
+                pairs=arguments.pair or arguments.full,
                 loads=arguments.load or list(throughput.LOADS),
                 rounds=arguments.rounds,
+                seconds=arguments.seconds,
                 milliseconds=arguments.milliseconds,
                 threads=arguments.threads,
             )
@@ -92,8 +95,6 @@ def run(arguments: argparse.Namespace) -> None:
         print(report[-1], end="\n\n", flush=True)
         (out / "results.json").write_text(json.dumps(results, indent=1) + "\n")
         (out / "report.md").write_text("\n\n".join(report) + "\n")
-        if name == "throughput":
-            (out / "performance.svg").write_text(plot.throughput(data))
     say(f"The results are in {out}")
 
 

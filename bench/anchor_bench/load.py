@@ -2,8 +2,8 @@
 
 import json
 import subprocess
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 from anchor_mininet.process import Daemon, Failure, Word, free_address, run
@@ -85,17 +85,23 @@ def connection_times_us(pair: Pair, count: int) -> list[float]:
     return list(json.loads(run(*_switches(pair, "connect", pair.address, "--count", count))))
 
 
-@contextmanager
-def loaded(pair: Pair, switches: int, in_flight: int, milliseconds: int) -> Iterator[Sample]:
-    """Gives one sample. The switches then stay connected and idle until the block ends."""
-    command = _switches(pair, "load", pair.address, "--switches", switches)
-    command += ["--in-flight", str(in_flight), "--milliseconds", str(milliseconds)]
-    with Program(command, pair.relays) as load:
-        load.next_report()
-        cpu_when_warm = sum(map(cpu_seconds, pair.relays))
-        report = load.next_report()
-        cpu = sum(map(cpu_seconds, pair.relays))
-        yield {
+class Load:
+    """Switches that stay connected until the pair ends, and are idle between samples."""
+
+    def __init__(self, pair: Pair, switches: int, in_flight: int) -> None:
+        command = _switches(pair, "load", pair.address, "--switches", switches)
+        command += ["--in-flight", str(in_flight), "--milliseconds", str(pair.setting.milliseconds)]
+        self.relays = pair.relays
+        self.program = pair.stack.enter_context(Program(command, pair.relays))
+        self.program.expect("connected", switches)
+
+    def sample(self) -> Sample:
+        self.program.go_on()
+        self.program.next_report()
+        cpu_when_warm = sum(map(cpu_seconds, self.relays))
+        report = self.program.next_report()
+        cpu = sum(map(cpu_seconds, self.relays))
+        return {
             "per_second": report["replies"] / report["seconds"],
             "p50_us": report["p50_us"],
             "p99_us": report["p99_us"],

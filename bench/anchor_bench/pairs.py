@@ -1,15 +1,17 @@
 """The ways from the switches to the controller. All but `direct` are a pair of relays."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from statistics import median
 
 from anchor_mininet.deployment import Deployment
 from anchor_mininet.process import Daemon, Word, free_address
 
 from . import certificates
+from .figures import Ratio
 from .machine import Seat, pin
 from .setting import Setting
 
@@ -29,10 +31,11 @@ class Pair:
         self.address, self.middle = free_address(), free_address()
         self.relays: list[Daemon] = []
         self.deployment: Deployment | None = None
+        self.threads = PAIRS[name].threads or setting.threads
         PAIRS[name].start(self)
         seats = (Seat.CONTROLLER_RELAY, Seat.SWITCH_RELAY)
         for relay, seat in zip(self.relays, seats, strict=False):
-            pin(relay, seat, setting.threads)
+            pin(relay, seat, self.threads)
 
     def start_relay(self, listen: str, *command: Word) -> None:
         """The controller's side starts first."""
@@ -68,7 +71,7 @@ def haproxy(pair: Pair, resume: bool = True) -> None:
         file = pair.configure(
             f"{side}.cfg",
             "global",
-            f"  nbthread {pair.setting.threads}",
+            f"  nbthread {pair.threads}",
             f"  maxconn {MOST_SWITCHES}",
             "  tune.bufsize 65536",
             "listen openflow",
@@ -124,7 +127,7 @@ def sidecars(pair: Pair, policy: tuple[str, ...] = (), binary: str | None = None
     pair.deployment = pair.stack.enter_context(deployment)
     if policy:
         deployment.manage("group", "set", "default", *policy)
-    options: list[Word] = ["--threads", pair.setting.threads]
+    options: list[Word] = ["--threads", pair.threads]
     dpids = ["--dpid", f"0x1..{MOST_SWITCHES:#x}"]
     pair.relays = [
         deployment.add_controller(
@@ -140,10 +143,11 @@ def sidecars(pair: Pair, policy: tuple[str, ...] = (), binary: str | None = None
 class Kind:
     title: str
     start: Callable[[Pair], None]
+    threads: int | None = None
 
 
 def _ours(setting: str, value: str) -> Kind:
-    return Kind(f"ANCHOR, {setting} {value}", partial(sidecars, policy=(f"--{setting}", value)))
+    return Kind(f"ANCHOR, `--{setting} {value}`", partial(sidecars, policy=(f"--{setting}", value)))
 
 
 PAIRS = {
@@ -156,6 +160,7 @@ PAIRS = {
     "spiped": Kind("spiped", spiped),
     "anchor": Kind("ANCHOR", sidecars),
     "anchor-burst": _ours("rekey", "burst"),
+    "anchor-threads": Kind("ANCHOR, `--threads 2`", sidecars, threads=2),
     "anchor-1s": _ours("rekey", "1s"),
     "anchor-session": _ours("rekey", "session"),
     "anchor-authenticate": _ours("protection", "authenticate"),
@@ -165,5 +170,14 @@ PAIRS = {
 # Another build, such as the last release's, to compare a change with in one run.
 if other := os.environ.get("ANCHOR_BENCH_OTHER_BIN"):
     PAIRS["anchor-other"] = Kind("ANCHOR, the other build", partial(sidecars, binary=other))
+OTHER_BUILD = ("anchor-other",) if other else ()
 TLS = ("haproxy", "stunnel")
 FULL_TLS = ("haproxy-full", "stunnel-full")
+
+
+def over_tls(speeds: Mapping[str, Sequence[float]]) -> dict[str, Ratio]:
+    """Each pair's speeds, one for each round, over those of the TLS pair that was better in all."""
+    tls = [speeds[name] for name in (*TLS, *FULL_TLS) if name in speeds]
+    if not tls:
+        return {}
+    return {name: Ratio.of(ours, max(tls, key=median)) for name, ours in speeds.items()}

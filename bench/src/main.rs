@@ -26,7 +26,7 @@ enum Command {
     Controller { listen: SocketAddr },
     /// Pass bytes on, with no protection.
     Relay { listen: SocketAddr, target: SocketAddr },
-    /// Send PACKET_INs and check every reply. Then stay connected until standard input ends.
+    /// Connect. Then, for each line of standard input, send PACKET_INs and check every reply.
     Load {
         target: SocketAddr,
         /// Their datapath IDs count from 1.
@@ -89,18 +89,22 @@ fn run(command: Command) -> Result<(), Failure> {
         Command::Relay { listen, target } => relay::serve(wire::listen(listen)?, target)?,
         Command::Load { target, switches, in_flight, milliseconds } => {
             let duration = Duration::from_millis(milliseconds);
+            let connected = json!({ "connected": switches });
             let mut switches = Switches::connect(target, switches, PATIENCE)?;
-            switches.load(in_flight, duration / 5)?;
-            println!("{}", json!("warm"));
-            let (mut latencies, took) = switches.load(in_flight, duration)?;
-            let report = json!({
-                "replies": latencies.count(),
-                "seconds": took.as_secs_f64(),
-                "p50_us": latencies.percentile_us(50),
-                "p99_us": latencies.percentile_us(99),
-            });
-            println!("{report}");
-            io::copy(&mut io::stdin(), &mut io::sink())?;
+            println!("{connected}");
+            for line in io::stdin().lines() {
+                line?;
+                switches.load(in_flight, duration / 5)?;
+                println!("{}", json!("warm"));
+                let (mut latencies, took) = switches.load(in_flight, duration)?;
+                let report = json!({
+                    "replies": latencies.count(),
+                    "seconds": took.as_secs_f64(),
+                    "p50_us": latencies.percentile_us(50),
+                    "p99_us": latencies.percentile_us(99),
+                });
+                println!("{report}");
+            }
         }
         Command::Connect { target, count } => {
             let times = (0..count).map(|_| Ok(switches::first_answer(target)?.as_secs_f64() * 1e6));

@@ -1,18 +1,19 @@
 """From a switch's `connect` to the controller's answer to its HELLO."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from statistics import median
 
-from ..figures import table, with_spread
+from ..figures import Ratio, number, table
 from ..load import connection_times_us, start_pairs
-from ..pairs import FULL_TLS, PAIRS, TLS, Pair
+from ..pairs import FULL_TLS, OTHER_BUILD, PAIRS, TLS, Pair, over_tls
 from ..setting import Setting
 
-RECONNECTS_A_ROUND = 40
-FIRSTS_A_ROUND = 8
-OURS = ("anchor", "anchor-no-exchange", "anchor-other")
+RECONNECTS_A_ROUND = 15
+FIRSTS_A_ROUND = 3
+OURS = ("anchor", "anchor-no-exchange", *OTHER_BUILD)
 
-# Microseconds, for `again` and `first`, for each pair.
+# Each round's median in microseconds, for `again` and `first`, for each pair.
 Data = dict[str, dict[str, list[float]]]
 
 
@@ -29,27 +30,41 @@ def _first_time_us(pair: Pair) -> float:
     return took
 
 
-def measure(setting: Setting) -> Data:
-    again = setting.chosen(["direct", "relay", *TLS, "spiped", *OURS])
-    first = setting.chosen([*FULL_TLS, *OURS])
-    data: Data = {"again": {name: [] for name in again}, "first": {name: [] for name in first}}
+def _ratios(times: dict[str, list[float]]) -> dict[str, Ratio]:
+    return over_tls({name: [1 / time for time in rounds] for name, rounds in times.items()})
+
+
+def _rounds(
+    setting: Setting, names: list[str], take: Callable[[Pair], list[float]]
+) -> dict[str, list[float]]:
+    times: dict[str, list[float]] = {name: [] for name in names}
     with ExitStack() as stack:
-        pairs = start_pairs(list(dict.fromkeys(again + first)), setting, stack)
-        for name in setting.turns(again):
-            data["again"][name] += connection_times_us(pairs[name], RECONNECTS_A_ROUND)
-        for name in setting.turns(first):
-            data["first"][name] += [_first_time_us(pairs[name]) for _ in range(FIRSTS_A_ROUND)]
-    return data
+        pairs = start_pairs(names, setting, stack)
+        for name in setting.turns(names, lambda: _ratios(times).values()):
+            times[name].append(median(take(pairs[name])))
+    return times
 
 
-def _table(title: str, times: dict[str, list[float]]) -> str:
-    tls = min((median(times[name]) for name in (*TLS, *FULL_TLS) if name in times), default=None)
-    rows = [
-        [PAIRS[name].title, with_spread(samples), f"{tls / median(samples):.2f}" if tls else ""]
-        for name, samples in times.items()
-    ]
-    return table(title, ["Pair", "µs", "Times as fast as TLS"], rows)
+def measure(setting: Setting) -> Data:
+    again = setting.chosen(["relay", *TLS, *OURS], ["direct", "spiped"])
+    first = setting.chosen([*FULL_TLS, *OURS])
+    return {
+        "again": _rounds(
+            setting, again, lambda pair: connection_times_us(pair, RECONNECTS_A_ROUND)
+        ),
+        "first": _rounds(
+            setting, first, lambda pair: [_first_time_us(pair) for _ in range(FIRSTS_A_ROUND)]
+        ),
+    }
 
 
 def report(data: Data) -> str:
-    return f"{_table('Reconnect', data['again'])}\n\n{_table('First association', data['first'])}"
+    rows: dict[str, list[str]] = {}
+    for column, times in ((0, data["again"]), (2, data["first"])):
+        ratios = _ratios(times)
+        for name, rounds in times.items():
+            # A proxy's full handshake goes in the row of its resumed one.
+            row = rows.setdefault(PAIRS[name.removesuffix("-full")].title, [""] * 4)
+            row[column : column + 2] = number(median(rounds)), str(ratios.get(name, ""))
+    heads = ["Pair", "Again, µs", "Times as fast as TLS", "First, µs", "Times as fast as TLS"]
+    return table("Connecting", heads, [[title, *cells] for title, cells in rows.items()])

@@ -4,7 +4,7 @@ import time
 from contextlib import ExitStack
 
 from ..figures import number, table
-from ..load import loaded, start_pairs
+from ..load import Load, start_pairs
 from ..machine import resident_kib
 from ..pairs import PAIRS, TLS
 from ..setting import Setting
@@ -21,12 +21,12 @@ def measure(setting: Setting) -> Data:
         with ExitStack() as stack:
             pair = start_pairs([name], setting, stack)[name]
             before = [resident_kib(relay) for relay in pair.relays]
-            with loaded(pair, CONNECTIONS, 16, 200):
-                time.sleep(1)
-                data[name] = [
-                    (resident_kib(relay) - kib) / CONNECTIONS
-                    for relay, kib in zip(pair.relays, before, strict=True)
-                ]
+            Load(pair, CONNECTIONS, 16).sample()
+            time.sleep(1)
+            data[name] = [
+                (resident_kib(relay) - kib) / CONNECTIONS
+                for relay, kib in zip(pair.relays, before, strict=True)
+            ]
     return data
 
 
