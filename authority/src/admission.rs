@@ -128,9 +128,10 @@ impl Authority {
 
     /// Gives the parcel to the first claim only. Store the plan before the parcel leaves.
     pub fn plan_claim(
-        &self,
+        &mut self,
         handle: Handle,
         offered: Claim,
+        peer: impl Display,
         now: Now,
     ) -> Result<(Plan, Sealed), Refusal> {
         if self.registry.by_handle(handle).is_none_or(|entry| entry.revoked) {
@@ -145,7 +146,7 @@ impl Authority {
             return Err(Refusal::TokenSpent);
         };
         match claim {
-            Some(first) if *first != offered => return Err(Refusal::TokenSpent),
+            Some(first) if *first != offered => return Err(self.token_reused(handle, peer, now)),
             None if now.unix_ms >= *expires_unix_ms => return Err(Refusal::TokenExpired),
             _ => {}
         }
@@ -165,6 +166,9 @@ impl Authority {
         peer: impl Display,
         now: Now,
     ) {
+        if let (Refusal::TokenSpent, Some(handle)) = (refusal, claimed) {
+            self.spent_token_named(handle, &peer, now);
+        }
         let entry = claimed.and_then(|handle| self.registry.by_handle(handle));
         let detail =
             format!("{}: a connection from {peer} was refused: {refusal}", refusal.label());

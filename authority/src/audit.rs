@@ -31,6 +31,8 @@ impl Source {
     fn of(event: &Event) -> Self {
         let kind = EventKind::of(event);
         let name = match class_of(kind) {
+            // Strangers choose which devices these name, so they are all one source.
+            _ if kind == Some(EventKind::TokenUnproved) => None,
             Class::Change => event.manager.as_ref(),
             Class::Routine | Class::Alert => event.device.as_ref().or(event.manager.as_ref()),
         };
@@ -147,34 +149,37 @@ impl Audit {
     }
 
     /// Records at most one event an `interval` for each key and topic, and counts the rest.
+    /// Returns whether this one was recorded.
     pub fn record_sparingly(
         &mut self,
         topic: (Option<Handle>, &'static str),
         interval: Duration,
         now: Now,
         mut event: Event,
-    ) {
+    ) -> bool {
         let (until, skipped) = self.quiet_until.entry(topic).or_default();
         if now.moment < *until {
             *skipped += 1;
-            return;
+            return false;
         }
         *until = now.moment + interval;
         if let skipped @ 1.. = std::mem::take(skipped) {
             event.detail += &format!(" ({skipped} more since the last such event)");
         }
         self.record(event);
+        true
     }
 
     fn announce(&mut self, event: &Event) {
         let Some(kind) = EventKind::of(event) else { return };
         *self.totals.entry(kind).or_default() += 1;
         let device = event.device.as_ref().map(Name::as_str);
+        let by = event.author.as_ref().map(tracing::field::display);
         match kind {
             // The daemon logs these itself, at a bounded rate.
             EventKind::Refusal => {}
             _ if event.alert => tracing::warn!(event = kind.label(), device, "{}", event.detail),
-            _ => tracing::info!(event = kind.label(), device, "{}", event.detail),
+            _ => tracing::info!(event = kind.label(), device, by, "{}", event.detail),
         }
     }
 
@@ -307,6 +312,17 @@ mod tests {
             );
             assert!(write(&mut audit, Vec::new()).is_empty());
         }
+    }
+
+    #[test]
+    fn invariant_12_strangers_who_name_many_devices_displace_only_their_own_events() {
+        let mut audit = Audit::default();
+        write(&mut audit, vec![event(EventKind::Grant, "s1"); 3]);
+        let before = audit.after(0);
+        let named = |n| event(EventKind::TokenUnproved, &format!("s{n}"));
+        write(&mut audit, (0..KEPT_ROUTINE).map(named).collect());
+        assert_eq!(audit.after(0)[..3], before);
+        assert_eq!(audit.evicted, [4].into());
     }
 
     #[test]

@@ -50,6 +50,8 @@ kinds! {
     Administration = "administration", Change;
     Grant = "grant", Routine;
     Refusal = "refusal", Routine;
+    TokenUnproved = "token_unproved", Routine;
+    TokenReused = "token_reused", Alert;
     Flapping = "flapping", Alert;
     ClonedIdentity = "cloned_identity", Alert;
     OldEpoch = "old_epoch", Alert;
@@ -83,6 +85,7 @@ impl EventKind {
             device: device.cloned(),
             manager: manager.cloned(),
             detail,
+            author: None,
         }
     }
 

@@ -14,6 +14,7 @@ mod parcels;
 pub mod records;
 mod registry;
 mod rosters;
+mod spent_tokens;
 mod status;
 pub mod timing;
 mod write;
@@ -25,7 +26,7 @@ use anchor_protocol::codec::{Sealed, Undecodable, Value, decode};
 use anchor_protocol::device_link::ManagerVersion;
 use anchor_protocol::recovery::{PostedParcel, SealedForGeneration};
 use anchor_protocol::roster::Roster;
-use anchor_protocol::{Address, EnrolmentId, Handle, Moment, Name, Slot};
+use anchor_protocol::{Address, EnrolmentId, Handle, Moment, Name, RateLimiter, Slot};
 
 pub use self::admission::Principal;
 use self::audit::Audit;
@@ -104,6 +105,8 @@ pub struct Authority {
     histories: BTreeMap<EnrolmentId, History>,
     accounts: Accounts,
     audit: Audit,
+    /// Paces the events of spent tokens that strangers name.
+    unproved: RateLimiter,
     storage_fault: Option<String>,
     /// Rises whenever every sidecar must recheck its pairs.
     revision: u64,
@@ -158,6 +161,7 @@ impl Authority {
             credentials,
             join_parcels,
             audit,
+            unproved: RateLimiter::new(timing::UNPROVED_PER_SECOND, timing::UNPROVED_BURST),
             unsaved: BTreeSet::new(),
             revoked_in_memory: BTreeSet::new(),
             presence: BTreeMap::new(),

@@ -88,7 +88,7 @@ impl Authority {
         keys: &[LinkKeys],
         now: Now,
     ) -> Result<Plan, Conflict> {
-        let Submission { mut roster, copy, mut parcels, deposits, found_at } = submission;
+        let Submission { mut roster, copy, mut parcels, deposits, found_at, author } = submission;
         let manager = &self.managers[name];
         let revoked = newly_revoked(&manager.roster, &roster);
         let revoked_regardless = revoked_outright(&manager.roster, &roster, &deposits);
@@ -153,7 +153,7 @@ impl Authority {
             ..ManagerState::new(manager.record.clone())
         };
         let plan = self.plan_replacement(name, next, registry);
-        Ok(Plan { changes, events, meta, issued, revoked, revoked_regardless, ..plan })
+        Ok(Plan { changes, events, author, meta, issued, revoked, revoked_regardless, ..plan })
     }
 
     /// Replaces a manager's state, and withdraws the keys that the new registry has no use for.

@@ -116,6 +116,12 @@ pub const EVENTS_PER_READ: usize = 4096;
 /// An alert repeats this often at most for each device, and so does each reason for refusing
 /// strangers.
 pub const ALERT_INTERVAL: Duration = seconds(60);
+/// Strangers can name a spent token at will, so that is recorded this often at most for a device.
+pub const UNPROVED_INTERVAL: Duration = seconds(3600);
+/// The same for all devices together. To hide one device, a stranger must name 3,600 others.
+pub const UNPROVED_PER_SECOND: u32 = 1;
+/// A script that joins a whole rack a second time is still recorded in full.
+pub const UNPROVED_BURST: Duration = seconds(100);
 /// A wrong clock harms only logs, and lasts until someone sets it.
 pub const SKEW_ALERT_INTERVAL: Duration = seconds(3600);
 /// Each reason for refusing a device's requests is recorded this often at most.

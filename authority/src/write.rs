@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::registration::Claim;
 use anchor_protocol::report::Event;
-use anchor_protocol::{EnrolmentId, Handle, Name};
+use anchor_protocol::{Author, EnrolmentId, Handle, Name};
 
 use crate::audit::Staged;
 use crate::records::{CREDENTIAL, Change, Credential, JOIN_PARCEL, META, Meta, Stage, delete, put};
@@ -20,6 +20,8 @@ use crate::{Authority, EventKind, ManagerState, Now, Registry};
 pub struct Plan {
     pub(super) changes: Vec<Change>,
     pub(super) events: Vec<Event>,
+    /// Who is behind those events.
+    pub(super) author: Option<Author>,
     pub(super) meta: Option<Meta>,
     pub(super) manager: Option<(Name, ManagerState)>,
     pub(super) registry: Option<Registry>,
@@ -79,6 +81,7 @@ impl Authority {
                 .iter()
                 .flat_map(|handle| [delete(CREDENTIAL, handle), delete(JOIN_PARCEL, handle)]),
         );
+        plan.events.iter_mut().for_each(|event| event.author.clone_from(&plan.author));
         let events = self.audit.stage(std::mem::take(&mut plan.events), &mut changes);
         (changes, Write { plan, saved, events, kilobytes })
     }

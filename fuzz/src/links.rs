@@ -34,7 +34,9 @@ pub fn from_device(input: &[u8]) {
             }
             None => {
                 let Some(claim) = accept::<Claim>(body) else { continue };
-                let Ok((plan, _)) = authority.plan_claim(devices()[2].handle, claim, NOW) else {
+                let Ok((plan, _)) =
+                    authority.plan_claim(devices()[2].handle, claim, "a bearer", NOW)
+                else {
                     continue;
                 };
                 site.store(plan);

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anchor_crypto::{Prg, Ratchet};
 use anchor_protocol::manager_link::{Head, Reply, Request};
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Features, Handle, Refusal, Slot};
+use anchor_protocol::{Address, Author, Features, Handle, Refusal, Slot};
 use anchor_system::files::{DirLock, FileError, create_private_dir};
 use anchor_system::link::Link;
 use anchor_system::random::Randomness;
@@ -158,6 +158,10 @@ impl Environment for Directory {
 
     fn features(&self) -> Features {
         self.link.as_ref().map_or(Features::NONE, Link::features)
+    }
+
+    fn author(&self) -> Option<Author> {
+        Some(crate::author::of_this_process())
     }
 
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal> {

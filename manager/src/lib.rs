@@ -5,6 +5,7 @@
 //! every change is all or nothing. Revocations go the other way round, and so are never lost.
 
 pub mod admin;
+mod author;
 mod backup;
 mod directory;
 mod enrol;
@@ -27,7 +28,9 @@ use anchor_protocol::recovery::{CopyKey, SealedForGeneration};
 use anchor_protocol::registration::{Deposit, LinkKeys};
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Features, Handle, MAX_ADDRESSES, Name, Refusal, Slot, history};
+use anchor_protocol::{
+    Address, Author, Features, Handle, MAX_ADDRESSES, Name, Refusal, Slot, history,
+};
 pub use anchor_system::key_files::RECOVERY_KEY_FILE;
 
 pub use self::backup::{BACKUP_FILE, Backup, BackupError, BackupStatus};
@@ -70,6 +73,10 @@ pub trait Environment {
     /// What both ends of the link can do. An anchor in this process can do everything.
     fn features(&self) -> Features {
         Features::ALL
+    }
+    /// Whom the audit log should name for this command's changes.
+    fn author(&self) -> Option<Author> {
+        None
     }
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal>;
     fn save(&mut self, state: &State) -> Result<()>;
@@ -309,6 +316,7 @@ impl<E: Environment> Manager<E> {
             parcels: db.parcels.clone(),
             deposits,
             found_at: self.state.recovery.as_ref().and_then(|last| last.found_at.clone()),
+            author: self.env.author(),
         };
         let Reply::Accepted(unacknowledged) = self.ask(&Request::Submit(submission))? else {
             return Err(self.unexpected_reply());

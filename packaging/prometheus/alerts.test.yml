@@ -14,6 +14,7 @@ tests:
       - { series: 'anchor_behind{instance="good"}', values: 0x20 }
       - { series: 'anchor_events_total{instance="bad", alert="true"}', values: 0x15 1x5 }
       - { series: 'anchor_events_total{instance="good", alert="false"}', values: 0+1x20 }
+      - { series: 'anchor_events_total{instance="bad", kind="token_unproved"}', values: 0x15 1x5 }
       - { series: 'anchor_state_writable{instance="bad"}', values: 0x20 }
       - { series: 'anchor_state_writable{instance="good"}', values: 1x20 }
       - { series: 'anchor_link_up{instance="bad"}', values: 0x20 }
@@ -37,6 +38,7 @@ tests:
           - { labels: '{alertname="AnchorNotServing"}', value: 1 }
           - { labels: '{alertname="AnchorBehind", instance="bad"}', value: 1 }
           - { labels: '{alertname="AnchorSecurityEvent", instance="bad"}', value: 1 }
+          - { labels: '{alertname="AnchorSpentToken", instance="bad"}', value: 1 }
           - { labels: '{alertname="AnchorStateUnwritable", instance="bad"}', value: 1 }
           - { labels: '{alertname="AnchorLinkDown", instance="bad"}', value: 1 }
           - { labels: '{alertname="AnchorLeaseEnding", instance="bad"}', value: 1 }

@@ -37,6 +37,15 @@ groups:
           summary: The anchor has raised the alert {{ $labels.kind }}.
           description: Run `anchor events --alerts` to see the device.
 
+      # A stranger can cause this one, so the anchor does not count it among its own alerts.
+      - alert: AnchorSpentToken
+        expr: increase(anchor_events_total{kind="token_unproved"}[10m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: Someone has tried the token of a device that has joined already.
+          description: "`anchor events` names the device. If its own join is being refused, reissue it."
+
       - alert: AnchorStateUnwritable
         expr: anchor_state_writable == 0
         for: 5m

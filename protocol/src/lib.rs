@@ -3,6 +3,7 @@
 
 mod address;
 pub mod association;
+mod author;
 pub mod codec;
 pub mod device_link;
 mod dpid;
@@ -29,6 +30,7 @@ pub mod ticket;
 pub mod token;
 
 pub use address::{Address, BadAddress, MAX_ADDRESSES};
+pub use author::Author;
 pub use dpid::{BadDpid, Dpid, DpidSet};
 pub use features::Features;
 pub use ids::{BadRecoveryId, EnrolmentId, Handle, NetworkId, Nonce, RecoveryId, Slot};

@@ -9,7 +9,7 @@ use crate::recovery::{PostedParcel, SealedForGeneration};
 use crate::registration::{Deposit, LinkKeys};
 use crate::report::{Event, GroupStatus, Status};
 use crate::roster::Roster;
-use crate::{Address, EnrolmentId, Handle, Name, Refusal};
+use crate::{Address, Author, EnrolmentId, Handle, Name, Refusal};
 
 /// The most devices of one manager, and so the most keys in one request.
 pub const MAX_KEYS: usize = 25_000;
@@ -162,4 +162,7 @@ pub struct Submission {
     /// Where the manager found a recovered anchor that answered at none of its listed addresses.
     #[n(4)]
     pub found_at: Option<Vec<Address>>,
+    /// For the audit log. The first release neither sends nor reads it.
+    #[n(5)]
+    pub author: Option<Author>,
 }

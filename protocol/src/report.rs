@@ -4,7 +4,7 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 
 use crate::roster::{Device, Group};
-use crate::{Address, Dpid, DpidSet, EnrolmentId, Kind, Name};
+use crate::{Address, Author, Dpid, DpidSet, EnrolmentId, Kind, Name};
 
 /// The whole network as the anchor sees it.
 #[derive(Clone, Debug, Encode, Decode, Serialize)]
@@ -199,4 +199,8 @@ pub struct Event {
     pub manager: Option<Name>,
     #[n(6)]
     pub detail: String,
+    /// Who made a manager's change, if the manager said.
+    #[n(7)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub author: Option<Author>,
 }

@@ -130,8 +130,9 @@ impl Events {
         );
         let alert = if event.alert { "ALERT " } else { "" };
         let who = event.device.as_ref().or(event.manager.as_ref());
+        let by = event.author.as_ref().map(|author| format!(" (by {author})")).unwrap_or_default();
         output::line(format_args!(
-            "{} {time} {alert}{} {}: {}",
+            "{} {time} {alert}{} {}: {}{by}",
             event.sequence,
             event.kind,
             or_dash(who),

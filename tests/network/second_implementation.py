@@ -250,7 +250,7 @@ def parse_token(text):
 class Switch:
     """With no `features` it speaks as release 0.1.0 does."""
 
-    def __init__(self, token, features=0):
+    def __init__(self, token, features=0, link=True):
         self.features = features
         _, (self.anchor, *_), handle, key = parse_token(token)
         claim = self.claim = Connection(self.anchor, features)
@@ -258,7 +258,8 @@ class Switch:
         claim.send(os.urandom(32))
         device, self.keys, self.recovery = unseal(key, "join parcel", handle, *claim.receive(0))
         self.enrolment = device[1]
-        self.link()
+        if link:
+            self.link()
 
     def link(self):
         handle, x_a, root = self.keys

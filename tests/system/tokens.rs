@@ -136,4 +136,6 @@ fn invariant_6_a_join_survives_a_lost_message_and_a_crash_at_every_step() {
             break;
         }
     }
+    let is_about_a_token = |kind: &str| kind.starts_with("token_");
+    assert!(!net.events().iter().filter_map(|event| event["kind"].as_str()).any(is_about_a_token));
 }

@@ -64,7 +64,8 @@ async fn admit(
     term.daemon.metrics.handshake_seconds.observe((clock::now() - started).as_secs_f64());
     match principal {
         Principal::Bearer => {
-            Box::pin(answer_claim(term, Link::new(wire, session, MAX_CLAIM)?, handle, permit)).await
+            Box::pin(answer_claim(term, Link::new(wire, session, MAX_CLAIM)?, handle, peer, permit))
+                .await
         }
         Principal::Device(device) => {
             Box::pin(device::serve(
@@ -114,12 +115,14 @@ async fn answer_claim(
     term: &Arc<LeaderTerm>,
     mut link: Link,
     handle: Handle,
+    peer: SocketAddr,
     mut permit: GatePermit,
 ) -> Result<(), Refusal> {
     let claim = async { term.metered(handle, pin!(link.receive())).await };
     let claim: Claim = permit.guard_within(HANDSHAKE_STAGE, claim).await?;
     let stored = term.write(WriteQueue::Claims, move |term| {
-        let (plan, parcel) = term.with(|authority| authority.plan_claim(handle, claim, now()))?;
+        let (plan, parcel) =
+            term.with(|authority| authority.plan_claim(handle, claim, peer, now()))?;
         // In a crowd, bearers give up and try again. Their repeats must not lengthen the queue.
         Ok((plan.stores_claim().then_some(plan), parcel))
     });

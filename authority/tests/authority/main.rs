@@ -6,4 +6,5 @@ mod holders;
 mod shares;
 mod site;
 mod slow_peers;
+mod spent_tokens;
 mod writes;

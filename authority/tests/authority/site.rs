@@ -119,7 +119,14 @@ impl Site {
     pub fn submit_as(&mut self, manager: &str, roster: Roster, parcels: Vec<PostedParcel>) {
         let copy_key = CopyKey::at(&Ratchet::new(&self.prg.key()), 0).unwrap();
         let copy = copy_key.seal(&roster, &mut self.prg);
-        let submission = Submission { roster, copy, parcels, deposits: Vec::new(), found_at: None };
+        let submission = Submission {
+            roster,
+            copy,
+            parcels,
+            deposits: Vec::new(),
+            found_at: None,
+            author: None,
+        };
         let keys: Vec<_> = self.keys.values().cloned().collect();
         let plan = self.authority.plan_submission(&parsed(manager), submission, &keys, self.now);
         let (changes, write) = self.authority.stage(plan.unwrap());

@@ -58,8 +58,14 @@ fn invariant_10_a_manager_cannot_give_a_key_to_another_managers_device() {
 
     let roster = Roster { serial: 1, ..Roster::default() };
     let copy = CopyKey::at(&Ratchet::new(&site.prg.key()), 0).unwrap().seal(&roster, &mut site.prg);
-    let submission =
-        Submission { roster, copy, parcels: Vec::new(), deposits: Vec::new(), found_at: None };
+    let submission = Submission {
+        roster,
+        copy,
+        parcels: Vec::new(),
+        deposits: Vec::new(),
+        found_at: None,
+        author: None,
+    };
     let keys = [LinkKeys::issue(keyless.handle, &mut site.prg)];
     let plan = site.authority.plan_submission(&parsed("lab"), submission, &keys, site.now);
     let (_, write) = site.authority.stage(plan.unwrap());

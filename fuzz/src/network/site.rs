@@ -111,7 +111,8 @@ fn create() -> Stored {
     state.db.roster.devices = devices().into();
     let roster = state.db.roster.clone();
     let copy = state.copy_key.seal(&state.db, &mut prg);
-    let submission = Submission { roster, copy, parcels: Vec::new(), deposits, found_at: None };
+    let submission =
+        Submission { roster, copy, parcels: Vec::new(), deposits, found_at: None, author: None };
     let mut authority = Authority::load(records.clone()).expect("a new state");
     let plan = authority.plan_submission(&state.name, submission, &keys, NOW).expect("no conflict");
     apply(&mut records, authority.stage(plan).0);

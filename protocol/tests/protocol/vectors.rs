@@ -312,7 +312,14 @@ fn parcels(vectors: &mut Vectors) -> Submission {
         borrowed: vec![(Name::default_group(), manager())],
     };
     let copy = CopyKey::at(&recovery_key, 0).unwrap().seal(&roster, random);
-    Submission { roster, copy, parcels: vec![posted], deposits: vec![deposit], found_at: None }
+    Submission {
+        roster,
+        copy,
+        parcels: vec![posted],
+        deposits: vec![deposit],
+        found_at: None,
+        author: None,
+    }
 }
 
 fn manager_link(vectors: &mut Vectors, submission: Submission) {
@@ -334,13 +341,17 @@ fn manager_link(vectors: &mut Vectors, submission: Submission) {
         parcels: Vec::new(),
         deposits: Vec::new(),
         found_at: Some(anchors()),
+        author: None,
     };
+    let author = Some(anchor_protocol::Author::new("ana", "ops", "root"));
+    let signed = Submission { found_at: None, author: author.clone(), ..found_elsewhere.clone() };
     for (name, message) in [
         ("head", Request::Head),
         ("copy", Request::Copy),
         ("keys", Request::Keys(vec![HANDLE])),
         ("submit", Request::Submit(submission)),
         ("submit found at", Request::Submit(found_elsewhere)),
+        ("submit with author", Request::Submit(signed)),
         ("status", Request::Status),
         ("events", Request::Events { after: 5, wait: true }),
         ("random", Request::Random(1)),
@@ -379,7 +390,9 @@ fn manager_link(vectors: &mut Vectors, submission: Submission) {
         device: Some(switch().name),
         manager: Some(manager()),
         detail: "d".into(),
+        author: None,
     };
+    vectors.value("event with author", report::Event { author, ..event.clone() });
     for (name, message) in [
         ("refused", Reply::Refused(Refusal::Storage)),
         ("rejected", Reply::Rejected("why".into())),

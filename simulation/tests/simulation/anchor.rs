@@ -234,7 +234,8 @@ impl LeaderTerm {
 
     async fn bearer(&self, link: Link, handle: Handle) -> Result<(), Refusal> {
         let claim: Claim = within(HANDSHAKE_STAGE, link.receive()).await?;
-        let outcome = self.write(|authority, now| authority.plan_claim(handle, claim, now)).await;
+        let outcome =
+            self.write(|authority, now| authority.plan_claim(handle, claim, "a bearer", now)).await;
         link.send(&outcome.map_or_else(ClaimAnswer::Refused, ClaimAnswer::Parcel));
         Ok(())
     }

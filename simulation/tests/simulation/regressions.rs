@@ -68,8 +68,14 @@ fn a_past_reissue_holds_at_a_restored_anchor_that_cannot_store_it() {
     let manager = restored.status(now).managers[0].name.clone();
     let roster = operator.roster_of(0);
     let copy = restored.copy(&manager).unwrap();
-    let submission =
-        Submission { roster, copy, parcels: Vec::new(), deposits: Vec::new(), found_at: None };
+    let submission = Submission {
+        roster,
+        copy,
+        parcels: Vec::new(),
+        deposits: Vec::new(),
+        found_at: None,
+        author: None,
+    };
     let plan = restored.plan_submission(&manager, submission, &[], now).unwrap();
     let (_, write) = restored.stage(plan);
     restored.not_stored(write, "the disk is full".into(), now);
