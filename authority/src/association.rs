@@ -84,8 +84,13 @@ impl Authority {
         let controllers = self.registry.controllers_for(switch);
         let mut ranked: Vec<_> =
             controllers.filter_map(|entry| self.candidate(entry, is_hybrid)).collect();
+        if self.lacks_exchange(switch.device.enrolment) {
+            // The first release would take any of them for an OpenFlow controller.
+            ranked.retain_mut(|(it, _)| it.offering.take().is_none_or(|it| it.openflow));
+        }
         ranked.sort_by(|(a, a_load), (b, b_load)| {
-            (!a.healthy, a.priority, a_load, &a.controller.name).cmp(&(
+            (!a.serves_openflow(), !a.healthy, a.priority, a_load, &a.controller.name).cmp(&(
+                !b.serves_openflow(),
                 !b.healthy,
                 b.priority,
                 b_load,
@@ -101,7 +106,10 @@ impl Authority {
         let online = self.online(device.enrolment);
         let obstacle =
             (is_hybrid && self.lacks_exchange(device.enrolment)).then_some(Refusal::NoExchange);
-        let healthy = obstacle.is_none() && online.is_some_and(|online| online.heartbeat.healthy);
+        let offering = self.offering(device.enrolment).cloned();
+        let has_no_controller = offering.as_ref().is_some_and(|offering| !offering.openflow);
+        let healthy = obstacle.is_none()
+            && online.is_some_and(|online| online.heartbeat.healthy || has_no_controller);
         let load = online
             .map_or(0, |online| online.heartbeat.channel_count.saturating_add(online.recommended));
         Some((
@@ -111,6 +119,7 @@ impl Authority {
                 healthy,
                 priority: *priority,
                 obstacle,
+                offering,
             },
             load,
         ))

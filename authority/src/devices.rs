@@ -8,6 +8,7 @@ use anchor_protocol::device_link::{
     Answer, Greeting, Heartbeat, HeartbeatReply, MAX_LISTED, ManagerVersion, Stamp, ToAnchor,
     ToDevice, Update,
 };
+use anchor_protocol::services::Offering;
 use anchor_protocol::{Dpid, EnrolmentId, Handle, Kind, Moment, Refusal};
 
 use crate::association::Offers;
@@ -51,6 +52,8 @@ pub(super) struct Presence {
     pub online: Option<Online>,
     /// A switch's link may fail and come back while its request is on the way to a controller.
     pub offers: Offers,
+    /// Kept while it is offline, so that a host without OpenFlow is not taken for a controller.
+    pub offering: Option<Offering>,
     recent_links: VecDeque<Moment>,
 }
 
@@ -217,6 +220,7 @@ impl Authority {
             ToAnchor::Acknowledge(revision) => self.note_acknowledgement(device, revision),
             ToAnchor::ForeignDpid(switch, dpid) => self.foreign_dpid(device, switch, dpid, now),
             ToAnchor::ExchangeStopped(peer) => self.channel_lost_exchange(device, peer, now),
+            ToAnchor::ServiceDenied(peer, name) => self.service_denied(link, peer, &name, now),
             ToAnchor::DuplicateDpid(dpid, first, second) => {
                 self.duplicate_dpid(device, dpid, [&first, &second], now);
             }
@@ -227,12 +231,14 @@ impl Authority {
     fn take_heartbeat(
         &mut self,
         link: &DeviceLink,
-        heartbeat: Heartbeat,
+        mut heartbeat: Heartbeat,
         now: Now,
     ) -> Result<(), Refusal> {
-        if heartbeat.channels.len().max(heartbeat.associated.len()) > MAX_LISTED {
+        let streams = heartbeat.streams.as_ref().map_or(0, Vec::len);
+        if heartbeat.channels.len().max(heartbeat.associated.len()).max(streams) > MAX_LISTED {
             return Err(Refusal::Malformed);
         }
+        self.note_offering(link, heartbeat.offering.take(), now);
         let is_large = |skew_ms: &i64| Duration::from_millis(skew_ms.unsigned_abs()) > MAX_SKEW;
         if let Some(skew_ms) = heartbeat.skew_ms.filter(is_large) {
             let detail = format!(

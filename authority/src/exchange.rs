@@ -1,15 +1,13 @@
-//! The anchor's part in the key exchange: holding a `hybrid` group to it, raising an alert when
-//! someone stops using it, and keeping a group's setting from a release that would drop it.
+//! The anchor's part in the key exchange: holding a `hybrid` group to it, and raising an alert
+//! when someone stops using it.
 
 use std::collections::BTreeMap;
 
-use anchor_protocol::device_link::HeldTerms;
-use anchor_protocol::roster::Roster;
-use anchor_protocol::{EnrolmentId, Exchange, Handle, Name, Policy, Refusal, Terms};
+use anchor_protocol::{EnrolmentId, Exchange, Handle, Name, Refusal, Terms};
 
 use crate::registry::Entry;
 use crate::timing::{ALERT_INTERVAL, MAX_NAMED};
-use crate::{Authority, Conflict, EventKind, ManagerState, Now};
+use crate::{Authority, EventKind, Now};
 
 const SUSPICION: &str = "unless its release was rolled back, its keys have been copied";
 
@@ -38,14 +36,6 @@ impl Authority {
             return Err(Refusal::NoExchange);
         }
         Ok(terms)
-    }
-
-    /// Whether `device` holds all of `terms` that it can read. The first release drops `exchange`.
-    pub(crate) fn holds(&self, device: EnrolmentId, terms: &Terms, held: &HeldTerms) -> bool {
-        let policy = Policy { exchange: Exchange::Auto, ..terms.policy };
-        terms.digest() == held.terms
-            || (self.lacks_exchange(device)
-                && Terms { policy, ..terms.clone() }.digest() == held.terms)
     }
 
     /// The member's groups that allow no channel without the exchange.
@@ -109,29 +99,6 @@ impl Authority {
                 witness.name
             );
             self.alert(EventKind::ExchangeStopped, peer, detail, now);
-        }
-    }
-}
-
-impl ManagerState {
-    /// Puts back the settings that a manager of the first release has dropped from `roster`.
-    ///
-    /// That manager cannot see the policy that it would build on, so it may add or change nothing.
-    /// It may still revoke, give devices new keys, and bring a restored anchor up to date.
-    pub(crate) fn keep_exchange(&self, roster: &mut Roster) -> Result<(), Conflict> {
-        let Some(first) = self.roster.groups_with_exchange().next() else { return Ok(()) };
-        for group in self.roster.groups_with_exchange() {
-            roster.restore_exchange(group);
-        }
-        let roles: BTreeMap<_, _> =
-            self.roster.devices.iter().map(|device| (device.enrolment, &device.role)).collect();
-        let only_revokes = roster.groups == self.roster.groups
-            && roster.borrowed == self.roster.borrowed
-            && roster.devices.iter().all(|it| roles.get(&it.enrolment) == Some(&&it.role));
-        if only_revokes || self.is_behind() {
-            Ok(())
-        } else {
-            Err(Conflict::OldManager(first.name.clone()))
         }
     }
 }

@@ -40,9 +40,9 @@ pub enum Conflict {
     )]
     Stale { offered: u64, known: u64 },
     #[error(
-        "this manager's release does not know the `exchange` setting of group {0}, and its roster would erase it; upgrade the manager's `anchor` program. Until then it can only revoke"
+        "this manager's release does not know `{1}` of group {0}, and its roster would erase it; upgrade the manager's `anchor` program. Until then it can only revoke"
     )]
-    OldManager(Name),
+    OldManager(Name, String),
 }
 
 /// One enrolment in the registry.
@@ -226,17 +226,14 @@ impl Registry {
         let serves = controller.device.role.kind() == Kind::Controller
             && controller.device.role.groups().contains(group)
             && self.admitting(group, controller).is_some();
-        let policy = self
-            .admitting(group, switch)
-            .filter(|_| serves)
-            .ok_or(Refusal::NotAllowed)?
-            .group
-            .policy;
+        let GroupStatus { group, .. } =
+            self.admitting(group, switch).filter(|_| serves).ok_or(Refusal::NotAllowed)?;
         Ok(Terms {
             switch: switch.device.party(),
             controller: controller.device.party(),
             dpids: dpids.clone(),
-            policy,
+            policy: group.policy,
+            services: group.services.clone(),
         })
     }
 }

@@ -105,8 +105,9 @@ impl Authority {
             {
                 Err(Conflict::TooLarge)
             }
-            _ if features.contains(Features::EXCHANGE) => self.check(name, &roster),
-            _ => manager.keep_exchange(&mut roster).and_then(|()| self.check(name, &roster)),
+            _ => manager
+                .keep_settings(features, &mut roster)
+                .and_then(|()| self.check(name, &roster)),
         };
         let registry = checked.inspect_err(|_| self.revoke_in_memory(&revoked_regardless))?;
         let manager = &self.managers[name];

@@ -59,8 +59,16 @@ impl Authority {
                 }
             }
         }
+        let knows_services = features.contains(Features::SERVICES);
+        if knows_services {
+            self.add_streams(&mut devices);
+        }
         let mut devices: Vec<_> = devices.into_values().collect();
         for device in &mut devices {
+            if !knows_services {
+                device.services = None;
+                device.dpids.take_if(|dpids| dpids.is_empty());
+            }
             device.has_exchange = self.has_exchange(device.enrolment).filter(|_| knows_exchange);
             device.associated_with.sort();
             device.channels.sort_by(|a, b| (&a.peer, a.dpid).cmp(&(&b.peer, b.dpid)));
@@ -84,11 +92,14 @@ impl Authority {
 
     fn device_status(&self, entry: &Entry, now: Now) -> DeviceStatus {
         let online = self.online(entry.device.enrolment).filter(|_| !entry.revoked);
+        let services = self.offering(entry.device.enrolment).filter(|_| !entry.revoked);
         DeviceStatus {
+            services: services.cloned(),
             online: online.is_some(),
             version: online.map(|online| online.version.clone()),
             healthy: online
                 .filter(|_| entry.device.role.kind() == Kind::Controller)
+                .filter(|_| services.is_none_or(|services| services.openflow))
                 .map(|online| online.heartbeat.healthy),
             clock_skew_ms: online.and_then(|online| online.heartbeat.skew_ms),
             ..DeviceStatus::offline(&entry.device, &entry.manager, self.state_of(entry, now))

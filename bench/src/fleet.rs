@@ -56,6 +56,7 @@ impl Process {
             dialer: Dialer { dscp: 0, source: Some(source.into()) },
             disk: None,
             backend: None,
+            offers: Default::default(),
         }
     }
 

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use anchor_protocol::device_link::{Candidate, Datapath};
 use anchor_protocol::identity::{DeviceState, Identity};
+use anchor_protocol::services::StreamCount;
 use anchor_protocol::token::Token;
-use anchor_protocol::{Address, Moment, Name, Refusal};
+use anchor_protocol::{Address, Moment, Name, Party, Refusal, Service};
 
 use crate::channel::{Claim, Verdict};
 use crate::io::config::Config;
 use crate::io::id::{ConnectionId, Purpose};
-use crate::io::interface::{Action, Event, Origin, Report, Request, RequestId, Status};
+use crate::io::interface::{Action, Event, Origin, Reach, Report, Request, RequestId, Status};
 use crate::io::stored::StoredAssociations;
 use crate::io::{Input, Io, Now, Randomness, Timer};
 use crate::join::Join;
@@ -63,6 +64,18 @@ impl Device {
                 join.io.close(id);
                 id
             }
+        })
+    }
+
+    /// Takes a client's connection from the listener for `reach`.
+    pub fn reach(&mut self, reach: Reach, now: Now) -> ConnectionId {
+        self.step(now, |phase| {
+            let id = phase.io().new_connection(Purpose::Stream);
+            match phase {
+                Phase::Running(running) => running.reach(id, reach),
+                Phase::Joining(join) => join.io.reset(id),
+            }
+            id
         })
     }
 
@@ -162,6 +175,25 @@ impl Device {
     /// The datapaths of a switch that have a channel.
     pub fn datapaths(&self) -> impl Iterator<Item = Datapath> {
         self.shared().into_iter().flat_map(Shared::datapaths)
+    }
+
+    /// The open streams of named services.
+    pub fn streams(&self) -> Vec<StreamCount> {
+        self.shared().map(Shared::streams).unwrap_or_default()
+    }
+
+    /// The peers that a client of `reach` could be given now, as far as this device knows.
+    pub fn providers(&self, reach: &Reach) -> Vec<Party> {
+        match &self.0 {
+            Phase::Joining(_) => Vec::new(),
+            Phase::Running(running) => running.providers(reach),
+        }
+    }
+
+    /// The peers with which it has a control connection.
+    pub fn control_peers(&self) -> impl Iterator<Item = &Party> {
+        let records = self.shared().into_iter().flat_map(|shared| shared.channels.values());
+        records.filter(|record| record.service == Service::Control).map(|record| &record.peer)
     }
 
     fn shared(&self) -> Option<&Shared> {

@@ -5,7 +5,8 @@
 //! in virtual time.
 //!
 //! Once a handshake is complete, the device hands over a [`Channel`]: a small machine of its own,
-//! which relays one OpenFlow connection without a trip through the device for each message.
+//! which relays one OpenFlow connection, or one stream of a named service, without a trip through
+//! the device for each message.
 //!
 //! | Module | Decides |
 //! |---|---|
@@ -13,8 +14,8 @@
 //! | `link` | which anchor to talk to, what to tell it, and when to look for recovery parcels |
 //! | `pairs` | which associations stand, and which channels they carry |
 //! | `io` | how actions, timers and writes to disk are asked for; [`stored`] is what is written |
-//! | `switch` | which controller a bridge gets, and when to renew a lease |
-//! | `controller` | which connections reach the controller |
+//! | `switch` | which controller a bridge or a client gets, and when to renew a lease |
+//! | `controller` | which connections reach the controller or a server, and which switch a client gets |
 //! | [`channel`] | what passes through a channel, and when it is dead |
 //! | [`timing`] | every wait, with its reason |
 
@@ -25,6 +26,7 @@ mod io;
 mod join;
 mod link;
 mod pairs;
+pub mod proxy;
 mod running;
 mod shared;
 mod switch;
@@ -35,7 +37,7 @@ pub use device::Device;
 pub use io::config::Config;
 pub use io::id::ConnectionId;
 pub use io::interface::{
-    Action, Event, Origin, Report, Request, RequestId, SaveOutcome, Status, Target,
+    Action, Event, Origin, Reach, Report, Request, RequestId, SaveOutcome, Status, Target,
 };
 pub use io::{Now, Randomness, stored};
 pub use pairs::Pair;

@@ -2,13 +2,13 @@
 
 use anchor_protocol::device_link::{Answer, Question};
 use anchor_protocol::identity::Identity;
-use anchor_protocol::{Kind, Name, Refusal};
+use anchor_protocol::{Kind, Name, Party, Refusal};
 
 use crate::channel::{ChannelEvent, Claim, Verdict};
 use crate::controller::Controller;
 use crate::io::config::Config;
 use crate::io::id::{ConnectionId, Purpose};
-use crate::io::interface::{Action, Origin, Report, Request, RequestId, SaveOutcome};
+use crate::io::interface::{Action, Origin, Reach, Report, Request, RequestId, SaveOutcome};
 use crate::io::stored::StoredAssociations;
 use crate::io::{Input, Io, Timer};
 use crate::link::Link;
@@ -64,6 +64,28 @@ impl Running {
         id
     }
 
+    pub fn reach(&mut self, id: ConnectionId, reach: Reach) {
+        let shared = &mut self.shared;
+        // What the client says waits in the kernel, so its half-close is not taken for a hang-up.
+        shared.io.act(Action::StopReading(id));
+        match &mut self.role {
+            _ if !shared.is_accepting || self.is_stopping => shared.io.reset(id),
+            Role::Switch(switch) => switch.reach(shared, id, reach),
+            Role::Controller(controller) => controller.calls.reach(shared, id, reach),
+        }
+    }
+
+    pub fn providers(&self, reach: &Reach) -> Vec<Party> {
+        match &self.role {
+            Role::Switch(_) => {
+                let listed = self.shared.controllers.iter();
+                let offering = listed.filter(|it| it.offers(&reach.service));
+                offering.map(|it| it.controller.clone()).filter(|it| reach.admits(it)).collect()
+            }
+            Role::Controller(controller) => controller.calls.providers(reach).cloned().collect(),
+        }
+    }
+
     pub fn connection(&mut self, id: ConnectionId, input: Input<'_>) {
         let shared = &mut self.shared;
         match (id.purpose, &mut self.role) {
@@ -86,7 +108,7 @@ impl Running {
             Timer::NextAnchor | Timer::Heartbeat | Timer::Parcels | Timer::FurtherParcels => {
                 self.link.timer(shared, timer);
             }
-            Timer::Renewal(_) | Timer::Race(_) => {
+            Timer::Renewal(_) | Timer::Race(_) | Timer::Controls => {
                 if let Role::Switch(switch) = &mut self.role {
                     switch.timer(shared, timer);
                 }

@@ -14,6 +14,7 @@ use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
 use anchor_protocol::recovery::{Notice, RecoveryParcel, Relink, SealedForGeneration};
 use anchor_protocol::registration::{ClaimAnswer, JoinParcel, LinkKeys};
 use anchor_protocol::roster::{Device, Group, Role, Roster};
+use anchor_protocol::services::{Offering, ServiceName, Services, StreamCount};
 use anchor_protocol::step::Step;
 use anchor_protocol::ticket::Ticket;
 use anchor_protocol::token::Token;
@@ -105,10 +106,28 @@ impl Samples {
         }
     }
 
+    fn service(&mut self) -> ServiceName {
+        format!("service{}", self.number() % 4).parse().expect("a name")
+    }
+
+    fn services(&mut self) -> Services {
+        Services::new(self.maybe(Self::service)).expect("one at most")
+    }
+
+    fn offering(&mut self) -> Offering {
+        Offering { openflow: self.flag(), offers: self.services() }
+    }
+
     fn terms(&mut self) -> Terms {
         let switch = self.party();
         let controller = self.party();
-        Terms { switch, controller, dpids: self.dpids(), policy: self.policy() }
+        Terms {
+            switch,
+            controller,
+            dpids: self.dpids(),
+            policy: self.policy(),
+            services: self.services(),
+        }
     }
 
     fn role(&mut self) -> Role {
@@ -134,7 +153,12 @@ impl Samples {
         roster.devices.push(self.device());
         let name = self.name();
         let policy = self.policy();
-        roster.groups.push(Group { name, policy, shared_with: self.some(Self::name) });
+        roster.groups.push(Group {
+            name,
+            policy,
+            shared_with: self.some(Self::name),
+            services: self.services(),
+        });
         roster.borrowed = self.some(|samples| (samples.name(), samples.name()));
         roster
     }
@@ -168,6 +192,7 @@ impl Samples {
             healthy: self.flag(),
             priority: self.number() as u16,
             obstacle: self.flag().then_some(Refusal::NoExchange),
+            offering: self.maybe(Self::offering),
         }
     }
 
@@ -250,6 +275,14 @@ impl Samples {
             messages: self.number(),
             bytes: self.number(),
             skew_ms: self.maybe(|samples| (samples.number() as i64).wrapping_neg()),
+            offering: self.maybe(Self::offering),
+            streams: self.maybe(|samples| {
+                samples.some(|it| StreamCount {
+                    peer: it.enrolment(),
+                    service: it.service(),
+                    count: 1,
+                })
+            }),
             associated: self.some(Self::enrolment),
             channels: self.some(|samples| Datapath {
                 has_exchange: samples.flag().then_some(true),

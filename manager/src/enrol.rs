@@ -80,6 +80,7 @@ impl<E: Environment> Manager<E> {
         let mut prg = self.env.prg();
         let mut devices = Vec::with_capacity(batch.len());
         for Enrolment { name, role, .. } in batch {
+            self.check_readable(role)?;
             let role = self.resolve_groups(role.clone(), &mut db.roster)?;
             devices.push(Device {
                 name: name.clone(),

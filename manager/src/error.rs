@@ -52,9 +52,11 @@ pub enum ManagerError {
     )]
     NotShared { group: Name, owner: Name },
     #[error(
-        "the anchor's release does not know the `exchange` setting, and would not enforce it; upgrade the anchor, and each of its replicas, first"
+        "the anchor's release does not know `{0}`, and would not enforce it; upgrade the anchor, and each of its replicas, first"
     )]
-    OldAnchor,
+    OldAnchor(String),
+    #[error(transparent)]
+    Service(#[from] anchor_protocol::BadService),
     #[error("group {group} still has members, such as {member}; move or revoke them first")]
     GroupInUse { group: Name, member: Name },
     #[error(

@@ -10,7 +10,7 @@ mod backup;
 mod directory;
 mod enrol;
 mod error;
-mod exchange;
+mod first_release;
 pub mod import;
 pub mod inventory;
 mod network;
@@ -250,7 +250,7 @@ impl<E: Environment> Manager<E> {
                 // Who has joined was read against the older roster.
                 let groups = self.refresh_head()?.groups.clone();
                 // A manager of the first release may have sealed that copy.
-                self.restore_exchange(&groups);
+                self.restore_settings(&groups);
             }
             _ if is_newer => return Err(ManagerError::BadCopy),
             Some((theirs, _)) => self.state.db.revoke(&theirs.roster.revoked),

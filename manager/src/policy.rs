@@ -2,7 +2,7 @@
 
 use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::roster::{Device, Group, Role, Roster};
-use anchor_protocol::{Address, DpidSet, Exchange, Name};
+use anchor_protocol::{Address, DpidSet, Name};
 
 use super::{Environment, Manager, ManagerError, Result};
 
@@ -113,18 +113,26 @@ impl<E: Environment> Manager<E> {
 
     /// Changes a group, making it first if nobody has it. Returns it as the anchor enforces it.
     pub fn change_group(&mut self, name: &Name, change: impl FnOnce(&mut Group)) -> Result<Group> {
+        self.try_change_group(name, |group| {
+            change(group);
+            Ok(())
+        })
+    }
+
+    /// The same for a change that can be refused.
+    pub fn try_change_group(
+        &mut self,
+        name: &Name,
+        change: impl FnOnce(&mut Group) -> Result<()>,
+    ) -> Result<Group> {
         self.reconcile()?;
         let mut db = self.state.db.clone();
         let at = self.own_group(name, &mut db.roster)?;
-        let before = db.roster.groups[at].policy.exchange;
-        change(&mut db.roster.groups[at]);
-        let mut changed = db.roster.groups[at].clone();
-        if changed.policy.exchange != before {
-            self.check_enforced(changed.policy.exchange)?;
-        }
-        if !self.anchor_has_exchange() {
-            changed.policy.exchange = Exchange::Auto;
-        }
+        let group = &mut db.roster.groups[at];
+        let before = group.clone();
+        change(group)?;
+        self.check_enforced(group, Some(&before))?;
+        let changed = group.known_to(self.env.features());
         self.submit(db, Vec::new())?;
         Ok(changed)
     }

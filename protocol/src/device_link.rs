@@ -6,8 +6,9 @@ use minicbor::{Decode, Decoder, Encode, decode};
 use crate::association::{Issued, Request};
 use crate::codec::{encode, understood};
 use crate::roster::Role;
+use crate::services::{Offering, StreamCount};
 use crate::ticket::Ticket;
-use crate::{Address, Dpid, EnrolmentId, Kind, Name, Nonce, Party, Refusal, Terms};
+use crate::{Address, Dpid, EnrolmentId, Kind, Name, Nonce, Party, Refusal, ServiceName, Terms};
 
 /// The most pairs in one recheck question.
 pub const MAX_RECHECK: usize = 256;
@@ -40,6 +41,9 @@ pub enum ToAnchor {
     /// This peer has opened a channel without the key exchange, after one with it.
     #[n(7)]
     ExchangeStopped(#[n(0)] EnrolmentId),
+    /// This peer has asked for a service that the group does not allow.
+    #[n(8)]
+    ServiceDenied(#[n(0)] EnrolmentId, #[n(1)] ServiceName),
 }
 
 /// A message from the anchor to a sidecar.
@@ -83,7 +87,7 @@ pub struct Greeting {
 /// A device's periodic report of its health and its channels.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Heartbeat {
-    /// False while a controller's sidecar cannot reach its controller.
+    /// False while a controller's sidecar cannot reach its controller, or has none.
     #[n(0)]
     pub healthy: bool,
     #[n(1)]
@@ -102,6 +106,12 @@ pub struct Heartbeat {
     /// A switch's channels that have named their datapath.
     #[n(6)]
     pub channels: Vec<Datapath>,
+    /// Absent from a sidecar that serves OpenFlow and nothing else.
+    #[n(7)]
+    pub offering: Option<Offering>,
+    /// A switch's streams, if it has any.
+    #[n(8)]
+    pub streams: Option<Vec<StreamCount>>,
 }
 
 /// One open channel of a switch, as its heartbeat lists it.
@@ -161,6 +171,19 @@ pub struct Candidate {
     /// Why the anchor would grant no association with it, although the two share a group.
     #[n(4)]
     pub obstacle: Option<Refusal>,
+    /// What its last heartbeat said.
+    #[n(5)]
+    pub offering: Option<Offering>,
+}
+
+impl Candidate {
+    pub fn serves_openflow(&self) -> bool {
+        self.offering.as_ref().is_none_or(|offering| offering.openflow)
+    }
+
+    pub fn offers(&self, service: &ServiceName) -> bool {
+        self.offering.as_ref().is_some_and(|offering| offering.offers.contains(service))
+    }
 }
 
 /// A request from a device, which gets exactly one [`Answer`].

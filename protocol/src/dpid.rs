@@ -69,12 +69,15 @@ impl fmt::Display for Dpid {
 
 crate::codec::json_text!(Dpid);
 
-/// Inclusive ranges, in order, that neither touch nor overlap. Never empty.
+/// Inclusive ranges, in order, that neither touch nor overlap.
 #[derive(Clone, Debug, PartialEq, Eq, Encode)]
 #[cbor(transparent)]
 pub struct DpidSet(Vec<(Dpid, Dpid)>);
 
 impl DpidSet {
+    /// The IDs of a host that speaks no OpenFlow. The first release cannot read this.
+    pub const NONE: Self = Self(Vec::new());
+
     pub fn new(ranges: impl IntoIterator<Item = (Dpid, Dpid)>) -> Result<Self, BadDpid> {
         let mut sorted: Vec<_> = ranges.into_iter().collect();
         sorted.sort_unstable();
@@ -95,6 +98,10 @@ impl DpidSet {
 
     pub fn union<'a>(sets: impl IntoIterator<Item = &'a Self>) -> Result<Self, BadDpid> {
         Self::new(sets.into_iter().flat_map(|set| set.0.iter().copied()))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub fn ranges(&self) -> &[(Dpid, Dpid)] {
@@ -137,6 +144,9 @@ impl FromStr for DpidSet {
 
 impl fmt::Display for DpidSet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_empty() {
+            return f.write_str("no datapath ID");
+        }
         f.write_str(&self.spellings().collect::<Vec<_>>().join(","))
     }
 }
@@ -153,7 +163,10 @@ impl<'b, C> Decode<'b, C> for DpidSet {
         if d.probe().array()?.is_none_or(|ranges| ranges > MAX_RANGES as u64) {
             return Err(decode::Error::message(BadDpid::TooMany));
         }
-        Self::new(d.decode::<Vec<_>>()?).map_err(decode::Error::message)
+        match Self::new(d.decode::<Vec<_>>()?) {
+            Err(BadDpid::Empty) => Ok(Self::NONE),
+            set => set.map_err(decode::Error::message),
+        }
     }
 }
 

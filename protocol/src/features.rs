@@ -21,8 +21,10 @@ impl Features {
     /// This end mixes X25519 and ML-KEM into the traffic keys. An anchor or a manager that offers
     /// it also knows a group's `exchange` setting.
     pub const EXCHANGE: Self = Self(2);
+    /// This end knows named services, a group's list of them, and switches with no datapath ID.
+    pub const SERVICES: Self = Self(4);
     /// Everything that this release can do.
-    pub const ALL: Self = Self(Self::QUIET.0 | Self::EXCHANGE.0);
+    pub const ALL: Self = Self(Self::QUIET.0 | Self::EXCHANGE.0 | Self::SERVICES.0);
 
     pub fn contains(self, other: Self) -> bool {
         self.shared_with(other) == other

@@ -28,11 +28,12 @@ const PROBE: u8 = 7;
 const OFFER: u8 = 8;
 const ANSWER: u8 = 9;
 const CONFIRM: u8 = 10;
+const END: u8 = 11;
 
 /// What one frame carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Frame<'a> {
-    /// Whole OpenFlow messages, or the end of a link's message.
+    /// Whole OpenFlow messages, bytes of a service's stream, or the end of a link's message.
     Data(&'a [u8]),
     /// The start of a link's message that is too long for one frame.
     More(&'a [u8]),
@@ -41,6 +42,8 @@ pub enum Frame<'a> {
     Keepalive,
     /// Asks for a keepalive. Only for a peer that has offered [`crate::Features::QUIET`].
     Probe,
+    /// A service's stream has no more bytes in this direction. Frames of other kinds go on.
+    End,
     /// The last frame. With no reason it is a clean close, and the other direction may finish.
     Close(Option<Refusal>),
 }
@@ -58,7 +61,7 @@ impl Header {
         let len = usize::from(u16::from_be_bytes([high, low]));
         let fits = match kind {
             DATA | MORE => len > 0,
-            ACCEPT | KEEPALIVE | PROBE | CONFIRM => len == 0,
+            ACCEPT | KEEPALIVE | PROBE | CONFIRM | END => len == 0,
             OFFER => len == OFFER_LEN,
             ANSWER => len == ANSWER_LEN,
             RESEED => len == KEY_LEN,
@@ -226,6 +229,7 @@ impl Sealer {
             Frame::Accept => self.seal_one(ACCEPT, &[], out),
             Frame::Keepalive => self.seal_one(KEEPALIVE, &[], out),
             Frame::Probe => self.seal_one(PROBE, &[], out),
+            Frame::End => self.seal_one(END, &[], out),
             Frame::Close(reason) => self.seal_one(CLOSE, &[reason.map_or(0, |r| r as u8)], out),
         }
     }
@@ -348,6 +352,7 @@ impl Opener {
                 MORE => Some(Frame::More(body)),
                 ACCEPT => Some(Frame::Accept),
                 PROBE => Some(Frame::Probe),
+                END => Some(Frame::End),
                 RESEED => {
                     self.chain.reseed(body);
                     None

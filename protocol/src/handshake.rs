@@ -34,6 +34,8 @@ pub mod service {
     pub const OPENFLOW: &str = "openflow";
     /// Confirms a new association, and carries nothing.
     pub const RENEW: &str = "renew";
+    /// Lets a controller call for a service that the switch offers.
+    pub const CONTROL: &str = "control";
 }
 
 /// Step 1: the initiator names its key and its epoch.

@@ -25,6 +25,7 @@ mod refusal;
 pub mod registration;
 pub mod report;
 pub mod roster;
+pub mod services;
 pub mod step;
 pub mod ticket;
 pub mod token;
@@ -39,6 +40,7 @@ pub use policy::{BadPolicy, Exchange, Party, Policy, Rekey, Terms};
 pub use rate::RateLimiter;
 pub use refusal::Refusal;
 pub use roster::Kind;
+pub use services::{BadService, Service, ServiceName, Services};
 
 /// A reading of a monotonic clock, from an origin of the caller's choice.
 pub type Moment = std::time::Duration;

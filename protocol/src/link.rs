@@ -35,6 +35,11 @@ impl LinkCodec {
     /// `limit` is the longest message that the peer may send.
     pub fn new(session: Session, limit: usize) -> Self {
         let (sealer, opener) = session.into_frames(&Policy::default(), Moment::ZERO);
+        Self::over(sealer, opener, limit)
+    }
+
+    /// The same on frames that are in use already.
+    pub fn over(sealer: Sealer, opener: Opener, limit: usize) -> Self {
         Self {
             sealer,
             opener,

@@ -10,7 +10,7 @@ use minicbor::{Decode, Decoder, Encode, Encoder};
 use serde::ser::SerializeStruct;
 
 use crate::codec::encode;
-use crate::{DpidSet, EnrolmentId, Kind, Name};
+use crate::{DpidSet, EnrolmentId, Kind, Name, Services};
 
 const MIN_LEASE_SECONDS: u32 = 2;
 const MAX_SECONDS: u32 = 366 * 24 * 3600;
@@ -245,6 +245,8 @@ pub struct Terms {
     pub dpids: DpidSet,
     #[n(3)]
     pub policy: Policy,
+    #[n(4)]
+    pub services: Services,
 }
 
 impl Terms {

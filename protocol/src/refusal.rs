@@ -73,6 +73,14 @@ refusals! {
     NoExchange = 36, "no_exchange", "the group requires the key exchange, and this peer's release has none; upgrade it, or run `anchor group set GROUP --exchange auto`";
     EpochJump = 38, "epoch_jump", "a key was proved far ahead of its use, so it may have been copied; reissue the device";
     ExchangeStopped = 39, "exchange_stopped", "a peer that used the key exchange no longer does; unless its release was rolled back, its keys have been copied: reissue it";
+    ServiceDenied = 40, "service_denied", "the group does not allow that service; run `anchor group set GROUP --allow-service NAME`";
+    NotOffered = 41, "not_offered", "no such peer offers that service; check the far sidecar's --offer, and `anchor device list`";
+    ServerDown = 42, "server_down", "the offering sidecar cannot reach its server; start the server, or check --offer";
+    NoServices = 43, "no_services", "the peer's release has no named services; upgrade its sidecar";
+    NoOpenFlow = 44, "no_openflow", "one of the two hosts was given --no-openflow; use another controller, or give the switch a datapath ID with `anchor device set NAME --dpid`";
+    Reset = 45, "reset", "the client or the server reset its connection";
+    NotCalled = 46, "not_called", "no client waits for that stream any more";
+    NoControl = 47, "no_control", "no switch that offers the service is connected to this controller; check the device's name, its --offer and its release, and run `anchor doctor` on it";
 }
 
 impl Refusal {

@@ -4,7 +4,8 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 
 use crate::roster::{Device, Group};
-use crate::{Address, Author, Dpid, DpidSet, EnrolmentId, Kind, Name};
+use crate::services::Offering;
+use crate::{Address, Author, Dpid, DpidSet, EnrolmentId, Kind, Name, ServiceName};
 
 /// The whole network as the anchor sees it.
 #[derive(Clone, Debug, Encode, Decode, Serialize)]
@@ -134,6 +135,12 @@ pub struct DeviceStatus {
     /// Whether its last link had the key exchange, if the anchor knows.
     #[n(15)]
     pub has_exchange: Option<bool>,
+    /// What its sidecar serves, unless that is OpenFlow alone.
+    #[n(16)]
+    pub services: Option<Offering>,
+    /// Its open streams, if it has any.
+    #[n(17)]
+    pub streams: Option<Vec<StreamStatus>>,
 }
 
 impl DeviceStatus {
@@ -164,6 +171,8 @@ impl DeviceStatus {
             associated_with: Vec::new(),
             channels: Vec::new(),
             has_exchange: None,
+            services: None,
+            streams: None,
         }
     }
 }
@@ -180,6 +189,17 @@ pub struct ChannelStatus {
     /// Whether it has the key exchange. An anchor of the first release does not say.
     #[n(3)]
     pub has_exchange: Option<bool>,
+}
+
+/// A device's open streams of one service with one peer.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, Serialize)]
+pub struct StreamStatus {
+    #[n(0)]
+    pub peer: Name,
+    #[n(1)]
+    pub service: ServiceName,
+    #[n(2)]
+    pub count: u32,
 }
 
 /// One entry of the audit log.

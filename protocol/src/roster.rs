@@ -8,7 +8,9 @@ use minicbor::{Decode, Encode};
 use serde::Serialize;
 
 use crate::codec::encode;
-use crate::{Address, DpidSet, EnrolmentId, Exchange, Features, Handle, Name, Party, Policy};
+use crate::{
+    Address, DpidSet, EnrolmentId, Exchange, Features, Handle, Name, Party, Policy, Services,
+};
 
 pub const DEFAULT_PRIORITY: u16 = 100;
 
@@ -144,17 +146,42 @@ pub struct Group {
     /// Other managers whose devices may be members.
     #[n(2)]
     pub shared_with: Vec<Name>,
+    /// What its pairs may carry beside OpenFlow.
+    #[n(3)]
+    pub services: Services,
 }
 
 impl Group {
     pub fn new(name: Name) -> Self {
-        Self { name, policy: Policy::default(), shared_with: Vec::new() }
+        Self { name, policy: Policy::default(), shared_with: Vec::new(), services: Services::NONE }
+    }
+
+    /// The settings that a peer with `features` would drop, as a command line spells them.
+    pub fn settings_beyond(&self, features: Features) -> Vec<String> {
+        let known = self.known_to(features);
+        let exchange = self.policy.exchange;
+        let exchange =
+            (exchange != known.policy.exchange).then(|| format!("--exchange {exchange}"));
+        let services = self.services.iter().filter(|name| !known.services.contains(name));
+        exchange.into_iter().chain(services.map(|name| format!("--allow-service {name}"))).collect()
+    }
+
+    /// The group as a peer with `features` reads it.
+    pub fn known_to(&self, features: Features) -> Self {
+        let mut known = self.clone();
+        if !features.contains(Features::EXCHANGE) {
+            known.policy.exchange = Exchange::Auto;
+        }
+        if !features.contains(Features::SERVICES) {
+            known.services = Services::NONE;
+        }
+        known
     }
 }
 
 impl fmt::Display for Group {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { name, policy, shared_with } = self;
+        let Self { name, policy, shared_with, services } = self;
         write!(
             f,
             "group {name}: protection {}, rekey {}, generator {}, lease {}s",
@@ -171,6 +198,9 @@ impl fmt::Display for Group {
         }
         if policy.exchange != Exchange::Auto {
             write!(f, ", exchange {}", policy.exchange)?;
+        }
+        if !services.is_empty() {
+            write!(f, ", services {services}")?;
         }
         shared_with.iter().try_for_each(|manager| write!(f, ", shared with {manager}"))
     }
@@ -205,25 +235,32 @@ impl Roster {
 
     /// The digest that a peer with `features` finds, having dropped the settings that it lacks.
     pub fn digest_with(&self, features: Features) -> Digest {
-        if features.contains(Features::EXCHANGE) || self.groups_with_exchange().next().is_none() {
+        if self.groups_beyond(features).next().is_none() {
             return self.digest();
         }
         let mut stripped = self.clone();
-        stripped.groups.iter_mut().for_each(|group| group.policy.exchange = Exchange::Auto);
+        stripped.groups.iter_mut().for_each(|group| *group = group.known_to(features));
         stripped.digest()
     }
 
-    /// The groups whose `exchange` is set, which the first release would drop.
-    pub fn groups_with_exchange(&self) -> impl Iterator<Item = &Group> {
-        self.groups.iter().filter(|group| group.policy.exchange != Exchange::Auto)
+    /// The groups with a setting that a peer with `features` would drop.
+    pub fn groups_beyond(&self, features: Features) -> impl Iterator<Item = &Group> {
+        self.groups.iter().filter(move |group| !group.settings_beyond(features).is_empty())
     }
 
-    /// Gives the group that has the name of `from` its `exchange` back. Returns whether it lacked it.
-    pub fn restore_exchange(&mut self, from: &Group) -> bool {
-        let own = self.groups.iter_mut().find(|group| group.name == from.name);
-        let lacking = own.filter(|group| {
-            group.policy.exchange == Exchange::Auto && from.policy.exchange != Exchange::Auto
-        });
-        lacking.map(|group| group.policy.exchange = from.policy.exchange).is_some()
+    /// Gives the group that has the name of `from` the settings that it lacks, of those that the
+    /// first release drops. Returns whether it lacked any.
+    pub fn restore_settings(&mut self, from: &Group) -> bool {
+        let Some(own) = self.groups.iter_mut().find(|group| group.name == from.name) else {
+            return false;
+        };
+        let before = own.clone();
+        if own.policy.exchange == Exchange::Auto {
+            own.policy.exchange = from.policy.exchange;
+        }
+        if own.services.is_empty() {
+            own.services = from.services.clone();
+        }
+        *own != before
     }
 }

@@ -29,7 +29,8 @@ pub struct ControllerConfig {
 
 struct Controller {
     driver: Arc<Driver>,
-    backend: Arc<Backend>,
+    /// Absent on a host that has only named services.
+    backend: Option<Arc<Backend>>,
     /// The sidecar's own addresses.
     listening: Mutex<Vec<SocketAddr>>,
 }
@@ -39,21 +40,28 @@ pub fn serve(
     own: &ControllerConfig,
     options: &daemon::Options,
 ) -> Result<(), SidecarError> {
-    let backend = Arc::new(Backend::new(&own.controller, config.allow_remote_plain)?);
+    let backend = match config.services.no_openflow {
+        true => None,
+        false => Some(Arc::new(Backend::new(&own.controller, config.allow_remote_plain)?)),
+    };
+    let offers =
+        config.services.offers(Kind::Controller, &[&own.controller], config.allow_remote_plain)?;
     let startup = Startup::read(config, Kind::Controller)?;
-    daemon::run(options, &startup.sandbox(), async |context| {
+    daemon::run(options, &startup.sandbox(config), async |context| {
         // Before the join if possible, so that a wrong address spends no token.
         let fixed =
             (!own.listen.is_empty()).then(|| listen(&own.listen, config.dscp)).transpose()?;
+        let clients = config.services.listen(config.allow_remote_plain)?;
         if fixed.is_some() {
             supervisor::ready();
         }
         let settings = anchor_device::Config {
             proxy_protocol: own.proxy_protocol,
-            controller_address: backend.to_string(),
+            controller_address: own.controller.to_string(),
             ..config.for_device()
         };
         let serve = async |driver| {
+            let _clients = clients.serve(&driver);
             let controller =
                 Controller { driver, backend: backend.clone(), listening: Mutex::default() };
             let control = ControlSocket::bind(&config.state);
@@ -70,7 +78,7 @@ pub fn serve(
                 () = control.serve(|request| controller.examine(request)) => Ok(()),
             }
         };
-        startup.run(config, settings, context, Some(backend.clone()), serve).await
+        startup.run(config, settings, context, backend.clone(), offers, serve).await
     })
 }
 
@@ -113,8 +121,9 @@ impl Controller {
     }
 
     async fn look_at_backend(&self) -> facts::Backend {
+        let Some(backend) = self.backend.clone() else { return facts::Backend::default() };
         let own = lock(&self.listening).clone();
-        exposure::look_at(self.backend.clone(), own).await
+        exposure::look_at(backend, own).await
     }
 
     async fn examine(&self, request: Request) -> Option<Facts> {

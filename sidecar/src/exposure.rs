@@ -15,7 +15,7 @@ use crate::host::backend::Backend;
 use crate::host::plain::PlainAddress;
 
 /// Unless told otherwise, controllers listen on one of these, and Ryu on both.
-const OPENFLOW_PORTS: [u16; 2] = [6633, 6653];
+pub const OPENFLOW_PORTS: [u16; 2] = [6633, 6653];
 const STATE_LISTEN: &str = "0A";
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(60);

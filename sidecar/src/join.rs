@@ -101,6 +101,7 @@ pub fn join(
         dialer: Dialer::default(),
         disk: Some(disk.into()),
         backend: None,
+        offers: Default::default(),
     };
     let settings = anchor_device::Config {
         extra_anchors: extra_anchors.into(),

@@ -8,8 +8,9 @@ mod host;
 pub mod join;
 pub mod ovs;
 mod run;
+pub mod services;
 pub mod switch;
 
 pub use host::error::SidecarError;
-pub use host::{metrics, plain, state};
+pub use host::{metrics, offers, plain, state};
 pub use run::Config;

@@ -8,7 +8,7 @@ use anchor_device::stored::StoredAssociations;
 use anchor_device::{Device, timing};
 use anchor_protocol::identity::{DeviceState, Identity};
 use anchor_protocol::token::Token;
-use anchor_protocol::{Address, Kind};
+use anchor_protocol::{Address, Kind, Services};
 use anchor_system::confine::Sandbox;
 use anchor_system::daemon::Context;
 use anchor_system::files::folder_of;
@@ -19,8 +19,10 @@ use crate::driver::{Driver, Environment};
 use crate::host::backend::Backend;
 use crate::host::error::SidecarError;
 use crate::host::metrics::SidecarMetrics;
+use crate::host::offers::Offers;
 use crate::host::state::StateDir;
 use crate::join::TokenFile;
+use crate::services::ServicesConfig;
 
 /// How often the gauges that change with time alone are brought up to date.
 const GAUGE_INTERVAL: Duration = Duration::from_millis(500);
@@ -40,6 +42,7 @@ pub struct Config {
     pub parcel_interval: Duration,
     /// How long a channel may go without progress before it is given up.
     pub dead_peer_timeout: Duration,
+    pub services: ServicesConfig,
 }
 
 impl Config {
@@ -49,6 +52,10 @@ impl Config {
             parcel_interval: self.parcel_interval,
             dead_peer_timeout: self.dead_peer_timeout,
             handshake_limits: handshake_limits(),
+            has_openflow: !self.services.no_openflow,
+            // `ServicesConfig::offers` has refused too many already.
+            offers: Services::new(self.services.offer.iter().map(|(name, _)| name.clone()))
+                .unwrap_or_default(),
             ..anchor_device::Config::default()
         }
     }
@@ -87,14 +94,16 @@ impl Startup {
         Ok(Self { associations: dir.read_associations()?, dir, state, token })
     }
 
-    pub fn sandbox(&self) -> Sandbox {
+    pub fn sandbox(&self, config: &Config) -> Sandbox {
         let token: Vec<PathBuf> =
             self.token.iter().filter_map(|file| file.source.0.clone()).collect();
-        Sandbox {
+        let mut sandbox = Sandbox {
             remove_in: token.iter().map(|path| folder_of(path).into()).collect(),
             write: [vec![self.dir.dir.clone()], token].concat(),
             ..Sandbox::default()
-        }
+        };
+        config.services.allow_in(&mut sandbox);
+        sandbox
     }
 
     /// Joins if need be, then runs `serve` beside the device until the process is told to stop.
@@ -104,6 +113,7 @@ impl Startup {
         settings: anchor_device::Config,
         context: Context,
         backend: Option<Arc<Backend>>,
+        offers: Offers,
         serve: impl AsyncFnOnce(Arc<Driver>) -> Result<(), SidecarError>,
     ) -> Result<(), SidecarError> {
         let Self { dir, state, associations, token } = self;
@@ -114,6 +124,7 @@ impl Startup {
             dialer: Dialer { dscp: config.dscp, source: None },
             disk: Some(dir.into()),
             backend,
+            offers,
         };
         let (token, token_path) = token.map(TokenFile::split).unzip();
         let driver = start_device(environment, settings, state, associations, token)

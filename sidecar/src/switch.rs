@@ -14,6 +14,7 @@ use tokio::task::JoinSet;
 
 use crate::doctor::facts::{self, Facts, Listener, Peer, Request, Side};
 use crate::driver::Driver;
+use crate::host::offers::Offers;
 use crate::host::plain::{PlainAddress, PlainListener};
 use crate::run::Startup;
 use crate::{Config, SidecarError};
@@ -52,13 +53,23 @@ pub struct SwitchConfig {
     pub allow_from: Vec<IpAddr>,
 }
 
+impl SwitchConfig {
+    /// Checks the settings of named services, and gives the servers.
+    pub fn offers(&self, config: &Config) -> Result<Offers, SidecarError> {
+        // Through one of these, a controller could speak to another as this switch.
+        let listeners: Vec<_> = self.listen.iter().map(|listen| &listen.address).collect();
+        config.services.offers(Kind::Switch, &listeners, config.allow_remote_plain)
+    }
+}
+
 pub fn serve(
     config: &Config,
     own: &SwitchConfig,
     options: &daemon::Options,
 ) -> Result<(), SidecarError> {
+    let offers = own.offers(config)?;
     let startup = Startup::read(config, Kind::Switch)?;
-    let mut sandbox = startup.sandbox();
+    let mut sandbox = startup.sandbox(config);
     for Listen { address, .. } in &own.listen {
         if let PlainAddress::Unix(path) = address {
             sandbox.sockets_in.push(folder_of(path).into());
@@ -79,19 +90,20 @@ pub fn serve(
             described.push(Listener { target, pinned: controller.clone() });
             listeners.push((listener, controller.clone()));
         }
+        let clients = config.services.listen(config.allow_remote_plain)?;
         supervisor::ready();
         let settings =
             anchor_device::Config { allow_from: own.allow_from.clone(), ..config.for_device() };
         let serve = async |driver: Arc<Driver>| {
             let control = ControlSocket::bind(&config.state);
-            let mut loops = JoinSet::new();
+            let mut loops = clients.serve(&driver);
             for (listener, controller) in listeners {
                 loops.spawn(accept(driver.clone(), listener, controller));
             }
             control.serve(|request| examine(&driver, &described, request)).await;
             Ok(())
         };
-        startup.run(config, settings, context, None, serve).await
+        startup.run(config, settings, context, None, offers, serve).await
     })
 }
 

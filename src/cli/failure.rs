@@ -189,7 +189,7 @@ fn of_manager(error: &ManagerError) -> Exit {
         NoAnchor(_) | AnchorMoved { .. } | Link(_) => Exit::Unreachable,
         Refused(refusal) => of_refusal(*refusal),
         RevocationPending { cause, .. } => of_manager(cause),
-        WrongKind(..) => Exit::Usage,
+        WrongKind(..) | Service(_) => Exit::Usage,
         Randomness(_) | Runtime(_) => Exit::Failed,
         _ => Exit::Refused,
     }
@@ -217,7 +217,7 @@ fn of_sidecar(error: &SidecarError) -> Exit {
     match error {
         NotJoined(_) | AlreadyJoined { .. } | File(_) => Exit::State,
         Start(StartError::Sandbox(SandboxError::Exposed(_))) => Exit::State,
-        Token(..) | WrongKind { .. } | RemotePlain(_) => Exit::Usage,
+        Token(..) | WrongKind { .. } | RemotePlain(_) | Service(..) | Services(_) => Exit::Usage,
         Join(_, refusal) => of_refusal(*refusal),
         _ => Exit::Failed,
     }

@@ -50,8 +50,11 @@ pub enum Add {
         #[command(flatten)]
         issue: Issue,
         /// A datapath ID that the switch may claim, or a range such as 0x1..0x80; repeats
-        #[arg(long, value_name = "ID", required = true)]
+        #[arg(long, value_name = "ID", required_unless_present = "no_openflow")]
         dpid: Vec<DpidSet>,
+        /// Give it no datapath ID: for a host that has only named services
+        #[arg(long, conflicts_with = "dpid")]
+        no_openflow: bool,
         /// Its group, which is made if it is new
         #[arg(long, value_name = "NAME", default_value = "default")]
         group: Name,
@@ -134,8 +137,9 @@ pub struct Set {
 impl Command {
     pub fn run(self) -> Outcome {
         match self {
-            Self::Add(Add::Switch { issue, dpid, group }) => {
-                let role = Role::Switch { group, dpids: DpidSet::union(&dpid)? };
+            Self::Add(Add::Switch { issue, dpid, no_openflow, group }) => {
+                let dpids = if no_openflow { DpidSet::NONE } else { DpidSet::union(&dpid)? };
+                let role = Role::Switch { group, dpids };
                 issue.print_token(&mut issue.manager.open()?, role, false)
             }
             Self::Add(Add::Controller { issue, address, group, priority }) => issue.print_token(

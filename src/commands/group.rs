@@ -2,9 +2,10 @@
 
 use anchor_crypto::Generator;
 use anchor_crypto::batch::Protection;
+use anchor_manager::ManagerError;
 use anchor_protocol::report::{DeviceState, DeviceStatus};
 use anchor_protocol::roster::Group;
-use anchor_protocol::{Exchange, Name, Policy, Rekey};
+use anchor_protocol::{Exchange, Name, Policy, Rekey, ServiceName, Services};
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 
@@ -71,6 +72,12 @@ pub struct Settings {
     /// Mix X25519 and ML-KEM into channels' keys: where both ends can, always, or never [at first: auto]
     #[arg(long, value_parser = PossibleValuesParser::new(["auto", "hybrid", "none"]).try_map(|text| text.parse::<Exchange>()))]
     exchange: Option<Exchange>,
+    /// Let its pairs carry this named service beside OpenFlow; repeats
+    #[arg(long, value_name = "NAME")]
+    allow_service: Vec<ServiceName>,
+    /// Take that back, and end that service's streams alone; repeats
+    #[arg(long, value_name = "NAME")]
+    deny_service: Vec<ServiceName>,
     /// Let another manager put its devices in this group; repeats
     #[arg(long, value_name = "MANAGER")]
     share: Vec<Name>,
@@ -92,7 +99,10 @@ fn rate_limit(text: &str) -> Result<u32, &'static str> {
 }
 
 impl Settings {
-    fn apply(self, Group { policy, shared_with, .. }: &mut Group) {
+    fn apply(&self, group: &mut Group) -> Result<(), ManagerError> {
+        let Group { policy, shared_with, services, .. } = group;
+        let named = services.iter().chain(&self.allow_service);
+        *services = Services::new(named.filter(|name| !self.deny_service.contains(name)).cloned())?;
         *policy = Policy {
             protection: self.protection.unwrap_or(policy.protection),
             rekey: self.rekey.unwrap_or(policy.rekey),
@@ -105,15 +115,18 @@ impl Settings {
         shared_with.retain(|manager| {
             !self.unshare.iter().chain(&self.share).any(|named| named.matches(manager))
         });
-        shared_with.extend(self.share);
+        shared_with.extend_from_slice(&self.share);
+        Ok(())
     }
 }
 
 fn set(name: &Name, settings: Settings, manager: &AsManager) -> Outcome {
     let mut manager = manager.open()?;
     // Asking again for what a rolled-back anchor ignores must fail too.
-    manager.check_enforced(settings.exchange.unwrap_or_default())?;
-    let group = manager.change_group(name, |group| settings.apply(group))?;
+    let mut asked = Group::new(name.clone());
+    settings.apply(&mut asked)?;
+    manager.check_enforced(&asked, None)?;
+    let group = manager.try_change_group(name, |group| settings.apply(group))?;
     output::line(&group)?;
     if group.policy.exchange == Exchange::Hybrid {
         let status = manager.status()?;

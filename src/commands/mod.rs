@@ -12,6 +12,7 @@ mod manual;
 mod ovs;
 mod replica;
 mod report;
+mod services;
 mod sidecar;
 
 use std::path::PathBuf;

@@ -13,6 +13,7 @@ use anchor_sidecar::switch::{self, Listen, SwitchConfig};
 use clap::{Args, Subcommand};
 
 use super::Outcome;
+use super::services::ServiceArgs;
 use crate::cli::arguments::{Anchors, Daemon};
 use crate::cli::output;
 use crate::cli::service::Service;
@@ -59,7 +60,7 @@ pub struct Common {
     /// The token's file, or - for standard input. Used on the first start, then erased
     #[arg(long, value_name = "FILE")]
     join: Option<PathBuf>,
-    /// Allow plain OpenFlow on an address that is not loopback
+    /// Allow plain OpenFlow, or a named service, on an address that is not loopback
     #[arg(long)]
     allow_remote_plain: bool,
     /// The longest time between two looks for a recovery parcel while linked
@@ -71,6 +72,8 @@ pub struct Common {
     dead_peer_timeout: Duration,
     #[command(flatten)]
     daemon: Daemon,
+    #[command(flatten)]
+    services: ServiceArgs,
 }
 
 fn one_host(text: &str) -> Result<IpAddr, &'static str> {
@@ -124,29 +127,37 @@ impl Common {
             dscp: self.daemon.dscp,
             parcel_interval: self.parcel_interval,
             dead_peer_timeout: self.dead_peer_timeout,
+            services: self.services.config(),
         }
     }
 }
 
 impl Command {
-    /// Refuses a plain-text leg that the sidecar would refuse.
+    /// Refuses a plain-text leg or a service that the sidecar would refuse.
     pub fn check(&self) -> Result<(), SidecarError> {
         let (legs, common) = match self {
-            Self::Switch { allow_from, .. } if !allow_from.is_empty() => return Ok(()),
-            Self::Switch { listen, common, .. } => {
-                (listen.iter().map(|l| &l.address).collect(), common)
+            Self::Switch { listen, allow_from, common } => {
+                switch_config(listen, allow_from, common).offers(&common.config(Kind::Switch))?;
+                (
+                    listen.iter().map(|l| &l.address).filter(|_| allow_from.is_empty()).collect(),
+                    common,
+                )
             }
-            Self::Controller { controller, common, .. } => (vec![controller], common),
+            Self::Controller { controller, common, .. } => {
+                let services = common.services.config();
+                services.offers(Kind::Controller, &[controller], common.allow_remote_plain)?;
+                (vec![controller], common)
+            }
         };
-        let mut local = legs.into_iter().filter(|_| !common.allow_remote_plain);
-        local.try_for_each(|leg| leg.resolve_local().map(drop))
+        let is_checked = !common.allow_remote_plain && !common.services.no_openflow;
+        legs.into_iter().filter(|_| is_checked).try_for_each(|leg| leg.resolve_local().map(drop))
     }
 
     pub fn run(self) -> Outcome {
         Ok(match self {
             Self::Switch { listen, allow_from, common } => switch::serve(
                 &common.config(Kind::Switch),
-                &SwitchConfig { listen: without_covered(&listen), allow_from },
+                &switch_config(&listen, &allow_from, &common),
                 &common.daemon.options(),
             ),
             Self::Controller { controller, listen, proxy_protocol, common } => controller::serve(
@@ -156,6 +167,11 @@ impl Command {
             ),
         }?)
     }
+}
+
+fn switch_config(listen: &[Listen], allow_from: &[IpAddr], common: &Common) -> SwitchConfig {
+    let listen = if common.services.no_openflow { Vec::new() } else { without_covered(listen) };
+    SwitchConfig { listen, allow_from: allow_from.into() }
 }
 
 /// The arguments of `anchor join`.

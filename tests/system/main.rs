@@ -21,6 +21,7 @@ mod restores;
 mod revocation;
 mod secrecy;
 mod services;
+mod streams;
 mod tampering;
 mod tokens;
 mod transports;

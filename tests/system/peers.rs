@@ -185,6 +185,7 @@ fn invariant_12_a_controller_that_floods_rechecks_cannot_hold_up_its_revocation(
     // Terms that still stand get no ruling, so the anchor never has to wait for its reader.
     let held = status.devices.iter().filter_map(|switch| {
         let terms = Terms {
+            services: Default::default(),
             switch: Party { name: switch.name.clone(), enrolment: switch.enrolment },
             controller: controller.device.party(),
             dpids: switch.dpids.clone()?,

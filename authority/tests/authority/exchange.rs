@@ -21,6 +21,7 @@ fn suspects(site: &mut Site) -> Vec<String> {
 /// What a sidecar of the first release holds for the pair of `s1` and `c0`.
 fn terms_without_exchange(site: &Site) -> Terms {
     Terms {
+        services: Default::default(),
         switch: site.device("s1").party(),
         controller: site.device("c0").party(),
         dpids: site.device("s1").role.dpids().unwrap().clone(),

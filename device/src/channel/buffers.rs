@@ -24,6 +24,14 @@ impl Default for Scratch {
     }
 }
 
+impl Scratch {
+    /// Space to read one frame's body into, and an empty buffer for the frame.
+    pub(super) fn for_one_frame(&mut self) -> (&mut [u8], &mut Vec<u8>) {
+        self.output.clear();
+        (&mut self.input[..MAX_BODY], &mut self.output)
+    }
+}
+
 /// Bytes that have been read and not yet used.
 pub struct Partial {
     bytes: Vec<u8>,

@@ -16,15 +16,21 @@ pub trait Leg {
     fn write(&mut self, bytes: &[u8]) -> Poll<usize>;
     /// Closes the sending half.
     fn shutdown(&mut self);
+    /// Whether a call has met an error, so that the end of the stream is no clean one.
+    fn is_broken(&self) -> bool {
+        false
+    }
 }
 
-/// The rest of the sidecar, as a channel sees it. Only `count` is called for ordinary messages.
+/// The rest of the sidecar, as a channel sees it. Ordinary traffic is only counted.
 pub trait Host {
     fn now(&self) -> Moment;
     /// A generator with new randomness in it.
     fn generator(&mut self) -> Prg;
     /// Counts a run of messages of one type, which indexes `anchor_openflow::TYPE_NAMES`.
     fn count(&mut self, direction: Direction, type_index: usize, messages: u64, bytes: u64);
+    /// Counts bytes of a stream that is not OpenFlow.
+    fn count_bytes(&mut self, _direction: Direction, _bytes: u64) {}
     /// Has [`crate::Device::claim`] judge a FEATURES_REPLY, before it is forwarded.
     fn claim(&mut self, claim: Claim) -> Result<Verdict, Refusal>;
     /// Passes the event to the device, in [`crate::Event::Channel`].

@@ -32,6 +32,9 @@ pub struct Inbound {
     pub ending: Option<Ending>,
     /// Whether the peer's clean close has been passed on.
     pub is_closed: bool,
+    /// Whether an opaque stream's end has come, and whether it has been passed on.
+    saw_end: bool,
+    pub passed_end: bool,
     /// The plain leg takes nothing more, but its last words may still be on their way out.
     is_plain_broken: bool,
     pub carried_data: bool,
@@ -64,6 +67,8 @@ impl Inbound {
             paused_until: None,
             ending: None,
             is_closed: false,
+            saw_end: false,
+            passed_end: false,
             is_plain_broken: false,
             carried_data: false,
             just_moved: false,
@@ -84,6 +89,11 @@ impl Inbound {
         if !self.unwritten.is_empty() {
             return self.poll_deliver(plain, host).map(Ok);
         }
+        if self.saw_end && !self.passed_end {
+            plain.shutdown();
+            self.passed_end = true;
+            return Poll::Ready(Ok(()));
+        }
         match self.ending {
             Some(Ending::Closed) if self.is_closed => return Poll::Pending,
             Some(Ending::Closed) => {
@@ -97,6 +107,15 @@ impl Inbound {
         let is_open = ready!(self.unread.poll_read(protected, scratch, |input, output| {
             let opened = self.opener.open(input, |frame| {
                 match frame {
+                    Frame::Data(_) | Frame::End if self.saw_end => return Err(Refusal::Malformed),
+                    Frame::Data(body) if self.inspector.is_opaque => {
+                        self.inspector.count_bytes(body, host);
+                        output.extend_from_slice(body);
+                    }
+                    Frame::End if self.inspector.is_opaque => self.saw_end = true,
+                    Frame::Close(None) if self.inspector.is_opaque && !self.saw_end => {
+                        return Err(Refusal::Malformed);
+                    }
                     // The peer's framing is not trusted: a frame must hold whole messages.
                     Frame::Data(body) => {
                         let Inspected { sound, rest, fault } = self.inspector.inspect(body, host);
@@ -110,7 +129,7 @@ impl Inbound {
                     Frame::Close(reason) => {
                         self.ending = Some(reason.map_or(Ending::Closed, Ending::ByPeer));
                     }
-                    Frame::More(_) | Frame::Accept => return Err(Refusal::Malformed),
+                    Frame::More(_) | Frame::Accept | Frame::End => return Err(Refusal::Malformed),
                 }
                 Ok(())
             });

@@ -11,6 +11,8 @@ use super::host::{ChannelEvent, Claim, Direction, Host, Totals, Verdict};
 pub struct Inspector {
     direction: Direction,
     own: Kind,
+    /// Whether the channel carries bytes that we do not read, in place of OpenFlow.
+    pub is_opaque: bool,
     totals: Arc<Totals>,
     /// The messages since the type last changed. The host hears of each run once.
     run: Run,
@@ -38,10 +40,11 @@ pub struct Inspected<'a> {
 }
 
 impl Inspector {
-    pub fn new(direction: Direction, own: Kind, totals: Arc<Totals>) -> Self {
+    pub fn new(direction: Direction, own: Kind, is_opaque: bool, totals: Arc<Totals>) -> Self {
         Self {
             direction,
             own,
+            is_opaque,
             totals,
             run: Run::default(),
             holds: 0,
@@ -110,6 +113,12 @@ impl Inspector {
         }
         self.run.messages += 1;
         self.run.bytes += u64::from(header.length);
+    }
+
+    /// All that is done with the bytes of a stream that is not OpenFlow.
+    pub fn count_bytes(&self, bytes: &[u8], host: &mut impl Host) {
+        host.count_bytes(self.direction, bytes.len() as u64);
+        self.totals.add(0, bytes.len() as u64);
     }
 
     pub fn flush(&mut self, host: &mut impl Host) {

@@ -63,7 +63,8 @@ impl Liveness {
         count(&mut self.since_sent, carried || is_blocked);
         count(&mut self.since_reseed, false);
         count(&mut self.half_closed, !inbound.is_closed);
-        count(&mut self.never_spoke, outbound.carried_data || !inbound.carried_data);
+        let may_be_silent = !inbound.carried_data || inbound.inspector.is_opaque;
+        count(&mut self.never_spoke, outbound.carried_data || may_be_silent);
         self.unanswered = match self.unanswered {
             _ if moved => None,
             Some(time) => Some(time + TICK),

@@ -1,4 +1,4 @@
-//! One OpenFlow connection, relayed: two directions that are pumped independently.
+//! One OpenFlow connection or one service's stream, relayed: two directions that are pumped independently.
 //!
 //! Each direction reads a burst into scratch space, seals or opens it whole, and writes it. What
 //! the other end does not take is kept, and nothing more is read until it has gone. So an idle
@@ -16,7 +16,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use anchor_protocol::frame::{Frame, Opener, Sealer};
-use anchor_protocol::{Kind, Moment, Refusal};
+use anchor_protocol::{Kind, Moment, Refusal, Service, ServiceName};
 use bytes::{Bytes, BytesMut};
 
 pub use self::buffers::Scratch;
@@ -39,6 +39,7 @@ pub struct Channel {
     outbound: Outbound,
     inbound: Inbound,
     liveness: Liveness,
+    service: Option<ServiceName>,
     next_tick: Moment,
     /// Whether the device still waits for each of these events.
     owes_local_spoke: bool,
@@ -48,6 +49,7 @@ pub struct Channel {
 /// What the device has decided for a channel.
 pub(crate) struct Settings {
     pub own: Kind,
+    pub service: Service,
     pub rate_limit: Option<RateLimit>,
     /// Whether the peer can do without keepalives.
     pub is_peer_quiet: bool,
@@ -90,12 +92,15 @@ impl Channel {
         settings: Settings,
         now: Moment,
     ) -> Self {
-        let Settings { own, rate_limit, is_peer_quiet, dead_peer_timeout, totals } = settings;
+        let Settings { own, service, rate_limit, is_peer_quiet, dead_peer_timeout, totals } =
+            settings;
         let [sent, received] = match own {
             Kind::Switch => [Direction::ToController, Direction::ToSwitch],
             Kind::Controller => [Direction::ToSwitch, Direction::ToController],
         }
-        .map(|direction| Inspector::new(direction, own, totals.clone()));
+        .map(|direction| {
+            Inspector::new(direction, own, !service.carries_openflow(), totals.clone())
+        });
         let Handover { from_peer, from_plain, preface } = handover;
         let mut outbound = Outbound::new(sealer, sent, &from_plain);
         if own == Kind::Controller {
@@ -106,8 +111,9 @@ impl Channel {
             inbound: Inbound::new(opener, received, rate_limit, &from_peer, &preface),
             liveness: Liveness::new(own, is_peer_quiet, dead_peer_timeout),
             next_tick: now + timing::TICK,
-            owes_local_spoke: own == Kind::Controller,
-            owes_local_closed: true,
+            service: service.name().cloned(),
+            owes_local_spoke: own == Kind::Controller && service == Service::OpenFlow,
+            owes_local_closed: service == Service::OpenFlow,
         }
     }
 
@@ -128,6 +134,12 @@ impl Channel {
             let sent = self.outbound.poll(plain, protected, scratch, host);
             self.tell_news(host);
             let received = self.inbound.poll(protected, plain, scratch, host);
+            if self.has_both_ends() && !self.outbound.is_closed {
+                self.outbound.close(None);
+                if !matches!(received, Poll::Ready(Err(_))) {
+                    continue;
+                }
+            }
             match (sent, received) {
                 (Poll::Ready(Err(fault)), _) => return Pumped::Ended(Ending::Here(fault)),
                 (_, Poll::Ready(Err(ending))) => return Pumped::Ended(ending),
@@ -139,6 +151,13 @@ impl Channel {
             }
         }
         Pumped::Yielded
+    }
+
+    /// Whether an opaque stream has ended in both directions. Each end then closes, and waits for
+    /// the other's close, so that neither hangs up on bytes that are still on their way.
+    #[inline]
+    fn has_both_ends(&self) -> bool {
+        self.inbound.passed_end && self.outbound.saw_end
     }
 
     #[inline]
@@ -175,6 +194,11 @@ impl Channel {
         self.liveness.tick(&mut self.inbound, &mut self.outbound, host)
     }
 
+    /// The named service that it carries, if any.
+    pub fn service(&self) -> Option<&ServiceName> {
+        self.service.as_ref()
+    }
+
     /// How long it may go without progress.
     pub fn dead_peer_timeout(&self) -> Duration {
         self.liveness.dead_peer_timeout
@@ -196,8 +220,10 @@ impl Channel {
             Ending::Here(Refusal::BadOpenFlow) => Some(Refusal::BadOpenFlow),
             Ending::Here(reason) => self.outbound.unwritten.is_empty().then_some(reason),
         };
+        // OpenFlow's messages show where they end. Other programs may take a close for the end.
+        let is_cut_short = self.inbound.inspector.is_opaque && !self.has_both_ends();
         Farewell {
-            reset_plain: !self.inbound.unwritten.is_empty(),
+            reset_plain: is_cut_short || !self.inbound.unwritten.is_empty(),
             last_frames: reason.map(|reason| {
                 self.outbound.close(Some(reason));
                 Bytes::copy_from_slice(self.outbound.unwritten.bytes())

@@ -20,7 +20,7 @@ pub struct Outbound {
     fault: Option<Refusal>,
     /// Whether the close frame has been sealed.
     pub is_closed: bool,
-    /// Whether that was because the plain leg ended.
+    /// Whether the plain leg has ended.
     pub saw_end: bool,
     pub carried_data: bool,
     /// Whether the plain leg has said anything since the last tick.
@@ -66,6 +66,9 @@ impl Outbound {
         if self.is_closed {
             return Poll::Pending;
         }
+        if self.inspector.is_opaque {
+            return self.poll_opaque(plain, protected, scratch, host);
+        }
         let is_open = ready!(self.unread.poll_read(plain, scratch, |input, output| {
             let Inspected { sound, rest, fault } = self.inspector.inspect(input, host);
             self.inspector.flush(host);
@@ -83,6 +86,39 @@ impl Outbound {
         if !is_open {
             self.saw_end = true;
             self.close(None);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// A frame holds what one read gave. The end of the stream closes nothing, since the other
+    /// direction may go on for long, and still needs this one for probes and a reason.
+    fn poll_opaque(
+        &mut self,
+        plain: &mut impl Leg,
+        protected: &mut impl Leg,
+        scratch: &mut Scratch,
+        host: &mut impl Host,
+    ) -> Poll<Result<(), Refusal>> {
+        if self.saw_end {
+            return if plain.is_broken() {
+                Poll::Ready(Err(Refusal::Reset))
+            } else {
+                Poll::Pending
+            };
+        }
+        let (input, output) = scratch.for_one_frame();
+        match ready!(plain.read(input)) {
+            0 if plain.is_broken() => return Poll::Ready(Err(Refusal::Reset)),
+            0 => {
+                self.saw_end = true;
+                self.send(Frame::End);
+            }
+            count => {
+                self.inspector.count_bytes(&input[..count], host);
+                self.just_carried = true;
+                self.sealer.seal(Frame::Data(&input[..count]), output);
+                self.unwritten.write_or_keep(protected, output);
+            }
         }
         Poll::Ready(Ok(()))
     }

@@ -2,10 +2,10 @@
 
 use anchor_protocol::association::{AwaitingConfirm, Request, Subject};
 use anchor_protocol::device_link::{Answer, Question};
-use anchor_protocol::handshake::{Hello, Responder, service};
+use anchor_protocol::handshake::{Hello, Responder};
 use anchor_protocol::step::{MAX_FROM_INITIATOR, Step};
 use anchor_protocol::ticket::TicketVerifier;
-use anchor_protocol::{EnrolmentId, Nonce, Refusal};
+use anchor_protocol::{EnrolmentId, Features, Nonce, Refusal, Service};
 
 use crate::io::connection::Unread;
 use crate::io::id::ConnectionId;
@@ -43,8 +43,7 @@ pub enum Outcome {
 pub struct Proved {
     pub switch: EnrolmentId,
     pub frames: Box<Frames>,
-    /// False for a renewal, which carries nothing.
-    pub wants_openflow: bool,
+    pub service: Service,
 }
 
 impl Admission {
@@ -94,19 +93,19 @@ impl Admission {
                 ));
                 Self::Issue(request.into(), x_c)
             }
-            (Self::FirstStep, step) => challenge(shared, id, hello_of(step)?)?,
+            (Self::FirstStep, step) => challenge(shared, id, hello_of(shared, step)?)?,
             (Self::Confirm(awaiting, subject, version), step) => {
                 let association = awaiting.finish(&step, now)?;
                 Self::Hello(Granted { association, subject, version }.into())
             }
-            (Self::Hello(granted), step) => install(shared, id, granted, hello_of(step)?)?,
+            (Self::Hello(granted), step) => install(shared, id, granted, hello_of(shared, step)?)?,
             (Self::Proof(responder, hello), step) => {
                 let (switch, key) = shared.pairs.key(hello.handle, now)?;
                 let session = responder.finish(&step, key)?;
                 shared.pairs.retire_before(switch, hello.handle);
-                let frames = shared.add_channel(id, switch, session)?;
-                let proved =
-                    Proved { switch, frames, wants_openflow: hello.service == service::OPENFLOW };
+                let service = service_of(shared, &hello)?;
+                let frames = shared.add_channel(id, switch, service.clone(), session)?;
+                let proved = Proved { switch, frames, service };
                 if !proved.frames.sealer.awaits_exchange() {
                     return Ok(Outcome::Proved(proved));
                 }
@@ -144,12 +143,17 @@ impl Admission {
     }
 }
 
-fn hello_of(step: Step) -> Result<Box<Hello>, Refusal> {
+/// Whether a name is allowed or offered is told only to a switch that has proved its association.
+fn service_of(shared: &Shared, hello: &Hello) -> Result<Service, Refusal> {
+    let knows_services = shared.config.features.contains(Features::SERVICES);
+    let service = hello.service.parse::<Service>().ok();
+    service.filter(|it| knows_services || it.is_in_first_release()).ok_or(Refusal::WrongService)
+}
+
+fn hello_of(shared: &Shared, step: Step) -> Result<Box<Hello>, Refusal> {
     match step {
-        Step::Hello(hello) if [service::OPENFLOW, service::RENEW].contains(&&*hello.service) => {
-            Ok(hello.into())
-        }
-        Step::Hello(_) | Step::Fetch(_) => Err(Refusal::WrongService),
+        Step::Hello(hello) => service_of(shared, &hello).map(|_| hello.into()),
+        Step::Fetch(_) => Err(Refusal::WrongService),
         _ => Err(Refusal::Malformed),
     }
 }
@@ -173,7 +177,7 @@ fn challenge(
 ) -> Result<Admission, Refusal> {
     let (switch, _) = shared.pairs.key(hello.handle, shared.io.now)?;
     let pair = shared.pairs.get(switch).ok_or(Refusal::UnknownAssociation)?;
-    let features = shared.features_for(&hello.service, &pair.terms.policy);
+    let features = shared.features_for(&service_of(shared, &hello)?, &pair.terms.policy);
     let (_, key) = shared.pairs.key(hello.handle, shared.io.now)?;
     let (responder, challenge) =
         Responder::answer_with(features, &hello, key, &mut shared.io.prg())?;

@@ -1,9 +1,9 @@
-//! Dialling the controller itself, for channels that have proved their association.
+//! Dialling the controller itself, or a service's server, for channels that have proved their association.
 //!
 //! The controller's health is judged by these dials alone, since a probe would be a connection
 //! that no switch had earned.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use anchor_protocol::{EnrolmentId, Moment};
 
@@ -16,12 +16,12 @@ use crate::timing;
 /// Connections that the controller may not have accepted yet. POX listens with a backlog of 16.
 const MAX_DIALS: usize = 12;
 
-/// The channels that wait for a connection to the controller. Switches take turns, so that one
+/// The channels that wait for a connection to one program. Switches take turns, so that one
 /// with many channels delays no other by more than a dial.
 #[derive(Default)]
 pub struct Dials {
     /// By turn. A switch has at most one channel in each.
-    queue: BTreeSet<(u64, ConnectionId)>,
+    queue: BTreeMap<(u64, ConnectionId), Target>,
     /// The last turn that each switch has taken, since the queue was last empty.
     last_turns: BTreeMap<EnrolmentId, u64>,
     turn: u64,
@@ -31,14 +31,20 @@ pub struct Dials {
 
 impl Dials {
     /// Returns the channel's turn, with which it can leave the queue.
-    pub fn push(&mut self, io: &mut Io, channel: ConnectionId, switch: EnrolmentId) -> u64 {
+    pub fn push(
+        &mut self,
+        io: &mut Io,
+        channel: ConnectionId,
+        switch: EnrolmentId,
+        target: Target,
+    ) -> u64 {
         if self.queue.is_empty() {
             self.last_turns.clear();
         }
         let last = self.last_turns.entry(switch).or_default();
         let turn = self.turn.max(*last) + 1;
         *last = turn;
-        self.queue.insert((turn, channel));
+        self.queue.insert((turn, channel), target);
         self.dial_next(io);
         turn
     }
@@ -66,12 +72,14 @@ impl Dials {
 
     fn dial_next(&mut self, io: &mut Io) {
         while self.places.len() < MAX_DIALS
-            && let Some((turn, channel)) = self.queue.pop_first()
+            && let Some(((turn, channel), target)) = self.queue.pop_first()
         {
             self.turn = turn;
-            let plain = io.new_connection(Purpose::Plain);
+            let purpose =
+                if target == Target::Controller { Purpose::Plain } else { Purpose::Stream };
+            let plain = io.new_connection(purpose);
             self.places.insert(plain, channel);
-            io.dial(plain, Target::Controller);
+            io.dial(plain, target);
             io.set_after(Timer::Connection(plain), timing::CONTROLLER_STALL);
         }
     }

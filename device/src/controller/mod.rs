@@ -1,9 +1,10 @@
 //! The controller's sidecar: it lets through only switches that prove an association.
 
 mod admission;
+mod calls;
 mod datapaths;
 mod dials;
-mod proxy;
+mod streams;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -13,19 +14,20 @@ use anchor_protocol::frame::Frame;
 use anchor_protocol::gate::{Place, WaitingRoom};
 use anchor_protocol::step::Step;
 use anchor_protocol::ticket::TicketVerifier;
-use anchor_protocol::{EnrolmentId, Moment, Refusal};
+use anchor_protocol::{EnrolmentId, Moment, Refusal, Service, ServiceName};
 
 use self::admission::{Admission, Outcome, Proved};
+use self::calls::Calls;
 use self::datapaths::Datapaths;
 use self::dials::{Dials, note_health};
 use crate::channel::{ChannelEvent, Claim, Handover, Verdict};
 use crate::io::connection::Unread;
 use crate::io::id::{ConnectionId, Purpose};
-use crate::io::interface::{Action, Origin};
+use crate::io::interface::{Action, Origin, Target};
 use crate::io::{Fault, Input, Timer};
 use crate::pairs::channel_limit;
-use crate::shared::{Asker, Frames, Notice, Shared};
-use crate::timing;
+use crate::shared::{Asker, ChannelRecord, Frames, Notice, Shared};
+use crate::{proxy, timing};
 
 /// The connections from switches' sidecars, until each becomes a channel.
 pub struct Controller {
@@ -33,6 +35,9 @@ pub struct Controller {
     unproved: WaitingRoom<ConnectionId>,
     tickets: Option<TicketVerifier>,
     dials: Dials,
+    /// Apart for each service, so that a server which is stuck holds up nothing else.
+    servers: BTreeMap<ServiceName, Dials>,
+    pub calls: Calls,
     datapaths: Datapaths,
     /// For each channel, how to find it in the controller's own log.
     routes: BTreeMap<ConnectionId, String>,
@@ -48,7 +53,7 @@ struct Connection {
 
 enum Stage {
     Unproved(Admission, Place),
-    /// It waits for a connection to the controller, in this turn of the queue.
+    /// It waits for a connection to the controller or a server, in this turn of the queue.
     Proved(Box<Frames>, Option<u64>),
 }
 
@@ -59,6 +64,8 @@ impl Controller {
             unproved: WaitingRoom::new(shared.config.handshake_limits),
             tickets: None,
             dials: Dials::default(),
+            servers: BTreeMap::new(),
+            calls: Calls::default(),
             datapaths: Datapaths::default(),
             routes: BTreeMap::new(),
         }
@@ -78,14 +85,20 @@ impl Controller {
     }
 
     pub fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
-        if id.purpose == Purpose::Plain {
-            return self.handle_dial(shared, id, input);
+        match id.purpose {
+            Purpose::Plain => return self.handle_dial(shared, id, input),
+            Purpose::Stream => return self.handle_stream(shared, id, input),
+            _ => {}
         }
-        let Some(connection) = self.connections.get_mut(&id) else { return };
+        let Some(connection) = self.connections.get_mut(&id) else {
+            return self.calls.handle_control(shared, id, input);
+        };
+        let is_stream = shared.channels.get(&id).is_some_and(|it| it.service.name().is_some());
         let result = match (input, &connection.stage) {
             (Input::Connected(_), _) => Ok(()),
             (Input::Closed(cause), _) => Err(Fault::closed(true, cause)),
             (Input::Timer, Stage::Unproved(..)) => Err(Refusal::Timeout.into()),
+            (Input::Timer, Stage::Proved(..)) if is_stream => Err(Refusal::ServerDown.into()),
             (Input::Timer, Stage::Proved(..)) => Err(Refusal::ControllerDown.into()),
             (Input::Received(bytes), _) => {
                 connection.unread.extend(&mut shared.io, id, bytes);
@@ -101,7 +114,10 @@ impl Controller {
                 self.tickets = Some(TicketVerifier::new(key, shared.identity.device.enrolment));
             }
             Notice::Unlinked => self.tickets = None,
-            Notice::Withdrawn(id, reason) => self.refuse(shared, id, reason.into()),
+            Notice::Withdrawn(id, reason) => {
+                self.refuse(shared, id, reason.into());
+                self.calls.close_control(shared, id, reason);
+            }
             Notice::Answer(Asker::Connection(id), answer) => {
                 let Some(Stage::Unproved(admission, _)) =
                     self.connections.get_mut(&id).map(|connection| &mut connection.stage)
@@ -124,11 +140,16 @@ impl Controller {
         id: ConnectionId,
         claim: Claim,
     ) -> Result<Verdict, Refusal> {
-        let switch = &shared.channels.get(&id).ok_or(Refusal::Cut)?.peer;
+        let ChannelRecord { peer: switch, service, .. } =
+            shared.channels.get(&id).ok_or(Refusal::Cut)?;
         let pair = shared.pairs.get(switch.enrolment);
         if !pair.is_some_and(|pair| pair.terms.dpids.contains(claim.dpid)) {
             shared.notify(Notice::Tell(ToAnchor::ForeignDpid(switch.enrolment, claim.dpid)));
             return Err(Refusal::ForeignDpid);
+        }
+        if *service != Service::OpenFlow {
+            // Whoever has dialled the bridge takes the place of none of its other connections.
+            return Ok(Verdict::Forward);
         }
         let route = self.routes.get(&id).map_or("", String::as_str);
         tracing::info!("datapath {} of {}, {route}", claim.dpid, switch.name);
@@ -161,23 +182,49 @@ impl Controller {
         let Some(connection) = self.connections.get_mut(&id) else { return };
         let Stage::Unproved(admission, place) = &mut connection.stage else { return };
         shared.io.set_after(Timer::Connection(id), timing::HANDSHAKE_STAGE);
-        let Proved { switch, mut frames, wants_openflow } = match outcome {
+        let Proved { switch, mut frames, service } = match outcome {
             Outcome::Waiting(next) => return *admission = next,
             Outcome::Proved(proved) => proved,
         };
         self.unproved.leave(*place);
-        if !wants_openflow {
+        if service == Service::Renewal {
             self.connections.remove(&id);
             shared.remove_channel(id);
             return close_with(shared, id, &mut frames, Frame::Accept);
         }
-        if let Err(refusal) = shared.check_exchange(id) {
-            connection.stage = Stage::Proved(frames, None);
-            return self.refuse(shared, id, refusal.into());
+        connection.stage = Stage::Proved(frames, None);
+        // No local program hears of anything until the switch has proved its association.
+        let served = shared.check_exchange(id).and_then(|()| match service {
+            Service::OpenFlow => self.dial_controller(shared, id, switch),
+            Service::Stream(name) => self.dial_server(shared, id, switch, name),
+            Service::Callback(name) => self.take_callback(shared, id, switch, &name),
+            Service::Control => self.open_control(shared, id),
+            Service::Renewal => Ok(()),
+        });
+        served.unwrap_or_else(|refusal| self.refuse(shared, id, refusal.into()));
+    }
+
+    fn dial_controller(
+        &mut self,
+        shared: &mut Shared,
+        id: ConnectionId,
+        switch: EnrolmentId,
+    ) -> Result<(), Refusal> {
+        let has_no_datapath = shared.pairs.get(switch).is_some_and(|it| it.terms.dpids.is_empty());
+        if has_no_datapath || !shared.config.has_openflow {
+            return Err(Refusal::NoOpenFlow);
         }
-        // The controller hears of nothing until the switch has proved its association.
-        connection.stage = Stage::Proved(frames, Some(self.dials.push(&mut shared.io, id, switch)));
+        let turn = self.dials.push(&mut shared.io, id, switch, Target::Controller);
+        self.note_turn(id, turn);
         keep_to_limit(shared, switch);
+        Ok(())
+    }
+
+    fn note_turn(&mut self, id: ConnectionId, turn: u64) {
+        if let Some(Connection { stage: Stage::Proved(_, own), .. }) = self.connections.get_mut(&id)
+        {
+            *own = Some(turn);
+        }
     }
 
     fn handle_dial(&mut self, shared: &mut Shared, plain: ConnectionId, input: Input<'_>) {
@@ -210,7 +257,7 @@ impl Controller {
         else {
             return;
         };
-        let preface = shared.config.proxy_protocol.then(|| proxy::header(peer, local));
+        let preface = shared.config.proxy_protocol.then(|| proxy::header(peer, local, None));
         let handover = Handover {
             from_peer: unread.bytes().split(),
             preface: preface.unwrap_or_default(),
@@ -238,17 +285,26 @@ impl Controller {
                 shared.io.close(id);
             }
             Stage::Proved(mut frames, turn) => {
-                turn.into_iter().for_each(|turn| self.dials.abandon(&mut shared.io, id, turn));
+                let dials = match record.as_ref().and_then(|record| record.service.name()) {
+                    Some(name) => self.servers.get_mut(name),
+                    None => Some(&mut self.dials),
+                };
+                if let Some((dials, turn)) = dials.zip(turn) {
+                    dials.abandon(&mut shared.io, id, turn);
+                }
                 close_with(shared, id, &mut frames, Frame::Close(Some(reason)));
             }
         }
         let controller = &shared.config.controller_address;
         let what = match record {
-            Some(record) => format!("refused a channel from {} to {controller}", record.peer.name),
+            Some(ChannelRecord { peer, service, .. }) => match service.name() {
+                Some(name) => format!("refused a stream of {name} with {}", peer.name),
+                None => format!("refused a channel from {} to {controller}", peer.name),
+            },
             None => format!("refused a connection from {peer}"),
         };
         // A port probe is no refusal, and nor is a switch that has found another controller.
-        if reason != Refusal::Cut {
+        if !matches!(reason, Refusal::Cut | Refusal::NotCalled) {
             shared.io.refused(fault, what);
         }
     }
@@ -266,10 +322,12 @@ fn close_with(shared: &mut Shared, id: ConnectionId, frames: &mut Frames, frame:
 /// let those that died in an outage keep the switch out until the last bound.
 fn keep_to_limit(shared: &mut Shared, switch: EnrolmentId) {
     let Some(pair) = shared.pairs.get(switch) else { return };
-    let is_unnamed =
-        |id: &&ConnectionId| shared.channels.get(id).is_some_and(|it| it.claims.is_empty());
-    if pair.channels.len() > channel_limit(&pair.terms.dpids)
-        && let Some(&oldest) = pair.channels.iter().find(is_unnamed)
+    let limit = channel_limit(&pair.terms.dpids);
+    let records = pair.channels.iter().filter_map(|id| Some((*id, shared.channels.get(id)?)));
+    let mut of_bridges = records.filter(|(_, record)| record.service == Service::OpenFlow);
+    if pair.channels.len() > limit
+        && of_bridges.clone().count() > limit
+        && let Some((oldest, _)) = of_bridges.find(|(_, record)| record.claims.is_empty())
     {
         shared.withdraw(oldest, Refusal::Overloaded);
     }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use anchor_protocol::gate::Limits;
-use anchor_protocol::{Address, Features};
+use anchor_protocol::{Address, Features, Services};
 
 use crate::timing;
 
@@ -29,6 +29,10 @@ pub struct Config {
     pub proxy_protocol: bool,
     /// For a controller: where it listens, for the log.
     pub controller_address: String,
+    /// False for a host that has only named services.
+    pub has_openflow: bool,
+    /// The services whose servers the driver can dial.
+    pub offers: Services,
 }
 
 impl Default for Config {
@@ -43,6 +47,8 @@ impl Default for Config {
             allow_from: Vec::new(),
             proxy_protocol: false,
             controller_address: "the controller".into(),
+            has_openflow: true,
+            offers: Services::NONE,
         }
     }
 }

@@ -17,4 +17,6 @@ pub(crate) enum Purpose {
     Protected,
     /// To the local switch or controller.
     Plain,
+    /// To the local client or server of a named service.
+    Stream,
 }

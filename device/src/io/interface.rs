@@ -1,10 +1,11 @@
 //! What a driver tells a device, and what the device asks of it.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use anchor_protocol::association::Subject;
-use anchor_protocol::{Address, Handle, Name, Refusal, Terms};
+use anchor_protocol::{Address, Handle, Name, Party, Refusal, ServiceName, Terms};
 use bytes::Bytes;
 
 use crate::channel::{Channel, ChannelEvent};
@@ -34,6 +35,27 @@ pub enum Event<'a> {
 pub enum Origin {
     Tcp { peer: SocketAddr, local: SocketAddr },
     Unix,
+}
+
+/// The service that a local listener stands for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reach {
+    pub service: ServiceName,
+    /// The only peer that will do, if not the best that offers it.
+    pub device: Option<Name>,
+}
+
+impl Reach {
+    pub(crate) fn admits(&self, peer: &Party) -> bool {
+        self.device.as_ref().is_none_or(|device| device.matches(&peer.name))
+    }
+}
+
+impl fmt::Display for Reach {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.service.fmt(f)?;
+        self.device.iter().try_for_each(|device| write!(f, "@{device}"))
+    }
 }
 
 /// How much of a snapshot reached the disk.
@@ -78,6 +100,8 @@ pub enum Target {
     Network(Address),
     /// The controller behind this sidecar.
     Controller,
+    /// The server of a service that this sidecar offers, on behalf of the peer `caller`.
+    Server { service: ServiceName, caller: Name },
 }
 
 /// News for the driver, its log and its metrics.
@@ -105,6 +129,10 @@ pub enum Report {
     ChannelOpened(Duration),
     /// A channel has ended, cleanly or for a reason.
     ChannelEnded(Option<Refusal>),
+    /// A channel has opened for a named service.
+    StreamOpened(ServiceName),
+    /// Such a channel has ended, cleanly or for a reason.
+    StreamEnded(ServiceName, Option<Refusal>),
     /// The outcome of a [`Request`].
     Answered(RequestId, Result<(), Refusal>),
     /// Nothing is left to do after [`Event::Stop`].

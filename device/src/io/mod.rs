@@ -50,6 +50,7 @@ pub(crate) enum Timer {
     Lease(EnrolmentId),
     Renewal(EnrolmentId),
     Race(u64),
+    Controls,
 }
 
 /// What has happened to a connection.
@@ -152,6 +153,12 @@ impl Io {
     pub fn close(&mut self, id: ConnectionId) {
         self.cancel(Timer::Connection(id));
         self.act(Action::Close(id));
+    }
+
+    /// Closes a local connection that has no stream, so that its program sees an error.
+    pub fn reset(&mut self, id: ConnectionId) {
+        self.cancel(Timer::Connection(id));
+        self.act(Action::Reset(id));
     }
 
     pub fn report(&mut self, report: Report) {

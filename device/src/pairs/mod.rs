@@ -34,6 +34,8 @@ pub struct Pair {
     pub(crate) rate_limiter: Option<Arc<Mutex<RateLimiter>>>,
     /// Whether its newest key has jumped ahead, which suggests that it has been copied.
     pub(crate) is_suspect: bool,
+    /// When the anchor may next be told of a service that the peer was denied.
+    pub(crate) next_denial_report: Moment,
     /// Oldest first.
     keys: Vec<LeasedKey>,
 }
@@ -105,7 +107,7 @@ pub enum Freshness {
 /// What a ruling did to a pair.
 pub enum Ruled {
     Stands,
-    /// Only the datapath IDs changed, so only channels that lost theirs must end.
+    /// Only the datapath IDs or the services changed, so only channels that lost theirs must end.
     Amended,
     Ended(Box<Pair>),
 }
@@ -160,6 +162,7 @@ impl Pairs {
             rate_limiter: rate_limit
                 .map(|limit| Arc::new(RateLimiter::new(limit, timing::RATE_BURST).into())),
             is_suspect: false,
+            next_denial_report: Moment::ZERO,
             keys: Vec::with_capacity(1),
         });
         pair.expires = pair.expires.max(expires);
@@ -208,8 +211,9 @@ impl Pairs {
         let Some(pair) = self.by_peer.get_mut(&ruling.peer) else { return Ruled::Stands };
         match &ruling.terms {
             Some(terms) if *terms == pair.terms => Ruled::Stands,
-            Some(terms)
-                if *terms == (Terms { dpids: terms.dpids.clone(), ..pair.terms.clone() }) =>
+            Some(terms @ Terms { switch, controller, policy, dpids: _, services: _ })
+                if (switch, controller, policy)
+                    == (&pair.terms.switch, &pair.terms.controller, &pair.terms.policy) =>
             {
                 pair.terms = terms.clone();
                 Ruled::Amended

@@ -8,6 +8,7 @@ const SWITCH: EnrolmentId = EnrolmentId([1; 16]);
 
 fn terms(policy: Policy) -> Terms {
     Terms {
+        services: Default::default(),
         switch: Party { name: "s1".parse().unwrap(), enrolment: SWITCH },
         controller: Party { name: "c0".parse().unwrap(), enrolment: EnrolmentId([2; 16]) },
         dpids: "0x1..0x2".parse().unwrap(),

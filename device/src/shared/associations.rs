@@ -2,7 +2,7 @@
 
 use anchor_protocol::association::{Association, Subject};
 use anchor_protocol::device_link::{Answer, HeldTerms, Question, Ruling};
-use anchor_protocol::{EnrolmentId, Refusal};
+use anchor_protocol::{EnrolmentId, Refusal, Terms};
 
 use super::{AnswerResult, Asker, Notice, Shared};
 use crate::io::Timer;
@@ -92,12 +92,15 @@ impl Shared {
             Ruled::Amended => {
                 self.store.note(&mut self.io, Changes::Erasure);
                 let Some(pair) = self.pairs.get(ruling.peer) else { return };
-                let has_lost_its_id = |id: &ConnectionId| {
-                    let mut claims = self.channels.get(id).into_iter().flat_map(|it| &it.claims);
-                    claims.any(|claim| !pair.terms.dpids.contains(claim.dpid))
+                let Terms { dpids, services, .. } = &pair.terms;
+                let has_lost_its_right = |id: &ConnectionId| {
+                    self.channels.get(id).is_some_and(|record| {
+                        record.claims.iter().any(|claim| !dpids.contains(claim.dpid))
+                            || record.service.name().is_some_and(|name| !services.contains(name))
+                    })
                 };
                 let affected: Vec<_> =
-                    pair.channels.iter().copied().filter(has_lost_its_id).collect();
+                    pair.channels.iter().copied().filter(has_lost_its_right).collect();
                 affected.into_iter().for_each(|id| self.withdraw(id, Refusal::PolicyChanged));
             }
         }

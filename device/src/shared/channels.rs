@@ -5,7 +5,7 @@ use std::time::Duration;
 use anchor_protocol::frame::{Frame, Opener, Sealer};
 use anchor_protocol::handshake::Session;
 use anchor_protocol::step::MAX_FROM_RESPONDER;
-use anchor_protocol::{EnrolmentId, Features, Party, Refusal};
+use anchor_protocol::{EnrolmentId, Features, Kind, Party, Policy, Refusal, Service};
 use bytes::{Buf, BytesMut};
 
 use super::{Notice, Shared};
@@ -20,6 +20,7 @@ const MAX_CLAIMS: usize = 64;
 /// What the device must know of a channel in order to end it, and to report on it.
 pub struct ChannelRecord {
     pub peer: Party,
+    pub service: Service,
     /// The other leg, once both have been handed to a [`Channel`].
     pub plain: Option<ConnectionId>,
     pub claims: Vec<Claim>,
@@ -69,6 +70,7 @@ impl Shared {
         &mut self,
         id: ConnectionId,
         peer: EnrolmentId,
+        service: Service,
         session: Session,
     ) -> Result<Box<Frames>, Refusal> {
         let pair = self.pairs.get_mut(peer).ok_or(Refusal::UnknownAssociation)?;
@@ -84,9 +86,13 @@ impl Shared {
             );
         }
         let features = session.features();
-        let (sealer, opener) = session.into_frames(&pair.terms.policy, self.io.now);
+        // A control connection is protected as a link is, whatever the group trades for speed.
+        let policy =
+            if service == Service::Control { Policy::default() } else { pair.terms.policy };
+        let (sealer, opener) = session.into_frames(&policy, self.io.now);
         let record = ChannelRecord {
             peer,
+            service,
             plain: None,
             claims: Vec::new(),
             has_exchange: features.contains(Features::EXCHANGE),
@@ -112,8 +118,15 @@ impl Shared {
         record.plain = Some(plain);
         let withdrawn = record.withdrawn;
         let pair = self.pairs.get(record.peer.enrolment);
+        let pair = pair.filter(|_| record.service.carries_openflow());
+        let opened = match record.service.name() {
+            Some(name) => Report::StreamOpened(name.clone()),
+            None => Report::ChannelOpened(waited),
+        };
+        let has_news = record.service.name().is_some() && self.kind == Kind::Switch;
         let settings = Settings {
             own: self.kind,
+            service: record.service.clone(),
             rate_limit: pair.and_then(|it| it.terms.policy.rate_limit.zip(it.rate_limiter.clone())),
             is_peer_quiet: frames.features.contains(Features::QUIET),
             dead_peer_timeout: self.config.dead_peer_timeout,
@@ -122,7 +135,10 @@ impl Shared {
         let channel = Channel::new(frames.sealer, frames.opener, handover, settings, self.io.now);
         self.io.cancel(Timer::Connection(protected));
         self.io.cancel(Timer::Connection(plain));
-        self.io.report(Report::ChannelOpened(waited));
+        self.io.report(opened);
+        if has_news {
+            self.heartbeat_soon();
+        }
         self.io.act(Action::Relay { protected, plain, channel: channel.into() });
         // Its pair may have ended during this very event.
         if let Some(reason) = withdrawn {
@@ -176,18 +192,25 @@ impl Shared {
 
         let peer = &record.peer.name;
         let by = if matches!(ending, Ending::ByPeer(_)) { ", at its end" } else { "" };
-        self.io.report(Report::ChannelEnded(ending.reason()));
+        let (report, channel) = match record.service.name() {
+            Some(name) => {
+                (Report::StreamEnded(name.clone(), ending.reason()), format!("a stream of {name}"))
+            }
+            None => (Report::ChannelEnded(ending.reason()), "a channel".into()),
+        };
+        self.io.report(report);
         match ending.reason() {
-            None => tracing::debug!("a channel with {peer} was closed"),
+            None => tracing::debug!("{channel} with {peer} was closed"),
+            Some(Refusal::Reset) => tracing::debug!("{channel} with {peer} was reset{by}"),
             Some(
                 reason @ (Revoked | PolicyChanged | LeaseExpired | Recovered | Replaced
                 | ShuttingDown),
-            ) => tracing::info!(reason = reason.label(), "a channel with {peer} has ended{by}"),
+            ) => tracing::info!(reason = reason.label(), "{channel} with {peer} has ended{by}"),
             Some(reason) => {
                 let claimed =
                     record.claims.last().map(|claim| format!(" for datapath {}", claim.dpid));
                 let claimed = claimed.unwrap_or_default();
-                let what = format_args!("a channel with {peer}{claimed} has ended{by}");
+                let what = format_args!("{channel} with {peer}{claimed} has ended{by}");
                 self.io.refused(Fault { reason, cause }, what);
             }
         }

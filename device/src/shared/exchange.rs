@@ -1,8 +1,7 @@
 //! Which channels get the key exchange, and noticing a peer that stops using it.
 
 use anchor_protocol::device_link::ToAnchor;
-use anchor_protocol::handshake::service;
-use anchor_protocol::{Exchange, Features, Party, Policy, Refusal};
+use anchor_protocol::{Exchange, Features, Party, Policy, Refusal, Service};
 
 use super::{Notice, Shared};
 use crate::io::id::ConnectionId;
@@ -12,14 +11,14 @@ const MAX_REMEMBERED: usize = 128 * 1024;
 
 impl Shared {
     /// What to offer in a handshake with a peer. A renewal carries no secret, so needs no exchange.
-    pub fn features_for(&self, service: &str, policy: &Policy) -> Features {
-        match service == service::OPENFLOW && policy.exchange != Exchange::None {
+    pub fn features_for(&self, service: &Service, policy: &Policy) -> Features {
+        match *service != Service::Renewal && policy.exchange != Exchange::None {
             true => self.config.features,
             false => self.config.features.without(Features::EXCHANGE),
         }
     }
 
-    /// Holds a new channel for OpenFlow to its group's policy.
+    /// Holds a new channel, other than a renewal, to its group's policy.
     pub fn check_exchange(&mut self, channel: ConnectionId) -> Result<(), Refusal> {
         let record = self.channels.get(&channel).ok_or(Refusal::UnknownAssociation)?;
         let pair = self.pairs.get(record.peer.enrolment).ok_or(Refusal::UnknownAssociation)?;

@@ -2,7 +2,9 @@
 
 mod associations;
 mod channels;
+mod control;
 mod exchange;
+mod services;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -12,10 +14,12 @@ use anchor_protocol::device_link::{
     Answer, Candidate, Datapath, Heartbeat, MAX_LISTED, Question, ToAnchor,
 };
 use anchor_protocol::identity::{DeviceState, Identity};
-use anchor_protocol::{Address, EnrolmentId, Kind, Moment, Nonce, Refusal};
+use anchor_protocol::{Address, EnrolmentId, Kind, Moment, Nonce, Refusal, Service};
 
 pub use self::associations::Granted;
 pub use self::channels::{ChannelRecord, Frames};
+pub use self::control::ControlConnection;
+pub use self::services::MAX_STREAMS;
 use crate::channel::Totals;
 use crate::io::config::Config;
 use crate::io::id::ConnectionId;
@@ -59,6 +63,8 @@ pub enum Notice {
     /// There is a link, whose tickets this key checks.
     Linked(Key),
     Unlinked,
+    /// The list of a switch's controllers is new, or can be used from now on.
+    Controllers,
     /// The channel must end, whether or not its handshake is over.
     Withdrawn(ConnectionId, Refusal),
 }
@@ -111,6 +117,7 @@ impl Shared {
         if !std::mem::replace(&mut self.is_accepting, true) {
             self.io.cancel(Timer::FirstRulings);
             self.io.report(Report::Accepting);
+            self.notify(Notice::Controllers);
         }
     }
 
@@ -125,6 +132,7 @@ impl Shared {
             self.save_soon();
         }
         self.controllers = controllers;
+        self.notify(Notice::Controllers);
     }
 
     pub fn save_soon(&mut self) {
@@ -172,7 +180,9 @@ impl Shared {
     pub fn heartbeat(&self, skew_ms: Option<i64>) -> Heartbeat {
         let (messages, bytes) = self.totals.get();
         let mut heartbeat = Heartbeat {
-            healthy: self.io.now >= self.down_until,
+            // An anchor of the first release knows no other way to send switches elsewhere.
+            healthy: self.config.has_openflow && self.io.now >= self.down_until,
+            offering: self.offering(),
             channel_count: self.relaying().count() as u32,
             messages,
             bytes,
@@ -183,6 +193,8 @@ impl Shared {
             let associated = self.pairs.iter().map(|pair| pair.terms.controller.enrolment);
             heartbeat.associated = associated.take(MAX_LISTED).collect();
             heartbeat.channels = self.datapaths().take(MAX_LISTED).collect();
+            let streams: Vec<_> = self.streams().into_iter().take(MAX_LISTED).collect();
+            heartbeat.streams = Some(streams).filter(|streams| !streams.is_empty());
         }
         heartbeat
     }
@@ -201,8 +213,9 @@ impl Shared {
         })
     }
 
+    /// The open channels of bridges. Those of named services are counted apart.
     fn relaying(&self) -> impl Iterator<Item = &ChannelRecord> {
-        self.channels.values().filter(|record| record.plain.is_some())
+        self.channels.values().filter(|it| it.plain.is_some() && it.service == Service::OpenFlow)
     }
 
     pub fn status(&self, now: Moment) -> Status {

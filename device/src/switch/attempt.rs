@@ -4,10 +4,10 @@ use anchor_crypto::Key;
 use anchor_protocol::association::{AwaitingGrant, Subject};
 use anchor_protocol::device_link::Offer;
 use anchor_protocol::frame::Frame;
-use anchor_protocol::handshake::{Initiator, Session, service};
+use anchor_protocol::handshake::{Initiator, Session};
 use anchor_protocol::step::{MAX_FROM_RESPONDER, PREAMBLE, Step};
 use anchor_protocol::ticket::Ticket;
-use anchor_protocol::{Address, Handle, Moment, Nonce, Party, Refusal};
+use anchor_protocol::{Address, Handle, Moment, Nonce, Party, Refusal, Service};
 use bytes::BytesMut;
 
 use crate::io::connection::Unread;
@@ -24,7 +24,7 @@ pub struct Attempt {
     /// The race that it runs in, which may be over.
     pub race: u64,
     pub controller: Party,
-    pub service: &'static str,
+    pub service: Service,
     /// When its stage began.
     pub progressed: Moment,
     stage: Stage,
@@ -65,7 +65,7 @@ enum Stage {
     /// The controller's first frame. Until it comes, none of the bridge's bytes has left, so
     /// another controller can still be given the whole stream.
     Accept(Box<Frames>, Option<Handle>),
-    /// A bridge.
+    /// Whoever it was made for.
     Accepted(Box<Frames>),
 }
 
@@ -75,7 +75,7 @@ impl Attempt {
         id: ConnectionId,
         race: u64,
         controller: Party,
-        service: &'static str,
+        service: Service,
         now: Moment,
     ) -> Self {
         let stage = Stage::Queued;
@@ -103,6 +103,11 @@ impl Attempt {
     pub fn waits_on_controller(&self) -> bool {
         use Stage::{Accepted, Grant, Offer, Queued, Ruling};
         !matches!(self.stage, Queued | Offer | Grant(..) | Ruling(..) | Accepted(_))
+    }
+
+    /// Whether its wait may be for one service's server, which says nothing against the controller.
+    pub fn waits_on_server(&self) -> bool {
+        matches!(self.stage, Stage::Accept(..)) && self.service.name().is_some()
     }
 
     /// The association that it has offered, if that was one made earlier.
@@ -141,7 +146,13 @@ impl Attempt {
             Input::Connected(_) => self.send_first_step(shared)?,
             Input::Received(bytes) => {
                 self.unread.extend(&mut shared.io, self.id, bytes);
-                let Some(next) = self.read(shared)? else { return Ok(()) };
+                let read = self.read(shared).map_err(|refusal| match refusal {
+                    Refusal::WrongService if !self.service.is_in_first_release() => {
+                        Refusal::NoServices
+                    }
+                    other => other,
+                });
+                let Some(next) = read? else { return Ok(()) };
                 next
             }
             Input::Closed(cause) => {
@@ -202,10 +213,10 @@ impl Attempt {
         }
         let pair = shared.pairs.get(controller).ok_or(Refusal::UnknownAssociation)?;
         let handle = pair.current(now).ok_or(Refusal::UnknownAssociation)?;
-        let features = shared.features_for(self.service, &pair.terms.policy);
+        let features = shared.features_for(&self.service, &pair.terms.policy);
         let (_, key) = shared.pairs.key(handle, now)?;
         let (initiator, hello) =
-            Initiator::start_with(features, self.service, handle, key, &mut prg);
+            Initiator::start_with(features, &self.service.to_string(), handle, key, &mut prg);
         shared.io.send_steps(self.id, &[hello]);
         Ok(Stage::Challenge(initiator.into(), handle))
     }
@@ -233,8 +244,8 @@ impl Attempt {
                 let mut prg = shared.io.prg();
                 let (association, confirm) = awaiting.confirm(&step, &mut prg)?;
                 let (initiator, hello) = Initiator::start_with(
-                    shared.features_for(self.service, &association.terms.policy),
-                    self.service,
+                    shared.features_for(&self.service, &association.terms.policy),
+                    &self.service.to_string(),
                     association.handle,
                     &association.key,
                     &mut prg,
@@ -280,8 +291,13 @@ impl Attempt {
         session: Session,
         proof: Step,
     ) -> Result<Box<Frames>, Refusal> {
-        let mut frames = shared.add_channel(self.id, self.controller.enrolment, session)?;
-        if self.service == service::OPENFLOW {
+        let mut frames = shared.add_channel(
+            self.id,
+            self.controller.enrolment,
+            self.service.clone(),
+            session,
+        )?;
+        if self.service != Service::Renewal {
             shared.check_exchange(self.id)?;
         }
         // Our public keys go right behind the proof, so the exchange costs no round trip.

@@ -5,8 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use anchor_protocol::device_link::{Answer, Candidate, Question};
-use anchor_protocol::handshake::service;
-use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce, Refusal};
+use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce, Refusal, Service};
 
 use super::attempt::{Attempt, Offered};
 use super::pacing::Pacing;
@@ -113,22 +112,22 @@ impl Attempts {
         self.by_id.values().filter(move |attempt| attempt.controller.enrolment == controller)
     }
 
-    /// `service::RENEW` always associates. Any other does so only if there is no association, or
+    /// A renewal always associates. Any other does so only if there is no association, or
     /// if the controller has `forgotten` it.
     pub fn start(
         &mut self,
         shared: &mut Shared,
         race: u64,
         candidate: &Candidate,
-        service: &'static str,
+        service: Service,
         forgotten: Option<Handle>,
     ) {
         let controller = candidate.controller.enrolment;
         let id = shared.io.new_connection(Purpose::Protected);
         let mut attempt =
-            Attempt::new(id, race, candidate.controller.clone(), service, shared.io.now);
+            Attempt::new(id, race, candidate.controller.clone(), service.clone(), shared.io.now);
         let usable = current(shared, controller).filter(|&handle| Some(handle) != forgotten);
-        if usable.is_some() && service != service::RENEW {
+        if usable.is_some() && service != Service::Renewal {
             attempt.resume(shared, &candidate.address);
         } else if self.associating(controller, shared.io.now).is_none() {
             attempt.await_offer(shared);
@@ -221,9 +220,10 @@ impl Attempts {
     fn share_association(&mut self, shared: &mut Shared, controller: EnrolmentId) {
         self.outcomes.push_back(Outcome::Associated(controller));
         let others = self.to(controller).filter(|it| it.is_queued() || it.is_associating());
-        for (id, race, service) in others.map(|it| (it.id, it.race, it.service)).collect::<Vec<_>>()
+        for (id, race, service) in
+            others.map(|it| (it.id, it.race, it.service.clone())).collect::<Vec<_>>()
         {
-            if service == service::RENEW {
+            if service == Service::Renewal {
                 self.outcomes.push_back(Outcome::Accepted { race, attempt: id });
                 self.close(shared, id);
             } else {
@@ -234,7 +234,7 @@ impl Attempts {
 
     fn restart(&mut self, shared: &mut Shared, id: ConnectionId, forgotten: Option<Handle>) {
         let Some(attempt) = self.by_id.get(&id) else { return };
-        let &Attempt { race, service, .. } = attempt;
+        let (race, service) = (attempt.race, attempt.service.clone());
         let listed =
             shared.controllers.iter().find(|it| it.controller == attempt.controller).cloned();
         let Some(candidate) = listed else {
@@ -257,7 +257,8 @@ impl Attempts {
         let controller = attempt.controller.enrolment;
         let avoid_for = match fault.reason {
             // A spare that nobody came for says nothing against the controller, and nor do these.
-            _ if attempt.is_accepted() => None,
+            _ if attempt.is_accepted() || attempt.waits_on_server() => None,
+            Refusal::NoServices => None,
             Refusal::BadTicket | Refusal::UnknownAssociation | Refusal::ControllerOffline => None,
             Refusal::Timeout => Some(timing::AVOID_SILENT),
             _ => Some(timing::AVOID_REFUSING),
@@ -275,7 +276,13 @@ impl Attempts {
         if was_associating && !self.to(controller).any(Attempt::is_associating) {
             let queued: Vec<_> =
                 self.to(controller).filter(|it| it.is_queued()).map(|it| it.id).collect();
-            queued.into_iter().for_each(|id| self.fail(shared, id, fault, false));
+            for id in queued {
+                match fault.reason {
+                    // It refused the service, and would still take a bridge.
+                    Refusal::NoServices => self.restart(shared, id, None),
+                    _ => self.fail(shared, id, fault, false),
+                }
+            }
         }
     }
 
@@ -300,6 +307,6 @@ impl Attempts {
     }
 }
 
-fn current(shared: &Shared, controller: EnrolmentId) -> Option<Handle> {
+pub fn current(shared: &Shared, controller: EnrolmentId) -> Option<Handle> {
     shared.pairs.get(controller)?.current(shared.io.now)
 }

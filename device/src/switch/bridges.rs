@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use anchor_protocol::gate::{Limits, Place, WaitingRoom};
-use anchor_protocol::{Moment, Name, Refusal};
+use anchor_protocol::{DpidSet, Moment, Name, Refusal};
 
 use super::attempt::Attempt;
 use super::races::{Failure, Races, Waiter};
@@ -79,6 +79,11 @@ impl Bridges {
             let what = format_args!("a connection from {source} was refused");
             shared.io.refused(Refusal::ForeignSource, what);
             return shared.io.act(Action::Reset(id));
+        }
+        if shared.identity.device.role.dpids().is_some_and(DpidSet::is_empty) {
+            let what = format_args!("a connection from {source} was refused");
+            shared.io.refused(Refusal::NoOpenFlow, what);
+            return shared.io.reset(id);
         }
         let (place, displaced) = self.new.enter(source, id);
         if let Some(displaced) = displaced {

@@ -1,24 +1,29 @@
 //! The switch's sidecar: it takes plain OpenFlow from bridges, and gives each a channel.
 //!
-//! Each of the `bridges` starts one of the `races`, which makes `attempts` on controllers.
+//! Each of the `bridges` starts one of the `races`, which makes `attempts` on controllers. So do
+//! the `streams` of named services, and the `controls` on which controllers call for them.
 
 mod attempt;
 mod attempts;
 mod bridges;
+mod controls;
 mod duplicates;
 mod pacing;
 mod races;
 mod renewals;
+mod streams;
 
-use anchor_protocol::{Name, Refusal};
+use anchor_protocol::{Name, Refusal, Service};
 
 use self::bridges::{Bridges, report_failure};
+use self::controls::Controls;
 use self::duplicates::Duplicates;
 use self::races::{Finished, Races, Waiter};
 use self::renewals::Renewals;
+use self::streams::Streams;
 use crate::channel::{ChannelEvent, Claim, Ending, Verdict};
 use crate::io::id::{ConnectionId, Purpose};
-use crate::io::interface::{Origin, Report, RequestId};
+use crate::io::interface::{Origin, Reach, Report, RequestId};
 use crate::io::{Input, Timer};
 use crate::shared::{Asker, Notice, Shared};
 use crate::timing;
@@ -26,6 +31,8 @@ use crate::timing;
 /// What only a switch's sidecar does.
 pub struct Switch {
     bridges: Bridges,
+    streams: Streams,
+    controls: Controls,
     races: Races,
     renewals: Renewals,
     duplicates: Duplicates,
@@ -35,6 +42,8 @@ impl Switch {
     pub fn new(shared: &mut Shared) -> Self {
         Self {
             bridges: Bridges::new(shared.config.handshake_limits),
+            streams: Streams::default(),
+            controls: Controls::default(),
             races: Races::default(),
             renewals: Renewals::new(shared),
             duplicates: Duplicates::default(),
@@ -51,6 +60,11 @@ impl Switch {
         self.bridges.accept(shared, &mut self.races, id, origin, pinned);
     }
 
+    pub fn reach(&mut self, shared: &mut Shared, id: ConnectionId, reach: Reach) {
+        self.streams.reach(shared, &mut self.races, id, reach);
+        self.settle(shared);
+    }
+
     pub fn associate(&mut self, shared: &mut Shared, request: RequestId, controller: Option<Name>) {
         self.races.start(shared, Waiter::Request(request), controller);
         self.settle(shared);
@@ -59,6 +73,12 @@ impl Switch {
     pub fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
         match id.purpose {
             Purpose::Plain => self.bridges.handle(shared, &mut self.races, id, input),
+            Purpose::Stream => self.streams.handle(shared, &mut self.races, id, input),
+            _ if self.controls.has(id) => {
+                for (controller, service) in self.controls.handle(shared, id, input) {
+                    self.streams.call(shared, controller, service);
+                }
+            }
             _ => self.races.attempts.handle(shared, id, input),
         }
         self.settle(shared);
@@ -67,6 +87,7 @@ impl Switch {
     pub fn timer(&mut self, shared: &mut Shared, timer: Timer) {
         match timer {
             Timer::Race(race) => self.races.timer(shared, race),
+            Timer::Controls => self.controls.review(shared, &mut self.races),
             Timer::Renewal(controller) => self.renewals.start(shared, &mut self.races, controller),
             _ => {}
         }
@@ -79,6 +100,11 @@ impl Switch {
             Notice::Linked(_) => {
                 self.races.linked(shared);
                 self.renewals.linked(shared);
+                self.controls.linked(shared);
+            }
+            Notice::Controllers => self.controls.review(shared, &mut self.races),
+            Notice::Withdrawn(id, reason) if self.controls.has(id) => {
+                self.controls.close(shared, id, reason);
             }
             Notice::Withdrawn(id, reason) => attempts.drive(shared, id, |_, _| Err(reason.into())),
             Notice::Answer(Asker::Connection(id), answer) => {
@@ -94,7 +120,8 @@ impl Switch {
 
     /// The controller's sidecar judges the ID, since it cannot trust this one to.
     pub fn claim(&mut self, shared: &mut Shared, id: ConnectionId, claim: Claim) -> Verdict {
-        if let Some(record) = shared.channels.get(&id) {
+        if let Some(record) = shared.channels.get(&id).filter(|it| it.service == Service::OpenFlow)
+        {
             tracing::info!("datapath {} has a channel to {}", claim.dpid, record.peer.name);
             record.plain.into_iter().for_each(|bridge| self.bridges.claimed(bridge));
         }
@@ -104,7 +131,9 @@ impl Switch {
 
     pub fn channel_event(&mut self, shared: &mut Shared, id: ConnectionId, event: &ChannelEvent) {
         let Some(record) = shared.channels.get(&id) else { return };
-        let Some(bridge) = record.plain else { return };
+        let Some(bridge) = record.plain.filter(|_| record.service == Service::OpenFlow) else {
+            return;
+        };
         let controller = record.peer.enrolment;
         let is_named = !record.claims.is_empty();
         let avoid_until = shared.io.now + timing::AVOID_SILENT;
@@ -155,6 +184,10 @@ impl Switch {
                     report_failure(shared, "a bridge that has given up", failure);
                 }
                 (Waiter::Bridge(_) | Waiter::NextBridge, Ok(_)) => {}
+                (Waiter::Stream(id), result) => self.streams.finished(shared, id, result),
+                (Waiter::Control(controller), result) => {
+                    self.controls.finished(shared, controller, result);
+                }
                 (Waiter::Renewal(controller), result) => {
                     self.renewals.finished(shared, controller, result.err());
                 }
@@ -163,6 +196,9 @@ impl Switch {
                     shared.io.report(Report::Answered(id, outcome));
                 }
             }
+        }
+        for (controller, service, reason) in self.streams.declined.drain(..) {
+            self.controls.decline(shared, controller, service, reason);
         }
     }
 }

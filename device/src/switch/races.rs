@@ -7,11 +7,10 @@
 use std::collections::BTreeMap;
 
 use anchor_protocol::device_link::Candidate;
-use anchor_protocol::handshake::service;
-use anchor_protocol::{EnrolmentId, Moment, Name, Nonce, Refusal};
+use anchor_protocol::{EnrolmentId, Moment, Name, Nonce, Refusal, Service};
 
 use super::attempt::Attempt;
-use super::attempts::{Attempts, Outcome};
+use super::attempts::{Attempts, Outcome, current};
 use crate::io::id::ConnectionId;
 use crate::io::interface::RequestId;
 use crate::io::{Fault, Timer};
@@ -30,6 +29,7 @@ pub struct Races {
 
 struct Race {
     waiter: Waiter,
+    service: Service,
     /// The only controller that will do, if not the best.
     pinned: Option<Name>,
     started: Moment,
@@ -50,6 +50,9 @@ pub enum Waiter {
     NextBridge,
     Renewal(EnrolmentId),
     Request(RequestId),
+    /// The local client or server of a named service.
+    Stream(ConnectionId),
+    Control(EnrolmentId),
 }
 
 /// Why a race found no controller.
@@ -58,17 +61,24 @@ pub struct Failure {
     pub controller: Option<Name>,
 }
 
-/// A race that is over. One that was for a bridge comes with the winning attempt.
+/// A race that is over. One whose channel will be used comes with the winning attempt.
 pub struct Finished {
     pub waiter: Waiter,
     pub result: Result<Option<Attempt>, Failure>,
 }
 
 impl Race {
-    fn service(&self) -> &'static str {
-        match self.waiter {
-            Waiter::Bridge(_) | Waiter::NextBridge => service::OPENFLOW,
-            Waiter::Renewal(_) | Waiter::Request(_) => service::RENEW,
+    /// The best controller that is left to try, and whether it needs no further association.
+    fn best(&self, shared: &Shared, attempts: &Attempts) -> Option<(Candidate, bool)> {
+        let among = |fits: &dyn Fn(&Candidate) -> bool| {
+            attempts.best(shared, |candidate| self.may_try(candidate) && fits(candidate))
+        };
+        match &self.service {
+            Service::OpenFlow if self.pinned.is_none() => among(&Candidate::serves_openflow),
+            // The anchor's list may be out of date, and an associated controller is cheap to ask.
+            Service::Stream(name) if self.pinned.is_none() => among(&|it| it.offers(name))
+                .or_else(|| among(&|it| current(shared, it.controller.enrolment).is_some())),
+            _ => among(&|_| true),
         }
     }
 
@@ -86,9 +96,25 @@ impl Race {
 
 impl Races {
     pub fn start(&mut self, shared: &mut Shared, waiter: Waiter, pinned: Option<Name>) -> u64 {
+        let service = match waiter {
+            Waiter::Renewal(_) | Waiter::Request(_) => Service::Renewal,
+            Waiter::Control(_) => Service::Control,
+            _ => Service::OpenFlow,
+        };
+        self.start_for(shared, waiter, service, pinned)
+    }
+
+    pub fn start_for(
+        &mut self,
+        shared: &mut Shared,
+        waiter: Waiter,
+        service: Service,
+        pinned: Option<Name>,
+    ) -> u64 {
         let id = shared.io.next_number();
         let race = Race {
             waiter,
+            service,
             pinned,
             started: shared.io.now,
             tried: Vec::new(),
@@ -143,7 +169,10 @@ impl Races {
         if let Some(later) = stalls_at.filter(|&at| at > now) {
             return shared.io.set(Timer::Race(id), later);
         }
-        let silent = self.attempts.of_race(id).filter(|it| it.waits_on_controller());
+        let silent = self
+            .attempts
+            .of_race(id)
+            .filter(|it| it.waits_on_controller() && !it.waits_on_server());
         for controller in silent.map(|it| it.controller.enrolment).collect::<Vec<_>>() {
             self.attempts.avoid(controller, now + timing::AVOID_SILENT);
         }
@@ -200,10 +229,16 @@ impl Races {
         let Some(race) = self.by_id.get_mut(&id).filter(|race| race.spare.is_none()) else {
             return;
         };
-        let best = self.attempts.best(shared, |candidate| race.may_try(candidate));
+        let best = race.best(shared, &self.attempts);
         // A new association asks the anchor anyway, so the choice may as well use its order.
         let needs_list = match &best {
-            None => race.tried.is_empty(),
+            // It may not know yet of a controller that has just begun to offer the service.
+            None => {
+                race.tried.is_empty()
+                    || race.failure.as_ref().is_some_and(|it| {
+                        race.pinned.is_none() && it.fault.reason == Refusal::NotOffered
+                    })
+            }
             Some((_, is_associated)) => !is_associated && race.pinned.is_none(),
         };
         if needs_list && !race.has_asked_for_list {
@@ -218,7 +253,7 @@ impl Races {
                 return shared.io.set_after(Timer::Race(id), timing::PACING_RETRY);
             }
             race.tried.push(candidate.controller.enrolment);
-            self.attempts.start(shared, id, &candidate, race.service(), None);
+            self.attempts.start(shared, id, &candidate, race.service.clone(), None);
             shared.io.set_after(Timer::Race(id), timing::CONTROLLER_STALL);
         } else if self.attempts.of_race(id).next().is_none() {
             self.lose(shared, id);
@@ -246,7 +281,9 @@ impl Races {
         let waiter = race.waiter;
         let attempt = match waiter {
             Waiter::NextBridge => return race.spare = Some(winner),
-            Waiter::Bridge(_) => self.attempts.take(winner),
+            Waiter::Bridge(_) | Waiter::Stream(_) | Waiter::Control(_) => {
+                self.attempts.take(winner)
+            }
             Waiter::Renewal(_) | Waiter::Request(_) => {
                 self.attempts.close(shared, winner);
                 None
@@ -261,14 +298,26 @@ impl Races {
         use Refusal::{BadTicket, ControllerOffline, NoLink, UnknownAssociation};
 
         let Some(mut race) = self.by_id.remove(&id) else { return };
+        let none_fits = match race.service {
+            _ if race.pinned.is_some() || shared.controllers.is_empty() => Refusal::NotAllowed,
+            Service::OpenFlow => Refusal::NoOpenFlow,
+            Service::Stream(_) => Refusal::NotOffered,
+            _ => Refusal::NotAllowed,
+        };
         let failure = race.failure.take().unwrap_or_else(|| Failure {
-            fault: Refusal::NotAllowed.into(),
+            fault: none_fits.into(),
             controller: race.pinned.clone(),
         });
-        if matches!(
-            failure.fault.reason,
-            NoLink | ControllerOffline | BadTicket | UnknownAssociation
-        ) && race.service() == service::OPENFLOW
+        // A client that names its peer may have others to try, so it is not kept waiting for one.
+        let is_away = failure.fault.reason == ControllerOffline
+            && race.pinned.is_some()
+            && race.service.name().is_some();
+        if !is_away
+            && matches!(
+                failure.fault.reason,
+                NoLink | ControllerOffline | BadTicket | UnknownAssociation
+            )
+            && !matches!(race.service, Service::Renewal | Service::Control)
             && shared.io.now < race.started + timing::STARTING_DAEMONS
         {
             race.start_over();

@@ -132,6 +132,22 @@ pub const FIRST_BIND: Duration = seconds(3);
 /// ...and the pause between attempts to bind it.
 pub const REBIND: Duration = seconds(2);
 
+// Named services
+
+/// How often a switch probes a control connection. That also finds a controller that has rebooted.
+pub const CONTROL_PROBE: Duration = seconds(10);
+/// A control connection that has been silent this long is made anew. That ends no stream.
+pub const CONTROL_SILENCE: Duration = seconds(45);
+/// The longest pause between attempts at one, with a controller that is associated...
+pub const CONTROL_RETRY: Duration = seconds(2);
+/// ...and where each attempt costs the anchor an offer. News of the controller cuts it short.
+pub const UNASSOCIATED_CONTROL_RETRY: Duration = seconds(60);
+/// How long a controller's client waits for a switch that has no control connection yet. A switch
+/// hears within one heartbeat that its controller is back, and then needs a handshake.
+pub const AWAIT_CONTROL: Duration = seconds(8);
+/// How often the anchor is told that one peer asks for a service that it may not have.
+pub const DENIAL_REPORT: Duration = seconds(10);
+
 // Channels
 
 /// A channel counts its time in these, so a frozen or suspended host holds nothing against a peer.

@@ -131,7 +131,7 @@ impl Network {
 
     fn route(&mut self, from: Kind, target: Target, stream: Stream) {
         match (target, &mut self.intercepted) {
-            (Target::Controller, _) => self.at_controller.push(stream),
+            (Target::Controller | Target::Server { .. }, _) => self.at_controller.push(stream),
             (Target::Network(_), Some(intercepted)) => intercepted.push(stream),
             (Target::Network(address), None) if address == parsed(CONTROLLER_ADDRESS) => {
                 self.accept(Kind::Controller, stream);

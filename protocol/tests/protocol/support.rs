@@ -27,6 +27,7 @@ pub fn ratchet(epoch: u32) -> Ratchet {
 
 pub fn terms() -> Terms {
     Terms {
+        services: Default::default(),
         switch: Party { name: "s1".parse().unwrap(), enrolment: SWITCH },
         controller: Party { name: "c0".parse().unwrap(), enrolment: CONTROLLER },
         dpids: "0x1..0x2".parse().unwrap(),

@@ -61,6 +61,7 @@ fn candidate() -> Candidate {
         healthy: true,
         priority: 100,
         obstacle: None,
+        offering: None,
     }
 }
 
@@ -182,6 +183,8 @@ fn device_link(vectors: &mut Vectors) {
         bytes: 3,
         skew_ms: Some(-4),
         associated: vec![CONTROLLER],
+        offering: None,
+        streams: None,
         channels,
     };
     let exchanging = Heartbeat {

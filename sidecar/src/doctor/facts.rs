@@ -115,7 +115,7 @@ pub struct Peer {
 }
 
 /// The controller behind a controller's sidecar.
-#[derive(Clone, Debug, Encode, Decode)]
+#[derive(Clone, Debug, Default, Encode, Decode)]
 pub struct Backend {
     #[n(0)]
     pub address: String,

@@ -110,6 +110,7 @@ async fn dial(environment: &Environment, target: Target) -> io::Result<PlainStre
         (Target::Network(address), _) => {
             environment.dialer.dial(&address).await.map(PlainStream::Tcp)
         }
+        (Target::Server { service, caller }, _) => environment.offers.dial(&service, &caller).await,
         (Target::Controller, Some(backend)) => backend.dial().await,
         (Target::Controller, None) => Err(io::Error::other("no controller was given")),
     }

@@ -13,8 +13,8 @@ use std::sync::{Arc, Mutex};
 use anchor_crypto::{Key, Prg};
 use anchor_device::stored::Snapshot;
 use anchor_device::{
-    Action, ConnectionId, Device, Event, Now, Origin, Randomness, Report, Request, RequestId,
-    SaveOutcome,
+    Action, ConnectionId, Device, Event, Now, Origin, Randomness, Reach, Report, Request,
+    RequestId, SaveOutcome,
 };
 use anchor_protocol::roster::Role;
 use anchor_protocol::{Moment, Name, Refusal};
@@ -28,6 +28,7 @@ use self::relay::Signal;
 use crate::host::backend::Backend;
 use crate::host::error::SidecarError;
 use crate::host::metrics::SidecarMetrics;
+use crate::host::offers::Offers;
 use crate::host::plain::PlainStream;
 use crate::host::state::StateDir;
 
@@ -43,6 +44,7 @@ pub struct Environment {
     pub disk: Option<Arc<StateDir>>,
     /// The controller behind a controller's sidecar.
     pub backend: Option<Arc<Backend>>,
+    pub offers: Offers,
 }
 
 /// A device at work.
@@ -151,6 +153,13 @@ impl Driver {
         self.with(|state| {
             let id = state.device.accept(origin, pinned, now());
             state.connections.insert(id, Connection::accepted(self, id, stream));
+        });
+    }
+
+    pub(crate) fn reach(self: &Arc<Self>, client: PlainStream, reach: Reach) {
+        self.with(|state| {
+            let id = state.device.reach(reach, now());
+            state.connections.insert(id, Connection::accepted(self, id, client));
         });
     }
 
@@ -324,6 +333,8 @@ impl Driver {
                     .with_label_values(&[reason.map_or("closed", Refusal::label)])
                     .inc();
             }
+            Report::StreamOpened(service) => metrics.stream_opened(&service),
+            Report::StreamEnded(service, reason) => metrics.stream_ended(&service, reason),
             Report::Answered(id, outcome) => {
                 let _ = state.requests.remove(&id).map(|sender| sender.send(outcome));
             }

@@ -15,6 +15,7 @@ use anchor_device::channel::{
 use anchor_device::{Channel, ConnectionId, Event, timing};
 use anchor_protocol::{Moment, Refusal};
 use anchor_system::{clock, net};
+use prometheus::IntCounter;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::sync::mpsc;
@@ -47,7 +48,8 @@ pub async fn run(
         // The channel works without.
         let _ = net::limit_unsent(&SockRef::from(stream));
     }
-    let mut host = ChannelHost { driver: &driver, id };
+    let bytes = channel.service().map(|name| driver.environment.metrics.service_bytes(name));
+    let mut host = ChannelHost { driver: &driver, id, bytes };
     let mut errors = [None, None];
     let mut wakes_at = channel.deadline();
     let mut timer = pin!(tokio::time::sleep_until(clock::instant(wakes_at)));
@@ -129,6 +131,8 @@ fn keep_path_open(protected: &PlainStream, dead_peer_timeout: Duration) {
 struct ChannelHost<'a> {
     driver: &'a Arc<Driver>,
     id: ConnectionId,
+    /// For a named service, the counters of each [`Direction`].
+    bytes: Option<[IntCounter; 2]>,
 }
 
 impl Host for ChannelHost<'_> {
@@ -143,6 +147,12 @@ impl Host for ChannelHost<'_> {
     #[inline]
     fn count(&mut self, direction: Direction, type_index: usize, messages: u64, bytes: u64) {
         self.driver.environment.metrics.traffic(direction).count(type_index, messages, bytes);
+        self.count_bytes(direction, bytes);
+    }
+
+    #[inline]
+    fn count_bytes(&mut self, direction: Direction, bytes: u64) {
+        self.bytes.iter().for_each(|counters| counters[direction as usize].inc_by(bytes));
     }
 
     fn claim(&mut self, claim: Claim) -> Result<Verdict, Refusal> {
@@ -183,6 +193,10 @@ impl Leg for Socket<'_> {
         let cx = &mut Context::from_waker(self.waker);
         let written = ready!(Pin::new(&mut *self.stream).poll_write(cx, bytes));
         Poll::Ready(written.unwrap_or_else(|error| self.broken(error)))
+    }
+
+    fn is_broken(&self) -> bool {
+        self.error.is_some()
     }
 
     fn shutdown(&mut self) {

@@ -1,4 +1,4 @@
-//! Where the controller itself listens.
+//! Where the controller itself listens, or a service's server.
 
 use std::net::SocketAddr;
 use std::{fmt, io};
@@ -9,7 +9,7 @@ use tokio::net::UnixStream;
 use crate::host::error::SidecarError;
 use crate::host::plain::{PlainAddress, PlainStream};
 
-/// The controller behind a controller's sidecar.
+/// The controller or a server behind a sidecar.
 pub struct Backend {
     address: PlainAddress,
     /// Empty when the name is resolved on each dial.
@@ -36,7 +36,10 @@ impl Backend {
     }
 
     pub(crate) async fn dial(&self) -> io::Result<PlainStream> {
-        let dialer = Dialer::default();
+        self.dial_with(Dialer::default()).await
+    }
+
+    pub(crate) async fn dial_with(&self, dialer: Dialer) -> io::Result<PlainStream> {
         Ok(match &self.address {
             PlainAddress::Unix(path) => PlainStream::Unix(dial_unix(path).await?),
             PlainAddress::Tcp(address) if self.local.is_empty() => {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anchor_crypto::NoSystemRandomness;
 use anchor_protocol::token::BadToken;
-use anchor_protocol::{Address, Kind, Refusal};
+use anchor_protocol::{Address, BadService, Kind, Refusal, ServiceName};
 use anchor_system::daemon::StartError;
 use anchor_system::files::FileError;
 use anchor_system::net::ListenError;
@@ -25,9 +25,13 @@ pub enum SidecarError {
     #[error("cannot join through {0}: {1}")]
     Join(Address, Refusal),
     #[error(
-        "{0} is not on this host's loopback, so OpenFlow would cross a network unprotected; use 127.0.0.1, [::1] or unix:PATH, or give --allow-remote-plain (for a hardware switch, --allow-from with its address)"
+        "{0} is not on this host's loopback, so its traffic would cross a network unprotected; use 127.0.0.1, [::1] or unix:PATH, or give --allow-remote-plain (for a hardware switch, --allow-from with its address)"
     )]
     RemotePlain(Address),
+    #[error("the service {0} {1}")]
+    Service(ServiceName, String),
+    #[error(transparent)]
+    Services(#[from] BadService),
     #[error("cannot resolve {0}: {1}")]
     Resolve(Address, std::io::Error),
     #[error(transparent)]

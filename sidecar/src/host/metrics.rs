@@ -5,8 +5,9 @@ use std::sync::OnceLock;
 use anchor_device::Status;
 use anchor_device::channel::Direction;
 use anchor_openflow::TYPE_NAMES;
+use anchor_protocol::{Refusal, ServiceName};
 use anchor_system::metrics::{Metrics, Refusals};
-use prometheus::{Gauge, Histogram, IntCounter, IntCounterVec, IntGauge};
+use prometheus::{Gauge, Histogram, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
 /// The series that a sidecar exports.
 pub struct SidecarMetrics {
@@ -21,6 +22,9 @@ pub struct SidecarMetrics {
     pub link_up: IntGauge,
     pub clock_skew: Gauge,
     pub state_writable: IntGauge,
+    streams: IntGaugeVec,
+    streams_ended: IntCounterVec,
+    service_bytes: IntCounterVec,
     to_controller: Traffic,
     to_switch: Traffic,
 }
@@ -74,6 +78,21 @@ impl SidecarMetrics {
                 "This host's wall clock less the anchor's.",
             )),
             state_writable: metrics.state_writable(),
+            streams: metrics.gauges(
+                "anchor_service_streams",
+                "Open streams of a named service.",
+                &["service"],
+            ),
+            streams_ended: metrics.counters(
+                "anchor_service_streams_ended_total",
+                "Streams that have ended; a clean end has the reason `closed`.",
+                &["service", "reason"],
+            ),
+            service_bytes: metrics.counters(
+                "anchor_service_bytes_total",
+                "Bytes of a named service's streams relayed.",
+                &["service", "direction"],
+            ),
             to_controller: traffic("to_controller"),
             to_switch: traffic("to_switch"),
         }
@@ -85,6 +104,22 @@ impl SidecarMetrics {
             Direction::ToController => &self.to_controller,
             Direction::ToSwitch => &self.to_switch,
         }
+    }
+
+    pub fn stream_opened(&self, service: &ServiceName) {
+        self.streams.with_label_values(&[service.as_str()]).inc();
+    }
+
+    pub fn stream_ended(&self, service: &ServiceName, reason: Option<Refusal>) {
+        self.streams.with_label_values(&[service.as_str()]).dec();
+        let reason = reason.map_or("closed", Refusal::label);
+        self.streams_ended.with_label_values(&[service.as_str(), reason]).inc();
+    }
+
+    /// In the order of [`Direction`].
+    pub fn service_bytes(&self, service: &ServiceName) -> [IntCounter; 2] {
+        [&self.to_controller, &self.to_switch]
+            .map(|way| self.service_bytes.with_label_values(&[service.as_str(), way.direction]))
     }
 
     pub fn show(&self, status: &Status) {

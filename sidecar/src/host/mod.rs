@@ -3,5 +3,6 @@
 pub mod backend;
 pub mod error;
 pub mod metrics;
+pub mod offers;
 pub mod plain;
 pub mod state;

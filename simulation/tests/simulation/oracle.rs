@@ -55,6 +55,7 @@ impl Rules {
                     && borrowed.any(|(name, of)| *name == group.name && of.as_str() == owner)
         });
         (admitted && groups.contains(&group.name)).then(|| Terms {
+            services: Default::default(),
             switch: switch.party(),
             controller: controller.party(),
             dpids: dpids.clone(),

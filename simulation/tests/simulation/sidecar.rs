@@ -207,6 +207,7 @@ impl Sidecar {
             Target::Network(address) => {
                 machine.site.network.dial(machine.end(self.who()), address.port()).await.ok()
             }
+            Target::Server { .. } => None,
             Target::Controller => controller.is_up().then(|| {
                 let [ours, theirs] = self.connect_locally([self.who(), Who::Controller]);
                 controller.accept(theirs);

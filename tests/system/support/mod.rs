@@ -6,6 +6,7 @@ pub mod frames;
 pub mod openflow;
 mod proxy;
 mod site;
+pub mod streams;
 
 use std::path::Path;
 use std::time::{Duration, Instant};

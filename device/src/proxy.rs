@@ -1,13 +1,17 @@
-//! Version 2 of HAProxy's PROXY protocol, which tells a controller where a channel came from.
+//! Version 2 of HAProxy's PROXY protocol, which tells a server where a channel came from.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use anchor_protocol::Name;
 
 const SIGNATURE: &[u8; 12] = b"\r\n\r\n\0\r\nQUIT\n";
 const VERSION_2_PROXY: u8 = 0x21;
 const TCP_OVER_IPV4: u8 = 0x11;
 const TCP_OVER_IPV6: u8 = 0x21;
+/// The first type of field that the protocol leaves to applications.
+const DEVICE_NAME: u8 = 0xe0;
 
-pub fn header(source: SocketAddr, destination: SocketAddr) -> Vec<u8> {
+pub fn header(source: SocketAddr, destination: SocketAddr, device: Option<&Name>) -> Vec<u8> {
     let (family, hosts) = match (source.ip().to_canonical(), destination.ip().to_canonical()) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
             (TCP_OVER_IPV4, [from.octets(), to.octets()].concat())
@@ -15,8 +19,10 @@ pub fn header(source: SocketAddr, destination: SocketAddr) -> Vec<u8> {
         (from, to) => (TCP_OVER_IPV6, [as_ipv6(from).octets(), as_ipv6(to).octets()].concat()),
     };
     let ports = [source.port().to_be_bytes(), destination.port().to_be_bytes()].concat();
-    let length = (hosts.len() + ports.len()) as u16;
-    [&SIGNATURE[..], &[VERSION_2_PROXY, family], &length.to_be_bytes(), &hosts, &ports].concat()
+    let name = device.map(|name| name.as_str().as_bytes());
+    let field = name.map(|name| [&[DEVICE_NAME, 0, name.len() as u8], name].concat());
+    let body = [hosts, ports, field.unwrap_or_default()].concat();
+    [&SIGNATURE[..], &[VERSION_2_PROXY, family], &(body.len() as u16).to_be_bytes(), &body].concat()
 }
 
 fn as_ipv6(ip: IpAddr) -> Ipv6Addr {
@@ -31,7 +37,8 @@ mod tests {
     use super::*;
 
     fn after_signature(source: &str, destination: &str) -> Vec<u8> {
-        header(source.parse().unwrap(), destination.parse().unwrap()).split_off(SIGNATURE.len())
+        header(source.parse().unwrap(), destination.parse().unwrap(), None)
+            .split_off(SIGNATURE.len())
     }
 
     #[test]
