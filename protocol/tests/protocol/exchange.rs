@@ -62,7 +62,9 @@ impl End {
 
 /// The initiator's session and the responder's, when both offer everything.
 pub fn marked_sessions(path: &mut Path) -> (Session, Session) {
-    handshake_with([Features::ALL; 2], &mut ratchet(0), &mut ratchet(0), path, &mut prg(0)).unwrap()
+    // Not `ALL`, since the vectors are made from these and must outlast later features.
+    let features = Features::QUIET.with(Features::EXCHANGE);
+    handshake_with([features; 2], &mut ratchet(0), &mut ratchet(0), path, &mut prg(0)).unwrap()
 }
 
 /// The switch's end and the controller's, before their first exchange.

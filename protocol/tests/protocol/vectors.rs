@@ -15,10 +15,12 @@ use anchor_protocol::report::{
     self, ChannelStatus, DeviceState, DeviceStatus, GroupStatus, ManagerStatus,
 };
 use anchor_protocol::roster::{Device, Group, Role, Roster};
+use anchor_protocol::services::{Control, Offering, Service, ServiceName, Services, StreamCount};
 use anchor_protocol::step::Step;
 use anchor_protocol::ticket::Ticket;
 use anchor_protocol::{
-    Address, Dpid, Exchange, Kind, Moment, Name, Nonce, Policy, RecoveryId, Refusal, Rekey, Slot,
+    Address, Dpid, DpidSet, Exchange, Kind, Moment, Name, Nonce, Policy, RecoveryId, Refusal,
+    Rekey, Slot, Terms,
 };
 use data_encoding::HEXLOWER;
 
@@ -166,6 +168,47 @@ fn key_exchange(vectors: &mut Vectors) {
         let policy = Policy { exchange, ..Policy::default() };
         vectors.value(&format!("policy/exchange {exchange}"), policy);
     }
+}
+
+fn services(vectors: &mut Vectors) {
+    let name: ServiceName = "ovsdb".parse().unwrap();
+    let services = Services::new([name.clone(), "ovn-sb".parse().unwrap()]).unwrap();
+    for (what, service) in [
+        ("control", Service::Control),
+        ("stream", Service::Stream(name.clone())),
+        ("callback", Service::Callback(name.clone())),
+    ] {
+        vectors.bytes(format_args!("services/hello/{what}"), service.to_string().as_bytes());
+    }
+    for (what, message) in [
+        ("offers", Control::Offers(services.clone())),
+        ("noted", Control::Noted),
+        ("call", Control::Call(name.clone())),
+        ("decline", Control::Decline(name.clone(), Refusal::ServerDown)),
+    ] {
+        vectors.value(&format!("services/control/{what}"), message);
+    }
+    let (mut sealer, _) = direction(&Policy::default(), 0);
+    let mut frames = Vec::new();
+    for frame in [Frame::Data(b"{}"), Frame::End, Frame::Close(None)] {
+        sealer.seal(frame, &mut frames);
+    }
+    vectors.bytes("services/frames", &frames);
+
+    let offering = Some(Offering { openflow: false, offers: services.clone() });
+    let streams = Some(vec![StreamCount { peer: CONTROLLER, service: name.clone(), count: 2 }]);
+    let heartbeat = Heartbeat { offering: offering.clone(), streams, ..Heartbeat::default() };
+    vectors.value("services/heartbeat", heartbeat);
+    vectors.value("services/denied", ToAnchor::ServiceDenied(SWITCH, name.clone()));
+    vectors.value("services/candidate", Candidate { offering: offering.clone(), ..candidate() });
+    vectors.value("services/group", Group { services: services.clone(), ..Group::new(manager()) });
+    vectors.value("services/terms", Terms { services, dpids: DpidSet::NONE, ..terms() });
+    let status = DeviceStatus {
+        services: offering,
+        streams: Some(vec![report::StreamStatus { peer: manager(), service: name, count: 2 }]),
+        ..DeviceStatus::offline(&switch(), &manager(), DeviceState::Joined)
+    };
+    vectors.value("services/status", status);
 }
 
 fn device_link(vectors: &mut Vectors) {
@@ -418,6 +461,7 @@ fn every_derivation_and_message_matches_its_vector() {
     conversations(&mut vectors);
     device_link(&mut vectors);
     key_exchange(&mut vectors);
+    services(&mut vectors);
     let submission = parcels(&mut vectors);
     manager_link(&mut vectors, submission);
 
