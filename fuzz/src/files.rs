@@ -4,7 +4,6 @@ use anchor_authority::Order;
 use anchor_crypto::{Label, digest};
 use anchor_device::stored::StoredAssociations;
 use anchor_manager::admin::{MASTER_FILE, Master, ORDER_FILE};
-use anchor_manager::inventory::{DpidFormat, Inventory};
 use anchor_manager::{BACKUP_FILE, Backup, RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
 use anchor_protocol::codec::Value;
 use anchor_protocol::identity::DeviceState;
@@ -79,33 +78,10 @@ pub fn record_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
     stored().records.values().enumerate().map(|(at, record)| part(at, record)).collect()
 }
 
-pub fn inventory(input: &[u8]) {
-    for format in [None, Some(DpidFormat::Hex), Some(DpidFormat::Decimal)] {
-        match Inventory::parse(input, format) {
-            Ok(Inventory { rows, .. }) => {
-                let names: std::collections::BTreeSet<_> =
-                    rows.iter().map(|row| row.name.folded()).collect();
-                assert!(!rows.is_empty() && names.len() == rows.len());
-            }
-            Err(error) => assert_harmless(&error),
-        }
-    }
-}
-
 /// An error may quote its input, but nothing that a terminal would act on or hide.
 pub fn assert_harmless(error: &impl ToString) {
     let message = error.to_string();
     assert!(!message.chars().any(|c| c != '\n' && is_deceptive(c)), "{message:?}");
-}
-
-pub fn inventory_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
-    [
-        "name,kind,dpid,address,group\nc0,controller,,site:6654,\"a,b\"\ns1,switch,0x1..0x4,,a\n",
-        "sep=;\r\n# racks\r\nName;Kind;DPID;priority;notes\r\ns1;switch;10;;\"a \"\"b\"\"\"\r\n",
-        "name\tkind\tdpid\ns1\tswitch\t00:00:00:00:00:00:00:1a\ns2\tswitch\t1.0E+15\n",
-    ]
-    .map(Vec::from)
-    .into()
 }
 
 pub fn text(input: &[u8]) {

@@ -4,6 +4,7 @@
 mod connections;
 mod files;
 mod input;
+mod inventories;
 mod links;
 pub(crate) mod network;
 pub mod samples;
@@ -45,7 +46,9 @@ targets! {
     sidecars::from_switch from switch_seeds,
     files::key_files from key_file_seeds,
     files::records from record_seeds,
-    files::inventory from inventory_seeds,
+    inventories::inventory from inventory_seeds,
+    inventories::netbox from netbox_seeds,
+    inventories::faucet from faucet_seeds,
     files::text from text_seeds,
     typed::token from token_seeds,
     typed::arguments from argument_seeds,

@@ -1,10 +1,13 @@
 //! `device import`.
 
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use anchor_manager::import::{self, Progress, Summary};
-use anchor_manager::inventory::{self, DpidFormat, Inventory};
+use anchor_manager::inventory::{
+    self, Condition, Disk, DpidFormat, Inventory, Mapping, Options, Remarks,
+};
+use anchor_protocol::{Kind, Name};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
@@ -19,8 +22,8 @@ const NAMES_SHOWN: usize = 5;
 /// The arguments of `anchor device import`.
 #[derive(Args, Debug)]
 pub struct Import {
-    /// A CSV file with the columns name, kind, dpid, address, group and priority, or - for
-    /// standard input
+    /// A CSV file with the columns name, kind, dpid, address, group and priority; NetBox's export
+    /// of devices; Faucet's faucet.yaml; or - for standard input
     #[arg(value_name = "FILE")]
     inventory: PathBuf,
     /// The folder that gets a NAME.token for each device; made if it is new
@@ -32,15 +35,60 @@ pub struct Import {
     /// Give new tokens to the listed devices that have not joined, and void their old ones
     #[arg(long)]
     reissue: bool,
-    /// How to read a datapath ID of bare digits, such as 10
-    #[arg(long, value_name = "FORMAT", value_parser = dpid_format())]
-    dpid_format: Option<DpidFormat>,
+    #[command(flatten)]
+    reading: Reading,
     #[command(flatten)]
     lifetime: TokenLifetime,
     #[command(flatten)]
     json: Json,
     #[command(flatten)]
     manager: AsManager,
+}
+
+/// How to read an inventory that another program wrote.
+#[derive(Args, Debug)]
+struct Reading {
+    /// How to read a datapath ID of bare digits, such as 10
+    #[arg(long, value_name = "FORMAT", value_parser = dpid_format())]
+    dpid_format: Option<DpidFormat>,
+    /// The kind of each device, unless a column titled kind gives it
+    #[arg(long, value_parser = kind())]
+    kind: Option<Kind>,
+    /// The group of each device that the file gives none
+    #[arg(long, value_name = "NAME")]
+    group: Option<Name>,
+    /// The port of each controller's sidecar that the file gives none
+    #[arg(long)]
+    port: Option<u16>,
+    /// Read one of our columns from the file's column of this title, as in group=Site; repeatable
+    #[arg(long = "column", value_name = "COLUMN=TITLE")]
+    columns: Vec<Mapping>,
+    /// Take only rows with this value, as in Role=Leaf. Repeat it to allow another value, or to
+    /// ask for another column too
+    #[arg(long = "where", value_name = "TITLE=VALUE")]
+    conditions: Vec<Condition>,
+    /// Put a hyphen in place of what a name may not hold: "Core 1/a" becomes Core-1-a
+    #[arg(long)]
+    fix_names: bool,
+}
+
+impl Reading {
+    fn options(&self) -> Options {
+        Options {
+            dpid_format: self.dpid_format,
+            kind: self.kind,
+            group: self.group.clone(),
+            port: self.port,
+            columns: self.columns.clone(),
+            conditions: self.conditions.clone(),
+            fix_names: self.fix_names,
+        }
+    }
+}
+
+fn kind() -> impl TypedValueParser<Value = Kind> {
+    PossibleValuesParser::new(["switch", "controller"])
+        .map(|text| if text == "switch" { Kind::Switch } else { Kind::Controller })
 }
 
 fn dpid_format() -> impl TypedValueParser<Value = DpidFormat> {
@@ -52,12 +100,9 @@ impl Import {
     pub fn run(self) -> Outcome {
         let path = || self.inventory.clone();
         let bytes = read(&self.inventory).map_err(|error| Failure::Input(path(), error))?;
-        let inventory = Inventory::parse(&bytes, self.dpid_format);
+        let inventory = Inventory::parse(&self.inventory, &bytes, &Disk, &self.reading.options());
         let inventory = inventory.map_err(|error| Failure::Inventory(path(), error))?;
-        if !inventory.ignored_columns.is_empty() {
-            let ignored = listed(&inventory.ignored_columns, 20);
-            output::remark(format_args!("Ignoring these columns: {ignored}."));
-        }
+        remark(&inventory.remarks);
         let import = import::Import {
             tokens: self.tokens.clone(),
             valid_for: self.lifetime.valid_for,
@@ -112,13 +157,25 @@ impl Import {
 }
 
 fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let source: Box<dyn Read> = match path.to_str() {
-        Some("-") => Box::new(io::stdin()),
-        _ => Box::new(std::fs::File::open(path)?),
-    };
-    let mut bytes = Vec::new();
-    source.take(inventory::MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-    Ok(bytes)
+    match path.to_str() {
+        Some("-") => inventory::read_bounded(io::stdin()),
+        _ => inventory::read_bounded(std::fs::File::open(path)?),
+    }
+}
+
+fn remark(remarks: &Remarks) {
+    fn list(what: &str, items: &[impl std::fmt::Display]) {
+        if !items.is_empty() {
+            output::remark(format_args!("{what}: {}.", listed(items, 20)));
+        }
+    }
+    list("Ignoring these columns", &remarks.ignored_columns);
+    list("Leaving out, as their status says that they are not in service", &remarks.retired);
+    list("Leaving out these optional files, which do not exist", &remarks.absent_files);
+    list("Renaming", &remarks.renamed);
+    if remarks.unwanted > 0 {
+        output::remark(format_args!("Rows left out by --where: {}.", remarks.unwanted));
+    }
 }
 
 fn show(progress: Progress) {

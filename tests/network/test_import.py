@@ -158,3 +158,26 @@ def test_ten_thousand_devices_with_progress_on_a_terminal(importer):
     assert "This is s9999" in importer.join("s9999")
     anchor = importer.deployment.anchor
     wait_for("the count", lambda: anchor.metric("anchor_devices", state="pending") == 9_999)
+
+
+def test_netbox_and_faucet_give_tokens_that_work(importer):
+    export = (
+        "\ufeffName,Status,Site,Role,Manufacturer,Type,IP Address,Datapath ID\r\n"
+        "Leaf 1,Active,DC 1,Leaf,Edgecore,AS7712-32X,10.0.0.1/24,0x1\r\n"
+        "leaf2,Offline,DC 1,Leaf,Edgecore,AS7712-32X,,0x2\r\n"
+        "c0,Active,DC 1,Server,Dell,R650,10.0.0.9/24,\r\n"
+    )
+    assert "give --kind" in importer.refusal(export, 2)
+    sites = ["--column", "group=Site", "--fix-names"]
+    leaves = ["--kind=switch", "--where", "Role=Leaf"]
+    servers = ["--kind=controller", "--where=Role=Server", "--column=address=IP Address"]
+    assert importer.run(export, *sites, *leaves)["enrolled"] == ["Leaf-1"]
+    assert importer.run(export, *sites, *servers, "--port=6654")["enrolled"] == ["c0"]
+    assert "a switch in DC-1 with 0x0000000000000001" in importer.join("Leaf-1")
+    assert importer.deployment.query("device", "show", "c0")["address"] == "10.0.0.9:6654"
+
+    (importer.deployment.directory / "more.yaml").write_text("dps: {sw4: {dp_id: 26}}")
+    faucet = "include: [more.yaml]\ndps:\n  sw3:\n    dp_id: 0x3\n"
+    assert importer.run(faucet, "--group=campus")["enrolled"] == ["sw3", "sw4"]
+    assert importer.run(faucet, "--group=campus")["unchanged"] == ["sw3", "sw4"]
+    assert "a switch in campus with 0x000000000000001a" in importer.join("sw4")

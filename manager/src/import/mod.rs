@@ -122,8 +122,8 @@ impl Import {
         let mut batch = Vec::new();
         let mut summary = Summary::default();
         let mut problems = Vec::new();
-        for Row { line, name, role } in rows {
-            let mut refuse = |cause| problems.push(Problem { line: *line, cause });
+        for Row { place, name, role } in rows {
+            let mut refuse = |cause| problems.push(Problem { place: place.clone(), cause });
             let mut enrol = |name: &Name, replace| {
                 batch.push(Enrolment { name: name.clone(), role: role.clone(), replace });
                 name.clone()
@@ -163,7 +163,7 @@ fn locate(error: ManagerError, rows: &[Row]) -> ImportError {
         && let Some(row) = rows.iter().find(|row| [first, second].contains(&&row.name))
     {
         let cause = Cause::Conflict(conflict.clone());
-        return Problems(vec![Problem { line: row.line, cause }]).into();
+        return Problems(vec![Problem { place: row.place.clone(), cause }]).into();
     }
     error.into()
 }

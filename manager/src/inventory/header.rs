@@ -2,13 +2,26 @@
 
 use std::fmt;
 
-use super::Problem;
+use anchor_protocol::Kind;
+
 use super::error::{Cause, Excerpt};
+use super::options::Options;
 use super::records::Records;
 
 const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 /// How many lines of titles and notes may stand above the header.
 pub const MAX_PREAMBLE: usize = 100;
+/// Columns of NetBox's whose titles hold one of ours, and that are no misspelling of it.
+const NETBOX_TITLES: [&str; 8] = [
+    "ipaddress",
+    "ipv4address",
+    "ipv6address",
+    "sitegroup",
+    "tenantgroup",
+    "ownergroup",
+    "rackgroup",
+    "vcpriority",
+];
 
 /// A column that an import reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,17 +43,22 @@ impl Column {
         match self {
             Self::Name => &["name", "devicename", "device"],
             Self::Kind => &["kind", "type", "role"],
-            Self::Dpid => &["dpid", "dpids", "datapathid", "datapathids"],
+            Self::Dpid => &["dpid", "dpids", "datapathid", "datapathids", "cfdpid", "cfdatapathid"],
             Self::Address => &["address", "addresses"],
             Self::Group => &["group", "groups", "groupname"],
             Self::Priority => &["priority"],
         }
     }
 
+    pub(super) fn titled(title: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|column| column.titles()[0] == fold(title))
+    }
+
     /// Whether a title that means nothing to us was probably meant as this column's.
     fn resembles(self, title: &str) -> bool {
         let proper = self.titles()[0];
-        title.contains(proper) || strsim::osa_distance(title, proper) <= 1
+        (title.contains(proper) && !NETBOX_TITLES.contains(&title))
+            || strsim::osa_distance(title, proper) <= 1
     }
 }
 
@@ -52,7 +70,7 @@ impl fmt::Display for Column {
 
 /// Which cell of a row holds each column.
 pub struct Header {
-    line: usize,
+    pub line: usize,
     /// As written, without the empty ones at the end.
     titles: Vec<String>,
     folded: Vec<String>,
@@ -61,43 +79,78 @@ pub struct Header {
 
 impl Header {
     /// The header and the records below it: the first line to title both names and kinds.
-    pub fn find(text: &str) -> Option<(Self, Records<'_>)> {
-        let starts = [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1));
-        starts.zip(1..=MAX_PREAMBLE + 1).find_map(|(start, line)| {
-            SEPARATORS.into_iter().find_map(|separator| {
-                let mut records = Records::new(&text[start..], line, separator);
-                let header = Self::new(line, records.next()?.ok()?.cells);
-                let has = |column| header.position(column).is_some();
-                (has(Column::Name) && has(Column::Kind)).then_some((header, records))
+    pub fn find<'a>(text: &'a str, options: &Options) -> Option<(Self, Records<'a>)> {
+        let first_with = |is_header: &dyn Fn(&Self) -> bool| {
+            let starts = [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1));
+            starts.zip(1..=MAX_PREAMBLE + 1).find_map(|(start, line)| {
+                SEPARATORS.into_iter().find_map(|separator| {
+                    let mut records = Records::new(&text[start..], line, separator);
+                    let header = Self::new(line, records.next()?.ok()?.cells, options);
+                    (header.has(Column::Name) && is_header(&header)).then_some((header, records))
+                })
             })
-        })
+        };
+        if !options.is_export() {
+            return first_with(&|header| header.has(Column::Kind));
+        }
+        // A title above the header may be the word `Device`, so a second column is looked for first.
+        let others = [Column::Kind, Column::Dpid, Column::Address];
+        first_with(&|header| others.iter().any(|&column| header.has(column)))
+            .or_else(|| first_with(&|header| header.width() > 1))
     }
 
-    fn new(line: usize, mut titles: Vec<String>) -> Self {
+    fn new(line: usize, mut titles: Vec<String>, options: &Options) -> Self {
         while titles.pop_if(|title| title.is_empty()).is_some() {}
-        let folded: Vec<_> = titles.iter().map(|title| fold(title)).collect();
-        let positions = Column::ALL.map(|column| {
-            column.titles().iter().find_map(|title| folded.iter().position(|found| found == title))
+        let folded = titles.iter().map(|title| fold(title)).collect();
+        let mut header = Self { line, titles, folded, positions: Default::default() };
+        header.positions = Column::ALL.map(|column| match options.title(column) {
+            Some(title) => header.position_of(title),
+            None if column == Column::Kind && options.kind.is_some() => header.position_of("kind"),
+            None => column.titles().iter().find_map(|title| header.position_of(title)),
         });
-        Self { line, titles, folded, positions }
+        header
     }
 
     /// Refuses titles that leave in doubt which column is meant. Ignoring a misspelt `group`, for
     /// one, would put every device into the default group.
-    pub fn check(&self) -> Result<(), Problem> {
+    pub fn check(&self, options: &Options) -> Result<(), Cause> {
         for column in Column::ALL {
+            let given = options.title(column);
+            if let Some(title) = given.filter(|title| !title.is_empty() && !self.has(column)) {
+                return Err(Cause::NoSuchTitle(Excerpt::of(title)));
+            }
+            let is_settled = given.is_some()
+                || match column {
+                    Column::Kind => options.kind.is_some(),
+                    Column::Group => options.group.is_some(),
+                    Column::Address | Column::Priority => options.kind == Some(Kind::Switch),
+                    _ => false,
+                };
             let doubt = self.unused().find_map(|at| match self.position(column) {
                 Some(used) if self.folded[used] == self.folded[at] => Some(Cause::Twice(column)),
-                None if column.resembles(&self.folded[at]) => {
+                None if !is_settled && column.resembles(&self.folded[at]) => {
                     Some(Cause::Misspelt { found: Excerpt::of(&self.titles[at]), column })
                 }
                 _ => None,
             });
-            if let Some(cause) = doubt {
-                return Err(Problem { line: self.line, cause });
-            }
+            doubt.map_or(Ok(()), Err)?;
         }
         Ok(())
+    }
+
+    fn has(&self, column: Column) -> bool {
+        self.position(column).is_some()
+    }
+
+    pub fn position_of(&self, title: &str) -> Option<usize> {
+        let title = fold(title);
+        self.folded.iter().position(|found| !found.is_empty() && *found == title)
+    }
+
+    /// The column's title in the file, if that is not its proper one.
+    pub fn other_title(&self, column: Column) -> Option<Excerpt> {
+        let at = self.position(column).filter(|&at| self.folded[at] != column.titles()[0])?;
+        Some(Excerpt::of(&self.titles[at]))
     }
 
     pub fn position(&self, column: Column) -> Option<usize> {

@@ -1,100 +1,152 @@
-//! Reads a CSV inventory of devices, as spreadsheets and people really save one.
+//! Reads an inventory of devices as people really save one: a table in CSV, or Faucet's YAML.
 //!
 //! Whatever has one reading is accepted. Whatever has two is refused, with its line and the cause.
 
+mod csv;
 mod error;
+mod faucet;
 mod header;
+mod options;
 mod records;
 mod row;
+mod selection;
 #[cfg(test)]
 mod tests;
+mod yaml;
 
 use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 
 use anchor_protocol::roster::Role;
 use anchor_protocol::{Dpid, Name};
 use anchor_system::text;
 
 pub(crate) use error::Cause;
-pub use error::{Excerpt, InventoryError, Problem, Problems};
-use header::Header;
-use records::{Record, StrayQuote};
-use row::Cells;
+pub use error::{Excerpt, InventoryError, Place, Problem, Problems};
+pub use options::{BadOption, Condition, DpidFormat, Mapping, Options, Renamed};
 
 pub const MAX_BYTES: usize = 64 << 20;
-
-/// How to read a datapath ID that is bare digits, such as `10`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DpidFormat {
-    Hex,
-    Decimal,
-}
 
 /// One device of an inventory.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Row {
-    pub line: usize,
+    pub place: Place,
     pub name: Name,
     pub role: Role,
 }
 
-/// A list of devices to enrol, read from a CSV file.
+/// A list of devices to enrol.
 #[derive(Debug, PartialEq)]
 pub struct Inventory {
     /// At least one; no two share a name or a datapath ID.
     pub rows: Vec<Row>,
+    pub remarks: Remarks,
+}
+
+/// What was passed over or changed in reading, for the operator to check.
+#[derive(Debug, Default, PartialEq)]
+pub struct Remarks {
     pub ignored_columns: Vec<Excerpt>,
+    /// How many rows did not meet the conditions.
+    pub unwanted: usize,
+    /// The names of devices whose status says that they are out of service.
+    pub retired: Vec<Excerpt>,
+    pub renamed: Vec<Renamed>,
+    /// Optional includes that do not exist.
+    pub absent_files: Vec<Excerpt>,
+}
+
+/// Where the files that an inventory includes come from.
+pub trait Files {
+    /// The one true name of an existing file.
+    fn resolve(&self, path: &Path) -> io::Result<PathBuf>;
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>>;
+}
+
+/// This host's files.
+pub struct Disk;
+
+impl Files for Disk {
+    fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
+        fs::canonicalize(path)
+    }
+
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
+        // Opening a pipe could wait for ever.
+        if !fs::metadata(path)?.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        read_bounded(File::open(path)?)
+    }
+}
+
+/// Reads one byte more than an inventory may have, so that a longer one is noticed.
+pub fn read_bounded(source: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    source.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 impl Inventory {
-    pub fn parse(bytes: &[u8], format: Option<DpidFormat>) -> Result<Self, InventoryError> {
+    /// `bytes` are what `path` holds. Its name or its text says whether it is Faucet's.
+    pub fn parse(
+        path: &Path,
+        bytes: &[u8],
+        files: &dyn Files,
+        options: &Options,
+    ) -> Result<Self, InventoryError> {
         if bytes.len() > MAX_BYTES {
             return Err(InventoryError::TooLarge);
         }
-        let text = text::decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
-        let (header, records) = Header::find(&text).ok_or(InventoryError::NoHeader)?;
-        header.check().map_err(|problem| Problems(vec![problem]))?;
+        let text = text::decode(bytes)?;
+        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+        let as_faucet = || faucet::read(path, &text, files, options);
+        let draft = match extension == "yaml" || extension == "yml" {
+            true => as_faucet(),
+            false => match csv::read(&text, options) {
+                Err(InventoryError::NoHeader) if faucet::resembles(&text) => as_faucet(),
+                table => table,
+            },
+        };
+        draft?.finish()
+    }
+}
 
-        let mut rows = Vec::new();
-        let mut problems = Vec::new();
-        for record in records {
-            match record {
-                Err(StrayQuote { line }) => {
-                    problems.push(Problem { line, cause: Cause::StrayQuote })
-                }
-                Ok(Record { line, cells }) => {
-                    let cells = Cells { header: &header, cells: &cells };
-                    if cells.is_filler() {
-                        continue;
-                    }
-                    match cells.device(format) {
-                        Ok((name, role)) => rows.push(Row { line, name, role }),
-                        Err(cause) => problems.push(Problem { line, cause }),
-                    }
-                }
-            }
-        }
+/// What a reader found, before the rows are checked against each other.
+#[derive(Default)]
+struct Draft {
+    rows: Vec<Row>,
+    problems: Vec<Problem>,
+    remarks: Remarks,
+}
+
+impl Draft {
+    fn finish(self) -> Result<Inventory, InventoryError> {
+        let Self { rows, mut problems, mut remarks } = self;
         problems.extend(shared_names(&rows));
         problems.extend(shared_dpids(&rows));
-        problems.sort_by_key(|problem| problem.line);
-        problems.dedup_by_key(|problem| problem.line);
+        problems.sort_by(|a, b| a.place.cmp(&b.place));
+        problems.dedup_by(|a, b| a.place == b.place);
+        remarks.renamed.sort();
+        remarks.renamed.dedup();
 
-        if !problems.is_empty() {
-            Err(Problems(problems).into())
-        } else if rows.is_empty() {
-            Err(InventoryError::Empty)
-        } else {
-            Ok(Self { rows, ignored_columns: header.ignored() })
+        match remarks.unwanted + remarks.retired.len() {
+            _ if !problems.is_empty() => Err(Problems(problems).into()),
+            _ if !rows.is_empty() => Ok(Inventory { rows, remarks }),
+            0 => Err(InventoryError::Empty),
+            left_out => Err(InventoryError::AllLeftOut(left_out)),
         }
     }
 }
 
 fn shared_names(rows: &[Row]) -> impl Iterator<Item = Problem> {
-    let mut first_lines = HashMap::new();
+    let mut firsts = HashMap::new();
     rows.iter().filter_map(move |row| {
-        let line = *first_lines.entry(row.name.folded()).or_insert(row.line);
-        let cause = || Cause::NameTaken { name: row.name.clone(), line };
-        (line != row.line).then(|| Problem { line: row.line, cause: cause() })
+        let first = *firsts.entry(row.name.folded()).or_insert(row);
+        let cause = || Cause::NameTaken { name: row.name.clone(), place: first.place.clone() };
+        (!std::ptr::eq(first, row)).then(|| Problem { place: row.place.clone(), cause: cause() })
     })
 }
 
@@ -110,9 +162,10 @@ fn shared_dpids(rows: &[Row]) -> Vec<Problem> {
     let mut furthest: Option<(Dpid, &Row)> = None;
     for (dpid, last, row) in ranges {
         if let Some((_, other)) = furthest.filter(|&(end, _)| dpid <= end) {
-            let (owner, later) = if other.line < row.line { (other, row) } else { (row, other) };
-            let cause = Cause::DpidTaken { dpid, owner: owner.name.clone(), line: owner.line };
-            problems.push(Problem { line: later.line, cause });
+            let (owner, later) = if other.place < row.place { (other, row) } else { (row, other) };
+            let cause =
+                Cause::DpidTaken { dpid, owner: owner.name.clone(), place: owner.place.clone() };
+            problems.push(Problem { place: later.place.clone(), cause });
         }
         if furthest.is_none_or(|(end, _)| last > end) {
             furthest = Some((last, row));

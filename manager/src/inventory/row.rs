@@ -1,21 +1,26 @@
 //! Turns the cells of one row into a device.
 
+use std::net::{IpAddr, SocketAddr};
+
 use anchor_protocol::roster::{DEFAULT_PRIORITY, Role};
 use anchor_protocol::{Address, BadDpid, Dpid, DpidSet, Kind, Name};
 use anchor_system::text::is_undecoded;
 
-use super::DpidFormat;
 use super::error::{Cause, Excerpt};
 use super::header::{Column, Header};
+use super::options::{DpidFormat, Options, Renamed};
 use super::records::trim;
 
 /// What people and database exports put in a cell that does not apply.
 const PLACEHOLDERS: [&str; 6] = ["", "-", "\u{2013}", "\u{2014}", "n/a", "\\N"];
+/// What NetBox exports for a device without a name.
+const UNNAMED: &str = "Unnamed device";
 
 /// One row's cells, looked up by column.
 pub struct Cells<'a> {
     pub header: &'a Header,
     pub cells: &'a [String],
+    pub options: &'a Options,
 }
 
 impl Cells<'_> {
@@ -29,48 +34,62 @@ impl Cells<'_> {
         (alone && first.is_empty()) || is_comment || self.header.is_repeated_in(self.cells)
     }
 
-    pub fn device(&self, format: Option<DpidFormat>) -> Result<(Name, Role), Cause> {
+    pub fn device(&self, renamed: &mut Vec<Renamed>) -> Result<(Name, Role), Cause> {
         if let Some(extra) = self.cells.iter().skip(self.header.width()).find(|c| !c.is_empty()) {
             return Err(Cause::BeyondHeader(Excerpt::of(extra)));
         }
-        let name = self.required(Column::Name)?;
-        let kind = self.required(Column::Kind)?;
-        let name = name.parse().map_err(|error| Cause::Name(Column::Name, error))?;
-        let role = match kind.to_ascii_lowercase().as_str() {
-            "switch" => self.switch(format)?,
-            "controller" => self.controller()?,
-            _ => return Err(Cause::Kind(Excerpt::of(kind))),
+        let kind = self.kind()?;
+        let name = self.name(renamed)?;
+        let groups = self.groups(renamed)?;
+        let role = match kind {
+            Kind::Switch => self.switch(groups)?,
+            Kind::Controller => self.controller(groups)?,
         };
         Ok((name, role))
     }
 
-    fn switch(&self, format: Option<DpidFormat>) -> Result<Role, Cause> {
-        self.absent(Kind::Switch, Column::Address)?;
-        self.absent(Kind::Switch, Column::Priority)?;
-        let dpids = dpids(self.required(Column::Dpid)?, format)?;
-        match <[Name; 1]>::try_from(self.groups()?) {
-            Ok([group]) => Ok(Role::Switch { group, dpids }),
-            Err(_) => Err(Cause::SeveralGroups(Excerpt::of(self.required(Column::Group)?))),
+    fn kind(&self) -> Result<Kind, Cause> {
+        match self.optional(Column::Kind)? {
+            None => self.options.kind.ok_or(Cause::Missing(Column::Kind)),
+            Some(cell) if cell.eq_ignore_ascii_case("switch") => Ok(Kind::Switch),
+            Some(cell) if cell.eq_ignore_ascii_case("controller") => Ok(Kind::Controller),
+            Some(cell) => Err(Cause::Kind(Excerpt::of(cell))),
         }
     }
 
-    fn controller(&self) -> Result<Role, Cause> {
+    fn name(&self, renamed: &mut Vec<Renamed>) -> Result<Name, Cause> {
+        match self.required(Column::Name)? {
+            UNNAMED => Err(Cause::Missing(Column::Name)),
+            cell => self.options.name(cell, renamed).map_err(|bad| Cause::Name(Column::Name, bad)),
+        }
+    }
+
+    fn switch(&self, groups: Vec<Name>) -> Result<Role, Cause> {
+        self.absent(Kind::Switch, Column::Address)?;
+        self.absent(Kind::Switch, Column::Priority)?;
+        let dpids = dpids(self.required(Column::Dpid)?, self.options.dpid_format)?;
+        match <[Name; 1]>::try_from(groups) {
+            Ok([group]) => Ok(Role::Switch { group, dpids }),
+            Err(_) => Err(Cause::SeveralGroups(Excerpt::of(self.text(Column::Group)))),
+        }
+    }
+
+    fn controller(&self, groups: Vec<Name>) -> Result<Role, Cause> {
         self.absent(Kind::Controller, Column::Dpid)?;
-        let address = self.required(Column::Address)?.to_ascii_lowercase();
-        let address = address.parse::<Address>()?.dialable()?;
+        let address = address(self.required(Column::Address)?, self.options.port)?;
         let priority = match self.optional(Column::Priority)? {
             Some(cell) => whole(cell).parse().map_err(|_| Cause::Priority(Excerpt::of(cell)))?,
             None => DEFAULT_PRIORITY,
         };
-        Ok(Role::Controller { groups: self.groups()?, address, priority })
+        Ok(Role::Controller { groups, address, priority })
     }
 
-    fn groups(&self) -> Result<Vec<Name>, Cause> {
+    fn groups(&self, renamed: &mut Vec<Renamed>) -> Result<Vec<Name>, Cause> {
         let Some(cell) = self.optional(Column::Group)? else {
-            return Ok(vec![Name::default_group()]);
+            return Ok(vec![self.options.default_group()]);
         };
         // Not split at spaces: `data centre` is a mistyped group, not two.
-        let names = cell.split([',', ';', '\n']).map(|name| trim(name).parse::<Name>());
+        let names = cell.split([',', ';', '\n']).map(|name| self.options.name(trim(name), renamed));
         let mut groups = names
             .collect::<Result<Vec<_>, _>>()
             .map_err(|error| Cause::Name(Column::Group, error))?;
@@ -79,9 +98,13 @@ impl Cells<'_> {
         Ok(groups)
     }
 
-    fn optional(&self, column: Column) -> Result<Option<&str>, Cause> {
+    pub fn text(&self, column: Column) -> &str {
         let cell = self.header.position(column).and_then(|at| self.cells.get(at));
-        let cell = cell.map_or("", |cell| unprotected(cell));
+        cell.map_or("", |cell| unprotected(cell))
+    }
+
+    fn optional(&self, column: Column) -> Result<Option<&str>, Cause> {
+        let cell = self.text(column);
         if is_undecoded(cell) {
             return Err(Cause::CodePage { column, found: Excerpt::of(cell) });
         }
@@ -93,8 +116,9 @@ impl Cells<'_> {
         self.optional(column)?.ok_or(Cause::Missing(column))
     }
 
+    /// Another program's column, such as NetBox's `IP Address`, is filled in for every kind.
     fn absent(&self, kind: Kind, column: Column) -> Result<(), Cause> {
-        match self.optional(column)? {
+        match self.optional(column)?.filter(|_| self.options.title(column).is_none()) {
             Some(cell) => Err(Cause::Misplaced { kind, column, found: Excerpt::of(cell) }),
             None => Ok(()),
         }
@@ -113,6 +137,20 @@ fn whole(number: &str) -> &str {
         Some((whole, "0" | "00")) => whole,
         _ => number,
     }
+}
+
+/// NetBox gives an IP address with the length of its prefix, and no port.
+fn address(cell: &str, port: Option<u16>) -> Result<Address, Cause> {
+    let prefixed = cell.split_once('/').filter(|(_, length)| length.parse::<u8>().is_ok());
+    let address = match (prefixed.map_or(cell, |(ip, _)| ip).parse::<IpAddr>(), port) {
+        (Ok(ip), Some(port)) => SocketAddr::new(ip, port).into(),
+        (Ok(_), None) => return Err(Cause::NoPort(Excerpt::of(cell))),
+        (_, Some(port)) if !cell.contains(':') => {
+            format!("{cell}:{port}").to_ascii_lowercase().parse()?
+        }
+        _ => cell.to_ascii_lowercase().parse::<Address>()?,
+    };
+    Ok(address.dialable()?)
 }
 
 fn dpids(cell: &str, format: Option<DpidFormat>) -> Result<DpidSet, Cause> {
@@ -139,7 +177,7 @@ fn is_formatted_number(cell: &str) -> bool {
     has_exponent || (is_grouped || has_fraction) && parts.iter().all(|part| is_digits(part))
 }
 
-fn dpid(text: &str, format: Option<DpidFormat>) -> Result<Dpid, Cause> {
+pub fn dpid(text: &str, format: Option<DpidFormat>) -> Result<Dpid, Cause> {
     let bare = text.trim_matches(['"', '\'']);
     let is_unmarked = !bare.is_empty() && bare.bytes().all(|b| b.is_ascii_hexdigit());
     // Nobody pads a decimal number to Open vSwitch's 16 digits.

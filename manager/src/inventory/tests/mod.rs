@@ -1,3 +1,6 @@
+mod faucet;
+mod netbox;
+
 use proptest::prelude::*;
 
 use super::*;
@@ -9,13 +12,20 @@ s1,switch,0x10,,east
 s2,switch,0x20..0x2f,,
 ";
 
+fn parse(bytes: &[u8], dpid_format: Option<DpidFormat>) -> Result<Inventory, InventoryError> {
+    Inventory::parse("-".as_ref(), bytes, &Disk, &Options { dpid_format, ..Options::default() })
+}
+
+fn described(inventory: &Inventory) -> Vec<String> {
+    inventory.rows.iter().map(|row| format!("{}: {}", row.name, row.role)).collect()
+}
+
 fn devices(bytes: impl AsRef<[u8]>, format: Option<DpidFormat>) -> Vec<String> {
-    let rows = Inventory::parse(bytes.as_ref(), format).unwrap().rows;
-    rows.iter().map(|row| format!("{}: {}", row.name, row.role)).collect()
+    described(&parse(bytes.as_ref(), format).unwrap())
 }
 
 fn refusal(bytes: impl AsRef<[u8]>) -> String {
-    Inventory::parse(bytes.as_ref(), None).unwrap_err().to_string()
+    parse(bytes.as_ref(), None).unwrap_err().to_string()
 }
 
 #[test]
@@ -71,7 +81,7 @@ fn the_format_settles_bare_digits_and_nothing_else() {
         }
     }
     let hex = format!("{HEADER}s,switch,1a");
-    assert!(Inventory::parse(hex.as_bytes(), Some(DpidFormat::Decimal)).is_err());
+    assert!(parse(hex.as_bytes(), Some(DpidFormat::Decimal)).is_err());
 }
 
 #[test]
@@ -123,7 +133,7 @@ proptest! {
     ) {
         let mut bytes = CLEAN.as_bytes().to_vec();
         edits.into_iter().for_each(|(at, byte)| bytes[at] = byte);
-        if let Err(error) = Inventory::parse(&bytes, None) {
+        if let Err(error) = parse(&bytes, None) {
             prop_assert!(!error.to_string().replace('\n', "").contains(text::is_deceptive));
         }
     }
