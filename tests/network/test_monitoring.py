@@ -64,6 +64,7 @@ def test_a_real_prometheus_scrapes_metrics_that_match_the_manual(daemons, daemon
     for expression in [
         "sum(up) == 3",
         "sum(anchor_channels) == 2",
+        "anchor_pair_channels == 1",
         'count(anchor_openflow_messages_total{direction="to_controller",type="packet_in"}) == 2',
         "count(3600 < anchor_lease_remaining_seconds <= 86400) == 2",
     ]:
@@ -75,6 +76,7 @@ def test_a_real_prometheus_scrapes_metrics_that_match_the_manual(daemons, daemon
     wait_for("a channel to end", lambda: near.metric("anchor_channels_ended_total"))
     daemons[1].start()
     daemons[1].wait_ready()
+    wait_for("the pair", lambda: daemons[0].metric("anchor_pair_channels"))
     pages = [get(d.metrics_address, "/metrics")[1] for d in daemons]
     for page in pages:
         run("promtool", "check", "metrics", stdin=page)

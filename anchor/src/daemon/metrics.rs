@@ -1,9 +1,14 @@
 //! The anchor's metrics.
 
+use std::sync::Mutex;
+
+use anchor_system::lock;
 use anchor_system::metrics::{Metrics, Refusals};
 use prometheus::{Histogram, IntCounter, IntGauge, IntGaugeVec};
 
 use anchor_authority::{Authority, EventKind, Now};
+
+use super::pair_metrics::PairMetrics;
 
 /// What an anchor exports, whether it serves or stands by.
 pub struct AnchorMetrics {
@@ -14,6 +19,7 @@ pub struct AnchorMetrics {
     behind: IntGauge,
     state_writable: IntGauge,
     devices: IntGaugeVec,
+    pairs: Mutex<PairMetrics>,
     /// In the order of [`EventKind::ALL`].
     events: Vec<IntCounter>,
 }
@@ -41,6 +47,7 @@ impl AnchorMetrics {
                 "1 while a sidecar has seen a newer roster than this anchor holds.",
             ),
             devices: metrics.gauges("anchor_devices", "Enrolments, by state.", &["state"]),
+            pairs: PairMetrics::new(metrics).into(),
             events,
             links,
             state_writable: metrics.state_writable(),
@@ -56,6 +63,7 @@ impl AnchorMetrics {
             for (state, count) in authority.count_devices(now) {
                 self.devices.with_label_values(&[&state.to_string()]).set(count);
             }
+            lock(&self.pairs).show(authority);
             for (index, &kind) in EventKind::ALL.iter().enumerate() {
                 let total = authority.event_total(kind);
                 self.events[index].inc_by(total - std::mem::replace(&mut reported[index], total));

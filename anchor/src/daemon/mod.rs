@@ -6,6 +6,7 @@ mod leader;
 mod manager;
 mod meter;
 mod metrics;
+mod pair_metrics;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
