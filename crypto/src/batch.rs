@@ -14,16 +14,16 @@ use crate::kernel::layout::{Boxes, CAPACITY, Head, STREAM_LEN};
 use crate::secretbox::{self, NONCE_LEN, TAG_LEN};
 use crate::{Idvv, KEY_LEN, Key, single_box};
 
-/// The library takes about as long over a box as a kernel over this many bytes in every lane.
-const LIBRARY_COST: usize = 128;
+/// A box alone takes about as long as this many bytes in every lane.
+const ALONE_COST: usize = 128;
 /// What a kernel takes to start, in the same unit.
 const KERNEL_COST: usize = 192;
-/// The lengths at which a batch may be divided between the lanes and the library.
+/// The lengths at which a batch may be divided between the lanes and boxes that go alone.
 const CUTS: [usize; 5] = [128, 256, 512, 1024, 1664];
 
-/// How deep a kernel or a library may leave keys on the stack. A test holds them to it.
+/// How deep the lanes, a box alone and a key stream may leave keys on the stack. A test holds them to it.
 const KERNEL_STACK: usize = 10 * 1024;
-const LIBRARY_STACK: usize = if cfg!(feature = "fast") { 4 * 1024 } else { secretbox::STACK };
+const ALONE_STACK: usize = if cfg!(feature = "fast") { 4 * 1024 } else { secretbox::STACK };
 const STREAM_STACK: usize = 4 * 1024;
 
 /// Where a frame's key comes from.
@@ -95,7 +95,7 @@ impl Batch {
     pub fn seal(&mut self, buffer: &mut [u8]) {
         let cut = self.fastest_cut();
         let mut lanes = self.share_out(buffer, cut, |index, sealed| {
-            single_box::seal(self.protection, &self.heads[index], sealed);
+            single_box::seal(self.kernel, self.protection, &self.heads[index], sealed);
         });
         if let (Some(kernel), Some(_)) = (self.kernel, cut) {
             kernel.seal(self.protection, &self.heads, &mut lanes);
@@ -110,8 +110,12 @@ impl Batch {
         let cut = self.fastest_cut();
         let mut forged = 0;
         let mut lanes = self.share_out(buffer, cut, |index, sealed| {
-            forged |=
-                u32::from(!single_box::open(self.protection, &self.heads[index], sealed)) << index;
+            forged |= u32::from(!single_box::open(
+                self.kernel,
+                self.protection,
+                &self.heads[index],
+                sealed,
+            )) << index;
         });
         if let (Some(kernel), Some(_)) = (self.kernel, cut) {
             forged |= kernel.open(self.protection, &self.heads, &mut lanes);
@@ -122,14 +126,14 @@ impl Batch {
     }
 
     /// The longest body to put in a lane, if any. All lanes wait for the longest, so few boxes,
-    /// and long ones among short ones, are better off with the library.
+    /// and long ones among short ones, are better off alone.
     fn fastest_cut(&self) -> Option<usize> {
         self.kernel?;
         let mut fastest = None;
         let mut most_saved = 0;
         for cut in CUTS {
             let within = self.spans[..self.count].iter().filter(|&&(_, len)| len <= cut).count();
-            let saved = (within * LIBRARY_COST).saturating_sub(KERNEL_COST + cut);
+            let saved = (within * ALONE_COST).saturating_sub(KERNEL_COST + cut);
             if saved > most_saved {
                 (fastest, most_saved) = (Some(cut), saved);
             }
@@ -179,7 +183,7 @@ impl Drop for Batch {
             if self.used_lanes {
                 zeroize_stack::<KERNEL_STACK>();
             } else {
-                zeroize_stack::<LIBRARY_STACK>();
+                zeroize_stack::<ALONE_STACK>();
             }
         }
     }
@@ -189,11 +193,11 @@ impl Drop for Batch {
 pub(crate) fn key_stream(kernel: Option<Kernel>, key: &[u8; KEY_LEN], out: &mut [u8; STREAM_LEN]) {
     #[inline(never)]
     fn by_library(key: &[u8; KEY_LEN], out: &mut [u8; STREAM_LEN]) {
-        out.fill(0);
         Salsa20::new(key.into(), STREAM_NONCE.into()).apply_keystream(out);
     }
+    out.fill(0);
     match kernel {
-        Some(kernel) => kernel.key_stream(key, STREAM_NONCE, out),
+        Some(kernel) => kernel.apply_stream(key, STREAM_NONCE, 0, out),
         None => by_library(key, out),
     }
     zeroize_stack::<STREAM_STACK>();

@@ -17,12 +17,13 @@ const GAP: [u8; 3] = [0xee; 3];
 /// The kernels that can run here. Says which cannot, past the capture of a test's output.
 fn kernels() -> Vec<Kernel> {
     #[cfg(all(feature = "fast", target_arch = "x86_64"))]
-    let found = [Kernel::avx2(), Kernel::avx512()];
+    let found = [Kernel::avx2(), Kernel::avx512(), Kernel::ifma()];
     #[cfg(not(all(feature = "fast", target_arch = "x86_64")))]
-    let found = [None; 2];
+    let found = [None; 3];
     static SAID: std::sync::Once = std::sync::Once::new();
     SAID.call_once(|| {
-        for (name, _) in ["AVX2", "AVX-512"].iter().zip(found).filter(|(_, k)| k.is_none()) {
+        for (name, _) in ["AVX2", "AVX-512", "IFMA"].iter().zip(found).filter(|(_, k)| k.is_none())
+        {
             let notice = format!("skipped the {name} kernel: not in this CPU or build\n");
             std::io::stderr().write_all(notice.as_bytes()).unwrap();
         }
@@ -95,7 +96,7 @@ impl Burst {
             assert_eq!(self.batch(path).open(&mut buffer), self.boxes.len(), "{path:?}");
             assert!(self.without_tags(buffer) == self.plain, "{path:?} opened {:?}", self.boxes);
         }
-        // A batch gives few or long boxes to the library, so force these into lanes as well.
+        // A batch takes few or long boxes alone, so force these into lanes as well.
         for kernel in kernels() {
             let batch = self.batch(None);
             let mut buffer = self.plain.clone();
@@ -142,6 +143,15 @@ fn every_length_matches_alone_and_in_every_lane() {
             for lens in [&[len][..], &[len; CAPACITY], &rising] {
                 Burst::new(protection, lens, len as u64).check_every_path();
             }
+        }
+    }
+}
+
+#[test]
+fn every_length_matches_around_the_end_of_each_pass_over_a_lone_box() {
+    for end in [STREAM_LEN, STREAM_LEN + STREAM_LEN / 2, 2 * STREAM_LEN] {
+        for len in end - 100..end + 100 {
+            Burst::new(Protection::Encrypt, &[len], len as u64).check_every_path();
         }
     }
 }

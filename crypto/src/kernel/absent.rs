@@ -2,7 +2,7 @@
 
 pub(crate) mod layout;
 
-use self::layout::{Boxes, CAPACITY, Head, KEY_LEN, Protection, STREAM_LEN};
+use self::layout::{Boxes, CAPACITY, Head, KEY_LEN, Protection};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Kernel {}
@@ -20,7 +20,7 @@ impl Kernel {
         match self {}
     }
 
-    pub(crate) fn key_stream(self, _: &[u8; KEY_LEN], _: &[u8; 8], _: &mut [u8; STREAM_LEN]) {
+    pub(crate) fn apply_stream(self, _: &[u8; KEY_LEN], _: &[u8; 8], _: i32, _: &mut [u8]) {
         match self {}
     }
 }

@@ -8,8 +8,8 @@ use std::arch::x86_64::{
     _mm256_set1_epi32 as splat, _mm256_set1_epi64x as splat_wide, _mm256_setr_epi32,
     _mm256_slli_epi32 as shift_left, _mm256_slli_epi64 as shift_left_wide,
     _mm256_sllv_epi32 as shift_left_by, _mm256_srli_epi32 as shift_right,
-    _mm256_srli_epi64 as shift_right_wide, _mm256_srlv_epi32, _mm256_unpackhi_epi32,
-    _mm256_unpacklo_epi32, _mm256_xor_si256 as xor,
+    _mm256_srli_epi64 as shift_right_wide, _mm256_srlv_epi32, _mm256_unpackhi_epi32 as unpack_high,
+    _mm256_unpacklo_epi32 as unpack_low, _mm256_xor_si256 as xor,
 };
 use std::mem::transmute;
 
@@ -101,21 +101,9 @@ fn transpose(x: [Vector; 8]) -> [Vector; 8] {
         out[i + 4] = _mm256_permute2x128_si256::<0x31>(x[i], x[i + 4]);
     }
     for quarters in out.as_chunks_mut().0 {
-        *quarters = interleave(interleave(*quarters));
+        *quarters = transpose_squares(*quarters);
     }
     out
-}
-
-/// A perfect shuffle of the sixteen words in each half of four vectors. Two of them transpose.
-#[inline]
-#[target_feature(enable = "avx2")]
-fn interleave([a, b, c, d]: [Vector; 4]) -> [Vector; 4] {
-    [
-        _mm256_unpacklo_epi32(a, c),
-        _mm256_unpackhi_epi32(a, c),
-        _mm256_unpacklo_epi32(b, d),
-        _mm256_unpackhi_epi32(b, d),
-    ]
 }
 
 #[inline]

@@ -1,15 +1,18 @@
 //! Sixteen lanes of 32 bits.
 
+pub(super) mod ifma;
+
 use std::arch::asm;
 use std::arch::x86_64::{
     __m512i as Vector, _mm512_add_epi32 as add, _mm512_add_epi64 as add_wide,
     _mm512_and_si512 as and, _mm512_cmpgt_epi32_mask, _mm512_mask_blend_epi32,
     _mm512_mask_storeu_epi8, _mm512_maskz_loadu_epi8, _mm512_mul_epu32 as multiply_wide,
-    _mm512_or_si512 as or, _mm512_permutex2var_epi32, _mm512_rolv_epi32,
-    _mm512_set1_epi32 as splat, _mm512_set1_epi64 as splat_wide, _mm512_setr_epi32,
-    _mm512_slli_epi32 as shift_left, _mm512_slli_epi64 as shift_left_wide,
-    _mm512_sllv_epi32 as shift_left_by, _mm512_srli_epi32 as shift_right,
-    _mm512_srli_epi64 as shift_right_wide, _mm512_xor_si512 as xor,
+    _mm512_or_si512 as or, _mm512_rolv_epi32, _mm512_set1_epi32 as splat,
+    _mm512_set1_epi64 as splat_wide, _mm512_shuffle_i32x4, _mm512_slli_epi32 as shift_left,
+    _mm512_slli_epi64 as shift_left_wide, _mm512_sllv_epi32 as shift_left_by,
+    _mm512_srli_epi32 as shift_right, _mm512_srli_epi64 as shift_right_wide,
+    _mm512_unpackhi_epi32 as unpack_high, _mm512_unpacklo_epi32 as unpack_low,
+    _mm512_xor_si512 as xor,
 };
 
 use super::BLOCK_LEN;
@@ -72,29 +75,37 @@ fn xor_rows(left: Row, right: Row) -> Row {
 
 /// Transposes, so that vector `i` holds word `i` of every row.
 #[inline]
-#[target_feature(enable = "avx512f")]
+#[target_feature(enable = "avx512f,avx512bw")]
 fn to_words(rows: [Row; LANES]) -> [Vector; 16] {
-    interleave(interleave(interleave(interleave(rows))))
+    // Squares of four words by four are transposed where they lie, and then change places.
+    let mut x = rows;
+    for four in x.as_chunks_mut().0 {
+        *four = transpose_squares(*four);
+    }
+    for i in 0..4 {
+        [x[i], x[i + 4], x[i + 8], x[i + 12]] = deal(deal([x[i], x[i + 4], x[i + 8], x[i + 12]]));
+    }
+    x
 }
 
 #[inline]
-#[target_feature(enable = "avx512f")]
+#[target_feature(enable = "avx512f,avx512bw")]
 fn to_rows(words: [Vector; 16]) -> [Row; LANES] {
     to_words(words)
 }
 
-/// A perfect shuffle of 256 words. It rotates a word's 8-bit index by one, so four transpose.
+/// Puts the even quarters of four vectors before the odd ones. Twice transposes the quarters.
 #[inline]
 #[target_feature(enable = "avx512f")]
-fn interleave(x: [Vector; 16]) -> [Vector; 16] {
-    let low = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
-    let high = add(low, splat(8));
-    let mut out = x;
-    for i in 0..8 {
-        out[2 * i] = _mm512_permutex2var_epi32(x[i], low, x[i + 8]);
-        out[2 * i + 1] = _mm512_permutex2var_epi32(x[i], high, x[i + 8]);
-    }
-    out
+fn deal([a, b, c, d]: [Vector; 4]) -> [Vector; 4] {
+    const EVEN: i32 = 0b10_00_10_00;
+    const ODD: i32 = 0b11_01_11_01;
+    [
+        _mm512_shuffle_i32x4::<EVEN>(a, b),
+        _mm512_shuffle_i32x4::<EVEN>(c, d),
+        _mm512_shuffle_i32x4::<ODD>(a, b),
+        _mm512_shuffle_i32x4::<ODD>(c, d),
+    ]
 }
 
 /// Little else uses the upper sixteen registers, so keys would stay in them for long.

@@ -5,8 +5,10 @@ use minicbor::{Decode, Encode};
 pub const KEY_LEN: usize = 32;
 pub const NONCE_LEN: usize = 24;
 pub const TAG_LEN: usize = 16;
+/// The bytes in a Salsa20 block, and so the bytes that a lane takes at a time.
+pub(crate) const BLOCK_LEN: usize = 64;
 /// Sixteen Salsa20 blocks. To an iDVV they are its next state, and 31 keys.
-pub(crate) const STREAM_LEN: usize = 1024;
+pub(crate) const STREAM_LEN: usize = 16 * BLOCK_LEN;
 /// The most boxes that a kernel takes at once.
 pub(crate) const CAPACITY: usize = 16;
 

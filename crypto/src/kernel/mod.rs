@@ -1,4 +1,4 @@
-//! Vector kernels that put one box in each lane, and the project's only `unsafe`.
+//! Vector kernels that put a box, or a block of one, in each lane: the project's only `unsafe`.
 //!
 //! The boxes of a burst have independent keys, so the plain 32-bit algorithms run on many at once.
 //! `salsa20`, `poly1305` and `secretbox` are written once, over the few operations that `avx2` and
@@ -17,12 +17,12 @@ mod poly1305;
 mod salsa20;
 mod secretbox;
 
-use self::layout::{Boxes, CAPACITY, Head, KEY_LEN, Protection, STREAM_LEN};
+use std::env;
+use std::sync::LazyLock;
 
-/// The bytes in a Salsa20 block, and so the bytes that a lane takes at a time.
-const BLOCK_LEN: usize = 64;
+use self::layout::{BLOCK_LEN, Boxes, CAPACITY, Head, KEY_LEN, Protection};
 
-/// An instruction set that this CPU has. Only `avx2` and `avx512` make one.
+/// An instruction set that this CPU has. Only `avx2`, `avx512` and `ifma` make one.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Kernel(Instructions);
 
@@ -30,6 +30,7 @@ pub(crate) struct Kernel(Instructions);
 enum Instructions {
     Avx2,
     Avx512,
+    Ifma,
 }
 
 macro_rules! dispatch {
@@ -39,13 +40,21 @@ macro_rules! dispatch {
             Instructions::Avx2 => unsafe { avx2::$function($($argument),*) },
             // SAFETY: as above.
             Instructions::Avx512 => unsafe { avx512::$function($($argument),*) },
+            // SAFETY: as above.
+            Instructions::Ifma => unsafe { avx512::ifma::$function($($argument),*) },
         }
     };
 }
 
 impl Kernel {
+    /// The variable lets the benchmark stand in for a host without AVX-512.
+    #[inline]
     pub(crate) fn best() -> Option<Self> {
-        Self::avx512().or_else(Self::avx2)
+        static BEST: LazyLock<Option<Kernel>> = LazyLock::new(|| {
+            let widest = Kernel::ifma().or_else(Kernel::avx512);
+            widest.filter(|_| env::var_os("ANCHOR_NO_AVX512").is_none()).or_else(Kernel::avx2)
+        });
+        *BEST
     }
 
     pub(crate) fn avx2() -> Option<Self> {
@@ -55,6 +64,11 @@ impl Kernel {
     pub(crate) fn avx512() -> Option<Self> {
         (is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw"))
             .then_some(Self(Instructions::Avx512))
+    }
+
+    pub(crate) fn ifma() -> Option<Self> {
+        (Self::avx512().is_some() && is_x86_feature_detected!("avx512ifma"))
+            .then_some(Self(Instructions::Ifma))
     }
 
     pub(crate) fn seal(self, protection: Protection, heads: &[Head; CAPACITY], boxes: &mut Boxes) {
@@ -72,14 +86,15 @@ impl Kernel {
         dispatch!(self, open(protection, heads, boxes))
     }
 
-    /// The start of a Salsa20 stream, with one block in each lane.
-    pub(crate) fn key_stream(
+    /// XORs one Salsa20 stream into `bytes`, from `first_block` on, with a block in each lane.
+    pub(crate) fn apply_stream(
         self,
         key: &[u8; KEY_LEN],
         nonce: &[u8; 8],
-        out: &mut [u8; STREAM_LEN],
+        first_block: i32,
+        bytes: &mut [u8],
     ) {
-        dispatch!(self, key_stream(key, nonce, out))
+        dispatch!(self, apply_stream(key, nonce, first_block, bytes))
     }
 
     /// Poly1305 alone, so that tests can choose its keys.

@@ -31,15 +31,10 @@ macro_rules! define {
                 Self { r_even: r, r_odd: odd_lanes(r), s, sum: [splat(0); 5] }
             }
 
-            /// Takes in 16 bytes, of which those past the message's `bits_left` are zero.
+            /// Takes in 16 padded bytes, in each lane whose message has `bits_left`.
             #[inline]
             #[target_feature(enable = $features)]
-            fn absorb(&mut self, mut words: [Vector; 4], bits_left: Vector) {
-                // A one follows the last byte. A shift by less than 0 or more than 31 gives zero.
-                for i in 0..4 {
-                    let position = add(bits_left, splat(-32 * i as i32));
-                    words[i] = or(words[i], shift_left_by(splat(1), position));
-                }
+            fn absorb(&mut self, words: [Vector; 4], bits_left: Vector) {
                 let mut x = to_limbs(words);
                 x[4] = if_positive(add(bits_left, splat(-127)), or(x[4], splat(1 << 24)), x[4]);
                 for i in 0..5 {

@@ -57,23 +57,46 @@ macro_rules! define {
             x
         }
 
+        /// Transposes each square of four words by four, with two perfect shuffles.
+        #[inline]
+        #[target_feature(enable = $features)]
+        fn transpose_squares(mut x: [Vector; 4]) -> [Vector; 4] {
+            for _ in 0..2 {
+                let [a, b, c, d] = x;
+                x = [unpack_low(a, c), unpack_high(a, c), unpack_low(b, d), unpack_high(b, d)];
+            }
+            x
+        }
+
         #[inline(never)]
         #[target_feature(enable = $features)]
-        pub(super) fn key_stream(
+        pub(in $crate::kernel) fn apply_stream(
             key: &[u8; super::layout::KEY_LEN],
             nonce: &[u8; 8],
-            out: &mut [u8; super::layout::STREAM_LEN],
+            first_block: i32,
+            bytes: &mut [u8],
         ) {
             let word = |bytes: &[u8], i: usize| splat(i32::from_le_bytes(bytes.as_chunks().0[i]));
             let mut keys = [splat(0); 8];
             for i in 0..8 {
                 keys[i] = word(key, i);
             }
-            let mut counter = from_lanes(std::array::from_fn(|lane| lane as i32));
-            for blocks in out.chunks_exact_mut(LANES * BLOCK_LEN) {
+            let lanes = from_lanes(std::array::from_fn(|lane| lane as i32));
+            let mut counter = add(lanes, splat(first_block));
+            for blocks in bytes.chunks_mut(LANES * BLOCK_LEN) {
                 let rows = to_rows(salsa20(&keys, [word(nonce, 0), word(nonce, 1)], counter));
-                for lane in 0..LANES {
-                    store(&mut blocks[lane * BLOCK_LEN..], rows[lane]);
+                let (whole, last) = blocks.as_chunks_mut::<BLOCK_LEN>();
+                if let Some(all) = whole.first_chunk_mut::<LANES>() {
+                    // With every length known, this needs no masks or branches.
+                    for lane in 0..LANES {
+                        let row = xor_rows(load(&all[lane]), rows[lane]);
+                        store(&mut all[lane], row);
+                    }
+                } else {
+                    let blocks = whole.iter_mut().map(|block| &mut block[..]).chain([last]);
+                    for (block, &row) in blocks.zip(&rows) {
+                        store(block, xor_rows(load(block), row));
+                    }
                 }
                 counter = add(counter, splat(LANES as i32));
             }

@@ -1,16 +1,33 @@
 //! NaCl's secretbox, with one box in each lane. A pass costs what its longest box costs.
 
+use std::arch::x86_64::{__m128i, _mm_cmpeq_epi8, _mm_movemask_epi8};
+use std::mem::transmute;
+
+use super::layout::TAG_LEN;
+
+/// Compares all sixteen bytes in one instruction, and so in constant time.
+#[inline]
+#[target_feature(enable = "sse2")]
+pub(super) fn same_tag(given: [u8; TAG_LEN], expected: [u8; TAG_LEN]) -> bool {
+    // SAFETY: both types are 32 bytes, of which every value is valid.
+    let [given, expected] =
+        unsafe { transmute::<[[u8; TAG_LEN]; 2], [__m128i; 2]>([given, expected]) };
+    _mm_movemask_epi8(_mm_cmpeq_epi8(given, expected)) == 0xffff
+}
+
 macro_rules! define {
     ($features:literal) => {
-        use subtle::ConstantTimeEq;
-
-        use super::layout::{Boxes, CAPACITY, Head, Protection, TAG_LEN};
+        use $crate::kernel::layout::{Boxes, CAPACITY, Head, Protection, TAG_LEN};
 
         type Lanes<'a> = [&'a mut [u8]; LANES];
 
         #[inline(never)]
         #[target_feature(enable = $features)]
-        pub(super) fn seal(protection: Protection, heads: &[Head; CAPACITY], boxes: &mut Boxes) {
+        pub(in $crate::kernel) fn seal(
+            protection: Protection,
+            heads: &[Head; CAPACITY],
+            boxes: &mut Boxes,
+        ) {
             for (heads, boxes) in heads.as_chunks().0.iter().zip(boxes.as_chunks_mut().0) {
                 let Some(longest) = longest_body(boxes) else { continue };
                 let stream = Stream::new(heads);
@@ -24,7 +41,7 @@ macro_rules! define {
 
         #[inline(never)]
         #[target_feature(enable = $features)]
-        pub(super) fn open(
+        pub(in $crate::kernel) fn open(
             protection: Protection,
             heads: &[Head; CAPACITY],
             boxes: &mut Boxes,
@@ -37,8 +54,7 @@ macro_rules! define {
                 let expected = tags(stream.one_time_keys(), boxes, longest);
                 for lane in 0..LANES {
                     let Some(&tag) = boxes[lane].first_chunk() else { continue };
-                    let expected = u128::from_le_bytes(expected[lane]);
-                    if u128::from_le_bytes(tag).ct_ne(&expected).into() {
+                    if !$crate::kernel::secretbox::same_tag(tag, expected[lane]) {
                         forged |= 1 << (pass * LANES + lane);
                         boxes[lane] = &mut [];
                     }
@@ -53,7 +69,7 @@ macro_rules! define {
 
         #[cfg(test)]
         #[target_feature(enable = $features)]
-        pub(super) fn authenticate(keys: &[Head; CAPACITY], boxes: &mut Boxes) {
+        pub(in $crate::kernel) fn authenticate(keys: &[Head; CAPACITY], boxes: &mut Boxes) {
             for (keys, boxes) in keys.as_chunks().0.iter().zip(boxes.as_chunks_mut().0) {
                 let Some(longest) = longest_body(boxes) else { continue };
                 write_tags(&head_words(keys).as_chunks().0[0], boxes, longest);
@@ -136,18 +152,26 @@ macro_rules! define {
                 }
                 for &words in to_words(rows).as_chunks().0.iter().take((longest - at).div_ceil(16))
                 {
-                    poly1305.absorb(words, bits_left);
+                    poly1305.absorb(pad(words, bits_left), bits_left);
                     bits_left = add(bits_left, splat(-128));
                 }
             }
-            let mut words = [splat(0); 16];
-            words[..4].copy_from_slice(&poly1305.tags());
-            let rows = to_rows(words);
-            let mut tags = [[0; TAG_LEN]; LANES];
-            for lane in 0..LANES {
-                store(&mut tags[lane], rows[lane]);
+            let squares: [[[u8; TAG_LEN]; LANES / 4]; 4] =
+                // SAFETY: the types have one size, and every value of either is valid.
+                unsafe { std::mem::transmute(transpose_squares(poly1305.tags())) };
+            std::array::from_fn(|lane| squares[lane % 4][lane / 4])
+        }
+
+        /// Puts a one after a message's last byte, if that is among these sixteen.
+        #[inline]
+        #[target_feature(enable = $features)]
+        fn pad(mut words: [Vector; 4], bits_left: Vector) -> [Vector; 4] {
+            // A shift by less than 0 or more than 31 gives zero.
+            for i in 0..4 {
+                let position = add(bits_left, splat(-32 * i as i32));
+                words[i] = or(words[i], shift_left_by(splat(1), position));
             }
-            tags
+            words
         }
 
         #[inline]
