@@ -14,7 +14,8 @@ use anchor_device::channel::{
 };
 use anchor_device::{Channel, ConnectionId, Event, timing};
 use anchor_protocol::{Moment, Refusal};
-use anchor_system::{clock, net};
+use anchor_system::clock;
+use anchor_system::net::{self, ReadAhead};
 use prometheus::IntCounter;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
@@ -51,7 +52,9 @@ pub async fn run(
     let bytes = channel.service().map(|name| driver.environment.metrics.service_bytes(name));
     let mut host = ChannelHost { driver: &driver, id, bytes };
     let mut errors = [None, None];
+    let mut ahead = ReadAhead::default();
     let mut wakes_at = channel.deadline();
+    let mut next_tick = wakes_at;
     let mut timer = pin!(tokio::time::sleep_until(clock::instant(wakes_at)));
     let mut alarm = Alarm::default();
     let ending = poll_fn(|cx| {
@@ -67,14 +70,24 @@ pub async fn run(
                 if let Err(ending) = channel.wake(&mut host) {
                     return Poll::Ready(ending);
                 }
+                if wakes_at >= next_tick {
+                    next_tick = wakes_at + timing::TICK;
+                    resize_local(&plain, ahead.tick());
+                }
                 wakes_at = channel.deadline();
                 timer.as_mut().reset(clock::instant(wakes_at));
             }
         }
+        resize_local(&plain, ahead.widen());
         let [protected_error, plain_error] = &mut errors;
         let waker = cx.waker();
-        let protected = &mut Socket { stream: &mut protected, waker, error: protected_error };
-        let plain = &mut Socket { stream: &mut plain, waker, error: plain_error };
+        let protected = &mut Socket {
+            stream: &mut protected,
+            waker,
+            error: protected_error,
+            ahead: Some(&mut ahead),
+        };
+        let plain = &mut Socket { stream: &mut plain, waker, error: plain_error, ahead: None };
         match SCRATCH.with_borrow_mut(|scratch| channel.pump(plain, protected, scratch, &mut host))
         {
             Pumped::Ended(ending) => return Poll::Ready(ending),
@@ -128,6 +141,17 @@ fn keep_path_open(protected: &PlainStream, dead_peer_timeout: Duration) {
     }
 }
 
+/// Linux sizes the buffers of other plain legs for their own path.
+#[inline]
+fn resize_local(plain: &PlainStream, size: Option<usize>) {
+    if let (Some(size), PlainStream::Tcp(stream)) = (size, plain)
+        && stream.local_addr().is_ok_and(|local| local.ip().to_canonical().is_loopback())
+    {
+        // The channel works without.
+        let _ = SockRef::from(stream).set_recv_buffer_size(size);
+    }
+}
+
 struct ChannelHost<'a> {
     driver: &'a Arc<Driver>,
     id: ConnectionId,
@@ -169,6 +193,8 @@ struct Socket<'a> {
     stream: &'a mut PlainStream,
     waker: &'a Waker,
     error: &'a mut Option<io::Error>,
+    /// Hears of the writes to the protected leg.
+    ahead: Option<&'a mut ReadAhead>,
 }
 
 impl Socket<'_> {
@@ -191,8 +217,12 @@ impl Leg for Socket<'_> {
     #[inline]
     fn write(&mut self, bytes: &[u8]) -> Poll<usize> {
         let cx = &mut Context::from_waker(self.waker);
-        let written = ready!(Pin::new(&mut *self.stream).poll_write(cx, bytes));
-        Poll::Ready(written.unwrap_or_else(|error| self.broken(error)))
+        let written = Pin::new(&mut *self.stream).poll_write(cx, bytes);
+        let written = written.map(|result| result.unwrap_or_else(|error| self.broken(error)));
+        if let Some(ahead) = &mut self.ahead {
+            ahead.wrote(bytes.len(), if let Poll::Ready(taken) = written { taken } else { 0 });
+        }
+        written
     }
 
     fn is_broken(&self) -> bool {

@@ -12,7 +12,7 @@ use std::net::SocketAddr;
 use anchor_protocol::Address;
 use socket2::Socket;
 
-pub use self::buffers::limit_unsent;
+pub use self::buffers::{ReadAhead, limit_unsent};
 pub use self::dial::Dialer;
 pub use self::listen::{ListenError, Listeners, accept_failed, covers, default_listen};
 pub use self::resolve::resolve;
