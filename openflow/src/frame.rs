@@ -1,8 +1,5 @@
 //! Cutting a stream into messages.
 
-use nom::number::complete::{be_u8, be_u16, be_u32};
-use nom::{IResult, Parser};
-
 use crate::Malformed;
 
 /// The length of a header, and so of the shortest message.
@@ -22,13 +19,6 @@ pub struct Header {
     pub length: u16,
     /// The transaction ID, which a reply copies from its request.
     pub xid: u32,
-}
-
-#[inline]
-fn header(input: &[u8]) -> IResult<&[u8], Header, ()> {
-    (be_u8, be_u8, be_u16, be_u32)
-        .map(|(version, kind, length, xid)| Header { version, kind, length, xid })
-        .parse(input)
 }
 
 /// One whole message. Its body has not been looked at.
@@ -70,11 +60,11 @@ impl<'a> Message<'a> {
 /// `Ok(None)` means that the message has not all arrived.
 #[inline]
 pub fn split(input: &[u8]) -> Result<Option<(Message<'_>, &[u8])>, Malformed> {
-    // With the length known, the parser's own bounds checks compile away.
-    let Some(Ok((_, header))) = input.first_chunk::<HEADER_LEN>().map(|bytes| header(bytes)) else {
+    let Some(&[version, kind, high, low, xid @ ..]) = input.first_chunk::<HEADER_LEN>() else {
         return Ok(None);
     };
-    let Header { version, kind, length, .. } = header;
+    let length = u16::from_be_bytes([high, low]);
+    let header = Header { version, kind, length, xid: u32::from_be_bytes(xid) };
     if usize::from(length) < HEADER_LEN {
         return Err(Malformed::Length { version, kind, length });
     }

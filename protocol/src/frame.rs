@@ -160,7 +160,9 @@ impl Sealer {
         out: &mut Vec<u8>,
     ) -> Result<(), Refusal> {
         let Some(exchange) = &mut opener.exchange else { return Ok(()) };
-        if let Some(Reply { message, body, secret }) = exchange.next(now, prg)? {
+        let reply = exchange.next(now, prg);
+        opener.owes_reply = exchange.owes_reply();
+        if let Some(Reply { message, body, secret }) = reply? {
             let kind = match message {
                 exchange::Message::Offer => OFFER,
                 exchange::Message::Answer => ANSWER,
@@ -272,18 +274,21 @@ pub struct Opener {
     /// Set by a close or a fault, after which nothing opens.
     ended: bool,
     exchange: Option<Box<KeyExchange>>,
+    /// What `exchange` last said. Asking it for every message would cost a cache miss.
+    owes_reply: bool,
 }
 
 impl Opener {
     pub(crate) fn new(idvv: Idvv, policy: &Policy, exchange: Option<KeyExchange>) -> Self {
         let chain = Chain::new(idvv, policy, exchange.is_some());
-        Self { chain, ended: false, exchange: exchange.map(Box::new) }
+        let owes_reply = exchange.as_ref().is_some_and(KeyExchange::owes_reply);
+        Self { chain, ended: false, exchange: exchange.map(Box::new), owes_reply }
     }
 
     /// Whether a frame has come to which [`Sealer::exchange`] must reply.
     #[inline]
     pub fn owes_reply(&self) -> bool {
-        self.exchange.as_ref().is_some_and(|exchange| exchange.owes_reply())
+        self.owes_reply
     }
 
     /// The length of the frame that `input` starts with, once its header is there.
@@ -379,8 +384,10 @@ impl Opener {
             ANSWER => exchange::Message::Answer,
             _ => exchange::Message::Confirm,
         };
-        let secret = self.exchange.as_mut().ok_or(Refusal::Malformed)?.receive(message, body)?;
-        secret.iter().for_each(|secret| self.chain.mix(secret));
+        let exchange = self.exchange.as_mut().ok_or(Refusal::Malformed)?;
+        let secret = exchange.receive(message, body);
+        self.owes_reply = exchange.owes_reply();
+        secret?.iter().for_each(|secret| self.chain.mix(secret));
         Ok(())
     }
 }
