@@ -1,13 +1,15 @@
 """The ways from the switches to the controller. All but `direct` are a pair of relays."""
 
 import os
+import shlex
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from statistics import median
 
-from anchor_mininet.deployment import Deployment
+from anchor_mininet.deployment import Deployment, anchor_binary
 from anchor_mininet.process import Daemon, Word, free_address
 
 from . import certificates
@@ -139,6 +141,14 @@ def sidecars(pair: Pair, policy: tuple[str, ...] = (), binary: str | None = None
     ]
 
 
+def sidecars_under(wrapper: str, pair: Pair) -> None:
+    """Runs them as the last argument of a command, such as `env` or `chrt`."""
+    command = f'exec {wrapper} {shlex.quote(anchor_binary())} "$@"'
+    script = pair.configure("wrapped", "#!/bin/sh", command)
+    Path(script).chmod(0o700)
+    sidecars(pair, binary=script)
+
+
 @dataclass(frozen=True)
 class Kind:
     title: str
@@ -160,6 +170,10 @@ PAIRS = {
     "spiped": Kind("spiped", spiped),
     "anchor": Kind("ANCHOR", sidecars),
     "anchor-burst": _ours("rekey", "burst"),
+    "anchor-avx2": Kind(
+        "ANCHOR, without AVX-512", partial(sidecars_under, "env ANCHOR_NO_AVX512=1")
+    ),
+    "anchor-batch": Kind("ANCHOR, scheduled as batch", partial(sidecars_under, "chrt --batch 0")),
     "anchor-threads": Kind("ANCHOR, `--threads 2`", sidecars, threads=2),
     "anchor-1s": _ours("rekey", "1s"),
     "anchor-session": _ours("rekey", "session"),

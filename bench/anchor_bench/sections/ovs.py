@@ -18,7 +18,7 @@ from ..setting import Setting, say
 
 APP = Path(__file__).parent.parent / "ryu_app.py"
 OWN_TLS = "tls"
-USUAL = ("direct", "relay", "haproxy", "anchor", *OTHER_BUILD)
+USUAL = ("direct", "relay", "haproxy", "anchor", *OTHER_BUILD, "anchor-batch")
 IN_FLIGHT = (1, 32)
 PATIENCE_SECONDS = 60
 

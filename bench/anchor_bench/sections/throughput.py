@@ -10,7 +10,7 @@ from ..pairs import FULL_TLS, OTHER_BUILD, PAIRS, TLS, over_tls
 from ..setting import Setting, say
 
 LOADS = {"1x1": (1, 1), "128x1": (128, 1), "128x16": (128, 16), "16x512": (16, 512)}
-USUAL = ("relay", *TLS, "anchor", *OTHER_BUILD, "anchor-burst", "anchor-threads")
+USUAL = ("relay", *TLS, "anchor", *OTHER_BUILD, "anchor-burst", "anchor-avx2", "anchor-threads")
 
 # The samples of each pair, and of each load.
 ByPair = dict[str, list[Sample]]
