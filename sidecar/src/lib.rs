@@ -10,6 +10,7 @@ pub mod ovs;
 mod run;
 pub mod services;
 pub mod switch;
+pub mod tls;
 
 pub use host::error::SidecarError;
 pub use host::{metrics, offers, plain, state};

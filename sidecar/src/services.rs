@@ -72,6 +72,10 @@ impl ServicesConfig {
             if *how == Identify::Source && !is_on_ipv4_loopback {
                 return refuse(name, "needs a server on 127.0.0.1 for --identify source".into());
             }
+            let is_on_loopback = server.backend.on_this_host().is_some_and(|all| !all.is_empty());
+            if *how == Identify::Tls && !is_on_loopback {
+                return refuse(name, "needs a TCP server on loopback for --identify tls".into());
+            }
             if server.identify.replace(*how).is_some() {
                 return refuse(name, "has --identify twice; keep one".into());
             }

@@ -215,7 +215,7 @@ fn of_ovs(error: &OvsError) -> Exit {
 fn of_sidecar(error: &SidecarError) -> Exit {
     use SidecarError::*;
     match error {
-        NotJoined(_) | AlreadyJoined { .. } | File(_) => Exit::State,
+        NotJoined(_) | NoIssuer(_) | AlreadyJoined { .. } | File(_) => Exit::State,
         Start(StartError::Sandbox(SandboxError::Exposed(_))) => Exit::State,
         Token(..) | WrongKind { .. } | RemotePlain(_) | Service(..) | Services(_) => Exit::Usage,
         Join(_, refusal) => of_refusal(*refusal),

@@ -132,6 +132,7 @@ pub const EXAMPLES: &[(&str, &[&str])] = &[
         ],
     ),
     ("status", &["anchor status", "anchor status --json"]),
+    ("tls.export", &["anchor tls export /etc/ovn/anchor"]),
 ];
 
 const EXIT_CODES: [(Exit, &str); 5] = [

@@ -14,6 +14,7 @@ mod replica;
 mod report;
 mod services;
 mod sidecar;
+mod tls;
 
 use std::path::PathBuf;
 
@@ -56,6 +57,9 @@ pub enum Command {
     /// Point an Open vSwitch bridge at its sidecar, and back
     #[command(subcommand)]
     Ovs(ovs::Command),
+    /// Let a server, such as OVN's database, learn from the sidecar which device is calling
+    #[command(subcommand)]
+    Tls(tls::Command),
     /// Find what is wrong on this device, and say how to cure it
     Doctor(doctor::Doctor),
     /// Show who is enrolled, online and associated with whom
@@ -94,6 +98,7 @@ impl Command {
             Self::Sidecar(command) => command.run(),
             Self::Join(command) => command.run(),
             Self::Ovs(command) => command.run(),
+            Self::Tls(command) => command.run(),
             Self::Doctor(command) => command.run(),
             Self::Status(command) => command.run(),
             Self::Events(command) => command.run(),

@@ -22,8 +22,8 @@ pub struct ServiceArgs {
     /// NAME@DEVICE that peer; repeats
     #[arg(long, value_name = "NAME[@DEVICE]=ADDR", value_parser = reach)]
     reach: Vec<(Reach, PlainAddress)>,
-    /// Tell an offered server which device calls: `proxy` sends a PROXY header, and `source` dials
-    /// from that device's own loopback address; repeats
+    /// Tell an offered server which device calls: `proxy` sends a PROXY header, `source` dials
+    /// from that device's own loopback address, and `tls` shows a certificate in its name; repeats
     #[arg(long, value_name = "NAME=HOW", value_parser = named::<Identify>)]
     identify: Vec<(ServiceName, Identify)>,
     /// Carry only named services: listen for no bridge, and dial no controller

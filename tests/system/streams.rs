@@ -373,6 +373,11 @@ fn a_bad_setting_of_a_service_names_its_cause() {
         ("sidecar switch --offer db=unix:a --offer DB=unix:b", "offered twice"),
         ("sidecar switch --identify db=proxy", "is not offered"),
         ("sidecar switch --offer db=unix:a --identify db=source", "needs a server on 127.0.0.1"),
+        ("sidecar switch --offer db=unix:a --identify db=tls", "a TCP server on loopback"),
+        (
+            "sidecar switch --offer db=0.0.0.0:1 --identify db=tls --allow-remote-plain",
+            "a TCP server on loopback",
+        ),
         ("sidecar switch --reach openflow.br0=127.0.0.1:1", "only a controller can reach it"),
         ("sidecar controller --offer openflow.br0=127.0.0.1:1", "only a switch can offer it"),
         ("device add switch s1", "--dpid"),

@@ -142,7 +142,7 @@ impl Driver {
 
     pub(crate) fn accept(self: &Arc<Self>, stream: PlainStream, pinned: Option<Name>) {
         let origin = match &stream {
-            PlainStream::Unix(_) => Origin::Unix,
+            PlainStream::Unix(_) | PlainStream::Tls(_) => Origin::Unix,
             PlainStream::Tcp(tcp) => {
                 // A connection that has no peer any more has been reset already.
                 let (Ok(mut peer), Ok(local)) = (tcp.peer_addr(), tcp.local_addr()) else { return };

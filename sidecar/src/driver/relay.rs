@@ -104,6 +104,12 @@ pub async fn run(
     })
     .await;
 
+    if let PlainStream::Tls(stream) = &mut plain
+        && let Some(cause) = stream.failure()
+    {
+        let refusals = &driver.environment.metrics.refusals;
+        refusals.record(Refusal::ServerDown, format_args!("a stream has ended ({cause})"));
+    }
     let Farewell { reset_plain, last_frames } = channel.finish(ending);
     if reset_plain {
         plain.reset()
@@ -144,7 +150,7 @@ fn keep_path_open(protected: &PlainStream, dead_peer_timeout: Duration) {
 /// Linux sizes the buffers of other plain legs for their own path.
 #[inline]
 fn resize_local(plain: &PlainStream, size: Option<usize>) {
-    if let (Some(size), PlainStream::Tcp(stream)) = (size, plain)
+    if let (Some(size), Some(stream)) = (size, plain.tcp())
         && stream.local_addr().is_ok_and(|local| local.ip().to_canonical().is_loopback())
     {
         // The channel works without.

@@ -16,6 +16,10 @@ pub enum SidecarError {
         "{0} holds no identity yet; give --join with the token that `anchor device add` printed"
     )]
     NotJoined(PathBuf),
+    #[error(
+        "{0} holds no key for certificates; start the sidecar with --identify SERVICE=tls first, or name its directory with --state"
+    )]
+    NoIssuer(PathBuf),
     #[error("{state} already holds the identity of {name}; to replace it, give --rejoin")]
     AlreadyJoined { state: PathBuf, name: anchor_protocol::Name },
     #[error("{0}: {1}")]

@@ -15,7 +15,9 @@ use anchor_system::net::Dialer;
 use tokio::io::AsyncWriteExt;
 
 use crate::host::backend::Backend;
+use crate::host::error::SidecarError;
 use crate::host::plain::{PlainAddress, PlainStream};
+use crate::tls::Issuer;
 
 /// How a server is told which device is calling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +26,8 @@ pub enum Identify {
     Proxy,
     /// By dialling from the device's [`source_address`].
     Source,
+    /// By a client certificate in the device's name, over TLS on loopback.
+    Tls,
 }
 
 impl FromStr for Identify {
@@ -33,7 +37,8 @@ impl FromStr for Identify {
         match &*text.to_ascii_lowercase() {
             "proxy" => Ok(Self::Proxy),
             "source" => Ok(Self::Source),
-            _ => Err("write NAME=proxy or NAME=source"),
+            "tls" => Ok(Self::Tls),
+            _ => Err("write NAME=proxy, NAME=source or NAME=tls"),
         }
     }
 }
@@ -61,9 +66,16 @@ pub struct Offers {
     pub(crate) openflow_sockets: Vec<PathBuf>,
     /// Who first called from each source address.
     pub(crate) sources: Mutex<HashMap<Ipv4Addr, Name>>,
+    pub(crate) issuer: Option<Issuer>,
 }
 
 impl Offers {
+    /// Reads or makes the key for certificates, if a server needs them. `state` must be locked.
+    pub(crate) fn with_issuer(self, state: &Path) -> Result<Self, SidecarError> {
+        let is_needed = self.servers.values().any(|it| it.identify == Some(Identify::Tls));
+        Ok(Self { issuer: is_needed.then(|| Issuer::open(state)).transpose()?, ..self })
+    }
+
     pub(crate) async fn dial(
         &self,
         service: &ServiceName,
@@ -83,6 +95,12 @@ impl Offers {
                 let source = Some(self.claim_source(caller)?.into());
                 backend.dial_with(Dialer { source, ..Dialer::default() }).await
             }
+            Some(Identify::Tls) => match (&self.issuer, backend.dial().await?) {
+                (Some(issuer), PlainStream::Tcp(socket)) => {
+                    Ok(PlainStream::Tls(issuer.connect(socket, caller).await?.into()))
+                }
+                _ => Err(io::Error::other("it was not set up for TLS")),
+            },
             Some(Identify::Proxy) => {
                 let mut stream = backend.dial().await?;
                 let port = stream.local_address().map_or(0, |local| local.port());

@@ -14,6 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
 use crate::host::error::SidecarError;
+use crate::tls::TlsStream;
 
 /// One end of a plain-text leg: `HOST:PORT` or `unix:PATH`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -77,30 +78,38 @@ impl PlainAddress {
     }
 }
 
-/// A connection over TCP, or for a plain-text leg also over a Unix socket.
+/// A connection over TCP, or for a plain-text leg also over a Unix socket or TLS on loopback.
 pub(crate) enum PlainStream {
     Tcp(TcpStream),
     Unix(UnixStream),
+    Tls(Box<TlsStream>),
 }
 
 impl PlainStream {
-    pub fn local_address(&self) -> Option<SocketAddr> {
+    /// The TCP socket, for its options and addresses.
+    pub fn tcp(&self) -> Option<&TcpStream> {
         match self {
-            Self::Tcp(stream) => stream.local_addr().ok(),
+            Self::Tcp(stream) => Some(stream),
+            Self::Tls(stream) => Some(stream.socket()),
             Self::Unix(_) => None,
         }
+    }
+
+    pub fn local_address(&self) -> Option<SocketAddr> {
+        self.tcp()?.local_addr().ok()
     }
 
     pub fn try_write(&self, bytes: &[u8]) -> io::Result<usize> {
         match self {
             Self::Tcp(stream) => stream.try_write(bytes),
             Self::Unix(stream) => stream.try_write(bytes),
+            Self::Tls(_) => Err(io::ErrorKind::WouldBlock.into()),
         }
     }
 
     /// Ends the connection now, rather than after what the kernel still holds for it.
     pub fn reset(self) {
-        if let Self::Tcp(stream) = &self {
+        if let Some(stream) = self.tcp() {
             let _ = socket2::SockRef::from(stream).set_linger(Some(Duration::ZERO));
         }
     }
@@ -111,6 +120,7 @@ macro_rules! either {
         match $stream.get_mut() {
             Self::Tcp(stream) => Pin::new(stream).$method($($argument),*),
             Self::Unix(stream) => Pin::new(stream).$method($($argument),*),
+            Self::Tls(stream) => Pin::new(stream).$method($($argument),*),
         }
     };
 }

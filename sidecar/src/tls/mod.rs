@@ -1,0 +1,152 @@
+//! The TLS leg: telling a server on loopback who is calling, by a client certificate.
+//!
+//! ovsdb-server's access control takes a client's name from its certificate, and from nowhere else.
+//! So the sidecar is a small certificate authority, which only that server trusts. For each stream
+//! it issues a certificate in the name of the device that has proved its association.
+
+mod certificate;
+mod export;
+mod stream;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use anchor_crypto::{Key, system_key};
+use anchor_protocol::Name;
+use anchor_system::files::{FileError, Format};
+use anchor_system::random::system_generator;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::client::Resumption;
+use tokio_rustls::rustls::client::danger::{
+    HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
+};
+use tokio_rustls::rustls::crypto::{self, CryptoProvider};
+use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
+use tokio_rustls::rustls::{ClientConfig, DigitallySignedStruct, Error, SignatureScheme};
+
+use self::certificate::{Purpose, Subject, fingerprint, issue, private_key};
+pub use self::export::{Exported, export};
+pub(crate) use self::stream::TlsStream;
+use crate::host::error::SidecarError;
+
+pub const ISSUER_FILE: Format = Format {
+    magic: b"ANCRISSU",
+    version: 1,
+    what: "the key of a sidecar's certificates",
+    remedy: "remove it, start the sidecar, and run `anchor tls export` again",
+};
+
+const ISSUER_NAME: &str = "issuer.key";
+
+/// A sidecar's certificate authority. Its key is apart from the device's identity, so that the
+/// server goes on trusting it after a recovery or a new token.
+pub struct Issuer {
+    name: String,
+    seed: Key,
+}
+
+impl Issuer {
+    /// Reads the key from a state directory whose lock the caller holds, or makes it there.
+    pub fn open(state: &Path) -> Result<Self, SidecarError> {
+        if let Some(issuer) = Self::read(state)? {
+            return Ok(issuer);
+        }
+        let seed = system_key()?;
+        ISSUER_FILE.write(&state.join(ISSUER_NAME), &seed)?;
+        Ok(Self::new(seed))
+    }
+
+    fn read(state: &Path) -> Result<Option<Self>, FileError> {
+        Ok(ISSUER_FILE.read(&state.join(ISSUER_NAME))?.map(Self::new))
+    }
+
+    fn new(seed: Key) -> Self {
+        Self { name: format!("ANCHOR sidecar {}", fingerprint(&seed)), seed }
+    }
+
+    fn subject(&self) -> Subject<'_> {
+        Subject { name: &self.name, seed: &self.seed }
+    }
+
+    /// Starts TLS as `caller`, with a key for this connection alone. The caller bounds the wait.
+    pub(crate) async fn connect(&self, socket: TcpStream, caller: &Name) -> io::Result<TlsStream> {
+        let server = socket.peer_addr()?.ip().to_canonical();
+        if !server.is_loopback() {
+            return Err(io::Error::other("the TLS leg goes only to loopback"));
+        }
+        let connector =
+            TlsConnector::from(Arc::new(self.client(caller).map_err(io::Error::other)?));
+        let stream = connector.connect(server.into(), socket).await;
+        stream.map(TlsStream::new).map_err(|error| {
+            let cause = error.get_ref().and_then(|inner| inner.downcast_ref());
+            cause.map(stream::explain).map_or(error, io::Error::other)
+        })
+    }
+
+    fn client(&self, caller: &Name) -> Result<ClientConfig, Error> {
+        let subject = Subject { name: caller.as_str(), seed: &system_generator().key() };
+        let certificate = issue(&self.subject(), &subject, Purpose::Client);
+        let key = crypto::ring::sign::any_eddsa_type(&private_key(subject.seed)[..].into())?;
+        let identity = SingleCertAndKey::from(CertifiedKey::new(vec![certificate.into()], key));
+        let mut config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(KnownByItsPort))
+            .with_client_cert_resolver(Arc::new(identity));
+        config.resumption = Resumption::disabled();
+        Ok(config)
+    }
+}
+
+// Deprecated for its lack of a post-quantum key exchange, which bytes on loopback do not need.
+#[allow(deprecated)]
+fn provider() -> Arc<CryptoProvider> {
+    crypto::ring::default_provider().into()
+}
+
+/// Accepts any server certificate: as on a plain leg, the server is whoever holds the loopback port.
+///
+/// ovsdb-server has one certificate for all its listeners. To check it would tie every stream to the
+/// site's old PKI, and to that certificate's expiry.
+#[derive(Debug)]
+struct KnownByItsPort;
+
+impl ServerCertVerifier for KnownByItsPort {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        Ok(HandshakeSignatureValid::assertion())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        Ok(HandshakeSignatureValid::assertion())
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        provider().signature_verification_algorithms.supported_schemes()
+    }
+}

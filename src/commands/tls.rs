@@ -1,0 +1,37 @@
+//! `tls`: what a server needs to learn its callers' names from this host's sidecar.
+
+use std::path::PathBuf;
+
+use anchor_protocol::Kind;
+use anchor_sidecar::tls;
+use clap::Subcommand;
+
+use super::Outcome;
+use crate::cli::output;
+use crate::config;
+
+/// The subcommands of `anchor tls`.
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Write the files that the server behind --identify SERVICE=tls needs. They never expire
+    Export {
+        /// Where to write them. They will belong to the owner of this folder
+        #[arg(value_name = "FOLDER")]
+        folder: PathBuf,
+        /// The sidecar's state directory [default: /var/lib/anchor/controller]
+        #[arg(long, value_name = "DIR", env = "ANCHOR_STATE")]
+        state: Option<PathBuf>,
+    },
+}
+
+impl Command {
+    pub fn run(self) -> Outcome {
+        let Self::Export { folder, state } = self;
+        let state = state.unwrap_or_else(|| config::sidecar_state(Kind::Controller));
+        let files = tls::export(&state, &folder)?;
+        Ok(output::table([
+            [files.authority.display().to_string(), "the authority for the server to trust".into()],
+            [files.server.display().to_string(), "its key and certificate, if it has none".into()],
+        ])?)
+    }
+}
