@@ -16,13 +16,10 @@ from .deployment import Deployment, anchor_binary, anchor_environment
 from .nodes import AnchorController, AnchorSwitch
 from .ovs import OpenVSwitch, has_kernel_datapath, protocol_name
 from .process import Daemon, Failure, wait_for
+from .stage import announce, perform
 
 SWITCHES = ["s0", "s1", "s2", "s3", "s4"]
 ROOT, ROGUE, REVOKED = "s0", "s2", "s3"
-
-
-def announce(act: str) -> None:
-    print(f"\n=== {act}\n")
 
 
 def host_of(switch: str) -> str:
@@ -193,12 +190,6 @@ def choose_controller(name: str, pox: Path) -> tuple[controllers.Program, str]:
     return programs[name], "1.3"
 
 
-def print_logs(directory: Path) -> None:
-    for log in sorted(directory.glob("*/*.log")):
-        print(f"\n--- the end of {log.name}", file=sys.stderr)
-        print(*log.read_text(errors="replace").splitlines()[-8:], sep="\n", file=sys.stderr)
-
-
 def main() -> int:
     # scripts/demo has checked these, and documents them.
     parser = argparse.ArgumentParser(description=__doc__)
@@ -206,12 +197,9 @@ def main() -> int:
     parser.add_argument("--pox", type=Path)
     parser.add_argument("--cli", action="store_true")
     arguments = parser.parse_args()
-    if os.getppid() != 1:
-        parser.error("start the demo with scripts/demo, whose namespaces clean up after it")
-
     setLogLevel("output")
-    directory = Path(tempfile.mkdtemp(prefix="demo-"))
-    try:
+
+    def acts(directory: Path) -> None:
         program, version = choose_controller(arguments.controller, arguments.pox)
         datapath = "kernel" if has_kernel_datapath() else "userspace"
         print(
@@ -226,14 +214,8 @@ def main() -> int:
         print("\nThe demo passed.")
         if arguments.cli:
             demo.prompt()
-    except Failure as failure:
-        print_logs(directory)
-        print(f"\nThe demo failed: {failure}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("\nInterrupted.", file=sys.stderr)
-        return 130
-    return 0
+
+    return perform(acts)
 
 
 if __name__ == "__main__":
