@@ -14,7 +14,18 @@ from anchor_mininet.process import Failure
 
 from .machine import describe
 from .pairs import PAIRS
-from .sections import connect, idle, ovs, primitives, replicas, restart, scale, throughput
+from .sections import (
+    connect,
+    idle,
+    ovn,
+    ovs,
+    primitives,
+    replicas,
+    restart,
+    scale,
+    streams,
+    throughput,
+)
 from .setting import Setting, say
 
 SECTIONS: dict[str, ModuleType] = {
@@ -25,10 +36,12 @@ SECTIONS: dict[str, ModuleType] = {
     "primitives": primitives,
     "ovs": ovs,
     "restart": restart,
+    "streams": streams,
+    "ovn": ovn,
     "replicas": replicas,
 }
-# Replicas take minutes, and a build with etcd. Primitives are for those who tune the code.
-UNUSUAL = ("primitives", "replicas")
+# OVN and replicas take minutes, and more packages. Primitives are for those who tune the code.
+UNUSUAL = ("primitives", "ovn", "replicas")
 USUAL = [name for name in SECTIONS if name not in UNUSUAL]
 
 
@@ -47,7 +60,7 @@ def parse_arguments() -> argparse.Namespace:
         "sections",
         nargs="*",
         metavar="SECTION",
-        help=f"of {', '.join(USUAL)} (the default), {' and '.join(UNUSUAL)}",
+        help=f"of {', '.join(USUAL)} (the default), {', '.join(UNUSUAL)}",
     )
     add("--pair", action="append", choices=PAIRS, help="measure only this pair; repeats")
     add("--full", action="store_const", const=list(PAIRS), help="measure every pair")
