@@ -67,7 +67,7 @@ struct Reading {
     /// ask for another column too
     #[arg(long = "where", value_name = "TITLE=VALUE")]
     conditions: Vec<Condition>,
-    /// Put a hyphen in place of what a name may not hold: "Core 1/a" becomes Core-1-a
+    /// Put a hyphen in place of spaces and punctuation in names: "Core 1/a" becomes Core-1-a
     #[arg(long)]
     fix_names: bool,
 }

@@ -53,7 +53,8 @@ impl Options {
             Err(error) if self.fix_names => error,
             read => return read,
         };
-        let is_allowed = |c: char| c.is_ascii_alphanumeric() || "._".contains(c);
+        // Letters outside ASCII stay, and are refused: without them, two sites could become one group.
+        let is_allowed = |c: char| c.is_alphanumeric() || "._".contains(c);
         let words: Vec<_> = text.split(|c| !is_allowed(c)).filter(|it| !it.is_empty()).collect();
         let name: Name =
             words.join("-").trim_start_matches(['.', '_', '-']).parse().or(Err(error))?;

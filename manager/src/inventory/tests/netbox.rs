@@ -97,6 +97,7 @@ fn each_refusal_leads_to_the_option_that_mends_it() {
             "line 3: the name Leaf-2-a is also on line 2",
         ),
         (EXPORT.into(), switches(&["Role=Patch Panel"]), "line 7: the name is missing"),
+        (EXPORT.replace("leaf1", "東京 1"), leaves(), "line 2: \"東京 1\" is not a name"),
         (EXPORT.into(), switches(&["Role=Lief"]), "all 6 of its devices are left out"),
         (EXPORT.into(), switches(&["Rolle=Leaf"]), "no column is titled \"Rolle\""),
         (EXPORT.into(), options(Some(Kind::Switch), &["group=Sight"], &[]), "titled \"Sight\""),
