@@ -4,7 +4,7 @@ pub mod daemon;
 pub mod store;
 
 #[cfg(feature = "etcd")]
-pub use store::etcd::admin as replica;
+pub use store::etcd::{admin as replica, formats};
 
 /// The present, as the authority is told it.
 pub fn now() -> anchor_authority::Now {

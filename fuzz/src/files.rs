@@ -16,9 +16,9 @@ use super::network::site::{NOW, Site, prg, stored};
 use super::samples::Samples;
 use super::sidecars::saved_associations;
 
-const CHECKSUM_LEN: usize = 32;
+pub const CHECKSUM_LEN: usize = 32;
 
-fn read<T: Value>(format: &Format, file: &[u8]) -> Option<T> {
+pub fn read<T: Value>(format: &Format, file: &[u8]) -> Option<T> {
     let value: T = format.parse(file).ok()?;
     let written = format.to_bytes(&value);
     assert_eq!(*format.to_bytes(&format.parse::<T>(&written).expect("our own file")), *written);
@@ -82,6 +82,25 @@ pub fn record_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
 pub fn assert_harmless(error: &impl ToString) {
     let message = error.to_string();
     assert!(!message.chars().any(|c| c != '\n' && is_deceptive(c)), "{message:?}");
+}
+
+/// The configuration file. No message may repeat a token that was put there by mistake.
+pub fn settings(input: &[u8]) {
+    if let Err(message) = sdn_anchor::check_settings(input) {
+        let token = String::from_utf8_lossy(&stored().tokens[0].to_text()).into_owned();
+        assert!(!message.contains(&token), "{message}");
+    }
+}
+
+pub fn settings_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
+    let shipped = include_str!("../../packaging/anchor.toml").replace("\n#l", "\nl");
+    let switch = "[sidecar.switch]\nlisten = [\"127.0.0.1:1=c0\", 'unix:/run/b']\ndscp = 0x10\n\
+        rejoin = true\noffer = \"db=unix:/run/db\"\nreach = \"db@c0=127.0.0.1:2\"\n";
+    for sound in [&shipped, switch] {
+        assert_eq!(sdn_anchor::check_settings(sound.as_bytes()), Ok(()));
+    }
+    let token = [b"sidecar.switch.join = '", &stored().tokens[0].to_text()[..], b"'"].concat();
+    vec![shipped.into(), switch.into(), token]
 }
 
 pub fn text(input: &[u8]) {

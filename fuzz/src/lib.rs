@@ -2,13 +2,18 @@
 //! `parsers` test runs them too, so they cannot rot.
 
 mod connections;
+mod controls;
 mod files;
 mod input;
 mod inventories;
 mod links;
 pub(crate) mod network;
+mod open_vswitch;
+#[cfg(feature = "etcd")]
+mod replicas;
 pub mod samples;
 mod sidecars;
+mod stores;
 mod typed;
 
 use self::samples::Samples;
@@ -22,9 +27,9 @@ pub struct Target {
 }
 
 macro_rules! targets {
-    ($($module:ident::$name:ident from $seeds:ident,)*) => {
+    ($($(#[$only:meta])? $module:ident::$name:ident from $seeds:ident,)*) => {
         pub const TARGETS: &[Target] = &[
-            $(Target { name: stringify!($name), run: $module::$name, seeds: $module::$seeds },)*
+            $($(#[$only])? Target { name: stringify!($name), run: $module::$name, seeds: $module::$seeds },)*
         ];
     };
 }
@@ -44,30 +49,23 @@ targets! {
     sidecars::associations from association_seeds,
     sidecars::channel from channel_seeds,
     sidecars::from_switch from switch_seeds,
+    controls::offers from offer_seeds,
+    controls::calls from call_seeds,
     files::key_files from key_file_seeds,
     files::records from record_seeds,
+    stores::sqlite from sqlite_seeds,
+    stores::key_slot from key_slot_seeds,
+    #[cfg(feature = "etcd")]
+    replicas::etcd from etcd_seeds,
+    #[cfg(feature = "etcd")]
+    replicas::replica from replica_seeds,
+    open_vswitch::ovsdb from ovsdb_seeds,
+    open_vswitch::lines from line_seeds,
+    files::settings from settings_seeds,
     inventories::inventory from inventory_seeds,
     inventories::netbox from netbox_seeds,
     inventories::faucet from faucet_seeds,
     files::text from text_seeds,
     typed::token from token_seeds,
     typed::arguments from argument_seeds,
-}
-
-fn target(name: &str) -> &'static Target {
-    TARGETS.iter().find(|target| target.name == name).expect("a listed target")
-}
-
-pub fn run(name: &str, input: &[u8]) {
-    (target(name).run)(input);
-}
-
-/// Writes a target's seed inputs into the directory that `ANCHOR_FUZZ_SEEDS` names, if any.
-pub fn write_seeds(name: &str) {
-    let Some(corpus) = std::env::var_os("ANCHOR_FUZZ_SEEDS") else { return };
-    let seeds = (0..4).flat_map(|round| (target(name).seeds)(&mut Samples::new(round)));
-    for (number, seed) in seeds.enumerate() {
-        let path = std::path::Path::new(&corpus).join(format!("seed-{number}"));
-        std::fs::write(path, seed).expect("a writable corpus");
-    }
 }

@@ -28,7 +28,7 @@ const SECOND: Duration = Duration::from_secs(1);
 const RECOVERY_SECONDS: usize = 20;
 const FEATURES_REPLY: u8 = 6;
 /// Each part costs a few handshakes at most, and this bounds what one input can cost.
-const MAX_PARTS: usize = 64;
+pub const MAX_PARTS: usize = 64;
 
 /// From a few milliseconds to some hours.
 fn pause(selector: usize) -> Duration {
@@ -308,7 +308,7 @@ pub fn switch_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
 }
 
 /// Invariant 6: a bridge that connects every second soon has a channel.
-fn assert_not_locked_out(mut network: Network) {
+pub fn assert_not_locked_out(mut network: Network) {
     let opens_a_channel = |_| {
         network.wait(SECOND);
         network.open_channel().is_some()
@@ -316,7 +316,7 @@ fn assert_not_locked_out(mut network: Network) {
     assert!((0..RECOVERY_SECONDS).any(opens_a_channel), "an honest switch is locked out");
 }
 
-fn exchange(network: &mut Network, stream: &Stream, step: &Step) -> Step {
+pub fn exchange(network: &mut Network, stream: &Stream, step: &Step) -> Step {
     stream.send(&step.to_bytes());
     network.settle();
     let answer = Step::parse(&stream.receive(), MAX_FROM_RESPONDER).expect("a sound step");

@@ -4,6 +4,7 @@ use std::fmt::{Debug, Display};
 use std::str::FromStr;
 
 use anchor_protocol::codec::encode;
+use anchor_protocol::services::Service;
 use anchor_protocol::token::Token;
 use anchor_protocol::{Address, Dpid, DpidSet, MAX_ADDRESSES, Name, Policy, RecoveryId, Rekey};
 use anchor_sidecar::plain::PlainAddress;
@@ -38,6 +39,7 @@ fn read<T: FromStr<Err: Display> + Display + Debug + PartialEq>(text: &str) {
 pub fn arguments(input: &[u8]) {
     let text = &String::from_utf8_lossy(input);
     read::<Name>(text);
+    read::<Service>(text);
     read::<Address>(text);
     read::<PlainAddress>(text);
     read::<Listen>(text);
@@ -58,6 +60,7 @@ pub fn argument_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
         "unix:/run/anchor/br0",
         "0x1 .. 0x80, of:000000000000011a; 00:00:00:00:00:00:02:1a",
         "burst",
+        "callback:openflow.br0",
         "1h 30m",
         "00112233-44556677-8899aabb-ccddeeff",
     ]

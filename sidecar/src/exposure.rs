@@ -20,8 +20,9 @@ const STATE_LISTEN: &str = "0A";
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(60);
 
+/// A listening socket, and whose it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Listener {
+pub struct Listener {
     address: SocketAddr,
     user: u32,
 }
@@ -109,7 +110,7 @@ fn listeners() -> io::Result<Vec<Listener>> {
     Ok([read("/proc/self/net/tcp")?, read("/proc/self/net/tcp6").unwrap_or_default()].concat())
 }
 
-fn parse_listener(row: &str) -> Option<Listener> {
+pub fn parse_listener(row: &str) -> Option<Listener> {
     let [_, local, _, STATE_LISTEN, _, _, _, user, ..] =
         row.split_whitespace().collect::<Vec<_>>()[..]
     else {

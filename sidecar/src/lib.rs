@@ -12,6 +12,15 @@ pub mod services;
 pub mod switch;
 pub mod tls;
 
+/// The readers of other programs' text, for the fuzzers.
+pub mod formats {
+    pub use crate::exposure::parse_listener;
+    pub use crate::ovs::backup::parse_entry;
+    pub use crate::ovs::bridge::Bridge;
+    pub use crate::ovs::database::Database;
+    pub use crate::ovs::flow::Flow;
+}
+
 pub use host::error::SidecarError;
 pub use host::{metrics, offers, plain, state};
 pub use run::Config;

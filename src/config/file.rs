@@ -43,11 +43,7 @@ impl File {
         Self::parse(path, &bytes, commands)
     }
 
-    pub(super) fn parse(
-        path: &Path,
-        bytes: &[u8],
-        mut commands: Command,
-    ) -> Result<Self, ConfigError> {
+    pub fn parse(path: &Path, bytes: &[u8], mut commands: Command) -> Result<Self, ConfigError> {
         let text = text::decode(bytes).map_err(|error| ConfigError::Text(path.into(), error))?;
         // Pasting from a web page brings no-break spaces, which TOML does not know.
         let text = text.replace("\r\n", "\n").replace('\r', "\n").replace('\u{a0}', " ");

@@ -1,6 +1,5 @@
 //! Runs the fuzz targets on seeded mutations, and takes every message on a round trip.
 
-#[expect(dead_code, reason = "only the fuzzers write their seeds out")]
 #[path = "../../fuzz/src/lib.rs"]
 mod fuzz;
 mod health;
@@ -39,17 +38,9 @@ fn every_target_survives_its_seeds_and_their_mutations() {
         let seeds = (target.seeds)(&mut dice);
         for input in seeds.iter().cloned().chain((0..MUTATIONS).map(|_| mutate(&seeds, &mut dice)))
         {
-            let outcome = std::panic::catch_unwind(|| fuzz::run(target.name, &input));
+            let outcome = std::panic::catch_unwind(|| (target.run)(&input));
             assert!(outcome.is_ok(), "{} fails on {input:02x?}", target.name);
         }
-    }
-}
-
-#[test]
-fn every_target_has_a_fuzzer() {
-    let manifest = include_str!("../../fuzz/Cargo.toml");
-    for name in TARGETS.iter().map(|target| target.name) {
-        assert!(manifest.contains(&format!("fuzz_targets/{name}.rs")), "{name}");
     }
 }
 

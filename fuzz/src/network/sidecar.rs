@@ -9,7 +9,8 @@ use anchor_device::channel::{
 };
 use anchor_device::stored::{Snapshot, StoredAssociations};
 use anchor_device::{
-    Action, Channel, ConnectionId, Device, Event, Now, Origin, Randomness, SaveOutcome, Target,
+    Action, Channel, ConnectionId, Device, Event, Now, Origin, Randomness, Reach, SaveOutcome,
+    Target,
 };
 use anchor_protocol::codec::{decode, encode};
 use anchor_protocol::identity::DeviceState;
@@ -66,6 +67,14 @@ impl Sidecar {
     pub fn accept(&mut self, stream: Stream, origin: Origin, now: Now) {
         let id = self.device.accept(origin, None, now);
         self.connections.insert(id, Connection { stream, is_reading: true });
+    }
+
+    /// Connects a local client of a named service, and returns the client's end.
+    pub fn reach(&mut self, reach: Reach, now: Now) -> Stream {
+        let (client, stream) = Stream::pair();
+        self.connections
+            .insert(self.device.reach(reach, now), Connection { stream, is_reading: true });
+        client
     }
 
     pub fn channel_count(&self) -> usize {

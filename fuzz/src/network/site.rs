@@ -15,10 +15,11 @@ use anchor_protocol::report::Status;
 use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::step::Step;
 use anchor_protocol::token::Token;
-use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce};
+use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce, Services};
 
 pub const NOW: Now = Now { moment: Moment::from_secs(1), unix_ms: 1_767_225_600_000 };
 pub const CONTROLLER_ADDRESS: &str = "site:6654";
+pub const ALLOWED_SERVICE: &str = "db";
 pub const X_G: Nonce = Nonce([7; 32]);
 
 pub fn key() -> Key {
@@ -109,6 +110,8 @@ fn create() -> Stored {
     let state = &mut manager.state;
     state.db.roster.serial = 1;
     state.db.roster.devices = devices().into();
+    state.db.roster.groups[0].services =
+        Services::new([parsed(ALLOWED_SERVICE)]).expect("one name");
     let roster = state.db.roster.clone();
     let copy = state.copy_key.seal(&state.db, &mut prg);
     let submission =

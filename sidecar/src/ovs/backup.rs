@@ -109,7 +109,7 @@ fn numbered_lines(contents: &str) -> impl Iterator<Item = (usize, &str)> {
     (1..).zip(lines).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
 }
 
-fn parse_entry(line: &str) -> Option<Entry> {
+pub fn parse_entry(line: &str) -> Option<Entry> {
     let (name, rest) = line.split_once(' ')?;
     let (versions, text) = rest.split_once(' ')?;
     let (kind, _) = KIND_NAMES.into_iter().find(|&(_, known)| known == name)?;

@@ -4,12 +4,12 @@
 //! A bridge that gains its first controller or loses its last needs more care: see [`tables`].
 
 mod attach;
-mod backup;
-mod bridge;
-mod database;
+pub(crate) mod backup;
+pub(crate) mod bridge;
+pub(crate) mod database;
 mod error;
 mod event;
-mod flow;
+pub(crate) mod flow;
 mod in_band;
 mod jsonrpc;
 mod ofctl;

@@ -17,6 +17,13 @@ mod replica;
 mod tests;
 mod timing;
 
+/// The readers of what a replica stores, for the fuzzers.
+pub mod formats {
+    pub use super::format::{Head, Kind, Segment, encode, replay};
+    pub use super::invitation::{Invitation, Token};
+    pub use super::replica::{FILE as REPLICA_FILE, Replica};
+}
+
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
 

@@ -10,7 +10,7 @@ use minicbor::{Decode, Encode};
 use super::access::Access;
 use crate::store::common::StoreError;
 
-const FILE: Format = Format {
+pub const FILE: Format = Format {
     magic: b"ANCRRPLC",
     version: 1,
     what: "a replica's key file",

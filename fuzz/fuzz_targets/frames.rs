@@ -1,5 +1,0 @@
-#![no_main]
-
-use anchor_fuzz::{run, write_seeds};
-
-libfuzzer_sys::fuzz_target!(init: write_seeds("frames"), |input: &[u8]| run("frames", input));
