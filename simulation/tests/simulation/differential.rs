@@ -35,8 +35,6 @@ const DIRECT_PORT: u16 = 6653;
 const PATIENCE: Duration = seconds(150);
 /// What each bridge sends to a busy controller: more than all the buffers on the way hold.
 const PACKETS: [usize; 8] = [60_000; 8];
-/// One direction of a handshake, with its key exchange and TCP's headers.
-const HANDSHAKE_BITS: u64 = 8 * 2000;
 /// A direct run that only just works proves nothing, since the sidecars shift every message a
 /// little. So it is repeated with its trouble this much earlier and later, on a slower path.
 const MARGIN: Duration = ms(400);
@@ -126,14 +124,15 @@ impl Scenario {
 
     /// How long the line takes to carry this much for each bridge.
     fn time_for(&self, bits: u64) -> Duration {
-        self.line.bits_per_second.map_or(ms(0), |rate| ms(self.bridges as u64 * bits * 1000 / rate))
+        self.line.time_for(self.bridges as u64 * bits)
     }
 
     /// How much later than directly the bridges may be connected: the handshakes, and one attempt
-    /// that ran out meanwhile, with the back-off after it. On a thin line the first handshakes
-    /// crowd each other out, and are made again at a pace.
+    /// that ran out meanwhile, with the back-off after it.
     fn allowance(&self) -> Duration {
-        3 * self.round_trip() + 10 * self.time_for(HANDSHAKE_BITS) + 2 * self.settings.max_backoff
+        3 * self.round_trip()
+            + self.line.time_for_handshakes(self.bridges)
+            + 2 * self.settings.max_backoff
     }
 
     fn direct(&self) -> Outcome {
@@ -186,7 +185,7 @@ impl Scenario {
             Some(connected()?.into_iter().max()?.saturating_sub(since))
         };
         let Some(connected_after) = wait_for_all(started) else { return Outcome::default() };
-        block_on(sleep(seconds(2) + 2 * self.round_trip() + self.time_for(HANDSHAKE_BITS)));
+        block_on(sleep(seconds(2) + 2 * self.round_trip() + self.time_for(8 * 2000)));
         let before = connected();
         // This puts every bridge's probes in the same phase in each run.
         controller.send_to_all(openflow::SET_CONFIG);

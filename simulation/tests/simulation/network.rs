@@ -43,6 +43,19 @@ pub struct Line {
     pub bits_per_second: Option<u64>,
 }
 
+impl Line {
+    pub fn time_for(&self, bits: u64) -> Duration {
+        self.bits_per_second
+            .map_or(Duration::ZERO, |rate| Duration::from_millis(bits * 1000 / rate))
+    }
+
+    /// How long a crowd's handshakes may keep it busy. Each is 2 kB in a direction, with its key
+    /// exchange and TCP's headers. The first crowd each other out, and are made again at a pace.
+    pub fn time_for_handshakes(&self, bridges: usize) -> Duration {
+        10 * self.time_for(bridges as u64 * 8 * 2000)
+    }
+}
+
 /// A machine, as the network sees it.
 #[derive(Clone, Copy, Default)]
 pub struct Interface {

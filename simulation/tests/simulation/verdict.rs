@@ -25,7 +25,8 @@ use crate::{dice, leaks};
 pub const DEAD_PEER: Duration = seconds(45);
 const LOOK_INTERVAL: Duration = seconds(1);
 
-/// A time within which the network must be back: a fixed part, and a number of round trips.
+/// A time within which the network must be back: a fixed part, and a number of round trips. A thin
+/// line adds what its handshakes take.
 struct Limit(Duration, u32);
 
 /// From the last cure. A handshake that was stranded must run out, and a bridge's back-off.
@@ -37,7 +38,11 @@ const RESTARTING: Limit = Limit(seconds(20), 12);
 
 impl Limit {
     fn at(&self, operator: &Operator) -> Duration {
-        self.0 + self.1 * operator.site.longest_round_trip
+        let hosts = operator.site.hosts();
+        let bridges = hosts.iter().map(|host| host.bridges.borrow().len()).sum();
+        let interfaces = operator.site.network.interfaces.borrow();
+        let handshakes = interfaces.iter().map(|it| it.line.time_for_handshakes(bridges)).max();
+        self.0 + self.1 * operator.site.longest_round_trip + handshakes.unwrap_or_default()
     }
 }
 
