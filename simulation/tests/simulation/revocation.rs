@@ -81,6 +81,10 @@ pub fn check_holders(site: &Site, rules: &Rules, revoked: &[EnrolmentId], named:
         for (_, peer) in rules.devices().filter(|(_, it)| holds(it.enrolment, gone.enrolment)) {
             note("revoke named a holder", &peer.name);
             let own = holds(gone.enrolment, peer.enrolment).then_some(gone);
+            if own.is_none() && site.oracle.borrow().denounced.contains(&peer.enrolment) {
+                // Revoked too, though not yet in a stored roster, and its pair has no other end.
+                continue;
+            }
             for holder in own.into_iter().chain([peer]) {
                 assert!(
                     named.contains(&holder.name),
