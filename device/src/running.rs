@@ -103,6 +103,7 @@ impl Running {
             _ if self.is_stopping => {}
             Timer::Connection(id) => self.connection(id, Input::Timer),
             Timer::FirstRulings => shared.start_accepting(),
+            Timer::PrepareExchange => shared.prepare_exchange(),
             Timer::Save => shared.save(),
             Timer::Lease(peer) => shared.expire(peer),
             Timer::NextAnchor | Timer::Heartbeat | Timer::Parcels | Timer::FurtherParcels => {

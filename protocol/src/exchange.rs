@@ -46,6 +46,7 @@ pub(crate) struct KeyExchange {
 
 enum Stage {
     OfferAt(Moment),
+    OwesOffer(Offer),
     AwaitingAnswer(Offer),
     OwesConfirm(Key),
 
@@ -60,6 +61,13 @@ impl KeyExchange {
     pub fn new(is_initiator: bool, transcript: Digest) -> Self {
         let stage = if is_initiator { Stage::OfferAt(Moment::ZERO) } else { Stage::AwaitingOffer };
         Self { transcript, stage, answered: None }
+    }
+
+    /// Gives the initiator the keys for its next offer, which have never been sent.
+    pub fn use_offer(&mut self, offer: Offer) {
+        if let Stage::OfferAt(_) = self.stage {
+            self.stage = Stage::OwesOffer(offer);
+        }
     }
 
     /// Whether a reply is urgent. Only the first answer is, since traffic waits for it.
@@ -94,13 +102,16 @@ impl KeyExchange {
         now: Moment,
         prg: impl FnOnce() -> Prg,
     ) -> Result<Option<Reply>, Refusal> {
+        let send = |offer: Offer| {
+            let body = offer.public().into();
+            (
+                Stage::AwaitingAnswer(offer),
+                Some(Reply { message: Message::Offer, body, secret: None }),
+            )
+        };
         let (stage, reply) = match std::mem::replace(&mut self.stage, Stage::Failed) {
-            Stage::OfferAt(due) if due <= now => {
-                let offer = Offer::new(&mut prg());
-                let reply =
-                    Reply { message: Message::Offer, body: offer.public().into(), secret: None };
-                (Stage::AwaitingAnswer(offer), Some(reply))
-            }
+            Stage::OfferAt(due) if due <= now => send(Offer::new(&mut prg())),
+            Stage::OwesOffer(offer) => send(offer),
             Stage::OwesAnswer(offer)
                 if self.answered.is_none_or(|last| now >= last + SHORTEST_INTERVAL) =>
             {

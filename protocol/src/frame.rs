@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use anchor_crypto::batch::{Batch, KeySource, Protection};
-use anchor_crypto::exchange::{ANSWER_LEN, OFFER_LEN};
+use anchor_crypto::exchange::{ANSWER_LEN, OFFER_LEN, Offer};
 use anchor_crypto::secretbox::{NONCE_LEN, TAG_LEN};
 use anchor_crypto::{Idvv, KEY_LEN, Key, Prg};
 
@@ -283,6 +283,13 @@ impl Opener {
         let chain = Chain::new(idvv, policy, exchange.is_some());
         let owes_reply = exchange.as_ref().is_some_and(KeyExchange::owes_reply);
         Self { chain, ended: false, exchange: exchange.map(Box::new), owes_reply }
+    }
+
+    /// Spares the initiator's [`Sealer::exchange`] the making of its keys.
+    pub fn use_offer(&mut self, offer: Offer) {
+        if let Some(exchange) = &mut self.exchange {
+            exchange.use_offer(offer);
+        }
     }
 
     /// Whether a frame has come to which [`Sealer::exchange`] must reply.

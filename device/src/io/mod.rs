@@ -46,6 +46,7 @@ pub(crate) enum Timer {
     Parcels,
     FurtherParcels,
     FirstRulings,
+    PrepareExchange,
     Save,
     Lease(EnrolmentId),
     Renewal(EnrolmentId),

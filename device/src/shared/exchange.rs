@@ -1,5 +1,6 @@
 //! Which channels get the key exchange, and noticing a peer that stops using it.
 
+use anchor_crypto::exchange::Offer;
 use anchor_protocol::device_link::ToAnchor;
 use anchor_protocol::{Exchange, Features, Party, Policy, Refusal, Service};
 
@@ -10,6 +11,12 @@ use crate::io::id::ConnectionId;
 const MAX_REMEMBERED: usize = 128 * 1024;
 
 impl Shared {
+    /// Makes a switch's keys for the exchange while its hello is on the way, when it has nothing
+    /// else to do. A failed attempt leaves them unsent for the next, so an impostor wastes none.
+    pub fn prepare_exchange(&mut self) {
+        self.unsent_offer.get_or_insert_with(|| Offer::new(&mut self.io.prg()));
+    }
+
     /// What to offer in a handshake with a peer. A renewal carries no secret, so needs no exchange.
     pub fn features_for(&self, service: &Service, policy: &Policy) -> Features {
         match *service != Service::Renewal && policy.exchange != Exchange::None {

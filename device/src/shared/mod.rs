@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use anchor_crypto::Key;
+use anchor_crypto::exchange::Offer;
 use anchor_protocol::device_link::{
     Answer, Candidate, Datapath, Heartbeat, MAX_LISTED, Question, ToAnchor,
 };
@@ -50,6 +51,8 @@ pub struct Shared {
     pub down_until: Moment,
     /// The peers whose last channel had the key exchange. `None` is the anchor.
     exchanging: BTreeSet<Option<EnrolmentId>>,
+    /// Keys for the next channel's exchange, between a switch's hello and its proof.
+    pub unsent_offer: Option<Offer>,
     /// The wall clock less the monotonic one, in milliseconds, when that last stepped.
     clock_offset: i128,
     totals: Arc<Totals>,
@@ -101,6 +104,7 @@ impl Shared {
             last_heartbeat: Moment::ZERO,
             down_until: Moment::ZERO,
             exchanging: BTreeSet::new(),
+            unsent_offer: None,
             totals: Arc::default(),
         }
     }

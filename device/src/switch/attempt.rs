@@ -7,7 +7,7 @@ use anchor_protocol::frame::Frame;
 use anchor_protocol::handshake::{Initiator, Session};
 use anchor_protocol::step::{MAX_FROM_RESPONDER, PREAMBLE, Step};
 use anchor_protocol::ticket::Ticket;
-use anchor_protocol::{Address, Handle, Moment, Nonce, Party, Refusal, Service};
+use anchor_protocol::{Address, Features, Handle, Moment, Nonce, Party, Refusal, Service};
 use bytes::BytesMut;
 
 use crate::io::connection::Unread;
@@ -217,6 +217,7 @@ impl Attempt {
         let (_, key) = shared.pairs.key(handle, now)?;
         let (initiator, hello) =
             Initiator::start_with(features, &self.service.to_string(), handle, key, &mut prg);
+        expect_exchange(shared, features);
         shared.io.send_steps(self.id, &[hello]);
         Ok(Stage::Challenge(initiator.into(), handle))
     }
@@ -243,8 +244,10 @@ impl Attempt {
                 // Step 8, and the channel's hello right behind it.
                 let mut prg = shared.io.prg();
                 let (association, confirm) = awaiting.confirm(&step, &mut prg)?;
+                let features = shared.features_for(&self.service, &association.terms.policy);
+                expect_exchange(shared, features);
                 let (initiator, hello) = Initiator::start_with(
-                    shared.features_for(&self.service, &association.terms.policy),
+                    features,
                     &self.service.to_string(),
                     association.handle,
                     &association.key,
@@ -300,10 +303,21 @@ impl Attempt {
         if self.service != Service::Renewal {
             shared.check_exchange(self.id)?;
         }
+        shared.io.cancel(Timer::PrepareExchange);
+        if let Some(offer) = shared.unsent_offer.take() {
+            frames.opener.use_offer(offer);
+        }
         // Our public keys go right behind the proof, so the exchange costs no round trip.
         let bytes = [proof.to_bytes(), frames.exchange(&shared.io)?].concat();
         shared.io.act(Action::Send(self.id, bytes.into()));
         Ok(frames)
+    }
+}
+
+/// A timer, so that the hello leaves first.
+fn expect_exchange(shared: &mut Shared, features: Features) {
+    if features.contains(Features::EXCHANGE) {
+        shared.io.set(Timer::PrepareExchange, shared.io.now);
     }
 }
 
