@@ -35,6 +35,19 @@ class Host:
     def run(self, *command: Word) -> str:
         return self.net.run(*command, env=os.environ | self.variables).strip()
 
+    def sbctl(self, remotes: str, *arguments: Word) -> str:
+        """Runs ovn-sbctl until it connects. It tries each remote once, even during an election."""
+
+        def attempt() -> list[str] | None:
+            try:
+                return [self.run("ovn-sbctl", f"--db={remotes}", *arguments)]
+            except Failure as failure:
+                if "database connection failed" in str(failure):
+                    return None
+                raise
+
+        return wait_for(f"a database at {remotes}", attempt)[0]
+
     def start(self, name: str, *command: Word) -> Daemon:
         with self.net:
             log = self.directory / f"{name}.log"
@@ -195,8 +208,7 @@ class Ovn:
         return self._north.run("ovn-nbctl", *arguments)
 
     def sbctl(self, *arguments: Word) -> str:
-        # With a timeout, it tries again while the cluster has no leader.
-        return self._north.run("ovn-sbctl", "--timeout=50", f"--db={self._southbound}", *arguments)
+        return self._north.sbctl(self._southbound, *arguments)
 
     def listen(self, target: str, *columns: str) -> None:
         """Adds a listener to every member, such as ptcp:6642."""

@@ -62,5 +62,4 @@ class ProtectedOvn:
 
     def sbctl_as(self, chassis: Chassis, *arguments: Word) -> str:
         """Runs ovn-sbctl on `chassis`, with the rights that its sidecar gives it."""
-        database = "--db=" + ",".join(self.remotes(chassis))
-        return chassis.run("ovn-sbctl", database, "--no-leader-only", *arguments)
+        return chassis.sbctl(",".join(self.remotes(chassis)), "--no-leader-only", *arguments)

@@ -71,7 +71,6 @@ def test_a_chassis_has_the_rights_that_the_manual_lists(cleanup, tmp_path):
     # What remains: OVN lets any chassis claim any port. Revoking and deleting it ends the traffic.
     protected.sbctl_as(
         hv1,
-        "--timeout=50",
         "set",
         "Port_Binding",
         f"{UUID}-vm",
@@ -135,4 +134,4 @@ def test_a_chassis_on_the_leader_outlives_it_and_keeps_its_role(cleanup, tmp_pat
     hv1.wait_pings(hv2)
     assert leader.name not in Path(hv1.connections()[-1].remote).name
     with pytest.raises(Failure, match="RBAC rules"):
-        protected.sbctl_as(hv1, "--timeout=50", "set", "Chassis", "hv2", "external_ids:rack=7")
+        protected.sbctl_as(hv1, "set", "Chassis", "hv2", "external_ids:rack=7")

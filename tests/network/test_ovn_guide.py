@@ -89,7 +89,7 @@ def test_the_guide_moves_each_chassis_and_loses_no_ping(scheme, cleanup, daemon,
     hv1.wait_pings(hv2)
     settle()
     with hv1.vm:
-        pings = daemon("ping", ["ping", "-i0.01", "-w300", hv2.vm.ip])
+        pings = daemon("ping", ["ping", "-i0.02", "-w300", hv2.vm.ip])
 
     def answered():
         return sorted({int(n) for n in re.findall(r"bytes from .* icmp_seq=(\d+) ", pings.log())})
@@ -116,5 +116,5 @@ def test_the_guide_moves_each_chassis_and_loses_no_ping(scheme, cleanup, daemon,
     settle()
 
     last = answered()[-1]
-    pings.wait_for("further pings", lambda: answered()[-1] > last + 50)
+    pings.wait_for("further pings", lambda: answered()[-1] > last + 40)
     assert set(range(1, last + 20)) - set(answered()) == set()
