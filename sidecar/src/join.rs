@@ -20,7 +20,7 @@ use anchor_system::text;
 use crate::driver::{Driver, Environment};
 use crate::host::error::SidecarError;
 use crate::host::metrics::SidecarMetrics;
-use crate::host::state::StateDir;
+use crate::host::state::{self, StateDir};
 use crate::run::start_device;
 
 const MAX_TOKEN_FILE: usize = 64 * 1024;
@@ -33,6 +33,12 @@ pub struct TokenFile {
 
 /// The file that a token was read from. Standard input and pipes leave nothing to erase.
 pub(crate) struct TokenSource(pub Option<PathBuf>);
+
+impl From<Token> for TokenFile {
+    fn from(token: Token) -> Self {
+        Self { token, source: TokenSource(None) }
+    }
+}
 
 impl TokenFile {
     /// `-` is standard input.
@@ -56,6 +62,16 @@ impl TokenFile {
         });
         let token = token.map_err(|fault| SidecarError::Token(path.into(), fault))?;
         Ok(Self { token, source: TokenSource((!is_stdin && path.is_file()).then(|| path.into())) })
+    }
+
+    /// The device that this token has made in `dir`, if it has. Its sidecar may be running.
+    pub fn has_made(&self, dir: &Path) -> Option<Device> {
+        let identity = state::read(dir).ok()?.identity?;
+        (identity.token == self.token.handle).then_some(identity.device)
+    }
+
+    pub fn erase(self) {
+        self.source.erase();
     }
 
     pub(crate) fn split(self) -> (Token, TokenSource) {

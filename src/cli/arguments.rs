@@ -33,13 +33,16 @@ pub struct AnchorState {
 }
 
 impl AnchorState {
+    /// The packaged service, if it would run the anchor on this state.
+    pub fn service(&self) -> Option<Service> {
+        Service::named("anchor").filter(|_| self.dir.as_os_str() == ANCHOR_STATE)
+    }
+
     /// How to start the anchor on this state.
     pub fn start_command(&self) -> String {
-        match Service::named("anchor") {
-            Some(service) if self.dir.as_os_str() == ANCHOR_STATE => {
-                format!("systemctl enable --now {}", service.unit)
-            }
-            _ => format!("anchor serve --state {}", self.dir.display()),
+        match self.service() {
+            Some(service) => format!("systemctl enable --now {}", service.unit),
+            None => format!("anchor serve --state {}", self.dir.display()),
         }
     }
 }

@@ -67,6 +67,16 @@ pub enum Failure {
     Import(#[from] ImportError),
     #[error(transparent)]
     Service(#[from] NotStarted),
+    #[error(
+        "--start needs the package, systemd, root and the default --state; leave it out, and run `anchor serve`"
+    )]
+    NoService,
+    #[error(
+        "{} is already enrolled, as a {}; give the same settings, or change them with `anchor device set`",
+        .0.name,
+        .0.role
+    )]
+    Differs(Box<anchor_protocol::roster::Device>),
     #[error("cannot write the output: {0}")]
     Output(#[from] io::Error),
     #[error(
@@ -109,7 +119,8 @@ impl Failure {
 
     pub fn exit_code(&self) -> Exit {
         match self {
-            Self::BackupOnTerminal => Exit::Usage,
+            Self::BackupOnTerminal | Self::NoService => Exit::Usage,
+            Self::Differs(_) => Exit::Refused,
             Self::RehearsalFailed => Exit::Failed,
             Self::Rehearsal(RehearsalError::OtherNetwork) => Exit::Refused,
             Self::Admin(error) | Self::Rehearsal(RehearsalError::Admin(error)) => of_admin(error),

@@ -3,19 +3,21 @@
 use std::path::Path;
 use std::process::Command;
 
+use anchor_protocol::Kind;
+
 /// Exists while systemd runs the host; see sd_booted(3).
 const SYSTEMD: &str = "/run/systemd/system";
 const UNIT_FOLDERS: [&str; 3] =
     ["/etc/systemd/system", "/lib/systemd/system", "/usr/lib/systemd/system"];
 
-/// One of the package's units, which `anchor join` starts.
+/// One of the package's units.
 pub struct Service {
     pub unit: String,
 }
 
-/// A service that failed to start after its device had joined.
+/// A service that failed to start on a state that was ready for it.
 #[derive(Debug, thiserror::Error)]
-#[error("this device has joined, but {unit} did not start ({cause}); see `journalctl -u {unit}`")]
+#[error("the keys are in place, but {unit} did not start ({cause}); see `journalctl -u {unit}`")]
 pub struct NotStarted {
     unit: String,
     cause: String,
@@ -30,15 +32,26 @@ impl Service {
         (is_installed && is_ours).then_some(Self { unit })
     }
 
+    pub fn of_sidecar(kind: Kind) -> Option<Self> {
+        Self::named(&format!("anchor-{kind}"))
+    }
+
     /// Starts it now and at every boot, and returns once it listens.
     pub fn enable(&self) -> Result<(), NotStarted> {
-        let status =
-            Command::new("systemctl").args(["enable", "--now", "--quiet", &self.unit]).status();
-        let cause = match status {
-            Ok(status) if status.success() => return Ok(()),
-            Ok(status) => format!("systemctl: {status}"),
-            Err(error) => format!("systemctl: {error}"),
-        };
-        Err(NotStarted { unit: self.unit.clone(), cause })
+        let enabled = self.systemctl(&["enable", "--now"]);
+        enabled.map_err(|cause| NotStarted { unit: self.unit.clone(), cause })
+    }
+
+    /// Whether [`Self::enable`] would change nothing.
+    pub fn is_enabled(&self) -> bool {
+        ["is-enabled", "is-active"].iter().all(|query| self.systemctl(&[query]).is_ok())
+    }
+
+    fn systemctl(&self, request: &[&str]) -> Result<(), String> {
+        match Command::new("systemctl").args(request).args(["--quiet", &self.unit]).status() {
+            Ok(status) if status.success() => Ok(()),
+            Ok(status) => Err(format!("systemctl: {status}")),
+            Err(error) => Err(format!("systemctl: {error}")),
+        }
     }
 }

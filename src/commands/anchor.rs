@@ -25,11 +25,16 @@ pub struct Init {
     /// The first manager's name
     #[arg(long, value_name = "NAME", default_value = "main")]
     manager_name: Name,
+    /// Start the package's anchor.service, now and at every boot
+    #[arg(long)]
+    start: bool,
 }
 
 impl Init {
     pub fn run(self) -> Outcome {
         let location = self.manager.location();
+        let service = self.start.then(|| self.state.service().ok_or(Failure::NoService));
+        let service = service.transpose()?;
         admin::init(
             &self.state.dir,
             &self.master.path,
@@ -43,10 +48,16 @@ impl Init {
             location.dir.display()
         ));
         output::remark(format_args!(
-            "Move {} offline: it alone can recover the network. Next, run `{}`.",
+            "Move {} offline: it alone can recover the network.",
             self.master.path.display(),
-            self.state.start_command()
         ));
+        match service {
+            Some(service) => {
+                service.enable()?;
+                output::remark(format_args!("{} runs, now and at every boot.", service.unit));
+            }
+            None => output::remark(format_args!("Next, run `{}`.", self.state.start_command())),
+        }
         Ok(())
     }
 }

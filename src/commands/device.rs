@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
+use anchor_crypto::SecretBytes;
+use anchor_manager::import::is_same;
 use anchor_manager::{Directory, Enrolment, Manager, ManagerError, RoleChange};
-use anchor_protocol::report::DeviceStatus;
+use anchor_protocol::report::{DeviceState, DeviceStatus};
 use anchor_protocol::roster::{DEFAULT_PRIORITY, Role};
+use anchor_protocol::token::Token;
 use anchor_protocol::{Address, DpidSet, Name};
 use clap::{ArgGroup, Args, Subcommand};
 
@@ -48,7 +51,7 @@ pub enum Add {
     /// Enrol a switch
     Switch {
         #[command(flatten)]
-        issue: Issue,
+        new: New,
         /// A datapath ID that the switch may claim, or a range such as 0x1..0x80; repeats
         #[arg(long, value_name = "ID", required_unless_present = "no_openflow")]
         dpid: Vec<DpidSet>,
@@ -62,7 +65,7 @@ pub enum Add {
     /// Enrol a controller
     Controller {
         #[command(flatten)]
-        issue: Issue,
+        new: New,
         /// Where switches reach the controller's sidecar
         #[arg(long, value_name = "ADDR", value_parser = dialable)]
         address: Address,
@@ -75,6 +78,17 @@ pub enum Add {
     },
 }
 
+/// The arguments that both kinds of new device have.
+#[derive(Args, Debug)]
+pub struct New {
+    #[command(flatten)]
+    issue: Issue,
+    /// Succeed, and print no token, if it is enrolled with these settings already. A revoked
+    /// device stays revoked
+    #[arg(long)]
+    if_new: bool,
+}
+
 /// The arguments of a command that prints a token.
 #[derive(Args, Debug)]
 pub struct Issue {
@@ -82,6 +96,8 @@ pub struct Issue {
     name: Name,
     #[command(flatten)]
     lifetime: TokenLifetime,
+    #[command(flatten)]
+    json: Json,
     #[command(flatten)]
     manager: AsManager,
 }
@@ -137,16 +153,13 @@ pub struct Set {
 impl Command {
     pub fn run(self) -> Outcome {
         match self {
-            Self::Add(Add::Switch { issue, dpid, no_openflow, group }) => {
+            Self::Add(Add::Switch { new, dpid, no_openflow, group }) => {
                 let dpids = if no_openflow { DpidSet::NONE } else { DpidSet::union(&dpid)? };
-                let role = Role::Switch { group, dpids };
-                issue.print_token(&mut issue.manager.open()?, role, false)
+                new.add(Role::Switch { group, dpids })
             }
-            Self::Add(Add::Controller { issue, address, group, priority }) => issue.print_token(
-                &mut issue.manager.open()?,
-                Role::Controller { groups: group, address, priority },
-                false,
-            ),
+            Self::Add(Add::Controller { new, address, group, priority }) => {
+                new.add(Role::Controller { groups: group, address, priority })
+            }
             Self::Import(import) => import.run(),
             Self::Reissue(issue) => {
                 let mut manager = issue.manager.open()?;
@@ -194,6 +207,41 @@ impl Command {
     }
 }
 
+impl New {
+    fn add(&self, role: Role) -> Outcome {
+        let Issue { name, json, manager, .. } = &self.issue;
+        let mut manager = manager.open()?;
+        if !self.if_new {
+            return self.issue.print_token(&mut manager, role, false);
+        }
+        manager.reconcile()?;
+        let known = manager.devices_offline().into_iter().find(|known| known.name.matches(name));
+        let Some(DeviceStatus { name, state, .. }) = known else {
+            return self.issue.print_token(&mut manager, role, false);
+        };
+        let device = manager.roster().device(&name).ok_or_else(|| manager.not_enrolled(&name))?;
+        if !is_same(&device.role, &role) {
+            return Err(Failure::Differs(device.clone().into()));
+        }
+        output::remark(format_args!("{name} is enrolled already, and {state}."));
+        Ok(if json.wanted { output::secret(&as_json(&name, state, None)) } else { Ok(()) }?)
+    }
+}
+
+/// What `--json` prints. Nothing in it needs escaping, so the token stays in memory that is wiped.
+fn as_json(name: &Name, state: DeviceState, token: Option<&Token>) -> SecretBytes {
+    let changed = token.is_some();
+    let head =
+        format!(r#"{{"changed": {changed}, "name": "{name}", "state": "{state}", "token": "#);
+    let mut json = SecretBytes::from(head.into_bytes());
+    match token.map(Token::to_text) {
+        Some(text) => [b"\"", &text[..], b"\""].iter().for_each(|part| json.extend(part)),
+        None => json.extend(b"null"),
+    }
+    json.extend(b"}\n");
+    json
+}
+
 impl Issue {
     fn print_token(&self, manager: &mut Manager<Directory>, role: Role, replace: bool) -> Outcome {
         let remark = format!(
@@ -203,8 +251,15 @@ impl Issue {
         );
         let enrolment = Enrolment { name: self.name.clone(), role, replace };
         for issued in manager.enrol(&[enrolment], self.lifetime.valid_for, Ok::<_, Failure>)? {
-            output::token(issued.token.to_text())
-                .map_err(|source| Failure::TokenLost { name: issued.name, source })?;
+            let printed = match self.json.wanted {
+                true => output::secret(&as_json(
+                    &issued.name,
+                    DeviceState::Pending,
+                    Some(&issued.token),
+                )),
+                false => output::token(issued.token.to_text()),
+            };
+            printed.map_err(|source| Failure::TokenLost { name: issued.name, source })?;
         }
         output::remark(remark);
         Ok(())

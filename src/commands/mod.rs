@@ -7,6 +7,7 @@ mod device;
 mod doctor;
 mod group;
 mod import;
+mod join;
 mod manager;
 mod manual;
 mod ovs;
@@ -53,7 +54,7 @@ pub enum Command {
     #[command(subcommand)]
     Sidecar(sidecar::Command),
     /// Use a token on this device, and start its sidecar's service if that is installed
-    Join(sidecar::Join),
+    Join(join::Join),
     /// Point an Open vSwitch bridge at its sidecar, and back
     #[command(subcommand)]
     Ovs(ovs::Command),

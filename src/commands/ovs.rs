@@ -1,14 +1,17 @@
 //! `ovs`: pointing a bridge at its sidecar, and back.
 
+use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anchor_protocol::Kind;
+use anchor_protocol::{Kind, Name};
 use anchor_sidecar::ovs::{self, AttachOptions, Context, Event, OvsError};
 use anchor_sidecar::plain::PlainAddress;
 use clap::{Args, Subcommand};
+use serde::Serialize;
 
 use super::Outcome;
+use crate::cli::arguments::Json;
 use crate::cli::output;
 use crate::config;
 
@@ -36,6 +39,16 @@ pub enum Command {
         /// Attach although the sidecar is not ready, or the datapath ID is not enrolled
         #[arg(long)]
         force: bool,
+        /// Set the secure fail mode, so that a bridge that is revoked or cut off does not forward
+        /// everything
+        #[arg(long)]
+        secure: bool,
+        /// Keep the bridge's present datapath ID from changing with its ports
+        #[arg(long)]
+        fix_dpid: bool,
+        /// If no channel comes, put the bridge back as it was, even if that was plain text
+        #[arg(long)]
+        undo_on_failure: bool,
         /// How long to wait for the sidecar, and then for the bridge's channels [default: 10s for
         /// the sidecar to start, and 60s for the network]
         #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
@@ -56,6 +69,30 @@ pub struct Bridge {
     /// /var/run/openvswitch]
     #[arg(long, value_name = "SOCKET", value_parser = database_socket)]
     db: Option<PathBuf>,
+    #[command(flatten)]
+    json: Json,
+}
+
+/// What `--json` prints.
+#[derive(Default, Serialize)]
+struct Report {
+    changed: bool,
+    changes: Vec<String>,
+    /// The controllers to which the bridge has a channel.
+    controllers: Vec<Name>,
+    warnings: Vec<String>,
+}
+
+impl Report {
+    fn record(&mut self, event: &Event<'_>) {
+        self.changed |= event.is_change();
+        match event {
+            Event::Warning(warning) => self.warnings.push(warning.to_string()),
+            Event::Connected(_, controller) => self.controllers.push((*controller).clone()),
+            event if event.is_change() => self.changes.push(event.to_string()),
+            _ => {}
+        }
+    }
 }
 
 fn database_socket(text: &str) -> Result<PathBuf, &'static str> {
@@ -65,7 +102,7 @@ fn database_socket(text: &str) -> Result<PathBuf, &'static str> {
     Ok(text.strip_prefix("unix:").unwrap_or(text).into())
 }
 
-fn default_database() -> PathBuf {
+pub fn default_database() -> PathBuf {
     let chosen = std::env::var_os("OVS_RUNDIR").filter(|dir| !dir.is_empty()).map(PathBuf::from);
     let found = || RUN_DIRS.into_iter().find(|dir| Path::new(dir).is_dir()).unwrap_or(RUN_DIRS[0]);
     chosen.unwrap_or_else(|| found().into()).join("db.sock")
@@ -74,22 +111,47 @@ fn default_database() -> PathBuf {
 impl Bridge {
     fn run(&self, command: impl FnOnce(&Context<'_>) -> Result<(), OvsError>) -> Outcome {
         let name = &self.name;
+        let json = RefCell::new(Report::default());
         let report = |event: Event<'_>| match event {
+            event if self.json.wanted => json.borrow_mut().record(&event),
             Event::Warning(warning) => output::remark(format_args!("warning: {name}: {warning}")),
             // A closed standard output must not leave the bridge half moved.
             event => drop(output::line(format_args!("{name}: {event}"))),
         };
         let database = self.db.clone().unwrap_or_else(default_database);
-        Ok(command(&Context::new(&database, name, &report))?)
+        let done = command(&Context::new(&database, name, &report));
+        // A command that fails may have changed something too.
+        let printed = if self.json.wanted { output::json(&json) } else { Ok(()) };
+        done?;
+        Ok(printed?)
     }
 }
 
 impl Command {
     pub fn run(self) -> Outcome {
         match self {
-            Self::Attach { bridge, state, to, in_band, force, wait } => {
+            Self::Attach {
+                bridge,
+                state,
+                to,
+                in_band,
+                force,
+                secure,
+                fix_dpid,
+                undo_on_failure,
+                wait,
+            } => {
                 let state = state.unwrap_or_else(|| config::sidecar_state(Kind::Switch));
-                let options = AttachOptions { state: &state, to: &to, in_band, force, wait };
+                let options = AttachOptions {
+                    state: &state,
+                    to: &to,
+                    in_band,
+                    force,
+                    wait,
+                    secure,
+                    fix_dpid,
+                    undo_on_failure,
+                };
                 bridge.run(|context| ovs::attach(context, &options))
             }
             Self::Detach(bridge) => bridge.run(ovs::detach),

@@ -1,4 +1,4 @@
-//! `sidecar` and `join`: the commands of a device.
+//! `sidecar`: a device's daemons.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -7,7 +7,6 @@ use std::time::Duration;
 use anchor_protocol::{Address, Kind};
 use anchor_sidecar::SidecarError;
 use anchor_sidecar::controller::{self, ControllerConfig};
-use anchor_sidecar::join::{self, TokenFile};
 use anchor_sidecar::plain::PlainAddress;
 use anchor_sidecar::switch::{self, Listen, SwitchConfig};
 use clap::{Args, Subcommand};
@@ -15,8 +14,6 @@ use clap::{Args, Subcommand};
 use super::Outcome;
 use super::services::ServiceArgs;
 use crate::cli::arguments::{Anchors, Daemon};
-use crate::cli::output;
-use crate::cli::service::Service;
 use crate::config;
 
 /// The subcommands of `anchor sidecar`.
@@ -105,13 +102,13 @@ pub struct IdentityArgs {
     state: Option<PathBuf>,
     /// Let a new token replace the identity in the state directory
     #[arg(long)]
-    rejoin: bool,
+    pub rejoin: bool,
     #[command(flatten)]
-    anchors: Anchors,
+    pub anchors: Anchors,
 }
 
 impl IdentityArgs {
-    fn dir(&self, kind: Kind) -> PathBuf {
+    pub fn dir(&self, kind: Kind) -> PathBuf {
         self.state.clone().unwrap_or_else(|| config::sidecar_state(kind))
     }
 }
@@ -172,59 +169,6 @@ impl Command {
 fn switch_config(listen: &[Listen], allow_from: &[IpAddr], common: &Common) -> SwitchConfig {
     let listen = if common.services.no_openflow { Vec::new() } else { without_covered(listen) };
     SwitchConfig { listen, allow_from: allow_from.into() }
-}
-
-/// The arguments of `anchor join`.
-#[derive(Args, Debug)]
-pub struct Join {
-    /// The token's file, which is then erased, or - for standard input
-    #[arg(value_name = "FILE")]
-    token: PathBuf,
-    #[command(flatten)]
-    identity: IdentityArgs,
-    /// How long to wait for the anchor
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
-    wait: Duration,
-    /// Leave the packaged service as it is
-    #[arg(long)]
-    no_start: bool,
-}
-
-impl Join {
-    pub fn run(self) -> Outcome {
-        let file = TokenFile::read(&self.token)?;
-        let kind = file.token.kind;
-        let dir = self.identity.dir(kind);
-        let device =
-            join::join(&dir, file, &self.identity.anchors.extra, self.identity.rejoin, self.wait)?;
-        let printed = output::line(format_args!(
-            "This is {}, a {}. Its state is in {}.",
-            device.name,
-            device.role,
-            dir.display()
-        ));
-        let is_default = dir == config::sidecar_state(kind);
-        match Service::named(&format!("anchor-{kind}")).filter(|_| is_default) {
-            Some(service) if self.no_start => {
-                output::remark(format_args!(
-                    "Next, run `systemctl enable --now {}`.",
-                    service.unit
-                ));
-            }
-            Some(service) => {
-                service.enable()?;
-                output::remark(format_args!("{} runs, now and at every boot.", service.unit));
-            }
-            None if is_default => {
-                output::remark(format_args!("Next, run `anchor sidecar {kind}`."))
-            }
-            None => output::remark(format_args!(
-                "Next, run `anchor sidecar {kind} --state {}`.",
-                dir.display()
-            )),
-        }
-        Ok(printed?)
-    }
 }
 
 /// Leaves out each address that a wider one serves for the same controller: both cannot be bound.

@@ -151,7 +151,7 @@ impl Import {
 }
 
 /// Equal but for the order and the letter case of groups.
-fn is_same(a: &Role, b: &Role) -> bool {
+pub fn is_same(a: &Role, b: &Role) -> bool {
     let groups = |role: &Role| role.groups().iter().map(Name::folded).collect::<HashSet<_>>();
     (a.dpids(), a.address(), a.priority(), groups(a))
         == (b.dpids(), b.address(), b.priority(), groups(b))

@@ -8,7 +8,7 @@ use anchor_protocol::{Address, Dpid, Name};
 use anchor_system::net::is_loopback;
 
 use super::bridge::{Bridge, Edit, Origin};
-use super::{Context, Event, OvsError, Warning, in_band, plan, tables};
+use super::{Context, Event, OvsError, Warning, in_band, plan, put_back, tables};
 use crate::doctor::facts::{self, Facts, Listener, Peer, Request, Side};
 use crate::doctor::{self, Finding, joined};
 use crate::host::plain::PlainAddress;
@@ -35,6 +35,12 @@ pub struct AttachOptions<'a> {
     pub force: bool,
     /// How long to wait for the path to be ready, and again for the channels.
     pub wait: Option<Duration>,
+    /// Sets the secure fail mode.
+    pub secure: bool,
+    /// Keeps the datapath ID from changing with the bridge's ports.
+    pub fix_dpid: bool,
+    /// After a failure, takes back what this run changed.
+    pub undo_on_failure: bool,
 }
 
 /// The sidecar's listeners that the bridge will use, and the controllers behind them.
@@ -49,14 +55,14 @@ pub fn attach(context: &Context<'_>, options: &AttachOptions<'_>) -> Result<(), 
     drop(context.lock_and_recover()?);
     let bridge = context.read_bridge()?;
     let dpid = bridge.dpid.ok_or(OvsError::NoDpid)?;
-    if let Some(setting) = &bridge.ignored_dpid {
+    if let Some(setting) = bridge.ignored_dpid.as_ref().filter(|_| !options.fix_dpid) {
         context.warn(Warning::IgnoredDpid { setting });
     }
     let attach = Attach { context, options };
-    let (endpoints, is_ready) = attach.wait_until_ready(dpid)?;
-    attach.warn_of_settings(&bridge, dpid, &endpoints);
-    attach.move_controllers(&endpoints)?;
-    if is_ready { attach.wait_for_channels(dpid, &endpoints.listeners) } else { Ok(()) }
+    attach.run(&bridge, dpid).map_err(|cause| match options.undo_on_failure {
+        true => attach.undo(&bridge, cause),
+        false => cause,
+    })
 }
 
 /// One run of [`attach`].
@@ -66,6 +72,36 @@ struct Attach<'a> {
 }
 
 impl Attach<'_> {
+    fn run(&self, bridge: &Bridge, dpid: Dpid) -> Result<(), OvsError> {
+        let (endpoints, is_ready) = self.wait_until_ready(dpid)?;
+        self.warn_of_settings(bridge, dpid, &endpoints);
+        self.move_controllers(&endpoints)?;
+        if is_ready {
+            self.wait_for_channels(dpid, &endpoints.listeners)?;
+        }
+        // Last, so that it never has to be undone. The ID stays the same, so no connection ends.
+        if self.options.fix_dpid && !bridge.dpid_is_fixed {
+            self.context.edit(&self.context.read_bridge()?, &[Edit::FixDpid(dpid)])?;
+        }
+        Ok(())
+    }
+
+    /// Returns the bridge to how it was `before`, and says how the run has ended.
+    fn undo(&self, before: &Bridge, cause: OvsError) -> OvsError {
+        let edits = |now: &Bridge| {
+            let mut edits = plan::undo(&now.rows, &before.rows);
+            if self.options.secure && now.is_secure && !before.is_secure {
+                edits.push(Edit::SetFailMode(before.fail_mode.clone()));
+            }
+            edits
+        };
+        match (put_back(self.context, edits), cause) {
+            (Ok(true), OvsError::NoChannel(finding)) => OvsError::Undone(finding),
+            (Ok(_), cause) => cause,
+            (Err(undo), cause) => OvsError::NotUndone { cause: cause.into(), undo: undo.into() },
+        }
+    }
+
     /// Waits until the bridge would have a channel, since moving it sooner would cut it off. Also
     /// returns whether it would, which only `force` lets be false.
     fn wait_until_ready(&self, dpid: Dpid) -> Result<(Endpoints, bool), OvsError> {
@@ -202,10 +238,10 @@ impl Attach<'_> {
 
     fn warn_of_settings(&self, bridge: &Bridge, dpid: Dpid, endpoints: &Endpoints) {
         let context = self.context;
-        if !bridge.is_secure {
+        if !bridge.is_secure && !self.options.secure {
             context.warn(Warning::Standalone { bridge: &bridge.name });
         }
-        if !bridge.dpid_is_fixed {
+        if !bridge.dpid_is_fixed && !self.options.fix_dpid {
             context.warn(Warning::UnfixedDpid { bridge: &bridge.name, dpid });
         }
         for row in
@@ -233,10 +269,13 @@ impl Attach<'_> {
             }
         }
         let controllers: Vec<_> = bridge.controllers().collect();
-        let edits = plan::attach(&controllers, &listeners, &endpoints.peers);
+        let mut edits = plan::attach(&controllers, &listeners, &endpoints.peers);
         if edits.is_empty() {
             context.report(Event::AlreadyAttached);
-            return Ok(());
+        }
+        // With the move, or a slow channel would cost a standalone bridge its flows.
+        if self.options.secure && !bridge.is_secure {
+            edits.push(Edit::SetFailMode("secure".into()));
         }
         tables::edit_controllers(context, &bridge, &edits)
     }

@@ -35,6 +35,8 @@ pub struct Bridge {
     /// An `other_config:datapath-id` that Open vSwitch does not accept.
     pub ignored_dpid: Option<String>,
     pub is_secure: bool,
+    /// The column as it stands, which may be empty.
+    pub fail_mode: Value,
     pub in_band_disabled: bool,
     /// Whether this Open vSwitch has keys for `ssl:` targets.
     pub has_tls: bool,
@@ -72,7 +74,7 @@ pub enum Origin {
     InBand,
 }
 
-/// A change to a bridge's Controller rows. The strings are targets.
+/// A change to a bridge or its Controller rows. The strings are targets.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Edit {
     Move(Row, String),
@@ -81,6 +83,9 @@ pub enum Edit {
     AddInBand(String),
     AddPlaceholder,
     Remove(Row),
+    /// Open vSwitch flushes the tables if the bridge has no controller at that moment.
+    SetFailMode(Value),
+    FixDpid(Dpid),
 }
 
 impl Bridge {
@@ -115,6 +120,7 @@ impl Bridge {
                 || settings.get("hwaddr").is_some_and(|address| is_valid_hwaddr(address)),
             ignored_dpid: configured_dpid.filter(|text| !is_valid_dpid(text)).map(String::from),
             is_secure: bridge["fail_mode"] == "secure",
+            fail_mode: bridge["fail_mode"].clone(),
             in_band_disabled: settings
                 .get("disable-in-band")
                 .is_some_and(|value| value.eq_ignore_ascii_case("true")),
@@ -144,9 +150,16 @@ impl Bridge {
         let new = edits.iter().filter_map(|edit| match edit {
             Edit::Move(_, target) | Edit::Restore(_, target) | Edit::Add(target) => Some(&**target),
             Edit::AddPlaceholder => Some(PLACEHOLDER),
-            Edit::AddInBand(_) | Edit::Remove(_) => None,
+            Edit::AddInBand(_) | Edit::Remove(_) | Edit::SetFailMode(_) | Edit::FixDpid(_) => None,
         });
         kept.chain(new).collect()
+    }
+
+    pub fn is_secure_after(&self, edits: &[Edit]) -> bool {
+        edits.iter().fold(self.is_secure, |is_secure, edit| match edit {
+            Edit::SetFailMode(mode) => mode == "secure",
+            _ => is_secure,
+        })
     }
 
     /// Open vSwitch uses one row for each target, so a service row can hide a controller.
@@ -221,6 +234,15 @@ impl Bridge {
                 "external_ids": marks(ADDED_KEY, FOR_SIDECAR),
             })),
             Edit::Remove(row) => vec![mutate_list("delete", row.uuid.clone())],
+            Edit::SetFailMode(mode) => vec![
+                json!({"op": "update", "table": "Bridge", "where": is_row(&self.uuid), "row": {"fail_mode": mode}}),
+            ],
+            Edit::FixDpid(Dpid(id)) => [
+                json!(["other_config", "delete", "datapath-id"]),
+                json!(["other_config", "insert", ["map", [["datapath-id", format!("{id:016x}")]]]]),
+            ]
+            .map(|mutation| mutate("Bridge", &self.uuid, mutation))
+            .into(),
         }
     }
 }

@@ -43,6 +43,10 @@ pub enum OvsError {
     NotReady(Box<Finding>),
     #[error("the bridge points at its sidecar (`anchor ovs detach` undoes that), but {0}")]
     NoChannel(Box<Finding>),
+    #[error("the bridge was put back as it was, because {0}")]
+    Undone(Box<Finding>),
+    #[error("{cause}. Putting the bridge back failed too: {undo}")]
+    NotUndone { cause: Box<OvsError>, undo: Box<OvsError> },
     #[error(
         "this bridge is controlled in band, which is safe only while Open vSwitch has no TLS keys; run `ovs-vsctl del-ssl`, which ends no connection, then this again, and restart ovs-vswitchd so that it forgets them"
     )]

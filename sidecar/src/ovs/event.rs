@@ -19,7 +19,7 @@ pub enum Event<'a> {
     Warning(Warning<'a>),
 }
 
-/// A change that was made to the bridge's Controller rows.
+/// A change that was made to the bridge or its Controller rows.
 #[derive(Debug)]
 pub struct Change<'a>(pub(super) &'a Edit);
 
@@ -34,6 +34,12 @@ pub enum Warning<'a> {
     NotInBand(&'a Address),
     NameInBand(&'a Address),
     Forced(&'a super::OvsError),
+}
+
+impl Event<'_> {
+    pub fn is_change(&self) -> bool {
+        matches!(self, Self::Edited(_) | Self::RecoveredFlows(_))
+    }
 }
 
 impl fmt::Display for Event<'_> {
@@ -54,6 +60,12 @@ impl fmt::Display for Event<'_> {
             }
             Self::Edited(Change(Edit::Remove(row))) => {
                 write!(f, "removed the controller {}", row.target)
+            }
+            Self::Edited(Change(Edit::SetFailMode(mode))) => {
+                write!(f, "its fail mode is now {}", mode.as_str().unwrap_or("standalone"))
+            }
+            Self::Edited(Change(Edit::FixDpid(dpid))) => {
+                write!(f, "its datapath ID is now fixed at {dpid}")
             }
             Self::KeptFlows(count) => write!(f, "kept its flows ({count})"),
             Self::RecoveredFlows(count) => {

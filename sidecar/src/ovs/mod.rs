@@ -17,6 +17,7 @@ mod plan;
 mod rehearsal;
 mod signals;
 mod snapshot;
+mod summary;
 mod tables;
 mod vswitchd;
 
@@ -31,6 +32,7 @@ use self::database::Database;
 pub use self::error::OvsError;
 use self::event::Change;
 pub use self::event::{Event, Warning};
+pub use self::summary::{Summary, summaries};
 use self::vswitchd::Vswitchd;
 
 /// Another command may be carrying a very large table across.
@@ -46,19 +48,24 @@ pub struct Context<'a> {
 
 /// Gives the bridge back the controllers that it had before [`attach`].
 pub fn detach(context: &Context<'_>) -> Result<(), OvsError> {
+    if !put_back(context, |bridge| plan::detach(&bridge.rows))? {
+        context.report(Event::NotAttached);
+    }
+    Ok(())
+}
+
+/// Makes the edits with which `undo` takes back those of [`attach`]. Returns whether it had any.
+fn put_back(context: &Context<'_>, undo: impl Fn(&Bridge) -> Vec<Edit>) -> Result<bool, OvsError> {
     let _lock = context.lock_and_recover()?;
     let mut bridge = context.read_bridge()?;
-    if plan::detach(&bridge.rows).is_empty() {
-        context.report(Event::NotAttached);
-        return Ok(());
+    let edits = undo(&bridge);
+    if edits.is_empty() {
+        return Ok(false);
     }
     // Open vSwitch keeps a connection's type for as long as any row has its target, so an in-band
     // row must be gone before a controller returns to the same one.
     let is_wanted_back = |target: &String| {
-        bridge
-            .rows
-            .iter()
-            .any(|row| matches!(&row.origin, Origin::Moved { from } if from == target))
+        edits.iter().any(|edit| matches!(edit, Edit::Restore(_, from) if from == target))
     };
     let in_band = bridge.rows.iter().filter(|row| row.origin == Origin::InBand);
     let clashes = in_band.filter(|row| is_wanted_back(&row.target));
@@ -67,7 +74,7 @@ pub fn detach(context: &Context<'_>) -> Result<(), OvsError> {
         context.edit(&bridge, &removals)?;
         bridge = context.read_bridge()?;
     }
-    tables::edit_controllers(context, &bridge, &plan::detach(&bridge.rows))
+    tables::edit_controllers(context, &bridge, &undo(&bridge)).map(|()| true)
 }
 
 impl<'a> Context<'a> {

@@ -59,12 +59,30 @@ pub fn attach(rows: &[&Row], listeners: &[Listener], peers: &[Peer]) -> Vec<Edit
 
 /// The edits that undo everything that `attach` has done.
 pub fn detach(rows: &[Row]) -> Vec<Edit> {
-    let undo = |row: &Row| match &row.origin {
-        Origin::Untouched => None,
-        Origin::Moved { from } => Some(Edit::Restore(row.clone(), from.clone())),
-        Origin::Added | Origin::InBand => Some(Edit::Remove(row.clone())),
-    };
-    rows.iter().filter_map(undo).collect()
+    undo(rows, &[])
+}
+
+/// The edits that undo what `attach` has done since the rows were `earlier`. So a bridge that was
+/// attached then does not return to plain text.
+pub fn undo(rows: &[Row], earlier: &[Row]) -> Vec<Edit> {
+    let ours = || earlier.iter().filter(|row| row.origin != Origin::Untouched);
+    let changed = rows.iter().filter_map(|row| {
+        match (&row.origin, ours().find(|then| then.uuid == row.uuid)) {
+            (Origin::Untouched, _) => None,
+            (_, Some(then)) => {
+                (then.target != row.target).then(|| Edit::Move(row.clone(), then.target.clone()))
+            }
+            (Origin::Moved { from }, None) => Some(Edit::Restore(row.clone(), from.clone())),
+            (Origin::Added | Origin::InBand, None) => Some(Edit::Remove(row.clone())),
+        }
+    });
+    let removed = ours().filter(|then| rows.iter().all(|row| row.uuid != then.uuid));
+    let removed = removed.filter_map(|then| match then.origin {
+        Origin::Added if !then.is_placeholder() => Some(Edit::Add(then.target.clone())),
+        Origin::InBand => Some(Edit::AddInBand(then.target.clone())),
+        _ => None,
+    });
+    changed.chain(removed).collect()
 }
 
 fn moved(row: &Row, listener: &Listener) -> Option<Edit> {
@@ -125,6 +143,24 @@ mod tests {
         assert_eq!(
             attach(&[&added, &spare, &own], &[listener("a", None)], &[]),
             [Edit::Move(spare, "a".into()), Edit::Remove(added)]
+        );
+    }
+
+    #[test]
+    fn undoing_one_attach_keeps_what_an_earlier_one_did() {
+        let moved = |from: &str| Origin::Moved { from: from.into() };
+        let now_at = |target: &str, row: &Row| Row { target: target.into(), ..row.clone() };
+        let (kept, attached) = (row("a", moved("x")), row("b", moved("y")));
+        let (plain, spare) = (row("z", Origin::Untouched), row("c", Origin::Added));
+        let repinned = now_at("d", &attached);
+        let taken = Row { origin: moved("z"), ..now_at("e", &plain) };
+        assert_eq!(
+            undo(&[kept.clone(), repinned.clone(), taken.clone()], &[kept, attached, plain, spare]),
+            [
+                Edit::Move(repinned, "b".into()),
+                Edit::Restore(taken, "z".into()),
+                Edit::Add("c".into())
+            ]
         );
     }
 

@@ -86,7 +86,8 @@ fn remove_last_controller(
     edits: &[Edit],
 ) -> Result<(), OvsError> {
     // It would displace the flow that makes a standalone bridge a learning switch.
-    let is_obsolete = |flow: &Flow| !bridge.is_secure && flow.is_table_miss_to_controller();
+    let is_secure = bridge.is_secure_after(edits);
+    let is_obsolete = |flow: &Flow| !is_secure && flow.is_table_miss_to_controller();
     let proven = rehearsal::proven_snapshot(context, bridge, &is_obsolete, None)?;
     context.edit(bridge, &[edits, &[Edit::AddPlaceholder]].concat())?;
     let held = context.read_bridge()?;
