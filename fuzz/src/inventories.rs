@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use anchor_manager::inventory::hosts::Hosts;
 use anchor_manager::inventory::{DpidFormat, Files, Inventory, Options};
 use anchor_protocol::Kind;
 
@@ -43,6 +44,15 @@ pub fn inventory(input: &[u8]) {
     for dpid_format in [None, Some(DpidFormat::Hex), Some(DpidFormat::Decimal)] {
         check("-", input, Vec::new(), &Options { dpid_format, ..Options::default() });
     }
+    match Hosts::parse(input) {
+        Ok(hosts) => {
+            for ssh in hosts.targets.iter().flat_map(|target| &target.ssh).map(|it| it.as_str()) {
+                let is_inert = |c: char| c.is_ascii_alphanumeric() || "._-:@/[]".contains(c);
+                assert!(ssh.chars().all(is_inert) && !ssh.starts_with('-') && !ssh.contains("@-"));
+            }
+        }
+        Err(error) => assert_harmless(&error),
+    }
 }
 
 pub fn inventory_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
@@ -50,6 +60,7 @@ pub fn inventory_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
         "name,kind,dpid,address,group\nc0,controller,,site:6654,\"a,b\"\ns1,switch,0x1..0x4,,a\n",
         "sep=;\r\n# racks\r\nName;Kind;DPID;priority;notes\r\ns1;switch;10;;\"a \"\"b\"\"\"\r\n",
         "name\tkind\tdpid\ns1\tswitch\t00:00:00:00:00:00:00:1a\ns2\tswitch\t1.0E+15\n",
+        "name,ssh,kind,bridge,address\nc0,me@a,controller,,a:6654\ns1,ssh://[::1]:22,,\"b,c\"\n",
     ]
     .map(Vec::from)
     .into()

@@ -34,3 +34,29 @@ pub const LOCK: Duration = Duration::from_secs(60 * 60);
 pub const CONFIRMATION_POLL: Duration = Duration::from_millis(100);
 /// The pause before `events --follow` opens a lost link again.
 pub const RELINK: Duration = Duration::from_secs(1);
+
+/// The waits of `anchor protect`.
+pub mod protect {
+    use std::time::Duration;
+
+    /// For ssh to connect, and between its probes of a silent host, three of which may be lost.
+    pub const CONNECT: Duration = Duration::from_secs(30);
+    /// For a short command on a host. The user may have to check a host key and type a password.
+    pub const LOGIN: Duration = Duration::from_secs(5 * 60);
+    /// How long an idle connection outlives a command that was killed.
+    pub const SHARED_CONNECTION: Duration = Duration::from_secs(60);
+    /// For the package to cross a line of 64 kbit/s, and for another apt to finish.
+    pub const INSTALL: Duration = Duration::from_secs(60 * 60);
+    /// A token is used at once, so one that a failure leaves behind is soon worth nothing.
+    pub const TOKEN: Duration = Duration::from_secs(60 * 60);
+    /// For a sidecar to hear of its new settings from the anchor.
+    pub const NEW_SETTINGS: Duration = Duration::from_secs(30);
+    /// How often a host looks whether its sidecar is ready.
+    pub const POLL: Duration = Duration::from_millis(200);
+
+    /// For a step on a host: `wait` for each of the sidecar, the path and the channels, and time to
+    /// carry a very large flow table across, and back.
+    pub fn step(wait: Duration) -> Duration {
+        3 * wait + Duration::from_secs(30 * 60)
+    }
+}

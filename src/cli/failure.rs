@@ -19,6 +19,7 @@ use anchor_system::files::FileError;
 use anchor_system::orders::SendError;
 
 use super::config_error::ConfigError;
+use super::protect_error::{HostError, ProtectError};
 use super::service::NotStarted;
 
 /// How a command ended.
@@ -65,6 +66,8 @@ pub enum Failure {
     Inventory(PathBuf, InventoryError),
     #[error(transparent)]
     Import(#[from] ImportError),
+    #[error(transparent)]
+    Protect(#[from] ProtectError),
     #[error(transparent)]
     Service(#[from] NotStarted),
     #[error(
@@ -131,6 +134,7 @@ impl Failure {
             Self::Serve(ServeError::File(_) | ServeError::Store(_)) | Self::File(_) => Exit::State,
             Self::Dpid(_) | Self::Config(_) | Self::Input(..) | Self::Inventory(..) => Exit::Usage,
             Self::Import(error) => of_import(error),
+            Self::Protect(error) => of_protect(error),
             Self::Ovs(error) => of_ovs(error),
             Self::Service(_) | Self::Diagnosed(_) => Exit::Failed,
             #[cfg(feature = "etcd")]
@@ -211,6 +215,21 @@ fn of_import(error: &ImportError) -> Exit {
         ImportError::Rows(_) => Exit::Refused,
         ImportError::Manager(error) | ImportError::Unconfirmed(error) => of_manager(error),
         ImportError::File(_) | ImportError::Unpublished(_) => Exit::State,
+    }
+}
+
+fn of_protect(error: &ProtectError) -> Exit {
+    use HostError::*;
+    match error {
+        ProtectError::Inventory(..) | ProtectError::Unanswered => Exit::Usage,
+        ProtectError::Declined => Exit::Failed,
+        ProtectError::Host(_, error) => match &**error {
+            Manager(error) => of_manager(error),
+            NoBridge { .. } | WhichBridge(_) | NoPackage => Exit::Usage,
+            NoController(_) | OtherKind(_) | Revoked | JoinedElsewhere | OtherIdentity(_)
+            | Outdated => Exit::Refused,
+            _ => Exit::Failed,
+        },
     }
 }
 

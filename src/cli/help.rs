@@ -9,11 +9,9 @@ pub const EXAMPLES: &[(&str, &[&str])] = &[
     (
         "",
         &[
-            "anchor init --address anchor.example:6650 --recovery-key /media/usb/master.key",
-            "anchor serve",
-            "anchor device add switch s1 --dpid 0x1 > s1.token",
-            "anchor join s1.token",
-            "anchor ovs attach br0",
+            "anchor init --address anchor.example:6650 --recovery-key /media/usb/master.key --start",
+            "anchor protect controller c0 --ssh root@c0.example --address c0.example:6654",
+            "anchor protect switch s1 --ssh root@s1.example",
             "anchor status",
         ],
     ),
@@ -106,6 +104,24 @@ pub const EXAMPLES: &[(&str, &[&str])] = &[
         &["anchor ovs attach br0", "anchor ovs attach br0 --to 127.0.0.1:6634 --in-band"],
     ),
     ("ovs.detach", &["anchor ovs detach br0"]),
+    (
+        "protect.controller",
+        &["anchor protect controller c0 --ssh root@c0.example --address c0.example:6654"],
+    ),
+    (
+        "protect.inventory",
+        &[
+            "anchor protect inventory hosts.csv --dry-run",
+            "anchor protect inventory hosts.csv --parallel 16 --yes",
+        ],
+    ),
+    (
+        "protect.switch",
+        &[
+            "anchor protect switch s1 --ssh root@s1.example --install sdn-anchor.deb",
+            "anchor protect switch s2 --bridge br0 --group east --dry-run",
+        ],
+    ),
     ("random", &["anchor random 32 --hex"]),
     ("recover", &["anchor recover --recovery-key /media/usb/master.key"]),
     ("replica.add", &["anchor replica add anchor2.example:6650 > anchor2.token"]),

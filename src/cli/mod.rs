@@ -5,4 +5,5 @@ pub mod config_error;
 pub mod failure;
 pub mod help;
 pub mod output;
+pub mod protect_error;
 pub mod service;

@@ -42,6 +42,11 @@ impl Service {
         enabled.map_err(|cause| NotStarted { unit: self.unit.clone(), cause })
     }
 
+    /// If this fails, whatever needs the state directory next says that it is in use.
+    pub fn stop(&self) {
+        let _ = self.systemctl(&["stop"]);
+    }
+
     /// Whether [`Self::enable`] would change nothing.
     pub fn is_enabled(&self) -> bool {
         ["is-enabled", "is-active"].iter().all(|query| self.systemctl(&[query]).is_ok())

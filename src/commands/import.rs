@@ -156,7 +156,7 @@ impl Import {
     }
 }
 
-fn read(path: &Path) -> io::Result<Vec<u8>> {
+pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     match path.to_str() {
         Some("-") => inventory::read_bounded(io::stdin()),
         _ => inventory::read_bounded(std::fs::File::open(path)?),

@@ -66,5 +66,6 @@ fn write_pages(command: &Command, folder: &Path) -> io::Result<()> {
     }
     rest.to_writer(&mut page)?;
     std::fs::write(folder.join(man.get_filename()), page)?;
-    command.get_subcommands().try_for_each(|inner| write_pages(inner, folder))
+    let mut shown = command.get_subcommands().filter(|inner| !inner.is_hide_set());
+    shown.try_for_each(|inner| write_pages(inner, folder))
 }

@@ -11,6 +11,7 @@ mod join;
 mod manager;
 mod manual;
 mod ovs;
+mod protect;
 mod replica;
 mod report;
 mod services;
@@ -44,6 +45,9 @@ pub enum Command {
     Init(anchor::Init),
     /// Run the anchor
     Serve(anchor::Serve),
+    /// Protect a switch or a controller in one command, over ssh or on this host
+    #[command(subcommand)]
+    Protect(protect::Command),
     /// Enrol, list, change and revoke switches and controllers
     #[command(subcommand)]
     Device(device::Command),
@@ -94,6 +98,7 @@ impl Command {
         match self {
             Self::Init(command) => command.run(),
             Self::Serve(command) => command.run(),
+            Self::Protect(command) => command.run(),
             Self::Device(command) => command.run(),
             Self::Group(command) => command.run(),
             Self::Sidecar(command) => command.run(),

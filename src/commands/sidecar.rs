@@ -89,7 +89,7 @@ fn dead_peer_timeout(text: &str) -> Result<Duration, &'static str> {
 }
 
 /// A duration from `least` to a day.
-fn duration_from(text: &str, least: Duration) -> Option<Duration> {
+pub fn duration_from(text: &str, least: Duration) -> Option<Duration> {
     let range = least..=Duration::from_secs(86_400);
     humantime::parse_duration(text).ok().filter(|duration| range.contains(duration))
 }

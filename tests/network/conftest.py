@@ -15,6 +15,7 @@ from anchor_mininet.namespaces import Lan, Namespace
 from anchor_mininet.ovs import OpenVSwitch
 from anchor_mininet.process import Daemon, free_address
 from harness import Bridge, require, ryu_python, unavailable
+from installed import build_package
 from operator_site import Site
 
 
@@ -87,6 +88,12 @@ def bridge(ovs, namespace):
 def deployment(cleanup, tmp_path):
     """A running anchor on loopback, with no devices yet."""
     return cleanup.enter_context(Deployment(tmp_path / "anchor"))
+
+
+@pytest.fixture(scope="session")
+def package(tmp_path_factory):
+    """The path of the Debian package: the one that ANCHOR_PACKAGE names, or a new one."""
+    return os.environ.get("ANCHOR_PACKAGE") or build_package(tmp_path_factory.mktemp("package"))
 
 
 @pytest.fixture

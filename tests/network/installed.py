@@ -56,7 +56,7 @@ exec env container=other /lib/systemd/systemd --unit=multi-user.target --log-tar
 
 def build_package(folder):
     require("cargo", "dpkg-deb", "dpkg-shlibdeps", "strip")
-    env = os.environ | {"ANCHOR_BIN": anchor_binary()}
+    env = os.environ | {"ANCHOR_BIN": anchor_binary(), "DPKG_DEB_COMPRESSOR_LEVEL": "0"}
     return run(ROOT / "scripts/package", folder, env=env).strip()
 
 

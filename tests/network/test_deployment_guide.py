@@ -70,7 +70,7 @@ def test_the_guide_protects_a_switch(controller, follow, cleanup, lan, namespace
     with switch_host:
         ovs = OpenVSwitch(tmp_path / "ovs")
         cleanup.callback(ovs.stop)
-        br0 = Bridge(ovs, namespace, "br0", 0xBAD, "1.0" if controller == "POX" else "1.3")
+        br0 = Bridge(ovs, namespace, "br0", 1, "1.0" if controller == "POX" else "1.3")
         ovs.vsctl("del-fail-mode", "br0")
         follow("On the switch's host", **ovs.variables)
     br0.wait_controlled()

@@ -1,4 +1,4 @@
-"""A new user's first minutes: the commands of the README and of docs/install.md, as written."""
+"""A new user's first minutes: the manual's commands for hosts without the package, as written."""
 
 import os
 import re
@@ -12,15 +12,12 @@ from harness import Bridge
 
 ROOT = Path(__file__).parents[2]
 
-# A host has its own names, state, home and Open vSwitch, each in the usual place.
+# A host has its own state, home and Open vSwitch, each in the usual place.
 OWN_FILES = """
 set -e
-mkdir -p "$0"/lib "$0"/home "$0"/media/usb "$0"/ovs "$0"/bin /run/openvswitch
+mkdir -p "$0"/lib "$0"/home "$0"/ovs "$0"/bin /run/openvswitch
 ln -s "$1" "$0"/bin/anchor
-printf '127.0.0.1 localhost\\n192.0.2.2 anchor.example\\n192.0.2.3 c0.example\\n' >"$0"/hosts
-mount --bind "$0"/hosts /etc/hosts
 mount --bind "$0"/lib /var/lib
-mount --bind "$0"/media /media
 mount --bind "$0"/ovs /run/openvswitch
 echo mounted
 exec cat
@@ -56,15 +53,15 @@ def blocks(page):
     return re.findall(r"```sh\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-def test_the_readme_protects_a_bridge_on_one_host(namespace, cleanup, controller, daemon, tmp_path):
+def test_the_manual_protects_a_bridge_on_one_host(namespace, cleanup, controller, daemon, tmp_path):
     host = Host(namespace(), tmp_path / "host", cleanup)
     with host.network:
         controller(address="127.0.0.1:6653")
         ovs = OpenVSwitch(host.directory / "ovs")
         cleanup.callback(ovs.stop)
         br0 = Bridge(ovs, namespace, "br0", 1)
-    [block] = [block for block in blocks("README.md") if "anchor init" in block]
-    pasted = re.sub(r"^cargo .*\n|^sudo ", "", block, flags=re.MULTILINE)
+    [block] = [block for block in blocks("docs/install.md") if "anchor serve" in block]
+    pasted = re.sub(r"^sudo ", "", block, flags=re.MULTILINE)
 
     # Pasted at once, with no pause for the daemons. They end with the shell's process namespace.
     script = f"{pasted}\necho pasted\nwait"
@@ -85,7 +82,7 @@ def test_three_commands_protect_a_switch_on_its_own_host(
     anchor, c0, s1, manager = (
         Host(lan.host(), tmp_path / name, cleanup) for name in ("anchor", "c0", "s1", "manager")
     )
-    lines = [line for block in blocks("docs/install.md") for line in block.splitlines()]
+    lines = [line for block in blocks("docs/deployment.md") for line in block.splitlines()]
 
     def follow(host, start):
         [line] = {line for line in lines if line.startswith(start)}

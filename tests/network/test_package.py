@@ -17,7 +17,7 @@ import pytest
 
 from anchor_mininet.process import PATIENCE, run, wait_for
 from harness import require
-from installed import ROOT, System, build_package
+from installed import ROOT, System
 
 UNITS = ["anchor", "anchor-controller", "anchor-switch"]
 
@@ -26,11 +26,6 @@ class Installed(System):
     def settings(self, unit, key):
         text = (self.root / f"lib/systemd/system/{unit}.service").read_text()
         return re.findall(f"^{key}=(.*)", text, re.MULTILINE)
-
-
-@pytest.fixture(scope="module")
-def package(tmp_path_factory):
-    return build_package(tmp_path_factory.mktemp("package"))
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import pytest
 
 from anchor_mininet.process import PATIENCE, is_listening, run, wait_for
 from anchor_mininet.replicas import greeted
-from installed import System, build_package
+from installed import System
 
 UNITS = "anchor anchor-controller anchor-switch"
 HELLO = bytes([4, 0, 0, 8, 0, 0, 0, 0])
@@ -71,11 +71,6 @@ class Host(System):
             finally:
                 (self.shared / "hold").unlink()
             restart.result()
-
-
-@pytest.fixture(scope="module")
-def package(tmp_path_factory):
-    return build_package(tmp_path_factory.mktemp("package"))
 
 
 @pytest.fixture

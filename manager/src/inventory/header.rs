@@ -6,7 +6,7 @@ use anchor_protocol::Kind;
 
 use super::error::{Cause, Excerpt};
 use super::options::Options;
-use super::records::Records;
+use super::records::{Record, Records};
 
 const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 /// How many lines of titles and notes may stand above the header.
@@ -81,13 +81,9 @@ impl Header {
     /// The header and the records below it: the first line to title both names and kinds.
     pub fn find<'a>(text: &'a str, options: &Options) -> Option<(Self, Records<'a>)> {
         let first_with = |is_header: &dyn Fn(&Self) -> bool| {
-            let starts = [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1));
-            starts.zip(1..=MAX_PREAMBLE + 1).find_map(|(start, line)| {
-                SEPARATORS.into_iter().find_map(|separator| {
-                    let mut records = Records::new(&text[start..], line, separator);
-                    let header = Self::new(line, records.next()?.ok()?.cells, options);
-                    (header.has(Column::Name) && is_header(&header)).then_some((header, records))
-                })
+            candidates(text).find_map(|(Record { line, cells }, records)| {
+                let header = Self::new(line, cells, options);
+                (header.has(Column::Name) && is_header(&header)).then_some((header, records))
             })
         };
         if !options.is_export() {
@@ -180,7 +176,19 @@ impl Header {
     }
 }
 
+/// Each line that could be the header, with each separator, and the records below it.
+pub fn candidates(text: &str) -> impl Iterator<Item = (Record, Records<'_>)> {
+    let starts = [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1));
+    starts.zip(1..=MAX_PREAMBLE + 1).flat_map(|(start, line)| {
+        let rest = &text[start..];
+        SEPARATORS.into_iter().filter_map(move |separator| {
+            let mut records = Records::new(rest, line, separator);
+            Some((records.next()?.ok()?, records))
+        })
+    })
+}
+
 /// `Datapath ID`, `datapath_id` and `DATAPATH-ID*` are one title.
-fn fold(title: &str) -> String {
+pub fn fold(title: &str) -> String {
     title.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }

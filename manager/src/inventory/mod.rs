@@ -6,6 +6,7 @@ mod csv;
 mod error;
 mod faucet;
 mod header;
+pub mod hosts;
 mod options;
 mod records;
 mod row;

@@ -28,9 +28,8 @@ impl Cells<'_> {
     pub fn is_filler(&self) -> bool {
         let Some((first, rest)) = self.cells.split_first() else { return true };
         let alone = rest.iter().all(String::is_empty);
-        // In a column that is not ours, `#17` is a ticket; `#REF!` is a spreadsheet's error.
-        let is_error = first == "#N/A" || first.ends_with(['!', '?']) && !first.contains(' ');
-        let is_comment = first.starts_with('#') && !is_error && (alone || self.header.uses(0));
+        // In a column that is not ours, `#17` is a ticket.
+        let is_comment = is_comment(first) && (alone || self.header.uses(0));
         (alone && first.is_empty()) || is_comment || self.header.is_repeated_in(self.cells)
     }
 
@@ -108,8 +107,7 @@ impl Cells<'_> {
         if is_undecoded(cell) {
             return Err(Cause::CodePage { column, found: Excerpt::of(cell) });
         }
-        let is_blank = PLACEHOLDERS.iter().any(|blank| blank.eq_ignore_ascii_case(cell));
-        Ok((!is_blank && cell != "NULL").then_some(cell))
+        Ok((!is_blank(cell)).then_some(cell))
     }
 
     fn required(&self, column: Column) -> Result<&str, Cause> {
@@ -125,6 +123,16 @@ impl Cells<'_> {
     }
 }
 
+pub fn is_blank(cell: &str) -> bool {
+    cell == "NULL" || PLACEHOLDERS.iter().any(|blank| blank.eq_ignore_ascii_case(cell))
+}
+
+/// `#REF!` and its like are a spreadsheet's errors, and no comments.
+pub fn is_comment(cell: &str) -> bool {
+    let is_error = cell == "#N/A" || cell.ends_with(['!', '?']) && !cell.contains(' ');
+    cell.starts_with('#') && !is_error
+}
+
 /// Undoes the ways of making a spreadsheet keep digits as text: `="0010"` and `'0010`.
 fn unprotected(cell: &str) -> &str {
     let formula = cell.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"'));
@@ -132,7 +140,7 @@ fn unprotected(cell: &str) -> &str {
 }
 
 /// A column of numbers with gaps is often exported as `10.0`.
-fn whole(number: &str) -> &str {
+pub fn whole(number: &str) -> &str {
     match number.split_once(['.', ',']) {
         Some((whole, "0" | "00")) => whole,
         _ => number,

@@ -22,7 +22,7 @@ fn every_command_has_an_example() {
     fn check(command: &Command) {
         let is_illustrated = command.has_subcommands() || command.get_after_help().is_some();
         assert!(is_illustrated, "add an example of `{}` to EXAMPLES", command.get_name());
-        command.get_subcommands().for_each(check);
+        command.get_subcommands().filter(|inner| !inner.is_hide_set()).for_each(check);
     }
     check(&definition::<Cli>());
 }
