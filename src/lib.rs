@@ -13,6 +13,7 @@ use anchor_system::logging::{self, Format};
 use crate::cli::failure::Failure;
 use crate::cli::output;
 use crate::commands::Cli;
+pub use crate::commands::protect::messages as protect_messages;
 
 /// Runs this process's command line.
 pub fn run() -> ExitCode {

@@ -1,13 +1,14 @@
 //! What is read from a disk.
 
 use anchor_authority::Order;
-use anchor_crypto::{Label, digest};
+use anchor_crypto::{Key, Label, digest};
 use anchor_device::stored::StoredAssociations;
 use anchor_manager::admin::{MASTER_FILE, Master, ORDER_FILE};
 use anchor_manager::{BACKUP_FILE, Backup, RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
 use anchor_protocol::codec::Value;
 use anchor_protocol::identity::DeviceState;
 use anchor_sidecar::state::{ASSOCIATIONS_FILE, STATE_FILE as SIDECAR_FILE};
+use anchor_sidecar::tls::ISSUER_FILE;
 use anchor_system::files::Format;
 use anchor_system::text::{decode, is_deceptive};
 
@@ -33,6 +34,7 @@ pub fn key_files(input: &[u8]) {
         read::<DeviceState>(&SIDECAR_FILE, file);
         read::<StoredAssociations>(&ASSOCIATIONS_FILE, file);
         read::<Backup>(&BACKUP_FILE, file);
+        read::<Key>(&ISSUER_FILE, file);
         if let Some(RecoveryKey(mut key)) = read(&RECOVERY_KEY_FILE, file) {
             key.advance_to(u32::MAX);
         }
@@ -50,6 +52,7 @@ pub fn key_file_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
     assert!(read::<Backup>(&BACKUP_FILE, &backup).is_some_and(|it| it.has_recovery_key()));
     let files = [
         backup,
+        ISSUER_FILE.to_bytes(&prg().key()),
         ASSOCIATIONS_FILE.to_bytes(&saved_associations()[0]),
         STATE_FILE.to_bytes(&manager.state),
         ORDER_FILE.to_bytes(&manager.order),

@@ -9,6 +9,7 @@ mod inventories;
 mod links;
 pub(crate) mod network;
 mod open_vswitch;
+mod protect;
 #[cfg(feature = "etcd")]
 mod replicas;
 pub mod samples;
@@ -65,6 +66,8 @@ targets! {
     inventories::inventory from inventory_seeds,
     inventories::netbox from netbox_seeds,
     inventories::faucet from faucet_seeds,
+    protect::hosts from host_seeds,
+    protect::protect_steps from protect_step_seeds,
     files::text from text_seeds,
     typed::token from token_seeds,
     typed::arguments from argument_seeds,

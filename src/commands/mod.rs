@@ -11,7 +11,7 @@ mod join;
 mod manager;
 mod manual;
 mod ovs;
-mod protect;
+pub mod protect;
 mod replica;
 mod report;
 mod services;

@@ -2,7 +2,7 @@
 
 mod child;
 mod host;
-mod messages;
+pub mod messages;
 mod plan;
 mod pool;
 mod prompt;
