@@ -76,7 +76,7 @@ pub fn serve(
             tokio::select! {
                 result = accept => result,
                 () = exposure::watch(&controller.driver.environment.context.metrics, || controller.look_at_backend()) => Ok(()),
-                () = control.serve(|request| controller.examine(request)) => Ok(()),
+                () = control.serve(|request| controller.examine(config, request)) => Ok(()),
             }
         };
         startup.run(config, settings, context, backend.clone(), offers, serve).await
@@ -127,9 +127,16 @@ impl Controller {
         exposure::look_at(backend, own).await
     }
 
-    async fn examine(&self, request: Request) -> Option<Facts> {
+    async fn examine(&self, config: &Config, request: Request) -> Option<Facts> {
         let side = Side::Controller(self.look_at_backend().await);
-        facts::gather(&self.driver, request, facts::obstacle(&self.driver).await, side).await
+        facts::gather(
+            &self.driver,
+            request,
+            facts::obstacle(&self.driver).await,
+            side,
+            &config.services,
+        )
+        .await
     }
 
     async fn accept(&self, mut listeners: Listeners) {

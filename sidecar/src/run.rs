@@ -126,6 +126,11 @@ impl Startup {
             backend,
             offers,
         };
+        environment.metrics.declare_services(
+            &context.metrics,
+            &config.services.names(),
+            settings.has_openflow,
+        );
         let (token, token_path) = token.map(TokenFile::split).unzip();
         let driver = start_device(environment, settings, state, associations, token)
             .ok_or_else(|| SidecarError::NotJoined(config.state.clone()))?;

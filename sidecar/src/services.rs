@@ -91,6 +91,11 @@ impl ServicesConfig {
         Ok(offers)
     }
 
+    pub(crate) fn names(&self) -> Vec<&ServiceName> {
+        let offered = self.offer.iter().map(|(name, _)| name);
+        offered.chain(self.reach.iter().map(|(reach, _)| &reach.service)).collect()
+    }
+
     pub(crate) fn allow_in(&self, sandbox: &mut Sandbox) {
         for (_, address) in &self.reach {
             if let PlainAddress::Unix(path) = address {

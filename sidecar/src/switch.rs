@@ -101,7 +101,7 @@ pub fn serve(
             for (listener, controller) in listeners {
                 loops.spawn(accept(driver.clone(), listener, controller));
             }
-            control.serve(|request| examine(&driver, &described, request)).await;
+            control.serve(|request| examine(&driver, config, &described, request)).await;
             Ok(())
         };
         startup.run(config, settings, context, None, offers, serve).await
@@ -115,7 +115,12 @@ async fn accept(driver: Arc<Driver>, mut listener: PlainListener, controller: Op
     }
 }
 
-async fn examine(driver: &Arc<Driver>, listeners: &[Listener], request: Request) -> Option<Facts> {
+async fn examine(
+    driver: &Arc<Driver>,
+    config: &Config,
+    listeners: &[Listener],
+    request: Request,
+) -> Option<Facts> {
     let obstacle = facts::obstacle(driver).await;
     let is_probing = request == Request::Probe && obstacle.is_none();
     let mut peers = JoinSet::new();
@@ -127,7 +132,7 @@ async fn examine(driver: &Arc<Driver>, listeners: &[Listener], request: Request)
     }
     let side =
         Side::Switch { listeners: listeners.into(), controllers: facts::in_order(peers).await };
-    facts::gather(driver, request, obstacle, side).await
+    facts::gather(driver, request, obstacle, side, &config.services).await
 }
 
 async fn peer(driver: &Arc<Driver>, candidate: Candidate, is_probing: bool) -> Peer {

@@ -138,12 +138,16 @@ pub const EXAMPLES: &[(&str, &[&str])] = &[
     ("serve", &["anchor serve", "anchor serve --listen 0.0.0.0:6650 --metrics 127.0.0.1:9650"]),
     (
         "sidecar.controller",
-        &["anchor sidecar controller --join c0.token --controller 127.0.0.1:6653"],
+        &[
+            "anchor sidecar controller --join c0.token --controller 127.0.0.1:6653",
+            "anchor sidecar controller --reach ovsdb@s1=127.0.0.1:16640",
+        ],
     ),
     (
         "sidecar.switch",
         &[
             "anchor sidecar switch --join s1.token",
+            "anchor sidecar switch --offer ovsdb=unix:/run/openvswitch/db.sock",
             "anchor sidecar switch --listen 127.0.0.1:6633=c0 --listen 127.0.0.1:6634=c1",
         ],
     ),

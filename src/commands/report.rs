@@ -8,7 +8,7 @@ use anchor_protocol::Name;
 use anchor_protocol::report::{DeviceState, DeviceStatus, Event, GroupStatus};
 use clap::Args;
 
-use super::Outcome;
+use super::{Outcome, services};
 use crate::cli::arguments::{AsManager, Json};
 use crate::cli::failure::Failure;
 use crate::cli::output::{self, listed, or_dash};
@@ -217,6 +217,7 @@ pub fn device_table(devices: &[DeviceStatus]) -> io::Result<()> {
         "VERSION",
         "ASSOCIATED WITH",
         "EXCHANGE",
+        services_heading(devices.iter().any(|device| services::summary(device).is_some())),
     ]
     .map(String::from);
     let rows = devices.iter().map(|device| {
@@ -242,9 +243,15 @@ pub fn device_table(devices: &[DeviceStatus]) -> io::Result<()> {
             or_dash(device.version.as_ref()),
             listed(&device.associated_with, 4) + &speaks,
             channels_with_exchange(device),
+            services::summary(device).unwrap_or_default(),
         ]
     });
     output::table([header].into_iter().chain(rows))
+}
+
+/// The heading of a last column that a network without services does not see.
+fn services_heading(is_used: bool) -> &'static str {
+    if is_used { "SERVICES" } else { "" }
 }
 
 pub fn device_sheet(device: &DeviceStatus) -> io::Result<()> {
@@ -283,6 +290,7 @@ pub fn device_sheet(device: &DeviceStatus) -> io::Result<()> {
             .into_iter()
             .filter(|(_, value)| value != "-")
             .chain(channels)
+            .chain(services::facts(device))
             .map(|(label, value)| [label.into(), value]),
     )
 }
@@ -299,6 +307,7 @@ pub fn group_table(groups: &[GroupStatus]) -> io::Result<()> {
         "RATE LIMIT",
         "SHARED WITH",
         "EXCHANGE",
+        services_heading(groups.iter().any(|it| !it.group.services.is_empty())),
     ]
     .map(String::from);
     let rows = groups.iter().map(|GroupStatus { group, manager }| {
@@ -313,6 +322,7 @@ pub fn group_table(groups: &[GroupStatus]) -> io::Result<()> {
             or_dash(group.policy.rate_limit),
             listed(&group.shared_with, 4),
             group.policy.exchange.to_string(),
+            group.services.to_string(),
         ]
     });
     output::table([header].into_iter().chain(rows))

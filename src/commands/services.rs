@@ -1,10 +1,11 @@
-//! The options of both sidecars for named services.
+//! Named services: the options of both sidecars, and what reports say of them.
 
 use std::error::Error;
 use std::str::FromStr;
 
 use anchor_protocol::ServiceName;
-use anchor_sidecar::offers::Identify;
+use anchor_protocol::report::DeviceStatus;
+use anchor_sidecar::offers::{Identify, source_address};
 use anchor_sidecar::plain::PlainAddress;
 use anchor_sidecar::services::{Reach, ServicesConfig};
 use clap::Args;
@@ -61,4 +62,25 @@ fn reach(text: &str) -> Parsed<(Reach, PlainAddress)> {
     let (service, device) = name.split_once('@').map_or((name, None), |(it, at)| (it, Some(at)));
     let reach = Reach { service: service.parse()?, device: device.map(str::parse).transpose()? };
     Ok((reach, address.parse()?))
+}
+
+/// A device's cell in a table, unless it has nothing to do with services.
+pub fn summary(device: &DeviceStatus) -> Option<String> {
+    let offering = device.services.as_ref();
+    let count: u64 = device.streams.iter().flatten().map(|it| u64::from(it.count)).sum();
+    let parts = [
+        offering.filter(|it| !it.offers.is_empty()).map(|it| format!("offers {}", it.offers)),
+        offering.filter(|it| !it.openflow).map(|_| "no OpenFlow".into()),
+        (count > 0).then(|| format!("{count} open")),
+    ];
+    parts.into_iter().flatten().reduce(|text, part| format!("{text}; {part}"))
+}
+
+/// A device's rows in its own sheet.
+pub fn facts(device: &DeviceStatus) -> impl Iterator<Item = (&'static str, String)> {
+    let streams = device.streams.iter().flatten();
+    let streams =
+        streams.map(|it| ("streams", format!("{} of {} with {}", it.count, it.service, it.peer)));
+    let source = ("source address", source_address(&device.name).to_string());
+    summary(device).map(|text| ("services", text)).into_iter().chain(streams).chain([source])
 }

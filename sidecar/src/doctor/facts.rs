@@ -18,7 +18,9 @@ use anchor_system::wire::Wire;
 use minicbor::{Decode, Encode};
 use tokio::task::JoinSet;
 
+use super::services::{self, ServiceFacts};
 use crate::driver::{Driver, Environment};
+use crate::services::ServicesConfig;
 
 /// Open vSwitch leaves up to 8 s between two tries.
 const LATELY: Duration = Duration::from_secs(10);
@@ -63,6 +65,9 @@ pub struct Facts {
     #[n(9)]
     #[cbor(default)]
     pub channels_with_exchange: u32,
+    #[n(20)]
+    #[cbor(default)]
+    pub services: ServiceFacts,
 }
 
 /// An address of the anchor, and why it would give no link.
@@ -155,6 +160,7 @@ pub async fn gather(
     request: Request,
     obstacle: Option<Refusal>,
     side: Side,
+    services: &ServicesConfig,
 ) -> Option<Facts> {
     let Environment { context, metrics, dialer, .. } = &driver.environment;
     let identity = driver.inspect(|device| device.identity().cloned())?;
@@ -175,6 +181,7 @@ pub async fn gather(
         channels: metrics.channels.get() as u32,
         refusals: metrics.refusals.within(LATELY),
         side,
+        services: services::gather(driver, services).await,
         channels_with_exchange: status.channels_with_exchange as u32,
     })
 }

@@ -6,7 +6,8 @@ use super::facts::{Backend, Facts, Knock, Listener, Peer, Side};
 use super::{Check, Finding, joined};
 
 /// What keeps a local bridge from having a channel, when the path to the other sidecar is sound.
-const BRIDGE_FAULTS: [Refusal; 9] = [
+const BRIDGE_FAULTS: [Refusal; 10] = [
+    Refusal::NoOpenFlow,
     Refusal::NoExchange,
     Refusal::ForeignDpid,
     Refusal::ForeignSource,
@@ -31,11 +32,16 @@ pub fn running(state: Finding, facts: &Facts) -> Vec<Finding> {
     findings.push(Check::Sidecar.ok("it runs"));
     findings.extend(anchor_and_policy(facts));
     match &facts.side {
+        Side::Switch { controllers, .. } if facts.services.no_openflow => {
+            findings.extend(controllers.iter().filter(|_| facts.obstacle.is_none()).map(peer));
+        }
+        Side::Controller(_) if facts.services.no_openflow => {}
         Side::Switch { listeners, controllers } => {
             findings.extend(switch(facts, listeners, controllers));
         }
         Side::Controller(backend) => findings.extend(controller(facts, backend)),
     }
+    findings.extend(super::services::findings(facts));
     let stopped = facts.refusals.iter().filter(|(refusal, _)| *refusal == Refusal::ExchangeStopped);
     findings
         .extend(stopped.map(|(refusal, case)| Check::Peer.refused(*refusal, case).as_warning()));

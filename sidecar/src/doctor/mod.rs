@@ -2,6 +2,7 @@
 
 pub(crate) mod facts;
 mod judge;
+pub(crate) mod services;
 
 use std::borrow::Cow;
 use std::fmt::{self, Display};
@@ -32,6 +33,7 @@ pub enum Check {
     Peer,
     Controller,
     Channels,
+    Services,
     Exposure,
 }
 

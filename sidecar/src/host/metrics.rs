@@ -106,6 +106,19 @@ impl SidecarMetrics {
         }
     }
 
+    /// Starts each service's series at zero, so that `rate` sees their first increase.
+    pub fn declare_services(&self, metrics: &Metrics, names: &[&ServiceName], has_openflow: bool) {
+        for name in names {
+            self.streams.with_label_values(&[name.as_str()]);
+            self.streams_ended.with_label_values(&[name.as_str(), "closed"]);
+            self.service_bytes(name);
+        }
+        if !has_openflow {
+            // Or the alert for a sidecar with no channel would never stop.
+            let _ = metrics.registry().unregister(Box::new(self.channels.clone()));
+        }
+    }
+
     pub fn stream_opened(&self, service: &ServiceName) {
         self.streams.with_label_values(&[service.as_str()]).inc();
     }

@@ -175,6 +175,10 @@ impl Attach<'_> {
         let Side::Switch { listeners: all, controllers } = &facts.side else {
             return Err(OvsError::NotASwitch);
         };
+        if facts.services.no_openflow {
+            let none = "nothing, as it has --no-openflow";
+            return Err(OvsError::NoListener(DEFAULT_TARGET.into(), none.into()));
+        }
         let mut listeners = Vec::new();
         for target in self.options.to.iter().map(PlainAddress::target) {
             let known = || joined(all.iter().map(|listener| &listener.target));
