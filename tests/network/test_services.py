@@ -1,17 +1,23 @@
 """Named services with real Open vSwitch, beside the last release, and from stored files."""
 
 import json
+import os
 import shutil
 import socket
 import subprocess
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
-from anchor_mininet.deployment import anchor_binary, anchor_environment
+from anchor_mininet.deployment import Deployment, anchor_binary, anchor_environment
 from anchor_mininet.process import PATIENCE, Failure, free_address, run, wait_for
+from anchor_mininet.wan import FAR_IPS, Link, Wan
 from device import anchor, diagnosis, wait_healthy
 from emulated import EchoController, endpoint, wait_connected, wait_linked
+from harness import require
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/2/services"
 
@@ -120,6 +126,42 @@ def test_doctor_and_status_follow_a_host_without_openflow(deployment, echo, clea
     assert deployment.manage("group", "list").split()[-1] == "down,up"
     hv1.stop()
     assert "hv1 is not known to offer down" in diagnosis(db0.state, "services", "not_offered")
+
+
+def test_invariant_13_streams_cross_a_thin_distant_path_and_an_outage(cleanup, tmp_path):
+    require("wirefilter", "nft", "tc")
+    # A socket's path must be short.
+    sockets = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+    wan = Wan(cleanup, sockets, Link(round_trip_ms=300, kbit_per_second=1000))
+    up, down = "127.0.0.1:7001", "127.0.0.1:7002"
+    with wan.far:
+        deployment = cleanup.enter_context(Deployment(tmp_path / "anchor", f"{FAR_IPS[0]}:6650"))
+        allow(deployment, "up", "down")
+        options = [f"--offer=up={EchoController(cleanup).address}", f"--reach=down={down}"]
+        deployment.add_controller(
+            "c0", free_address(), address=f"{FAR_IPS[0]}:6654", options=options
+        )
+        token = deployment.enrol("switch", "s1", "--no-openflow")
+    with wan.near:
+        options = [f"--offer=down={EchoController(cleanup).address}", f"--reach=up={up}"]
+        deployment.sidecar("switch", token, up, "--no-openflow", *options).wait_log("c0 can call")
+        streams = [cleanup.enter_context(socket.create_connection(endpoint(up), PATIENCE))]
+    with wan.far:
+        streams += [cleanup.enter_context(socket.create_connection(endpoint(down), PATIENCE))]
+    assert all(map(echoes, streams))
+
+    sent = os.urandom(100_000)
+
+    def exchange(stream):
+        stream.sendall(sent)
+        stream.shutdown(socket.SHUT_WR)
+        return b"".join(iter(lambda: stream.recv(65536), b""))
+
+    with ThreadPoolExecutor() as pool:
+        results = [pool.submit(exchange, stream) for stream in streams]
+        with wan.outage():
+            time.sleep(1)
+        assert all(result.result() == sent for result in results)
 
 
 def test_old_sidecars_refuse_services_cleanly_and_keep_their_openflow(
