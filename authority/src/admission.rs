@@ -113,8 +113,9 @@ impl Authority {
             self.alert(EventKind::OldEpoch, enrolment, detail, now);
         }
         self.counter += 1;
+        let features = session.features();
         let link =
-            DeviceLink::new(self.counter, enrolment, hello.handle, has_exchange, now.moment, prg);
+            DeviceLink::new(self.counter, enrolment, hello.handle, features, now.moment, prg);
         Ok((session, Principal::Device(link)))
     }
 

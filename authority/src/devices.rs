@@ -9,7 +9,7 @@ use anchor_protocol::device_link::{
     ToDevice, Update,
 };
 use anchor_protocol::services::Offering;
-use anchor_protocol::{Dpid, EnrolmentId, Handle, Kind, Moment, Refusal};
+use anchor_protocol::{Dpid, EnrolmentId, Features, Handle, Kind, Moment, Refusal};
 
 use crate::association::Offers;
 use crate::records::Stage;
@@ -24,7 +24,7 @@ pub struct DeviceLink {
     id: u64,
     pub enrolment: EnrolmentId,
     pub handle: Handle,
-    has_exchange: bool,
+    pub(super) features: Features,
     ticket_key: Key,
     proved_at: Moment,
 }
@@ -34,11 +34,11 @@ impl DeviceLink {
         id: u64,
         enrolment: EnrolmentId,
         handle: Handle,
-        has_exchange: bool,
+        features: Features,
         now: Moment,
         prg: &mut Prg,
     ) -> Self {
-        Self { id, enrolment, handle, has_exchange, ticket_key: prg.key(), proved_at: now }
+        Self { id, enrolment, handle, features, ticket_key: prg.key(), proved_at: now }
     }
 
     pub fn welcome(&self) -> ToDevice {
@@ -70,6 +70,9 @@ pub(super) struct Online {
     pub heartbeat: Heartbeat,
     /// Switches sent here since the last heartbeat, so that a crowd is spread at once.
     pub recommended: u32,
+    /// The revisions at which it was last given an update, and a stamp.
+    pub updated: u64,
+    pub stamped: u64,
 }
 
 impl Authority {
@@ -116,10 +119,12 @@ impl Authority {
             is_quiet: false,
             round_trip: now.moment.saturating_sub(link.proved_at),
             ticket_key: link.ticket_key.clone(),
-            has_exchange: link.has_exchange,
+            has_exchange: link.features.contains(Features::EXCHANGE),
             version: greeting.version.chars().filter(char::is_ascii_graphic).take(32).collect(),
             heartbeat: Heartbeat { healthy: true, ..Heartbeat::default() },
             recommended: 0,
+            updated: self.revision,
+            stamped: self.revision,
         });
         presence.recent_links.retain(|&at| now.moment < at + FLAP_WINDOW);
         presence.recent_links.push_back(now.moment);
@@ -169,17 +174,15 @@ impl Authority {
         answer_wait(self.online(link.enrolment).map_or(Duration::ZERO, |online| online.round_trip))
     }
 
-    /// What to push on a new link and after each revision. An anchor that is behind vouches for
+    /// What to push on a new link and when it is prompted. An anchor that is behind vouches for
     /// nothing, but a revocation that it knows of is still true.
     pub fn update(&self, link: &DeviceLink) -> ToDevice {
-        let versions =
-            self.managers.iter().map(|(name, manager)| (name.clone(), manager.version()));
         match self.registry.get(link.enrolment).filter(|entry| !entry.revoked) {
             None => ToDevice::Revoked(self.revision),
             Some(_) if self.is_behind() => ToDevice::Recheck(self.revision),
             Some(entry) => ToDevice::Update(Update {
                 revision: self.revision,
-                stamp: Stamp::new(&self.meta.stamp_key, versions.collect()),
+                stamp: self.stamp(),
                 anchors: self.meta.addresses.clone(),
                 role: entry.device.role.clone(),
                 controllers: self.recommend(link.enrolment),
@@ -211,6 +214,7 @@ impl Authority {
                     unix_ms: now.unix_ms,
                     entropy: prg.key(),
                     controllers: (!self.is_behind()).then(|| self.recommend(device)),
+                    stamp: self.overdue_stamp(link),
                 })));
             }
             ToAnchor::Ask(id, question) => {

@@ -128,8 +128,9 @@ impl Authority {
         names.into_iter().cloned().collect()
     }
 
+    /// Prompts those that have had no update since the last of these revocations.
     pub fn await_acknowledgements(
-        &self,
+        &mut self,
         revoked: &[EnrolmentId],
         now: Moment,
     ) -> AwaitedAcknowledgements {
@@ -137,7 +138,17 @@ impl Authority {
             let device = entry.device.enrolment;
             Some((device, now + answer_wait(self.online(device)?.round_trip)))
         });
-        AwaitedAcknowledgements { revision: self.revision, deadlines: deadlines.collect() }
+        let deadlines: Vec<_> = deadlines.collect();
+        let entries = revoked.iter().filter_map(|&device| self.registry.get(device));
+        let last =
+            entries.map(|entry| self.history(entry.device.enrolment).revoked_at(entry)).max();
+        let revision = last.unwrap_or(NEVER).min(self.revision);
+        for &(device, _) in &deadlines {
+            if self.online(device).is_some_and(|online| online.updated < revision) {
+                self.prompt_one(device);
+            }
+        }
+        AwaitedAcknowledgements { revision, deadlines }
     }
 
     /// Whether any of them is still linked, silent, and within its time.
@@ -149,14 +160,19 @@ impl Authority {
         })
     }
 
-    fn holders(&self, revoked: &[EnrolmentId]) -> impl Iterator<Item = &Entry> {
+    pub(crate) fn holders(&self, revoked: &[EnrolmentId]) -> impl Iterator<Item = &Entry> {
         let revoked: BTreeSet<_> = revoked.iter().copied().collect();
         let mut by_kind = BTreeMap::<Kind, Revoked<'_>>::new();
         for entry in revoked.iter().filter_map(|&device| self.registry.get(device)) {
             let history = self.history(entry.device.enrolment);
             by_kind.entry(entry.device.role.kind()).or_default().add(entry, history);
         }
-        self.registry.entries().filter(move |entry| {
+        let peer_kinds: Vec<_> = by_kind.keys().map(|kind| kind.peer()).collect();
+        let own = revoked.iter().filter_map(|&device| self.registry.get(device));
+        let own: Vec<_> =
+            own.filter(|entry| !peer_kinds.contains(&entry.device.role.kind())).collect();
+        let peers = peer_kinds.into_iter().flat_map(|kind| self.registry.of_kind(kind));
+        peers.chain(own).filter(move |entry| {
             let history = self.history(entry.device.enrolment);
             let holds_its_own = revoked.contains(&entry.device.enrolment)
                 && history.acknowledged < history.revoked_at(entry);

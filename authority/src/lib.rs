@@ -3,6 +3,7 @@
 
 mod admission;
 mod association;
+mod audience;
 mod audit;
 mod budget;
 mod devices;
@@ -112,8 +113,10 @@ pub struct Authority {
     /// Paces the events of spent tokens that strangers name.
     unproved: RateLimiter,
     storage_fault: Option<String>,
-    /// Rises whenever every sidecar must recheck its pairs.
+    /// Rises with each change of a roster, a manager or the addresses.
     revision: u64,
+    /// Linked devices that are due an update.
+    prompted: BTreeSet<EnrolmentId>,
     /// Numbers links and tickets.
     counter: u64,
 }
@@ -173,6 +176,7 @@ impl Authority {
             accounts: Accounts::default(),
             storage_fault: None,
             revision: FIRST_REVISION,
+            prompted: BTreeSet::new(),
             counter: 0,
         })
     }

@@ -46,7 +46,7 @@ pub enum Conflict {
 }
 
 /// One enrolment in the registry.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
     pub device: Device,
     pub manager: Name,
@@ -58,6 +58,7 @@ pub struct Entry {
 pub struct Registry {
     entries: BTreeMap<EnrolmentId, Entry>,
     by_handle: BTreeMap<Handle, EnrolmentId>,
+    by_kind: BTreeMap<Kind, Vec<EnrolmentId>>,
     groups: BTreeMap<Name, GroupStatus>,
     controllers: BTreeMap<Name, Vec<EnrolmentId>>,
     /// By borrower, each group and its owner.
@@ -116,6 +117,7 @@ impl Registry {
         let entry = Entry { device: device.clone(), manager: manager.clone(), revoked };
         let new_enrolment = self.entries.insert(device.enrolment, entry).is_none();
         let new_handle = self.by_handle.insert(device.handle, device.enrolment).is_none();
+        self.by_kind.entry(device.role.kind()).or_default().push(device.enrolment);
         if new_enrolment && new_handle {
             Ok(())
         } else {
@@ -189,6 +191,25 @@ impl Registry {
 
     pub fn enrolled(&self) -> impl Iterator<Item = &Entry> {
         self.entries().filter(|entry| !entry.revoked)
+    }
+
+    /// Revoked devices too.
+    pub(crate) fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Entry> {
+        self.by_kind.get(&kind).into_iter().flatten().filter_map(|&device| self.get(device))
+    }
+
+    /// The groups that `other` lacks, or has with other settings, or lends otherwise.
+    pub(crate) fn groups_unlike<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a Name> {
+        let changed = self.groups.iter().filter(|(name, own)| {
+            let theirs = other.groups.get(*name);
+            theirs.is_none_or(|theirs| theirs.group != own.group || theirs.manager != own.manager)
+        });
+        let borrowed = self.borrowed.iter().flat_map(|(borrower, groups)| {
+            let theirs = other.borrowed.get(borrower);
+            let is_lent = move |group, owner| theirs.is_some_and(|it| it.get(group) == Some(owner));
+            groups.iter().filter(move |(group, owner)| !is_lent(*group, *owner))
+        });
+        changed.map(|(name, _)| name).chain(borrowed.map(|(name, _)| name))
     }
 
     pub fn groups(&self) -> Vec<GroupStatus> {

@@ -68,7 +68,7 @@ pub const MAX_CHARGE: Duration = seconds(10);
 pub const LINK_CHARGE: Duration = millis(200);
 /// A device that would have to wait longer than this for its turn gets no new link.
 pub const MAX_WAIT_TO_LINK: Duration = seconds(2);
-/// A change makes each linked device take an update and recheck. Its manager pays this for each.
+/// A change makes each device that it concerns take an update and recheck. Its manager pays this for each.
 pub const UPDATE_WORK: Duration = Duration::from_micros(25);
 /// A manager pays this for each kilobyte that it has stored, since other writes wait meanwhile.
 pub const KILOBYTE_WORK: Duration = Duration::from_micros(20);

@@ -10,6 +10,7 @@ use anchor_protocol::registration::Claim;
 use anchor_protocol::report::Event;
 use anchor_protocol::{Author, EnrolmentId, Handle, Name};
 
+use crate::audience::Audience;
 use crate::audit::Staged;
 use crate::records::{CREDENTIAL, Change, Credential, JOIN_PARCEL, META, Meta, Stage, delete, put};
 use crate::timing::{KILOBYTE_WORK, UPDATE_WORK};
@@ -98,12 +99,16 @@ impl Authority {
                 self.join_parcels.remove(handle);
             }
         }
-        if plan.manager.is_some() || plan.meta.is_some() {
-            self.revision += 1;
-        }
+        let is_change = plan.manager.is_some() || plan.meta.is_some();
+        self.revision += u64::from(is_change);
+        // An update names the addresses, and an anchor that is behind has given none.
+        let concerns_everyone = plan.meta.is_some() || self.is_behind();
+        let mut audience = Audience::default();
         if let Some(next) = &plan.registry {
+            audience = Audience::between(&self.registry, next);
             self.note_changes(next);
         }
+        let payer = plan.manager.as_ref().and_then(|(_, manager)| manager.record.handle);
         for handle in &plan.withdrawn {
             self.credentials.remove(handle);
             self.join_parcels.remove(handle);
@@ -121,14 +126,6 @@ impl Authority {
         if let Some((name, mut manager)) = plan.manager {
             manager.witnessed =
                 self.managers.get(&name).map(|old| old.witnessed).unwrap_or_default();
-            if let Some(key) = manager.record.handle {
-                let linked = self.presence.values().filter(|known| known.online.is_some()).count();
-                self.charge(
-                    key,
-                    UPDATE_WORK * linked as u32 + KILOBYTE_WORK * kilobytes,
-                    now.moment,
-                );
-            }
             self.managers.insert(name, manager);
         }
         if let Some(meta) = plan.meta {
@@ -140,6 +137,13 @@ impl Authority {
                 self.registry.get(enrolment).is_some_and(|entry| !entry.revoked)
             });
             self.revoked_in_memory.iter().for_each(|&enrolment| self.registry.revoke(enrolment));
+        }
+        let prompted = match is_change && concerns_everyone {
+            true => self.prompt_everyone(),
+            false => self.prompt(audience),
+        };
+        if let Some(key) = payer {
+            self.charge(key, UPDATE_WORK * prompted as u32 + KILOBYTE_WORK * kilobytes, now.moment);
         }
     }
 
@@ -157,12 +161,15 @@ impl Authority {
 
     /// Fails closed: a revocation takes effect even when its roster cannot.
     pub(super) fn revoke_in_memory(&mut self, revoked: &[EnrolmentId]) {
+        let mut audience = Audience::default();
         for &enrolment in revoked {
             if self.revoked_in_memory.insert(enrolment) {
                 self.revision += 1;
                 self.note_revocation(enrolment);
                 self.registry.revoke(enrolment);
+                self.registry.get(enrolment).inspect(|entry| audience.add_change(None, entry));
             }
         }
+        self.prompt(audience);
     }
 }

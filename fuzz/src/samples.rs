@@ -334,6 +334,7 @@ impl Samples {
                 unix_ms: self.number(),
                 entropy: self.0.key(),
                 controllers: self.maybe(|samples| samples.some(Self::candidate)),
+                stamp: self.maybe(Self::stamp),
             }),
             ToDevice::Displaced,
             ToDevice::Revoked(self.number()),

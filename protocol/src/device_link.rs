@@ -53,7 +53,7 @@ pub enum ToDevice {
     /// The anchor's first message, with the key that checks this link's tickets.
     #[n(0)]
     Welcome(#[n(0)] Key),
-    /// Sent on each new link and after each change. The device rechecks every pair.
+    /// Sent on each new link and after each change that concerns it. The device rechecks every pair.
     #[n(1)]
     Update(#[n(0)] Update),
     /// The answer to a heartbeat.
@@ -154,6 +154,9 @@ pub struct HeartbeatReply {
     /// Absent while the anchor is behind.
     #[n(2)]
     pub controllers: Option<Vec<Candidate>>,
+    /// The newest stamp, after a change that did not concern this device.
+    #[n(4)]
+    pub stamp: Option<Stamp>,
 }
 
 /// A controller that a switch may use. A list of them, the paper's CList(F), is ordered by health,

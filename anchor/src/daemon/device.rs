@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anchor_authority::DeviceLink;
@@ -15,6 +16,7 @@ use anchor_system::clock::{self, within};
 use anchor_system::gate::GatePermit;
 use anchor_system::link::Link;
 use anchor_system::lock;
+use tokio::sync::Notify;
 
 use super::leader::LeaderTerm;
 use crate::now;
@@ -32,11 +34,12 @@ pub async fn serve(
         return Err(Refusal::Malformed);
     };
     drop(permit);
+    let prompt = Arc::new(Notify::new());
     let (kind, displaced, answer_wait) = term.with(|authority| {
         let kind = authority.greet(&device, greeting, now())?;
         Ok::<_, Refusal>((
             kind,
-            term.become_newest_link(device.enrolment),
+            term.become_newest_link(device.enrolment, prompt.clone()),
             authority.answer_wait(&device),
         ))
     })?;
@@ -53,7 +56,7 @@ pub async fn serve(
     let failure = tokio::select! {
         biased;
         _ = displaced => None,
-        Err(refusal) = async { term.metered(key, pin!(connection.run())).await } => Some(refusal),
+        Err(refusal) = async { term.metered(key, pin!(connection.run(&prompt))).await } => Some(refusal),
     };
     if failure.is_none() {
         let check = async { term.metered(key, pin!(connection.check_for_clone())).await };
@@ -75,15 +78,14 @@ struct DeviceConnection<'a> {
 }
 
 impl DeviceConnection<'_> {
-    async fn run(&mut self) -> Result<Infallible, Refusal> {
-        let mut revision = self.term.revision.subscribe();
-        revision.mark_changed();
+    async fn run(&mut self, prompt: &Notify) -> Result<Infallible, Refusal> {
+        prompt.notify_one();
         loop {
             let limit = if self.is_quiet { LINK_DEAD } else { LINK_QUIET };
             let until_limit = limit.saturating_sub(self.silence());
             tokio::select! {
                 biased;
-                _ = revision.changed() => self.push_update().await,
+                () = prompt.notified() => self.push_update().await,
                 message = self.link.receive() => {
                     self.set_quiet(false);
                     self.answer_batch(message?).await?;

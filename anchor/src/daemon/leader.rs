@@ -28,13 +28,19 @@ pub struct LeaderTerm {
     write_queues: Mutex<HashMap<WriteQueue, Arc<AsyncMutex<()>>>>,
     unsaved: Notify,
     pub revision: watch::Sender<u64>,
-    /// Each device's newest link. Dropping the sender tells a link that it is displaced.
-    newest_links: Mutex<HashMap<EnrolmentId, oneshot::Sender<()>>>,
+    newest_links: Mutex<HashMap<EnrolmentId, NewestLink>>,
     /// Where links queue that the authority serves last.
     pub demanding_links: AsyncMutex<()>,
     fence_failed: watch::Sender<Option<StoreError>>,
     /// Stops the writes that were still waiting for their turn.
     has_ended: AtomicBool,
+}
+
+/// How to wake a device's newest link.
+struct NewestLink {
+    /// Dropping it tells the link that it is displaced.
+    _displace: oneshot::Sender<()>,
+    prompt: Arc<Notify>,
 }
 
 /// Whose write it is. The queues take turns, so a crowd in one delays another by a single write.
@@ -70,6 +76,9 @@ impl LeaderTerm {
         let result = action(&mut authority);
         if authority.revision() != before {
             self.revision.send_replace(authority.revision());
+        }
+        for device in authority.take_prompted() {
+            lock(&self.newest_links).get(&device).inspect(|link| link.prompt.notify_one());
         }
         if authority.has_unsaved() {
             self.unsaved.notify_one();
@@ -134,10 +143,15 @@ impl LeaderTerm {
         }
     }
 
-    /// The receiver resolves when a newer link of the same device calls this.
-    pub fn become_newest_link(&self, device: EnrolmentId) -> oneshot::Receiver<()> {
-        let (newest, displaced) = oneshot::channel();
-        lock(&self.newest_links).insert(device, newest);
+    /// The receiver resolves when a newer link of the same device calls this. Until then, `prompt`
+    /// is notified whenever the device is due an update.
+    pub fn become_newest_link(
+        &self,
+        device: EnrolmentId,
+        prompt: Arc<Notify>,
+    ) -> oneshot::Receiver<()> {
+        let (_displace, displaced) = oneshot::channel();
+        lock(&self.newest_links).insert(device, NewestLink { _displace, prompt });
         displaced
     }
 

@@ -234,6 +234,13 @@ impl Session {
 
     fn take_heartbeat_reply(&mut self, shared: &mut Shared, reply: HeartbeatReply) {
         shared.io.randomness.mix(&reply.entropy);
+        // Only an update gives a generation's first stamp.
+        if let (Some(held), Some(newest)) = (&mut shared.identity.stamp, reply.stamp)
+            && *held != newest
+        {
+            *held = newest;
+            shared.save_now();
+        }
         if let Some(controllers) = reply.controllers {
             shared.set_controllers(controllers);
         }

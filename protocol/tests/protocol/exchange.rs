@@ -60,7 +60,7 @@ impl End {
     }
 }
 
-/// The initiator's session and the responder's, when both offer everything.
+/// The initiator's session and the responder's, when both offer the exchange.
 pub fn marked_sessions(path: &mut Path) -> (Session, Session) {
     // Not `ALL`, since the vectors are made from these and must outlast later features.
     let features = Features::QUIET.with(Features::EXCHANGE);

@@ -276,7 +276,7 @@ fn device_link(vectors: &mut Vectors) {
             "update",
             ToDevice::Update(Update {
                 revision: 9,
-                stamp,
+                stamp: stamp.clone(),
                 anchors: anchors(),
                 role: switch().role,
                 controllers: vec![candidate()],
@@ -288,6 +288,16 @@ fn device_link(vectors: &mut Vectors) {
                 unix_ms: 1000,
                 entropy: key(5),
                 controllers: Some(vec![candidate()]),
+                stamp: None,
+            }),
+        ),
+        (
+            "pulse with a stamp",
+            ToDevice::HeartbeatReply(HeartbeatReply {
+                unix_ms: 1000,
+                entropy: key(5),
+                controllers: None,
+                stamp: Some(stamp),
             }),
         ),
         ("denied", ToDevice::Answer(1, Answer::Denied(Refusal::NotAllowed))),

@@ -74,8 +74,9 @@ struct LeaderTerm {
     number: usize,
     authority: RefCell<Authority>,
     is_writing: Cell<bool>,
-    /// The revision, or some device's newest link, has changed.
+    /// Some device has been prompted, or has a newer link.
     news: Watch,
+    prompted: RefCell<BTreeSet<EnrolmentId>>,
     storage: Watch,
     newest_links: RefCell<BTreeMap<EnrolmentId, u64>>,
     /// Revocations whose write failed.
@@ -94,6 +95,7 @@ impl LeaderTerm {
             number,
             is_writing: Cell::default(),
             news: Watch::default(),
+            prompted: RefCell::default(),
             storage: Watch::default(),
             newest_links: RefCell::default(),
             barred: RefCell::default(),
@@ -126,10 +128,11 @@ impl LeaderTerm {
     }
 
     fn with<T>(&self, action: impl FnOnce(&mut Authority, Now) -> T) -> T {
-        let before = self.revision();
         let now = Now { moment: now(), unix_ms: self.anchor.machine.unix_ms() };
         let result = action(&mut self.authority.borrow_mut(), now);
-        if self.revision() != before {
+        let prompted = self.authority.borrow_mut().take_prompted();
+        if !prompted.is_empty() {
+            self.prompted.borrow_mut().extend(prompted);
             self.news.notify();
         }
         if self.authority.borrow().has_unsaved() {
@@ -252,15 +255,16 @@ impl LeaderTerm {
         self.news.notify();
         let is_displaced = || self.newest_links.borrow()[&device.enrolment] != this_link;
         let mut acknowledgements = Acknowledgements::new(self.number, device, &link.socket);
-        let mut pushed = 0;
+        let is_prompted = || self.prompted.borrow().contains(&device.enrolment);
+        self.prompted.borrow_mut().insert(device.enrolment);
         while !is_displaced() {
-            if std::mem::replace(&mut pushed, self.revision()) != pushed {
+            if self.prompted.borrow_mut().remove(&device.enrolment) {
                 let update = self.authority.borrow().update(device);
                 acknowledgements.sent(&update);
                 link.send(&update);
             }
             let news = async {
-                self.news.until(|| is_displaced() || self.revision() != pushed).await;
+                self.news.until(|| is_displaced() || is_prompted()).await;
                 Ok(None)
             };
             let message = async { self.receive(&link, device).await.map(Some) };
@@ -350,7 +354,8 @@ impl LeaderTerm {
     }
 
     async fn await_acknowledgements(&self, revoked: &[EnrolmentId]) -> Reply {
-        let awaited = self.authority.borrow().await_acknowledgements(revoked, now());
+        let awaited =
+            self.with(|authority, now| authority.await_acknowledgements(revoked, now.moment));
         while self.authority.borrow().still_awaits(&awaited, now()) {
             sleep(POLL_INTERVAL).await;
         }

@@ -69,6 +69,7 @@ const EXPECTED: &[&str] = &[
     "revoke named a holder",
     "revoked",
     "stale connection replaced",
+    "stamp sent to a bystander",
     "started with a stored association",
     "token used again",
     "unused token reissued",

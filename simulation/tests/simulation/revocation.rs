@@ -40,6 +40,9 @@ impl Acknowledgements {
         match message {
             ToDevice::Update(update) => drop(self.vouched.insert(update.revision)),
             ToDevice::Revoked(revision) => drop(self.revoked.insert(*revision)),
+            ToDevice::HeartbeatReply(reply) if reply.stamp.is_some() => {
+                note("stamp sent to a bystander", self.device);
+            }
             ToDevice::Recheck(_) => note("anchor found itself behind", self.device),
             // An anchor that is behind vouches for no rules, so the device hears nothing new.
             ToDevice::Answer(_, Answer::Revocations(_)) => self.vouched.clear(),
