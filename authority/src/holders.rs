@@ -215,14 +215,18 @@ impl Authority {
         history.never_joined = never_joined;
     }
 
+    pub(crate) fn note_enrolment(&mut self, device: EnrolmentId) {
+        self.histories.entry(device).or_default().is_new = true;
+    }
+
     /// Notes the revocations and changes of group that `next` is about to make.
     pub(crate) fn note_changes(&mut self, next: &Registry) {
         for new in next.entries() {
             let device = new.device.enrolment;
-            let old = self.registry.get(device);
-            if old.is_none() {
-                self.histories.entry(device).or_default().is_new = true;
+            if self.registry.get(device).is_none() {
+                self.note_enrolment(device);
             }
+            let old = self.registry.get(device);
             let was_revoked = old.is_some_and(|old| old.revoked);
             for group in old.into_iter().flat_map(|old| old.device.role.groups()) {
                 if !new.device.role.groups().contains(group) {

@@ -2,6 +2,7 @@
 //! brings it messages and the time, and stores what it asks to have stored.
 
 mod admission;
+mod amendments;
 mod association;
 mod audience;
 mod audit;
@@ -10,6 +11,7 @@ mod devices;
 mod events;
 mod exchange;
 mod first_release;
+mod format;
 mod holders;
 mod orders;
 mod pairs;
@@ -33,6 +35,7 @@ use anchor_protocol::roster::Roster;
 use anchor_protocol::{Address, EnrolmentId, Handle, Moment, Name, RateLimiter, Slot};
 
 pub use self::admission::Principal;
+pub use self::amendments::Chain;
 use self::audit::Audit;
 use self::budget::Accounts;
 pub use self::budget::Schedule;
@@ -64,7 +67,11 @@ pub struct Now {
 struct ManagerState {
     record: ManagerRecord,
     roster: Roster,
+    /// Of the roster as it was last submitted whole.
     copy: Option<SealedForGeneration>,
+    /// Sealed, and all since then. `roster` has them applied.
+    amendments: Vec<Sealed>,
+    chain: Chain,
     parcels: BTreeMap<Slot, PostedParcel>,
     /// The highest version that a sidecar's stamp has shown.
     witnessed: ManagerVersion,
@@ -76,6 +83,8 @@ impl ManagerState {
             record,
             roster: Roster::default(),
             copy: None,
+            amendments: Vec::new(),
+            chain: Chain::default(),
             parcels: BTreeMap::new(),
             witnessed: ManagerVersion::default(),
         }
@@ -113,6 +122,8 @@ pub struct Authority {
     /// Paces the events of spent tokens that strangers name.
     unproved: RateLimiter,
     storage_fault: Option<String>,
+    has_replicas: bool,
+    large_roster: usize,
     /// Rises with each change of a roster, a manager or the addresses.
     revision: u64,
     /// Linked devices that are due an update.
@@ -124,11 +135,12 @@ pub struct Authority {
 impl Authority {
     pub fn load(mut records: Records) -> Result<Self, LoadError> {
         use records::{
-            COPY, CREDENTIAL, EVENTS, FORMAT, JOIN_PARCEL, MANAGER, META, PARCELS, ROSTER,
+            AMENDED_FORMAT, AMENDMENT, COPY, CREDENTIAL, EVENTS, FORMAT, JOIN_PARCEL, MANAGER,
+            META, PARCELS, ROSTER,
         };
 
         let meta: Meta = take(&mut records, META)?.ok_or_else(|| damaged(META, "it is missing"))?;
-        if meta.format != FORMAT {
+        if ![FORMAT, AMENDED_FORMAT].contains(&meta.format) {
             return Err(LoadError::Newer(meta.format));
         }
         let mut managers = BTreeMap::new();
@@ -137,12 +149,21 @@ impl Authority {
             let Some(record) = take(&mut records, &name)? else { continue };
             let parcels: Vec<PostedParcel> =
                 take(&mut records, &format!("{PARCELS}{parsed}"))?.unwrap_or_default();
-            let manager = ManagerState {
+            let mut manager = ManagerState {
                 roster: take(&mut records, &format!("{ROSTER}{parsed}"))?.unwrap_or_default(),
                 copy: take(&mut records, &format!("{COPY}{parsed}"))?,
                 parcels: by_slot(parcels),
                 ..ManagerState::new(record)
             };
+            if let Some(copy) = &manager.copy {
+                manager.chain = Chain::start(&manager.roster, copy);
+            }
+            for name in names(&records, &format!("{AMENDMENT}{parsed}/")) {
+                match take(&mut records, &name)? {
+                    Some(chained) if manager.is_next(&chained) => manager.amend(chained),
+                    _ => return Err(damaged(&name, "it does not follow the one before it")),
+                }
+            }
             managers.insert(parsed, manager);
         }
         let mut credentials = BTreeMap::new();
@@ -175,6 +196,8 @@ impl Authority {
             histories: BTreeMap::new(),
             accounts: Accounts::default(),
             storage_fault: None,
+            has_replicas: false,
+            large_roster: timing::LARGE_ROSTER,
             revision: FIRST_REVISION,
             prompted: BTreeSet::new(),
             counter: 0,

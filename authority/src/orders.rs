@@ -10,7 +10,7 @@ use crate::records::{
     COPY, Credential, MANAGER, ManagerRecord, Meta, PARCELS, ROSTER, delete, put,
 };
 use crate::rosters::{describe, newly_revoked};
-use crate::timing::MAX_MANAGERS;
+use crate::timing::{MAX_DEVICES_IN_FIRST_FORMAT, MAX_MANAGERS};
 use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED};
 
 /// An administrator's change to the anchor's managers or addresses.
@@ -45,6 +45,9 @@ pub enum Order {
         #[n(1)]
         remove: Vec<Address>,
     },
+    /// Sets the format of the state that replicas share.
+    #[n(3)]
+    Format(#[n(0)] u32),
 }
 
 /// Why the anchor will not carry out an order.
@@ -62,6 +65,14 @@ pub enum OrderError {
     NoSuchAddress(Address),
     #[error("an anchor has 1 to {MAX_ADDRESSES} addresses")]
     AddressCount,
+    #[error("this anchor has no replicas, and chooses its state's format by itself")]
+    NoReplicas,
+    #[error("there is no format {0}; choose 1 or 2")]
+    NoSuchFormat(u32),
+    #[error(
+        "format 1 cannot hold the roster of manager {0}; it must have {MAX_DEVICES_IN_FIRST_FORMAT} devices at most, and then run `anchor manager sync --whole`"
+    )]
+    Outgrown(Name),
     #[error(transparent)]
     Conflict(#[from] Conflict),
 }
@@ -79,6 +90,7 @@ impl Authority {
             }
             Order::RemoveManager { name, .. } => self.plan_removal(name, now),
             Order::Addresses { add, remove } => self.plan_addresses(add, &remove, now),
+            Order::Format(format) => self.plan_format(format, now),
         }
     }
 
@@ -105,6 +117,8 @@ impl Authority {
                 let next = ManagerState {
                     roster: old.roster.clone(),
                     copy: old.copy.clone(),
+                    amendments: old.amendments.clone(),
+                    chain: old.chain,
                     parcels: old.parcels.clone(),
                     ..ManagerState::new(record)
                 };

@@ -20,8 +20,10 @@ impl Authority {
         if let Some((_, notice)) = notices.find(|(at, _)| *at == slot) {
             return Step::Notice(notice.clone());
         }
-        let posted: Vec<_> =
-            self.managers.values().filter_map(|held| held.parcels.get(&slot)).collect();
+        let posted = self.managers.values().filter_map(|held| held.parcels.get(&slot));
+        // An amendment leaves a revoked device's parcels until the roster is next submitted whole.
+        let is_void = |device| self.registry.get(device).is_some_and(|entry| entry.revoked);
+        let posted: Vec<_> = posted.filter(|posted| !is_void(posted.enrolment)).collect();
         let chosen = match posted.len() {
             0 | 1 => 0,
             count => u32::from_be_bytes(prg.bytes()) as usize % count,

@@ -44,10 +44,13 @@ pub const SECRET_PREFIX: &str = "key/";
 
 /// The version of the records together, whichever store holds them.
 pub const FORMAT: u32 = 1;
+/// The version of records that may hold amendments, or a roster too large for the first release.
+pub const AMENDED_FORMAT: u32 = 2;
 
 pub const META: &str = "meta";
 pub const MANAGER: &str = "manager/";
 pub const ROSTER: &str = "roster/";
+pub const AMENDMENT: &str = "amendment/";
 pub const COPY: &str = "copy/";
 pub const PARCELS: &str = "parcels/";
 pub const CREDENTIAL: &str = SECRET_PREFIX;

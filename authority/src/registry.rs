@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use anchor_protocol::amendment::Amendment;
 use anchor_protocol::report::GroupStatus;
 use anchor_protocol::roster::{Device, Role, Roster};
 use anchor_protocol::{BadPolicy, Dpid, EnrolmentId, Handle, Kind, Name, Refusal, Terms};
 
 use crate::timing::{
-    MAX_CONTROLLERS, MAX_DEVICES, MAX_ENROLMENTS, MAX_GROUPS, MAX_MEMBERSHIPS, MAX_SHARES,
+    MAX_CONTROLLERS, MAX_DEVICES, MAX_DEVICES_IN_FIRST_FORMAT, MAX_ENROLMENTS, MAX_GROUPS,
+    MAX_MEMBERSHIPS, MAX_SHARES,
 };
 
 /// Why a roster cannot stand.
@@ -33,6 +35,16 @@ pub enum Conflict {
         "one manager may have {MAX_DEVICES} devices, {MAX_ENROLMENTS} enrolments ever, and {MAX_GROUPS} groups, each shared with {MAX_SHARES} others; add another manager"
     )]
     TooLarge,
+    #[error(
+        "the replicas' state has format 1, which holds {MAX_DEVICES_IN_FIRST_FORMAT} devices for each manager; upgrade every replica, then run `anchor replica format 2`"
+    )]
+    FirstFormat,
+    #[error("the change does not follow from the anchor's roster; run `anchor manager sync`")]
+    NoAmendment,
+    #[error(
+        "the anchor keeps this roster's latest changes in a form that this manager's release cannot read; upgrade the manager's `anchor` program"
+    )]
+    Amended,
     #[error("the identifiers of device {0} are in use already")]
     Identifier(Name),
     #[error(
@@ -59,6 +71,10 @@ pub struct Registry {
     entries: BTreeMap<EnrolmentId, Entry>,
     by_handle: BTreeMap<Handle, EnrolmentId>,
     by_kind: BTreeMap<Kind, Vec<EnrolmentId>>,
+    /// The folded names of the devices on the rosters, even those revoked in memory.
+    by_name: BTreeMap<String, EnrolmentId>,
+    /// Their ranges of datapath IDs: by its first ID, each range's last and its owner.
+    by_dpid: BTreeMap<Dpid, (Dpid, EnrolmentId)>,
     groups: BTreeMap<Name, GroupStatus>,
     controllers: BTreeMap<Name, Vec<EnrolmentId>>,
     /// By borrower, each group and its owner.
@@ -70,7 +86,6 @@ impl Registry {
         rosters: impl Iterator<Item = (&'a Name, &'a Roster)>,
     ) -> Result<Self, Conflict> {
         let mut registry = Self::default();
-        let mut device_names = BTreeMap::new();
         let mut group_names = BTreeMap::new();
         for (manager, roster) in rosters {
             if roster.devices.len() > MAX_DEVICES
@@ -98,17 +113,18 @@ impl Registry {
                 );
             }
             for device in &roster.devices {
-                if let Some(owner) = device_names.insert(device.name.folded(), manager) {
+                let earlier = registry.by_name.insert(device.name.folded(), device.enrolment);
+                if let Some(earlier) = earlier.and_then(|earlier| registry.get(earlier)) {
                     return Err(Conflict::Name {
                         name: device.name.clone(),
-                        manager: owner.clone(),
+                        manager: earlier.manager.clone(),
                     });
                 }
                 registry.insert(device, manager, false)?;
             }
             roster.revoked.iter().try_for_each(|device| registry.insert(device, manager, true))?;
         }
-        registry.check_dpids()?;
+        registry.index_dpids()?;
         registry.index_controllers()?;
         Ok(registry)
     }
@@ -125,21 +141,20 @@ impl Registry {
         }
     }
 
-    fn check_dpids(&self) -> Result<(), Conflict> {
+    fn index_dpids(&mut self) -> Result<(), Conflict> {
         let mut ranges = Vec::new();
         for Entry { device, .. } in self.enrolled() {
-            let own = device.role.dpids().into_iter().flat_map(|dpids| dpids.ranges());
-            ranges.extend(own.map(|&(first, last)| (first, last, &device.name)));
+            let own = ranges_of(device);
+            ranges.extend(own.map(|&(first, last)| (first, last, &device.name, device.enrolment)));
         }
         ranges.sort_unstable();
-        match ranges.windows(2).find(|pair| pair[1].0 <= pair[0].1) {
-            Some([(.., first), (dpid, _, second)]) => Err(Conflict::Dpid {
-                dpid: *dpid,
-                first: (*first).clone(),
-                second: (*second).clone(),
-            }),
-            _ => Ok(()),
+        let overlap = ranges.windows(2).find(|pair| pair[1].0 <= pair[0].1);
+        if let Some(&[(_, _, first, _), (dpid, _, second, _)]) = overlap {
+            return Err(Conflict::Dpid { dpid, first: first.clone(), second: second.clone() });
         }
+        self.by_dpid =
+            ranges.iter().map(|&(first, last, _, owner)| (first, (last, owner))).collect();
+        Ok(())
     }
 
     fn index_controllers(&mut self) -> Result<(), Conflict> {
@@ -164,6 +179,82 @@ impl Registry {
         }
         self.controllers = controllers;
         Ok(())
+    }
+
+    /// Whether `manager`'s stored roster has this very device, and has not revoked it.
+    pub(crate) fn is_on_roster(&self, manager: &Name, device: &Device) -> bool {
+        self.by_name.get(&device.name.folded()) == Some(&device.enrolment)
+            && self
+                .get(device.enrolment)
+                .is_some_and(|it| it.manager == *manager && it.device == *device)
+    }
+
+    /// Gives the verdict that [`Self::build`] would give on the amended rosters, but for their
+    /// sizes. It builds only the groups, the new devices, and those with which they could clash.
+    pub(crate) fn check_amendment(
+        &self,
+        manager: &Name,
+        amendment: &Amendment,
+    ) -> Result<(), Conflict> {
+        let leaving: BTreeSet<_> = amendment.revoked.iter().map(|it| it.enrolment).collect();
+        let mut rivals = BTreeSet::<EnrolmentId>::new();
+        for device in &amendment.enrolled {
+            if self.get(device.enrolment).or(self.by_handle(device.handle)).is_some() {
+                return Err(Conflict::Identifier(device.name.clone()));
+            }
+            rivals.extend(self.by_name.get(&device.name.folded()));
+            for &(first, last) in ranges_of(device) {
+                let below = self.by_dpid.range(..=last).rev().map(|(_, range)| *range);
+                let mut owners = below.take_while(|&(end, _)| end >= first).map(|(_, owner)| owner);
+                rivals.extend(owners.find(|owner| !leaving.contains(owner)));
+            }
+            if let Role::Controller { groups, .. } = &device.role {
+                let groups = groups.iter().take(MAX_MEMBERSHIPS);
+                rivals.extend(groups.filter_map(|group| self.controllers.get(group)).flatten());
+            }
+        }
+        let mut excerpts = BTreeMap::<&Name, Roster>::new();
+        for (borrower, groups) in &self.borrowed {
+            excerpts.entry(borrower).or_default().borrowed = groups.clone().into_iter().collect();
+        }
+        for GroupStatus { group, manager } in self.groups.values() {
+            excerpts.entry(manager).or_default().groups.push(group.clone());
+        }
+        for entry in rivals.difference(&leaving).filter_map(|&rival| self.get(rival)) {
+            excerpts.entry(&entry.manager).or_default().devices.push(entry.device.clone());
+        }
+        let mut own = excerpts.remove(manager).unwrap_or_default();
+        own.devices.extend_from_slice(&amendment.enrolled);
+        let others = excerpts.iter().map(|(name, roster)| (*name, roster));
+        Self::build(others.chain([(manager, &own)])).map(drop)
+    }
+
+    /// Applies an amendment that [`Self::check_amendment`] has passed.
+    pub(crate) fn amend(&mut self, manager: &Name, amendment: &Amendment) {
+        for device in &amendment.revoked {
+            self.revoke(device.enrolment);
+            self.by_name.remove(&device.name.folded());
+            for (first, _) in ranges_of(device) {
+                self.by_dpid.remove(first);
+            }
+            for group in device.role.groups() {
+                if let Some(members) = self.controllers.get_mut(group) {
+                    members.retain(|&member| member != device.enrolment);
+                }
+            }
+        }
+        for device in &amendment.enrolled {
+            let id = device.enrolment;
+            self.insert(device, manager, false).expect("its identifiers were checked");
+            self.by_name.insert(device.name.folded(), id);
+            self.by_dpid.extend(ranges_of(device).map(|&(first, last)| (first, (last, id))));
+            let Role::Controller { groups, .. } = &device.role else { continue };
+            for group in groups.iter().collect::<BTreeSet<_>>() {
+                if self.admitting(group, &self.entries[&id]).is_some() {
+                    self.controllers.entry(group.clone()).or_default().push(id);
+                }
+            }
+        }
     }
 
     /// The group, if it is the member's manager's, or both managers have agreed to share it.
@@ -257,4 +348,8 @@ impl Registry {
             services: group.services.clone(),
         })
     }
+}
+
+fn ranges_of(device: &Device) -> impl Iterator<Item = &(Dpid, Dpid)> {
+    device.role.dpids().into_iter().flat_map(|dpids| dpids.ranges())
 }

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use anchor_protocol::codec::Sealed;
 use anchor_protocol::manager_link::{Head, Submission};
-use anchor_protocol::recovery::SealedForGeneration;
 use anchor_protocol::registration::{Deposit, LinkKeys};
 use anchor_protocol::report::Event;
 use anchor_protocol::roster::{Device, Group, Roster};
@@ -11,11 +11,34 @@ use anchor_protocol::{EnrolmentId, Features, Name};
 
 use crate::records::{COPY, Credential, PARCELS, ROSTER, Stage, put};
 use crate::timing::MAX_PARCEL;
-use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED, Registry, by_slot};
+use crate::{
+    Authority, Chain, Conflict, EventKind, ManagerState, Now, Plan, REMOVED, Registry, by_slot,
+};
 
 impl Authority {
     pub fn head(&self, name: &Name) -> Head {
         self.head_with(Features::ALL, name)
+    }
+
+    /// The head that opens a link. It is brief if the roster is one to amend, since the rest takes
+    /// time for each device.
+    pub fn opening_head(&self, features: Features, name: &Name) -> Head {
+        let brief = self.brief_head(features, name);
+        if brief.chain.is_some() { brief } else { self.head_with(features, name) }
+    }
+
+    fn brief_head(&self, features: Features, name: &Name) -> Head {
+        let manager = &self.managers[name];
+        Head {
+            serial: manager.roster.serial,
+            digest: Default::default(),
+            witnessed: manager.witnessed.serial,
+            anchors: self.meta.addresses.clone(),
+            groups: self.registry.groups(),
+            joined: Vec::new(),
+            keyless: Vec::new(),
+            chain: self.open_chain(manager).filter(|_| features.contains(Features::AMENDMENTS)),
+        }
     }
 
     /// The head for a manager whose link has `features`.
@@ -34,22 +57,16 @@ impl Authority {
                 .collect()
         };
         Head {
-            serial: manager.roster.serial,
             digest: manager.roster.digest_with(features),
-            witnessed: manager.witnessed.serial,
-            anchors: self.meta.addresses.clone(),
-            groups: self.registry.groups(),
             joined: those(|stage| matches!(stage, Some(Stage::Joined))),
             keyless: those(|stage| stage.is_none()),
+            ..self.brief_head(features, name)
         }
-    }
-
-    pub fn copy(&self, name: &Name) -> Option<SealedForGeneration> {
-        self.managers[name].copy.clone()
     }
 
     /// The registry as it would be with this roster.
     pub fn check(&self, name: &Name, roster: &Roster) -> Result<Registry, Conflict> {
+        self.check_fits_format(roster)?;
         let others = self.managers.iter().filter(|(other, _)| *other != name);
         // The newcomer goes last, so that a conflict names the earlier owner.
         let registry = Registry::build(
@@ -112,25 +129,13 @@ impl Authority {
         let registry = checked.inspect_err(|_| self.revoke_in_memory(&revoked_regardless))?;
         let manager = &self.managers[name];
 
-        let mut deposits: BTreeMap<_, _> =
-            deposits.into_iter().map(|deposit| (deposit.handle, deposit)).collect();
         let wanted = |keys: &&LinkKeys| {
             !self.credentials.contains_key(&keys.handle)
                 && registry
                     .by_handle(keys.handle)
                     .is_some_and(|entry| entry.manager == *name && !entry.revoked)
         };
-        let issued = keys.iter().filter(wanted).map(|keys| match deposits.remove(&keys.handle) {
-            None => (Credential::of_device(keys, Stage::Recovering), None),
-            Some(deposit) => {
-                let expires_unix_ms =
-                    now.unix_ms.saturating_add(deposit.valid_seconds.saturating_mul(1000));
-                let stage =
-                    Stage::Pending { fetch_root: deposit.fetch_root, expires_unix_ms, claim: None };
-                (Credential::of_device(keys, stage), Some(deposit.parcel))
-            }
-        });
-        let issued: Vec<_> = issued.collect();
+        let issued = issue(keys.iter().filter(wanted), deposits, now);
 
         let mut changes = vec![put(ROSTER, name, &roster), put(COPY, name, &copy)];
         parcels.sort_by_key(|posted| posted.slot);
@@ -148,6 +153,7 @@ impl Authority {
         let (meta, moved) = self.plan_found_addresses(name, found_at, now);
         events.extend(moved);
         let next = ManagerState {
+            chain: Chain::start(&roster, &copy),
             roster,
             copy: Some(copy),
             parcels: by_slot(parcels),
@@ -185,6 +191,27 @@ impl Authority {
     }
 }
 
+/// A credential for each of `keys`: a token's if it has a deposit, or else a recovered device's.
+pub(super) fn issue<'a>(
+    keys: impl Iterator<Item = &'a LinkKeys>,
+    deposits: Vec<Deposit>,
+    now: Now,
+) -> Vec<(Credential, Option<Sealed>)> {
+    let mut deposits: BTreeMap<_, _> =
+        deposits.into_iter().map(|deposit| (deposit.handle, deposit)).collect();
+    let issued = keys.map(|keys| match deposits.remove(&keys.handle) {
+        None => (Credential::of_device(keys, Stage::Recovering), None),
+        Some(deposit) => {
+            let expires_unix_ms =
+                now.unix_ms.saturating_add(deposit.valid_seconds.saturating_mul(1000));
+            let stage =
+                Stage::Pending { fetch_root: deposit.fetch_root, expires_unix_ms, claim: None };
+            (Credential::of_device(keys, stage), Some(deposit.parcel))
+        }
+    });
+    issued.collect()
+}
+
 /// Includes devices that `old` never had: a restored or recovered anchor has not heard of them all.
 pub(super) fn newly_revoked(old: &Roster, new: &Roster) -> Vec<EnrolmentId> {
     let known: BTreeSet<_> = old.revoked.iter().map(|device| device.enrolment).collect();
@@ -194,7 +221,11 @@ pub(super) fn newly_revoked(old: &Roster, new: &Roster) -> Vec<EnrolmentId> {
 
 /// Leaves out enrolments that this very submission replaces. A reissue is all or nothing, and the
 /// manager keeps no record of one that failed, so no later roster would settle it.
-fn revoked_outright(old: &Roster, new: &Roster, deposits: &[Deposit]) -> Vec<EnrolmentId> {
+pub(super) fn revoked_outright(
+    old: &Roster,
+    new: &Roster,
+    deposits: &[Deposit],
+) -> Vec<EnrolmentId> {
     let revoked: BTreeSet<_> = new.revoked.iter().map(|device| device.enrolment).collect();
     let issued: BTreeSet<_> = deposits.iter().map(|deposit| deposit.handle).collect();
     let replacements = new.devices.iter().filter(|device| issued.contains(&device.handle));

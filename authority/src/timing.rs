@@ -142,8 +142,19 @@ pub const MAX_NAMED: usize = 16;
 pub const MAX_MANAGERS: usize = 256;
 /// For each manager. One request must be able to fetch keys for them all.
 pub const MAX_DEVICES: usize = anchor_protocol::manager_link::MAX_KEYS;
+/// The first release takes a state with a larger roster for a damaged one.
+pub const MAX_DEVICES_IN_FIRST_FORMAT: usize = 25_000;
+/// From this many enrolments on, a roster's changes are kept apart from it. A smaller one costs
+/// little to send whole, and so stays in the format that the first release reads.
+pub const LARGE_ROSTER: usize = 1000;
+/// Devices that amendments may name before the roster is submitted whole again. The manager
+/// rewrites their list with each change.
+pub const MAX_AMENDED: usize = 256;
+/// Bytes in the sealed copy of a roster that may be amended. It must still fit a stored record
+/// when it is next submitted whole, as it is for a recovery.
+pub const MAX_AMENDED_COPY: usize = 56 << 20;
 /// Revoked ones count, so that no revocation can itself pass a limit.
-pub const MAX_ENROLMENTS: usize = 10 * MAX_DEVICES;
+pub const MAX_ENROLMENTS: usize = 250_000;
 /// For each manager. Every manager's link opens with the list of all groups.
 pub const MAX_GROUPS: usize = 1024;
 /// Managers with whom one group is shared, which that list names too.

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 
+use anchor_protocol::amendment::Chained;
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::registration::Claim;
 use anchor_protocol::report::Event;
@@ -26,6 +27,8 @@ pub struct Plan {
     pub(super) meta: Option<Meta>,
     pub(super) manager: Option<(Name, ManagerState)>,
     pub(super) registry: Option<Registry>,
+    /// In place of those two.
+    pub(super) amendment: Option<(Name, Chained)>,
     pub(super) issued: Vec<(Credential, Option<Sealed>)>,
     pub(super) withdrawn: Vec<Handle>,
     pub(super) claim: Option<(Handle, Claim)>,
@@ -60,6 +63,7 @@ impl Authority {
     }
 
     pub fn stage(&mut self, mut plan: Plan) -> (Vec<Change>, Write) {
+        self.settle_format(&mut plan);
         let saved = std::mem::take(&mut self.unsaved);
         let mut changes = Vec::new();
         for credential in saved.iter().filter_map(|handle| self.credentials.get(handle)) {
@@ -99,16 +103,22 @@ impl Authority {
                 self.join_parcels.remove(handle);
             }
         }
-        let is_change = plan.manager.is_some() || plan.meta.is_some();
+        let is_change = plan.manager.is_some() || plan.amendment.is_some() || plan.meta.is_some();
         self.revision += u64::from(is_change);
         // An update names the addresses, and an anchor that is behind has given none.
-        let concerns_everyone = plan.meta.is_some() || self.is_behind();
+        let has_moved =
+            plan.meta.as_ref().is_some_and(|meta| meta.addresses != self.meta.addresses);
+        let concerns_everyone = has_moved || self.is_behind();
         let mut audience = Audience::default();
         if let Some(next) = &plan.registry {
             audience = Audience::between(&self.registry, next);
             self.note_changes(next);
         }
-        let payer = plan.manager.as_ref().and_then(|(_, manager)| manager.record.handle);
+        let mut payer = plan.manager.as_ref().and_then(|(_, manager)| manager.record.handle);
+        if let Some((name, chained)) = plan.amendment {
+            payer = self.managers.get(&name).and_then(|manager| manager.record.handle);
+            audience = self.apply_amendment(&name, chained);
+        }
         for handle in &plan.withdrawn {
             self.credentials.remove(handle);
             self.join_parcels.remove(handle);

@@ -71,6 +71,8 @@ labels! {
     RosterKey = "roster key",
     RosterCopy = "roster copy",
     RosterDigest = "roster digest",
+    RosterChain = "roster chain",
+    RosterAmendment = "roster amendment",
 
     ClusterHead = "cluster head",
     ClusterPiece = "cluster piece",

@@ -4,7 +4,10 @@ use anchor_authority::Order;
 use anchor_crypto::{Key, Label, digest};
 use anchor_device::stored::StoredAssociations;
 use anchor_manager::admin::{MASTER_FILE, Master, ORDER_FILE};
-use anchor_manager::{BACKUP_FILE, Backup, RECOVERY_KEY_FILE, RecoveryKey, STATE_FILE, State};
+use anchor_manager::{
+    AMENDED_STATE_FILE, AmendedState, BACKUP_FILE, Backup, RECOVERY_KEY_FILE, RecoveryKey,
+    STATE_FILE, State,
+};
 use anchor_protocol::codec::Value;
 use anchor_protocol::identity::DeviceState;
 use anchor_sidecar::state::{ASSOCIATIONS_FILE, STATE_FILE as SIDECAR_FILE};
@@ -30,6 +33,7 @@ pub fn read<T: Value>(format: &Format, file: &[u8]) -> Option<T> {
 pub fn key_files(input: &[u8]) {
     for file in [input, &[input, &digest(Label::FileChecksum, &[input])].concat()] {
         read::<State>(&STATE_FILE, file);
+        read::<AmendedState>(&AMENDED_STATE_FILE, file);
         read::<Order>(&ORDER_FILE, file);
         read::<DeviceState>(&SIDECAR_FILE, file);
         read::<StoredAssociations>(&ASSOCIATIONS_FILE, file);

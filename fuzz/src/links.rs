@@ -63,6 +63,10 @@ pub fn from_manager(input: &[u8]) {
             Some(Request::Submit(submission)) => {
                 authority.plan_submission(name, submission, &keys, NOW).ok()
             }
+            Some(Request::Amend(proposal)) => {
+                authority.amend_from(0);
+                authority.plan_amendment(name, proposal, &keys, NOW).ok()
+            }
             Some(request) => {
                 match request {
                     Request::Keys(handles) => {

@@ -45,7 +45,7 @@ pub fn etcd_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
     let mut log = empty_log();
     let (_, piece) = log.seal_next(&key(), b"piece", &mut prg());
     let snapshot = Segment::empty(Kind::Snapshot, 0);
-    let head = Head { snapshot, closed: vec![log], log: empty_log(), stepped_at: 1 };
+    let head = Head { snapshot, closed: vec![log], log: empty_log(), stepped_at: 1, format: None };
     let deletion = encode([(&"meta".to_owned(), None)].into_iter());
     vec![
         piece,

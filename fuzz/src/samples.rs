@@ -3,6 +3,7 @@
 use anchor_authority::Order;
 use anchor_crypto::batch::Protection;
 use anchor_crypto::{Generator, Key, Label, Prg};
+use anchor_protocol::amendment::{Amendment, Chained, Proposal};
 use anchor_protocol::association::{AwaitingConfirm, Issued};
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::device_link::{
@@ -344,6 +345,18 @@ impl Samples {
         messages
     }
 
+    /// The first amendment to the stored roster: a reissue.
+    fn chained(&mut self) -> Chained {
+        let state = &stored().manager.state;
+        let old = self.pick(&devices());
+        let (enrolment, handle) = (EnrolmentId::random(&mut self.0), Handle::random(&mut self.0));
+        let enrolled = vec![Device { enrolment, handle, ..old.clone() }];
+        let amendment = Amendment { serial: 2, enrolled, revoked: vec![old] };
+        let follows = state.db.roster.digest();
+        let sealed = state.copy_key.seal_amendment(&amendment, &follows, &mut self.0);
+        Chained { follows, amendment, sealed }
+    }
+
     pub fn requests(&mut self) -> Vec<Request> {
         let roster = self.roster();
         let mut parcel = self.join_parcel();
@@ -355,6 +368,11 @@ impl Samples {
         let deposits = vec![deposit];
         vec![
             Request::Head,
+            Request::Amend(Proposal {
+                chained: self.chained(),
+                deposits: Vec::new(),
+                author: None,
+            }),
             Request::Copy,
             Request::Keys(vec![parcel.device.handle]),
             Request::Submit(Submission {
@@ -385,6 +403,7 @@ impl Samples {
         vec![
             Reply::Head(head),
             Reply::Copy(self.maybe(Self::copy)),
+            Reply::AmendedCopy(self.copy(), vec![self.chained().sealed]),
             Reply::Keys(self.some(Self::link_keys)),
             Reply::Accepted(self.some(Self::name)),
             Reply::Status(authority.status(NOW)),
@@ -407,6 +426,7 @@ impl Samples {
         vec![
             Order::AdmitManager { network, name: self.pick(&[known.clone(), other]), handle, root },
             Order::RemoveManager { network, name: known },
+            Order::Format(self.below(4) as u32),
             Order::Addresses { add: self.some(Self::address), remove: vec![parsed("site:6650")] },
         ]
     }

@@ -192,7 +192,10 @@ impl Manager<Directory> {
             revocations: self.roster().revoked.len(),
             generation: self.state.copy_key.generation,
         });
-        Ok(Backup { state: State { last_backup, ..self.state.clone() }, recovery_key })
+        Ok(Backup {
+            state: State { last_backup, agreement: None, ..self.state.clone() },
+            recovery_key,
+        })
     }
 
     /// A directory that cannot be written is when a backup is wanted most, so this cannot fail.

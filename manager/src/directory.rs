@@ -4,13 +4,15 @@ use std::path::{Path, PathBuf};
 
 use anchor_crypto::{Prg, Ratchet};
 use anchor_protocol::manager_link::{Head, Reply, Request};
+use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Author, Features, Handle, Refusal, Slot};
+use anchor_protocol::{Address, Author, Features, Handle, Kind, Name, Refusal, Slot};
 use anchor_system::files::{DirLock, FileError, create_private_dir};
 use anchor_system::link::Link;
 use anchor_system::random::Randomness;
 use tokio::runtime::Runtime;
 
+use crate::state_files::StateFiles;
 use crate::{
     Answers, Environment, Failures, Manager, ManagerError, RECOVERY_KEY_FILE, RecoveryKey, Result,
     STATE_FILE, State, network, timing,
@@ -64,6 +66,7 @@ impl Location {
 /// A manager's directory, locked for one command, and that command's link.
 pub struct Directory {
     pub(crate) location: Location,
+    files: StateFiles,
     lock: Option<DirLock>,
     random: Randomness,
     link: Option<Link>,
@@ -90,19 +93,47 @@ impl Drop for DetachedRuntime {
 
 impl Manager<Directory> {
     pub fn open(location: &Location, extra_anchors: Vec<Address>) -> Result<Self> {
+        Self::open_with(location, extra_anchors, StateFiles::read)
+    }
+
+    /// Opens the directory to revoke or reissue `names`, or to enrol one of them in `role`. Of a
+    /// large roster, [`Self::roster`] may then show only the devices that matter for that.
+    pub fn open_for(
+        location: &Location,
+        extra_anchors: Vec<Address>,
+        names: &[Name],
+        role: Option<&Role>,
+    ) -> Result<Self> {
+        let could_clash = |old: &Role, new: &Role| match (old.dpids(), new.dpids()) {
+            (Some(old), Some(new)) => old.overlaps(new),
+            _ => [old.kind(), new.kind()] == [Kind::Controller; 2],
+        };
+        let matters = |device: &Device| {
+            names.iter().any(|name| name.matches(&device.name))
+                || role.is_some_and(|role| could_clash(&device.role, role))
+        };
+        Self::open_with(location, extra_anchors, |at| StateFiles::read_excerpt(at, Some(&matters)))
+    }
+
+    fn open_with(
+        location: &Location,
+        extra_anchors: Vec<Address>,
+        read: impl FnOnce(&Location) -> Result<Option<(State, StateFiles)>, FileError>,
+    ) -> Result<Self> {
         let missing = || ManagerError::NoState(location.dir.clone());
         if !Path::try_exists(&location.dir).unwrap_or(true) {
             return Err(missing());
         }
         location.check_no_daemon()?;
         let lock = location.lock()?;
-        let state: State = STATE_FILE.read(&location.state_path())?.ok_or_else(missing)?;
+        let (state, files) = read(location)?.ok_or_else(missing)?;
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
             .map_err(ManagerError::Runtime)?;
         let env = Directory {
             location: location.clone(),
+            files,
             lock: Some(lock),
             random: Randomness::new()?,
             link: None,
@@ -172,7 +203,11 @@ impl Environment for Directory {
 
     fn save(&mut self, state: &State) -> Result<()> {
         self.check_locked()?;
-        Ok(STATE_FILE.write(&self.location.state_path(), state)?)
+        Ok(self.files.write(&self.location, state)?)
+    }
+
+    fn complete(&mut self, state: &mut State) -> Result<()> {
+        Ok(self.files.complete(&self.location, state)?)
     }
 
     fn recovery_key(&mut self) -> Result<Ratchet> {

@@ -36,21 +36,31 @@ impl<E: Environment> Manager<E> {
         valid_for: Duration,
         stage: impl FnOnce(Vec<Issued>) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        self.reconcile()?;
+        let chain = self.chain_for(batch)?;
+        if chain.is_none() {
+            self.reconcile()?;
+        }
         let recovery = self.recovery_key()?.key();
-        let (db, devices) = self.db_with(batch)?;
+        let revocations = self.roster().revoked.len();
+        let (mut db, devices) = self.db_with(batch)?;
         let keys = self.request_keys(devices.iter().map(|device| device.handle).collect())?;
         let mut prg = self.env.prg();
         let mut issued = Vec::new();
         let mut deposits = Vec::new();
-        for (device, link) in devices.into_iter().zip(keys) {
+        for (device, link) in devices.iter().cloned().zip(keys) {
             let parcel = JoinParcel { recovery: device_key(&recovery, &device), device, link };
             let (token, deposit) = parcel.seal(&self.state.anchors, valid_for.as_secs(), &mut prg);
             issued.push(Issued { name: parcel.device.name, token });
             deposits.push(deposit);
         }
         let staged = stage(issued)?;
-        self.submit(db, deposits)?;
+        match chain {
+            Some(chain) => {
+                let replaced = db.roster.revoked.split_off(revocations);
+                self.amend(chain, devices, replaced, deposits)?
+            }
+            None => self.submit(db, deposits)?,
+        };
         Ok(staged)
     }
 

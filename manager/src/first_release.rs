@@ -21,7 +21,7 @@ impl<E: Environment> Manager<E> {
 
     /// Refuses a role that the anchor could not read.
     pub(crate) fn check_readable(&mut self, role: &Role) -> Result<()> {
-        self.head()?;
+        self.any_head()?;
         if role.dpids().is_some_and(DpidSet::is_empty)
             && !self.env.features().contains(Features::SERVICES)
         {

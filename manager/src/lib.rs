@@ -5,6 +5,7 @@
 //! every change is all or nothing. Revocations go the other way round, and so are never lost.
 
 pub mod admin;
+mod amend;
 mod author;
 mod backup;
 mod directory;
@@ -19,10 +20,14 @@ mod queries;
 mod recover;
 mod restore;
 mod state;
+mod state_files;
 pub mod timing;
 mod wrong_path;
 
+use anchor_authority::Chain;
+use anchor_authority::timing::MAX_AMENDED;
 use anchor_crypto::{Digest, Prg, Ratchet};
+use anchor_protocol::codec::Sealed;
 use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
 use anchor_protocol::recovery::{CopyKey, SealedForGeneration};
 use anchor_protocol::registration::{Deposit, LinkKeys};
@@ -41,6 +46,7 @@ pub use self::policy::RoleChange;
 pub use self::recover::Unconfirmed;
 pub use self::restore::Restored;
 pub use self::state::{RecoveryKey, RosterDb, STATE_FILE, State};
+pub use self::state_files::{AMENDED_STATE_FILE, AmendedState};
 pub use self::wrong_path::WrongPath;
 
 type Result<T, E = ManagerError> = std::result::Result<T, E>;
@@ -80,6 +86,10 @@ pub trait Environment {
     }
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal>;
     fn save(&mut self, state: &State) -> Result<()>;
+    /// Adds what `state` lacks, if it was read as an excerpt.
+    fn complete(&mut self, _state: &mut State) -> Result<()> {
+        Ok(())
+    }
     fn recovery_key(&mut self) -> Result<Ratchet>;
     fn save_recovery_key(&mut self, key: &Ratchet) -> Result<()>;
     fn prg(&mut self) -> Prg;
@@ -101,11 +111,13 @@ pub struct Manager<E> {
     /// Tried before the addresses that the manager knows.
     extra_anchors: Vec<Address>,
     head: Option<Head>,
+    /// Whether the head lacks the roster's digest and the lists of devices.
+    head_is_brief: bool,
 }
 
 impl<E: Environment> Manager<E> {
     pub fn new(env: E, state: State, extra_anchors: Vec<Address>) -> Self {
-        Self { env, state, extra_anchors, head: None }
+        Self { env, state, extra_anchors, head: None, head_is_brief: false }
     }
 
     pub fn name(&self) -> &Name {
@@ -130,7 +142,18 @@ impl<E: Environment> Manager<E> {
     }
 
     /// What the anchor has from this manager, over a link that is opened if need be.
+    /// Whatever works on the whole roster asks for this first, and the state is then whole too.
     fn head(&mut self) -> Result<&Head> {
+        self.env.complete(&mut self.state)?;
+        self.any_head()?;
+        if self.head_is_brief {
+            self.hear_who_joined()?;
+        }
+        self.any_head()
+    }
+
+    /// The head, which may be brief.
+    fn any_head(&mut self) -> Result<&Head> {
         let head = match self.head.take() {
             Some(head) => head,
             None => self.link()?,
@@ -142,21 +165,26 @@ impl<E: Environment> Manager<E> {
         let epoch = self.state.link.epoch();
         let addresses = self.anchors();
         let linked = self.env.link(&addresses, self.state.handle, &mut self.state.link);
-        if let Ok(head) = &linked {
-            self.learn(head);
-            self.note_exchange(head);
-        }
+        let linked = linked.map_err(ManagerError::NoAnchor).and_then(|head| {
+            self.head_is_brief = head.chain.is_some();
+            self.learn(&head)?;
+            self.note_exchange(&head);
+            Ok(head)
+        });
         if self.state.link.epoch() != epoch {
             self.save_if_possible();
         }
-        linked.map_err(ManagerError::NoAnchor)
+        linked
     }
 
-    fn learn(&mut self, head: &Head) {
-        self.state.joined.extend(&head.joined);
-        let enrolled: std::collections::BTreeSet<_> =
-            self.roster().devices.iter().map(|device| device.enrolment).collect();
-        self.state.joined.retain(|enrolment| enrolled.contains(enrolment));
+    fn learn(&mut self, head: &Head) -> Result<()> {
+        if !self.head_is_brief {
+            self.env.complete(&mut self.state)?;
+            self.state.joined.extend(&head.joined);
+            let enrolled: std::collections::BTreeSet<_> =
+                self.roster().devices.iter().map(|device| device.enrolment).collect();
+            self.state.joined.retain(|enrolment| enrolled.contains(enrolment));
+        }
         if let Some(last) = &mut self.state.recovery {
             let now_listed = last
                 .found_at
@@ -171,14 +199,26 @@ impl<E: Environment> Manager<E> {
             );
             self.state.set_anchors(head.anchors.clone());
         }
+        Ok(())
     }
 
     fn refresh_head(&mut self) -> Result<&Head> {
         let Reply::Head(head) = self.ask(&Request::Head)? else {
             return Err(self.unexpected_reply());
         };
-        self.learn(&head);
+        self.head_is_brief = false;
+        self.learn(&head)?;
         Ok(self.head.insert(head))
+    }
+
+    /// Refreshes the head, and saves what it says of devices that have joined.
+    fn hear_who_joined(&mut self) -> Result<()> {
+        let heard = self.state.joined.clone();
+        self.refresh_head()?;
+        if self.state.joined != heard {
+            self.save_if_possible();
+        }
+        Ok(())
     }
 
     /// Saves a state whose loss the next link would repair, so a failure is only a warning.
@@ -191,7 +231,7 @@ impl<E: Environment> Manager<E> {
     }
 
     fn ask(&mut self, request: &Request) -> Result<Reply> {
-        self.head()?;
+        self.any_head()?;
         match self.env.ask(request) {
             Ok(Reply::Refused(refusal)) => Err(ManagerError::Refused(refusal)),
             Ok(Reply::Rejected(why)) => Err(ManagerError::Rejected(why)),
@@ -231,11 +271,16 @@ impl<E: Environment> Manager<E> {
         if head.digest == own_digest {
             return Ok(own_digest);
         }
-        let is_newer = head.serial > own_serial;
-        let Reply::Copy(copy) = self.ask(&Request::Copy)? else {
-            return Err(self.unexpected_reply());
+        let their_serial = head.serial;
+        let (copy, amendments) = match self.ask(&Request::Copy)? {
+            Reply::Copy(copy) => (copy, Vec::new()),
+            Reply::AmendedCopy(copy, amendments) if amendments.len() <= MAX_AMENDED => {
+                (Some(copy), amendments)
+            }
+            _ => return Err(self.unexpected_reply()),
         };
-        match copy.map(|copy| self.open_copy(&copy)).transpose()?.flatten() {
+        self.state.agreement = None;
+        match copy.map(|copy| self.open_copy(&copy, &amendments)).transpose()?.flatten() {
             Some((mut theirs, key))
                 if theirs.roster.serial > own_serial && theirs.roster.serial < MAX_SERIAL =>
             {
@@ -252,21 +297,31 @@ impl<E: Environment> Manager<E> {
                 // A manager of the first release may have sealed that copy.
                 self.restore_settings(&groups);
             }
-            _ if is_newer => return Err(ManagerError::BadCopy),
+            _ if their_serial > own_serial => return Err(ManagerError::BadCopy),
             Some((theirs, _)) => self.state.db.revoke(&theirs.roster.revoked),
             None => return Ok(own_digest),
         }
         self.save_if_possible();
+        if self.roster().serial < their_serial {
+            // The last amendments are missing.
+            return Err(ManagerError::BadCopy);
+        }
         Ok(self.roster().digest_with(features))
     }
 
-    fn open_copy(&mut self, copy: &SealedForGeneration) -> Result<Option<(RosterDb, CopyKey)>> {
+    fn open_copy(
+        &mut self,
+        copy: &SealedForGeneration,
+        amendments: &[Sealed],
+    ) -> Result<Option<(RosterDb, CopyKey)>> {
         let key = if copy.generation > self.state.copy_key.generation {
             CopyKey::at(&self.env.recovery_key()?, copy.generation)
         } else {
             Some(self.state.copy_key.clone())
         };
-        Ok(key.and_then(|key| Some((key.open(copy).ok()?, key))))
+        Ok(key.and_then(|key| {
+            Some((key.open::<RosterDb>(copy).ok()?.replay(amendments, &key)?, key))
+        }))
     }
 
     /// The recovery key at this directory's generation. An older file is stepped and rewritten.
@@ -310,6 +365,7 @@ impl<E: Environment> Manager<E> {
     fn submit(&mut self, mut db: RosterDb, deposits: Vec<Deposit>) -> Result<Vec<Name>> {
         db.roster.serial = self.next_serial()?;
         let copy = self.state.copy_key.seal(&db, &mut self.env.prg());
+        let chain = Chain::start(&db.roster, &copy);
         let submission = Submission {
             roster: db.roster.clone(),
             copy,
@@ -322,8 +378,11 @@ impl<E: Environment> Manager<E> {
             return Err(self.unexpected_reply());
         };
         self.state.db = db;
-        if self.refresh_head().is_err() {
-            self.head = None;
+        self.state.agreement = None;
+        match self.refresh_head() {
+            Ok(head) if head.chain == Some(chain.digest) => self.state.agree_on(chain),
+            Ok(_) => {}
+            Err(_) => self.head = None,
         }
         self.save_if_possible();
         Ok(unacknowledged)

@@ -42,6 +42,11 @@ impl<E: Environment> Manager<E> {
         // The roster is the truth, so it takes the revocation even while the anchor is away.
         let known = self.revoke_locally(names);
         let deliver = |manager: &mut Self| {
+            if known.is_ok()
+                && let Some(unacknowledged) = manager.deliver_briefly()?
+            {
+                return Ok(unacknowledged);
+            }
             manager.catch_up()?;
             manager.revoke_locally(names)?;
             let serial = manager.roster().serial;
@@ -83,7 +88,7 @@ impl<E: Environment> Manager<E> {
                     .clone(),
             );
         }
-        self.state.db.revoke(&devices);
+        self.state.revoke(&devices);
         Ok(self.env.save(&self.state).is_ok())
     }
 

@@ -12,7 +12,7 @@ use anchor_protocol::{Address, EnrolmentId, Handle, MAX_ADDRESSES, Name, Recover
 use super::state::LastRecovery;
 use super::{Environment, Manager, ManagerError, Result};
 
-/// Eight recoveries of the largest roster. Past this the oldest parcels go.
+/// Four recoveries of the largest roster. Past this the oldest parcels go.
 const MAX_PARCELS: usize = 200_000;
 
 /// How many bytes of announced host names a recovery's parcels may hold between them. Every later
@@ -176,11 +176,8 @@ impl<E: Environment> Manager<E> {
 
     /// The devices that have not yet proved their present link key.
     pub fn unconfirmed(&mut self) -> Result<Unconfirmed> {
-        let heard = self.state.joined.len();
-        let confirmed: BTreeSet<_> = self.refresh_head()?.joined.iter().copied().collect();
-        if self.state.joined.len() != heard {
-            self.save_if_possible();
-        }
+        self.hear_who_joined()?;
+        let confirmed: BTreeSet<_> = self.head()?.joined.iter().copied().collect();
         let mut unconfirmed = Unconfirmed::default();
         for device in
             self.roster().devices.iter().filter(|device| !confirmed.contains(&device.enrolment))

@@ -8,9 +8,10 @@ use anchor_crypto::Ratchet;
 use anchor_protocol::{MAX_ADDRESSES, Name, history};
 use anchor_system::files::{FileError, create_private_dir};
 
+use crate::state_files::{StateFiles, parts_in};
 use crate::{
     Backup, BackupError, Directory, Environment, Location, Manager, RECOVERY_KEY_FILE, RecoveryKey,
-    Result, STATE_FILE, State,
+    Result, State,
 };
 
 /// What a restore found in the directory.
@@ -30,7 +31,7 @@ impl Backup {
         let _lock = location.lock()?;
         let state_path = location.state_path();
         let key_path = location.recovery_key_path();
-        let present: Option<State> = unless_damaged(STATE_FILE.read(&state_path))?;
+        let present: Option<State> = unless_damaged(location.read_state())?;
         let present_key = match &location.recovery_key {
             // A path given by mistake may be some other key's, which is not ours to move.
             Some(_) => location.read_recovery_key()?,
@@ -44,6 +45,7 @@ impl Backup {
             present.as_ref().is_some_and(|state| state.version() > self.state.version());
         if present.is_none() {
             set_aside(&state_path)?;
+            parts_in(&location.dir).try_for_each(|part| set_aside(&part))?;
         }
         let state =
             present.map_or_else(|| self.state.clone(), |present| merge(present, &self.state));
@@ -63,7 +65,7 @@ impl Backup {
             RECOVERY_KEY_FILE.write(&key_path, &RecoveryKey(key))?;
             has_recovery_key = true;
         }
-        STATE_FILE.write(&state_path, &state)?;
+        StateFiles::default().write(location, &state)?;
         Ok(Restored { kept_newer, has_recovery_key })
     }
 }
@@ -99,6 +101,7 @@ fn merge(present: State, backup: &State) -> State {
         newer.set_anchors(both_anchors);
     }
     newer.db.revoke(&other.db.roster.revoked);
+    newer.agreement = None;
     history::record(&mut newer.ever_known, &other.ever_known);
     history::record(&mut newer.ever_known, &other.anchors);
     newer.last_backup = newer.last_backup.or(backup.last_backup);
@@ -107,7 +110,7 @@ fn merge(present: State, backup: &State) -> State {
 
 fn unless_damaged<T>(read: Result<Option<T>, FileError>) -> Result<Option<T>, FileError> {
     match read {
-        Err(FileError::Damaged { .. }) => Ok(None),
+        Err(FileError::Damaged { .. } | FileError::Missing { .. }) => Ok(None),
         read => read,
     }
 }
@@ -118,7 +121,7 @@ fn set_aside(path: &Path) -> Result<(), FileError> {
         let aside = path.with_extension("damaged");
         fs::rename(path, &aside).map_err(FileError::io("move", path))?;
         tracing::warn!(
-            "{} was damaged, and is now {}; destroy it when all is well",
+            "{} could not be used, and is now {}; destroy it when all is well",
             path.display(),
             aside.display()
         );

@@ -9,6 +9,8 @@ use anchor_protocol::{Address, EnrolmentId, Handle, Name, RecoveryId, history};
 use anchor_system::files::Format;
 use minicbor::{Decode, Encode};
 
+use crate::amend::Agreement;
+
 pub const STATE_FILE: Format = Format {
     magic: b"ANCRMNGR",
     version: 1,
@@ -47,6 +49,8 @@ pub struct State {
     /// field together with the groups' `exchange`.
     #[n(10)]
     pub had_exchange: Option<bool>,
+    #[n(11)]
+    pub(crate) agreement: Option<Agreement>,
 }
 
 /// What the newest backup holds, to tell when another is due.
@@ -100,6 +104,7 @@ impl State {
             ever_known: Vec::new(),
             last_backup: None,
             had_exchange: None,
+            agreement: None,
         }
     }
 
@@ -136,6 +141,9 @@ pub struct RosterDb {
 impl RosterDb {
     /// Makes sure that `devices` are revoked. A revocation is never taken back.
     pub fn revoke(&mut self, devices: &[Device]) {
+        if devices.is_empty() {
+            return;
+        }
         let mut revoked: BTreeSet<_> =
             self.roster.revoked.iter().map(|device| device.enrolment).collect();
         let mut added: Vec<_> =

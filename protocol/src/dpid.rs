@@ -108,6 +108,13 @@ impl DpidSet {
         &self.0
     }
 
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.ranges().iter().any(|&(first, last)| {
+            let reaching = other.ranges().partition_point(|&(_, end)| end < first);
+            other.ranges().get(reaching).is_some_and(|&(start, _)| start <= last)
+        })
+    }
+
     pub fn contains(&self, dpid: Dpid) -> bool {
         self.0.iter().any(|&(first, last)| (first..=last).contains(&dpid))
     }

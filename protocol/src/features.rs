@@ -26,7 +26,8 @@ impl Features {
     /// A large roster's changes may travel as amendments, and a stamp in a heartbeat's answer.
     pub const AMENDMENTS: Self = Self(8);
     /// Everything that this release can do.
-    pub const ALL: Self = Self(Self::QUIET.0 | Self::EXCHANGE.0 | Self::SERVICES.0 | Self::AMENDMENTS.0);
+    pub const ALL: Self =
+        Self(Self::QUIET.0 | Self::EXCHANGE.0 | Self::SERVICES.0 | Self::AMENDMENTS.0);
 
     pub fn contains(self, other: Self) -> bool {
         self.shared_with(other) == other

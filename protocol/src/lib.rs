@@ -2,6 +2,7 @@
 //! passed in. `docs/protocol.md` describes the same steps in words.
 
 mod address;
+pub mod amendment;
 pub mod association;
 mod author;
 pub mod codec;

@@ -5,6 +5,8 @@ use anchor_crypto::{Digest, Key};
 use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode, decode};
 
+use crate::amendment::Proposal;
+use crate::codec::Sealed;
 use crate::recovery::{PostedParcel, SealedForGeneration};
 use crate::registration::{Deposit, LinkKeys};
 use crate::report::{Event, GroupStatus, Status};
@@ -12,10 +14,10 @@ use crate::roster::Roster;
 use crate::{Address, Author, EnrolmentId, Handle, Name, Refusal};
 
 /// The most devices of one manager, and so the most keys in one request.
-pub const MAX_KEYS: usize = 25_000;
+pub const MAX_KEYS: usize = 50_000;
 pub const MAX_RANDOM_BLOCKS: u32 = 4096;
-/// The most CBOR items in a request. A manager's fullest roster, with every switch at its limit of
-/// datapath IDs, has 23 million.
+/// The most CBOR items in a request. A roster of 25,000 switches, each at its limit of datapath IDs,
+/// has 23 million, and one of more switches has as many only with fewer ranges of IDs for each.
 pub const MAX_ITEMS: usize = 24_000_000;
 /// The most strings among those, each of which may take an allocation. That roster has 1.7 million.
 pub const MAX_STRINGS: usize = 2_500_000;
@@ -52,6 +54,9 @@ pub enum Request {
     /// Who has not acknowledged the revocation of these.
     #[n(8)]
     Unacknowledged(#[n(0)] Vec<EnrolmentId>),
+    /// In place of `Submit`, where the head has a chain.
+    #[n(9)]
+    Amend(#[n(0)] Proposal),
 }
 
 /// A request as the anchor reads it: `None` if it has more parts than any roster needs.
@@ -123,6 +128,9 @@ pub enum Reply {
     Events(#[n(0)] Vec<Event>),
     #[n(8)]
     Random(#[n(0)] Vec<Key>),
+    /// In place of `Copy`: the last whole copy, and the amendments since.
+    #[n(9)]
+    AmendedCopy(#[n(0)] SealedForGeneration, #[n(1)] Vec<Sealed>),
 }
 
 /// A summary of what the anchor holds for this manager, from which it can tell who is out of date.
@@ -146,6 +154,11 @@ pub struct Head {
     /// Devices on the roster whose link key the anchor lacks, after a recovery or a restore.
     #[n(6)]
     pub keyless: Vec<EnrolmentId>,
+    /// The digest that the next amendment must follow, if the anchor takes amendments to this
+    /// roster. The head that opens a link is then *brief*: it has zeros for `digest`, and lists no
+    /// devices.
+    #[cbor(n(7), with = "minicbor::bytes")]
+    pub chain: Option<Digest>,
 }
 
 /// A whole roster, which the anchor takes or leaves as one.

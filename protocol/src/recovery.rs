@@ -3,9 +3,10 @@
 //! A manager's recovery key is a ratchet whose epoch is the generation. Whatever hands over a new
 //! generation is sealed under an older one, which its reader then erases.
 
-use anchor_crypto::{Key, Label, Prg, Ratchet, digest};
+use anchor_crypto::{Digest, Key, Label, Prg, Ratchet, digest};
 use minicbor::{Decode, Encode};
 
+use crate::amendment::Amendment;
 use crate::codec::{Sealed, Value};
 use crate::registration::LinkKeys;
 use crate::roster::Device;
@@ -43,6 +44,13 @@ pub struct SealedForGeneration {
     pub generation: u32,
     #[n(1)]
     sealed: Sealed,
+}
+
+impl SealedForGeneration {
+    /// In bytes.
+    pub fn size(&self) -> usize {
+        self.sealed.bytes().len()
+    }
 }
 
 impl Notice {
@@ -105,6 +113,15 @@ impl CopyKey {
 
     pub fn open<T: Value>(&self, copy: &SealedForGeneration) -> Result<T, Refusal> {
         copy.sealed.open(&self.key, Label::RosterCopy, &[&copy.generation.to_be_bytes()])
+    }
+
+    /// `follows` is the chain's digest before it, so it opens in no other place.
+    pub fn seal_amendment(&self, amendment: &Amendment, follows: &Digest, prg: &mut Prg) -> Sealed {
+        Sealed::new(&self.key, Label::RosterAmendment, &[follows], amendment, prg)
+    }
+
+    pub fn open_amendment(&self, sealed: &Sealed, follows: &Digest) -> Result<Amendment, Refusal> {
+        sealed.open(&self.key, Label::RosterAmendment, &[follows])
     }
 
     /// Whether `manager` is the recovery key that gives this one, now or in a later generation.

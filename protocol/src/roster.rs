@@ -206,7 +206,7 @@ impl fmt::Display for Group {
     }
 }
 
-/// Everything that one manager has decided. It is always submitted whole.
+/// Everything that one manager has decided. It is submitted whole, or [amended](crate::amendment).
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Roster {
     /// Rises with every change.

@@ -4,6 +4,8 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anchor_manager::{Directory, Location, Manager, ManagerError};
+use anchor_protocol::Name;
+use anchor_protocol::roster::Role;
 use anchor_protocol::{Address, BadAddress};
 use anchor_system::net::DEFAULT_DSCP;
 use anchor_system::{daemon, logging};
@@ -103,6 +105,15 @@ impl AsManager {
 
     pub fn open(&self) -> Result<Manager<Directory>, ManagerError> {
         Manager::open(&self.dir.location(), self.anchors.extra.clone())
+    }
+
+    /// See [`Manager::open_for`].
+    pub fn open_for(
+        &self,
+        names: &[Name],
+        role: Option<&Role>,
+    ) -> Result<Manager<Directory>, ManagerError> {
+        Manager::open_for(&self.dir.location(), self.anchors.extra.clone(), names, role)
     }
 }
 

@@ -162,8 +162,8 @@ impl Command {
             }
             Self::Import(import) => import.run(),
             Self::Reissue(issue) => {
-                let mut manager = issue.manager.open()?;
-                manager.reconcile()?;
+                let mut manager = issue.open(None)?;
+                manager.reconcile_briefly()?;
                 let role = manager
                     .roster()
                     .device(&issue.name)
@@ -199,7 +199,7 @@ impl Command {
                 Ok(output::line(format_args!("{} is a {}.", device.name, device.role))?)
             }
             Self::Revoke { names, manager } => {
-                let unacknowledged = manager.open()?.revoke(&names)?;
+                let unacknowledged = manager.open_for(&names, None)?.revoke(&names)?;
                 output::line(format_args!("Revoked {}.", output::listed(&names, usize::MAX)))?;
                 Ok(report::unacknowledged(&unacknowledged)?)
             }
@@ -209,8 +209,8 @@ impl Command {
 
 impl New {
     fn add(&self, role: Role) -> Outcome {
-        let Issue { name, json, manager, .. } = &self.issue;
-        let mut manager = manager.open()?;
+        let Issue { name, json, .. } = &self.issue;
+        let mut manager = self.issue.open(Some(&role))?;
         if !self.if_new {
             return self.issue.print_token(&mut manager, role, false);
         }
@@ -243,6 +243,10 @@ fn as_json(name: &Name, state: DeviceState, token: Option<&Token>) -> SecretByte
 }
 
 impl Issue {
+    fn open(&self, new_role: Option<&Role>) -> Result<Manager<Directory>, ManagerError> {
+        self.manager.open_for(std::slice::from_ref(&self.name), new_role)
+    }
+
     fn print_token(&self, manager: &mut Manager<Directory>, role: Role, replace: bool) -> Outcome {
         let remark = format!(
             "Enrolled {}, a {role}. Its token works once, within {}.",

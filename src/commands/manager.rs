@@ -30,6 +30,9 @@ pub enum Command {
         /// Go on although sidecars have seen a newer roster than this directory holds
         #[arg(long)]
         force: bool,
+        /// Store a large roster whole, here and at the anchor, before going back to release 0.1.0
+        #[arg(long)]
+        whole: bool,
         #[command(flatten)]
         manager: AsManager,
     },
@@ -118,9 +121,12 @@ impl Command {
                 }
                 await_devices(&mut manager, wait)
             }
-            Self::Sync { force, manager } => {
+            Self::Sync { force, whole, manager } => {
                 let mut manager = manager.open()?;
                 let silent = manager.sync(force)?;
+                if whole {
+                    manager.store_whole()?;
+                }
                 output::line(format_args!(
                     "The anchor has serial {} of {}'s roster.",
                     manager.roster().serial,

@@ -30,6 +30,8 @@ pub enum FileError {
     Exposed { path: PathBuf, mode: u32 },
     #[error("{path} is damaged, or is not {what}, and was left as it is; {remedy}")]
     Damaged { path: PathBuf, what: &'static str, remedy: &'static str },
+    #[error("{path}, which is {what}, is missing; {remedy}")]
+    Missing { path: PathBuf, what: &'static str, remedy: &'static str },
     #[error("{0} comes from a newer release; upgrade anchor on this host to open it")]
     Newer(PathBuf),
     #[error("{0} already exists, and was left as it is; choose another path")]
@@ -49,6 +51,15 @@ impl FileError {
 impl Format {
     /// `None` if there is no such file.
     pub fn read<T: Value>(&self, path: &Path) -> Result<Option<T>, FileError> {
+        self.read_with(path, decode)
+    }
+
+    /// The same, with another way to decode the CBOR.
+    pub fn read_with<T>(
+        &self,
+        path: &Path,
+        decode: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
+    ) -> Result<Option<T>, FileError> {
         let mut file = match File::open(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             opened => opened.map_err(FileError::io("read", path))?,
@@ -66,25 +77,29 @@ impl Format {
         }
         let mut bytes = SecretBytes::zeroed(metadata.len() as usize);
         file.read_exact(&mut bytes).map_err(FileError::io("read", path))?;
-        self.parse(&bytes).map(Some).map_err(|fault| match fault {
+        self.body(&bytes).and_then(decode).map(Some).map_err(|fault| match fault {
             Undecodable::Newer => FileError::Newer(path.into()),
             Undecodable::Malformed => self.damaged(path),
         })
     }
 
     pub fn parse<T: Value>(&self, bytes: &[u8]) -> Result<T, Undecodable> {
+        self.body(bytes).and_then(decode)
+    }
+
+    fn body<'a>(&self, bytes: &'a [u8]) -> Result<&'a [u8], Undecodable> {
         let (content, _) = bytes
             .split_last_chunk()
             .filter(|(content, sum)| digest(Label::FileChecksum, &[content]) == **sum)
             .ok_or(Undecodable::Malformed)?;
         match content.strip_prefix(self.magic) {
-            Some([version, body @ ..]) if *version == self.version => decode(body),
+            Some([version, body @ ..]) if *version == self.version => Ok(body),
             Some([version, ..]) if *version > self.version => Err(Undecodable::Newer),
             _ => Err(Undecodable::Malformed),
         }
     }
 
-    pub fn to_bytes(&self, value: &impl Value) -> SecretBytes {
+    pub fn to_bytes(&self, value: &impl minicbor::Encode<()>) -> SecretBytes {
         let mut bytes = SecretBytes::from(&self.magic[..]);
         bytes.extend(&[self.version]);
         bytes.extend(&encode(value));

@@ -8,10 +8,8 @@ use std::time::Duration;
 use anchor_authority::timing::{
     EVENT_WAIT, HANDSHAKE_STAGE, LINK_DEAD, POLL_INTERVAL, WRITE_INTERVAL,
 };
-use anchor_authority::{Authority, Conflict};
-use anchor_protocol::manager_link::{
-    BoundedRequest, MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request, Submission,
-};
+use anchor_authority::{Authority, Conflict, Plan};
+use anchor_protocol::manager_link::{BoundedRequest, MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request};
 use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::{EnrolmentId, Features, Handle, Name, Refusal};
 use anchor_system::clock;
@@ -86,19 +84,20 @@ struct ManagerConnection<'a> {
 
 impl ManagerConnection<'_> {
     async fn run(&mut self, mut link: Link) -> Result<Infallible, Refusal> {
-        let mut request = Some(Request::Head);
+        let head = self.with(|authority| authority.opening_head(self.features, &self.name));
+        let mut reply = head.map_or_else(Reply::Refused, Reply::Head);
         loop {
-            let reply = match request {
-                Some(request) => self.answer(request).await.unwrap_or_else(Reply::Refused),
-                None => Reply::Rejected(Conflict::TooLarge.to_string()),
-            };
             self.term.fence().await?;
             link.send(&reply);
             drop(reply);
             link.flush_unless_stalled(LINK_DEAD).await?;
-            BoundedRequest(request) = link.receive_unless_stalled(LINK_DEAD).await?;
+            let BoundedRequest(request) = link.receive_unless_stalled(LINK_DEAD).await?;
             // Requests may be waiting already, and a large one is slow both to decode and to answer.
             tokio::task::yield_now().await;
+            reply = match request {
+                Some(request) => self.answer(request).await.unwrap_or_else(Reply::Refused),
+                None => Reply::Rejected(Conflict::TooLarge.to_string()),
+            };
         }
     }
 
@@ -114,7 +113,7 @@ impl ManagerConnection<'_> {
             Request::Head => {
                 self.with(|authority| Reply::Head(authority.head_with(self.features, name)))
             }
-            Request::Copy => self.with(|authority| Reply::Copy(authority.copy(name))),
+            Request::Copy => self.with(|authority| authority.copy_with(self.features, name)),
             Request::Status => {
                 self.with(|authority| Reply::Status(authority.status_with(self.features, now())))
             }
@@ -134,7 +133,19 @@ impl ManagerConnection<'_> {
             }
             Request::Keys(_) | Request::Random(_) => Err(Refusal::Malformed),
             Request::Unacknowledged(revoked) => Ok(self.await_acknowledgements(&revoked).await),
-            Request::Submit(submission) => self.submit(submission).await,
+            Request::Submit(submission) => {
+                let features = self.features;
+                self.store(move |authority, name, keys| {
+                    authority.plan_submission_with(features, name, submission, keys, now())
+                })
+                .await
+            }
+            Request::Amend(proposal) => {
+                self.store(|authority, name, keys| {
+                    authority.plan_amendment(name, proposal, keys, now())
+                })
+                .await
+            }
             Request::Events { after, wait } => {
                 let deadline = clock::now() + if wait { EVENT_WAIT } else { Duration::ZERO };
                 self.term.write_unsaved(WriteQueue::Manager(name.clone())).await;
@@ -149,16 +160,17 @@ impl ManagerConnection<'_> {
         }
     }
 
-    async fn submit(&mut self, submission: Submission) -> Result<Reply, Refusal> {
+    /// Stores the change to the roster that `plan` makes, with the keys that this link was given.
+    async fn store(
+        &mut self,
+        plan: impl FnOnce(&mut Authority, &Name, &[LinkKeys]) -> Result<Plan, Conflict> + Send + 'static,
+    ) -> Result<Reply, Refusal> {
         let keys = std::mem::take(&mut self.keys);
         let name = self.name.clone();
         let handle = self.handle;
-        let features = self.features;
         let queue = WriteQueue::Manager(name.clone());
         let make_plan = move |term: &LeaderTerm| {
-            let plan = |authority: &mut Authority| {
-                authority.plan_submission_with(features, &name, submission, &keys, now())
-            };
+            let plan = |authority: &mut Authority| plan(authority, &name, &keys);
             Ok(match term.charged(handle, || as_manager(term, handle, plan))? {
                 Ok(plan) => {
                     let revoked = plan.revoked().to_vec();

@@ -143,7 +143,11 @@ async fn stand_by(
     };
     tokio::select! {
         records = daemon.store.lead(waiting) => {
-            Ok(Some(Authority::load(records?).map_err(StoreError::from)?))
+            let mut authority = Authority::load(records?).map_err(StoreError::from)?;
+            if daemon.store.own_address().is_some() {
+                authority.share_with_replicas();
+            }
+            Ok(Some(authority))
         }
         () = daemon.context.stopping() => Ok(None),
         () = refuse_all => Ok(None),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anchor_authority::records::{
     Change, Credential, FORMAT, MANAGER, META, ManagerRecord, Meta, Records, put,
 };
-use anchor_authority::{Authority, DeviceLink, Now, Principal};
+use anchor_authority::{Authority, DeviceLink, Now, Plan, Principal};
 use anchor_crypto::{Key, Prg, Ratchet};
 use anchor_protocol::device_link::{Answer, Greeting, Question, Stamp, ToAnchor, ToDevice};
 use anchor_protocol::handshake::{Initiator, service};
@@ -129,7 +129,11 @@ impl Site {
         };
         let keys: Vec<_> = self.keys.values().cloned().collect();
         let plan = self.authority.plan_submission(&parsed(manager), submission, &keys, self.now);
-        let (changes, write) = self.authority.stage(plan.unwrap());
+        self.store(plan.unwrap());
+    }
+
+    pub fn store(&mut self, plan: Plan) {
+        let (changes, write) = self.authority.stage(plan);
         apply(&mut self.records, changes);
         self.authority.stored(write, self.now);
     }

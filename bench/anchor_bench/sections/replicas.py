@@ -25,7 +25,7 @@ from ..figures import number, table
 from ..load import start_controller
 from ..pairs import load_program
 from ..setting import Setting, say
-from . import scale
+from . import roster, scale
 
 ENROLLED = 10_000
 MOST_ROUNDS = 3
@@ -115,7 +115,8 @@ def measure(setting: Setting) -> dict[str, Any]:
                 network.failover_seconds(name) for _ in range(MOST_ROUNDS)[: setting.rounds]
             )
     fleets = scale.measure(setting, on_etcd)
-    return {"failover": failover, "stored_bytes": stored_bytes, "scale": fleets}
+    changes = roster.measure(setting, on_etcd)
+    return {"failover": failover, "stored_bytes": stored_bytes, "scale": fleets, "roster": changes}
 
 
 def report(data: dict[str, Any]) -> str:
@@ -123,4 +124,5 @@ def report(data: dict[str, Any]) -> str:
     heads = ["The serving anchor is", "Until a new association, median, s", "Slowest, s"]
     rows = [[name, number(median(s)), number(max(s))] for name, s in data["failover"].items()]
     fleets = scale.report(data["scale"], "One anchor on three members of etcd")
-    return f"{table(title, heads, rows)}\n\n{fleets}"
+    changes = roster.report(data["roster"], "One device added or revoked, on etcd")
+    return f"{table(title, heads, rows)}\n\n{fleets}\n\n{changes}"

@@ -15,7 +15,7 @@ use anchor_protocol::recovery::{RecoveryParcel, device_key};
 use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::roster::Device;
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Handle, Name, Refusal, Slot};
+use anchor_protocol::{Address, Features, Handle, Name, Refusal, Slot};
 use anchor_system::random::Randomness;
 use serde::Serialize;
 use tracing::subscriber::NoSubscriber;
@@ -23,7 +23,7 @@ use tracing::subscriber::NoSubscriber;
 use super::{AdminError, read_master};
 use crate::{
     Answers, Backup, BackupError, Environment, Failures, Location, Manager, ManagerError, Result,
-    STATE_FILE, State,
+    State,
 };
 
 /// What a recovery would do if the anchor and the manager's directory were both lost. The field
@@ -152,7 +152,7 @@ impl Rehearsal {
 
 /// The manager's present state, if `location` holds it and it is no older than the backup.
 fn read_directory(backup: &Backup, location: &Location, key: &Ratchet) -> Option<State> {
-    let read = STATE_FILE.read::<State>(&location.state_path());
+    let read = location.read_state();
     let state = read.inspect_err(|error| tracing::warn!("{error}")).ok()??;
     (backup.is_of(&state, Some(key)) && state.version() >= backup.state.version()).then_some(state)
 }
@@ -237,7 +237,7 @@ impl Environment for InMemory {
         let authority = &mut self.authority;
         Ok(match request {
             Request::Head => Reply::Head(authority.head(&self.name)),
-            Request::Copy => Reply::Copy(authority.copy(&self.name)),
+            Request::Copy => authority.copy_with(Features::ALL, &self.name),
             Request::Keys(handles) => {
                 let mut prg = self.random.fresh();
                 let keys: Vec<_> =

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use anchor_crypto::{Generator, Idvv, Label, digest, exchange};
+use anchor_protocol::amendment::{Amendment, Chained, Proposal};
 use anchor_protocol::association::Subject;
 use anchor_protocol::codec::{Sealed, Value, decode, encode};
 use anchor_protocol::device_link::*;
@@ -378,6 +379,26 @@ fn parcels(vectors: &mut Vectors) -> Submission {
     }
 }
 
+fn amendments(vectors: &mut Vectors, whole: &Submission, head: &Head) {
+    let Roster { devices, revoked, .. } = whole.roster.clone();
+    let amendment = Amendment { serial: 8, enrolled: revoked, revoked: devices };
+    let follows = whole.roster.digest();
+    let chain = amendment.digest_after(&follows);
+    let copy_key = CopyKey::at(&ratchet(0), 0).unwrap();
+    let sealed = copy_key.seal_amendment(&amendment, &follows, &mut prg(9));
+    assert!(copy_key.open_amendment(&sealed, &follows).is_ok());
+    assert!(copy_key.open_amendment(&sealed, &chain).is_err(), "it opens in another place");
+
+    let chained = Chained { follows, amendment, sealed: sealed.clone() };
+    let proposal = Proposal { chained, deposits: whole.deposits.clone(), author: None };
+    let (joined, keyless) = (Vec::new(), Vec::new());
+    let brief = Head { digest: [0; 32], joined, keyless, chain: Some(chain), ..head.clone() };
+    vectors.bytes("roster/chain", &chain);
+    vectors.value("from manager/amend", Request::Amend(proposal));
+    vectors.value("to manager/brief head", Reply::Head(brief));
+    vectors.value("to manager/amended copy", Reply::AmendedCopy(whole.copy.clone(), vec![sealed]));
+}
+
 fn manager_link(vectors: &mut Vectors, submission: Submission) {
     let roster = submission.roster.clone();
     let copy = submission.copy.clone();
@@ -390,7 +411,9 @@ fn manager_link(vectors: &mut Vectors, submission: Submission) {
         groups: groups.clone(),
         joined: vec![SWITCH],
         keyless: vec![CONTROLLER],
+        chain: None,
     };
+    amendments(vectors, &submission, &head);
     let found_elsewhere = Submission {
         roster: roster.clone(),
         copy: copy.clone(),

@@ -6,16 +6,21 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anchor_authority::records::{Change, Records};
-use anchor_authority::timing::{HANDSHAKE_STAGE, LINK_DEAD, LINK_QUIET, POLL_INTERVAL};
-use anchor_authority::{Authority, DeviceLink, EventKind, Now, Plan, Principal, Schedule};
+use anchor_authority::timing::{
+    HANDSHAKE_STAGE, LARGE_ROSTER, LINK_DEAD, LINK_QUIET, POLL_INTERVAL,
+};
+use anchor_authority::{
+    Authority, Conflict, DeviceLink, EventKind, Now, Plan, Principal, Schedule,
+};
+use anchor_protocol::amendment::Amendment;
 use anchor_protocol::device_link::{Answer, Question, ToAnchor, ToDevice};
 use anchor_protocol::handshake::Session;
-use anchor_protocol::manager_link::{Reply, Request, Submission};
+use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::registration::{Claim, ClaimAnswer, LinkKeys};
 use anchor_protocol::report::DeviceState;
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
-use anchor_protocol::{EnrolmentId, Handle, Name, Refusal};
+use anchor_protocol::{EnrolmentId, Features, Handle, Name, Refusal};
 
 use crate::dice;
 use crate::executor::{Watch, now, race, seconds, sleep, within};
@@ -86,10 +91,12 @@ struct LeaderTerm {
 impl LeaderTerm {
     async fn serve(anchor: Rc<Anchor>) {
         let authority = Authority::load(anchor.disk.borrow().clone());
+        let mut authority = authority.expect("invariant 6: the anchor cannot load its state");
+        authority.amend_from(dice::pick(&[0, 0, 0, 3, LARGE_ROSTER]));
         let site = anchor.machine.site.clone();
         let number = site.oracle.borrow_mut().begin_term();
         let term = Rc::new(Self {
-            authority: authority.expect("invariant 6: the anchor cannot load its state").into(),
+            authority: authority.into(),
             anchor,
             site,
             number,
@@ -150,9 +157,10 @@ impl LeaderTerm {
         let (plan, result) = self.with(plan)?;
         self.is_writing.set(true);
         let (changes, write) = self.with(|authority, _| authority.stage(plan));
-        let has_roster = changes
-            .iter()
-            .any(|change| matches!(change, Change::Put(name, _) if name.starts_with("roster/")));
+        let has_roster = changes.iter().any(|change| {
+            let Change::Put(name, _) = change else { return false };
+            name.starts_with("roster/") || name.starts_with("amendment/")
+        });
         let Anchor { machine, disk, .. } = &*self.anchor;
         let written = machine.write(|| apply(&mut disk.borrow_mut(), changes)).await;
         self.is_writing.set(false);
@@ -329,13 +337,21 @@ impl LeaderTerm {
     }
 
     async fn manager(&self, link: Link, name: Name, key: Handle) -> Result<(), Refusal> {
-        let mut request = Request::Head;
+        self.take_turn(key).await;
+        link.send(&Reply::Head(self.authority.borrow().opening_head(Features::ALL, &name)));
         let mut keys = Vec::new();
         loop {
+            let request = within(LINK_DEAD, link.receive()).await?;
             self.take_turn(key).await;
             link.send(&match request {
                 Request::Head => Reply::Head(self.authority.borrow().head(&name)),
-                Request::Copy => Reply::Copy(self.authority.borrow().copy(&name)),
+                Request::Copy => {
+                    let copy = self.authority.borrow().copy_with(Features::ALL, &name);
+                    if matches!(copy, Reply::AmendedCopy(..)) {
+                        note("copy sent with its amendments", &name);
+                    }
+                    copy
+                }
                 Request::Keys(handles) => {
                     let made = handles.iter().map(|&handle| (handle, self.anchor.generation));
                     self.site.oracle.borrow_mut().key_makers.extend(made);
@@ -344,12 +360,27 @@ impl LeaderTerm {
                     Reply::Keys(keys.clone())
                 }
                 Request::Submit(submission) => {
-                    self.submit(&name, submission, std::mem::take(&mut keys)).await
+                    let (roster, keys) = (submission.roster.clone(), std::mem::take(&mut keys));
+                    self.submit("roster stored", &name, roster, |authority, now| {
+                        authority.plan_submission(&name, submission, &keys, now)
+                    })
+                    .await
+                }
+                Request::Amend(proposal) => {
+                    let Amendment { serial, enrolled, revoked } =
+                        proposal.chained.amendment.clone();
+                    let part = Roster { serial, devices: enrolled, revoked, ..Roster::default() };
+                    let keys = std::mem::take(&mut keys);
+                    self.submit("amendment stored", &name, part, |authority, now| {
+                        let plan = authority.plan_amendment(&name, proposal, &keys, now);
+                        assert!(!matches!(plan, Err(Conflict::NoAmendment)), "the chains differ");
+                        plan
+                    })
+                    .await
                 }
                 Request::Unacknowledged(revoked) => self.await_acknowledgements(&revoked).await,
                 other => unreachable!("no simulated command asks for {other:?}"),
             });
-            request = within(LINK_DEAD, link.receive()).await?;
         }
     }
 
@@ -366,16 +397,22 @@ impl LeaderTerm {
         Reply::Accepted(named)
     }
 
-    async fn submit(&self, name: &Name, submission: Submission, keys: Vec<LinkKeys>) -> Reply {
-        let revoked = submission.roster.revoked.iter().map(|device| device.enrolment);
+    /// `roster` is the whole of it, or the part that an amendment names.
+    async fn submit(
+        &self,
+        what: &'static str,
+        name: &Name,
+        roster: Roster,
+        plan: impl FnOnce(&mut Authority, Now) -> Result<Plan, Conflict>,
+    ) -> Reply {
+        let revoked = roster.revoked.iter().map(|device| device.enrolment);
         self.site.oracle.borrow_mut().denounced.extend(revoked);
-        let Roster { devices, revoked, .. } = &submission.roster;
+        let Roster { serial, devices, revoked, .. } = &roster;
         let outright = revoked.iter().filter(|old| devices.iter().all(|new| new.name != old.name));
         let outright: Vec<_> = outright.map(|device| device.enrolment).collect();
-        let serial = submission.roster.serial;
         let mut conflict = None;
         let plan = |authority: &mut Authority, now| {
-            let plan = authority.plan_submission(name, submission, &keys, now);
+            let plan = plan(authority, now);
             let with_revoked = |plan: Plan| {
                 let revoked = plan.revoked().to_vec();
                 (plan, revoked)
@@ -387,7 +424,7 @@ impl LeaderTerm {
         };
         match self.write(plan).await {
             Ok(revoked) => {
-                note("roster stored", format_args!("{name}'s serial {serial}"));
+                note(what, format_args!("{name}'s serial {serial}"));
                 self.await_acknowledgements(&revoked).await
             }
             Err(refusal) => {

@@ -39,6 +39,7 @@ const MAX_FAILURES: usize = 20;
 
 /// What the usual seeds must reach, or they would pass by doing nothing.
 const EXPECTED: &[&str] = &[
+    "amendment stored",
     "anchor found itself behind",
     "anchor moved",
     "anchor restored",
@@ -50,6 +51,7 @@ const EXPECTED: &[&str] = &[
     "clock jumped",
     "connection replayed",
     "controller moved",
+    "copy sent with its amendments",
     "crash next to a write",
     "device restored",
     "foreign datapath refused",

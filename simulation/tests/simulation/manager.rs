@@ -136,7 +136,7 @@ impl Environment for Process<'_> {
 
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal> {
         self.link.as_ref().ok_or(Refusal::Cut)?.send(request);
-        if matches!(request, Request::Submit(_)) {
+        if matches!(request, Request::Submit(_) | Request::Amend(_)) {
             self.survive()?;
         }
         self.reply()

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use anchor_authority::records::Records;
+use anchor_authority::records::{Meta, Records};
+use anchor_protocol::amendment::Chained;
 use anchor_protocol::association::Subject;
 use anchor_protocol::codec::decode;
 use anchor_protocol::frame::{OVERHEAD, Opener};
@@ -24,7 +25,21 @@ impl Rules {
         let rosters = disk.iter().filter_map(|(name, bytes)| {
             Some((name.strip_prefix("roster/")?.into(), decode(bytes).expect("a stored roster")))
         });
-        Self { generation, rosters: rosters.collect() }
+        let mut rosters: BTreeMap<String, Roster> = rosters.collect();
+        for (name, bytes) in disk {
+            let Some(name) = name.strip_prefix("amendment/") else { continue };
+            let meta: Meta = decode(&disk["meta"]).expect("a stored format");
+            assert!(meta.format > 1, "the first release would read an older roster");
+            let (manager, _) = name.split_once('/').expect("an amendment's manager");
+            let roster = rosters.get_mut(manager).expect("a roster to amend");
+            let Chained { amendment, .. } = decode(bytes).expect("a stored amendment");
+            assert_eq!(amendment.serial, roster.serial + 1, "an amendment is out of place");
+            roster.serial = amendment.serial;
+            roster.devices.retain(|device| !amendment.revoked.contains(device));
+            roster.devices.extend(amendment.enrolled);
+            roster.revoked.extend(amendment.revoked);
+        }
+        Self { generation, rosters }
     }
 
     pub fn serial(&self, manager: &str) -> u64 {

@@ -4,12 +4,12 @@ use std::rc::Rc;
 
 use anchor_authority::{Authority, Principal};
 use anchor_device::Config;
-use anchor_protocol::Kind;
 use anchor_protocol::device_link::Greeting;
 use anchor_protocol::handshake::{Initiator, service};
-use anchor_protocol::manager_link::Submission;
+use anchor_protocol::manager_link::{Reply, Submission};
 use anchor_protocol::report::DeviceState;
 use anchor_protocol::step::Step;
+use anchor_protocol::{Features, Kind};
 
 use crate::executor::{block_on, now, seconds, sleep};
 use crate::machine::Site;
@@ -67,7 +67,11 @@ fn a_past_reissue_holds_at_a_restored_anchor_that_cannot_store_it() {
     operator.reissue(0, old.clone()).unwrap();
     let manager = restored.status(now).managers[0].name.clone();
     let roster = operator.roster_of(0);
-    let copy = restored.copy(&manager).unwrap();
+    let (Reply::Copy(Some(copy)) | Reply::AmendedCopy(copy, _)) =
+        restored.copy_with(Features::ALL, &manager)
+    else {
+        panic!("the anchor has no copy")
+    };
     let submission = Submission {
         roster,
         copy,

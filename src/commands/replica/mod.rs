@@ -67,6 +67,14 @@ pub enum Command {
         #[command(flatten)]
         etcd: Etcd,
     },
+    /// On the serving anchor's host: set the format of the replicas' state
+    Format {
+        /// 2 makes changes to a large roster cheap, and stops replicas of release 0.1.0; 1 goes back
+        #[arg(value_name = "N", value_parser = clap::value_parser!(u32).range(1..=2))]
+        format: u32,
+        #[command(flatten)]
+        state: AnchorState,
+    },
     /// Show who serves, who stands by, and which of etcd's members answer
     Status {
         #[command(flatten)]

@@ -41,6 +41,10 @@ impl Command {
                 let etcd = (!etcd.endpoints.is_empty()).then(|| etcd.into());
                 replica::set(&state.dir, etcd.as_ref(), address, step_key_every)?;
             }
+            Self::Format { format, state } => {
+                replica::set_format(&state.dir, format)?;
+                output::remark(format_args!("The replicas' state has format {format}."));
+            }
             Self::Status { state, json } if json.wanted => {
                 output::json(&replica::status(&state.dir)?)?
             }

@@ -108,6 +108,12 @@ pub fn add(state: &Path, address: Address) -> Result<SecretBytes, ReplicaError> 
     })
 }
 
+/// Has the serving anchor on `state` set the format of what the replicas share.
+pub fn set_format(state: &Path, format: u32) -> Result<(), ReplicaError> {
+    load(state)?;
+    Ok(orders::send(state, &Order::Format(format)).map(drop)?)
+}
+
 /// Makes `state` a replica, and spends the token. Returns the replica's address.
 pub fn join(
     state: &Path,

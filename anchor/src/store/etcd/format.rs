@@ -4,13 +4,16 @@
 //! The head says which pieces count. So a commit of any size takes effect in the one small write
 //! that replaces the head, and no piece can be dropped, moved or swapped for an older one unseen.
 
-use anchor_authority::records::Records;
+use anchor_authority::records::{AMENDED_FORMAT, Meta, Records};
 use anchor_crypto::{Digest, Key, Label, Prg, SecretBytes, digest, secretbox};
 use anchor_protocol::codec;
 use minicbor::bytes::ByteSlice;
 use minicbor::{Decode, Decoder, Encode};
 
 pub const FORMAT: u8 = 1;
+/// The same layout, around records that the first release cannot read. Its replicas look at the
+/// head while they stand by, and so stop at once, and not when it is their turn to serve.
+pub const AMENDED: u8 = 2;
 
 // No prefix holds an `@`, so no deployment's names lie among another's.
 pub const HEAD: &str = "@head";
@@ -34,6 +37,9 @@ pub struct Head {
     /// When the snapshot was made, in seconds since 1970.
     #[n(3)]
     pub stepped_at: u64,
+    /// Absent for [`FORMAT`].
+    #[n(4)]
+    pub format: Option<u8>,
 }
 
 /// Whether a segment holds every record, or the changes since.
@@ -77,7 +83,7 @@ impl Head {
 
     /// The format, the epoch, and a box under that epoch's `key`.
     pub fn seal(&self, key: &Key, prg: &mut Prg) -> Vec<u8> {
-        let clear = [&[FORMAT][..], &self.log.epoch.to_be_bytes()].concat();
+        let clear = [&[self.format.unwrap_or(FORMAT)][..], &self.log.epoch.to_be_bytes()].concat();
         let plain = codec::encode(self);
         [&clear[..], &secretbox::seal(key, Label::ClusterHead, &[&clear], &plain, prg)].concat()
     }
@@ -92,6 +98,11 @@ impl Head {
         let (clear, sealed) = sealed.split_at_checked(5)?;
         codec::decode(&secretbox::open(key, Label::ClusterHead, &[clear], sealed).ok()?).ok()
     }
+}
+
+/// A head's `format`, for a state with this `meta` record.
+pub fn of_records(meta: &[u8]) -> Option<u8> {
+    codec::decode(meta).is_ok_and(|meta: Meta| meta.format == AMENDED_FORMAT).then_some(AMENDED)
 }
 
 /// Sorts before every piece of `epoch`, and after those of earlier ones.

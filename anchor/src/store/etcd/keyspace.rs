@@ -9,7 +9,7 @@ use anchor_system::lock;
 use etcd_client::{Compare, GetOptions, KeyValue, Txn, TxnOp};
 
 use super::cluster::{Cluster, ranges};
-use super::format::{CANDIDATES, FORMAT, HEAD, Head, Position};
+use super::format::{AMENDED, CANDIDATES, FORMAT, HEAD, Head, Position};
 use super::replica::Replica;
 use super::timing::Size;
 use crate::store::common::{StoreError, blocking};
@@ -100,9 +100,9 @@ impl Keyspace {
     pub fn open_head(&self, view: &View) -> Result<Head, StoreError> {
         let sealed = view.head.as_ref().ok_or_else(|| StoreError::Vacant(self.prefix.clone()))?;
         let head = match Head::peek(sealed) {
-            Some((FORMAT, epoch)) => Head::open(&self.key(epoch)?, sealed)
+            Some((FORMAT | AMENDED, epoch)) => Head::open(&self.key(epoch)?, sealed)
                 .ok_or_else(|| StoreError::WrongKey(self.prefix.clone())),
-            Some((format, _)) if format > FORMAT => {
+            Some((format, _)) if format > AMENDED => {
                 Err(StoreError::Newer { place: self.place(), format: format.into() })
             }
             _ => Err(self.damaged("its head is not one")),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use anchor_authority::records::Records;
+use anchor_authority::records::{META, Records};
 use anchor_crypto::{Prg, SecretBytes, system_key};
 use etcd_client::{Compare, CompareOp, DeleteOptions, GetOptions, Txn, TxnOp};
 use tokio::sync::Mutex;
@@ -50,6 +50,9 @@ impl Ledger {
         let mut prg = prg()?;
         let mut current = self.current.lock().await;
         let mut head = current.head.clone();
+        if let Some(Some(meta)) = batch.get(META) {
+            head.format = format::of_records(meta);
+        }
         let repeats = keyspace.cluster.repeats();
         let key = keyspace.key(head.log.epoch)?;
         let mut pieces = stream.chunks(PIECE_LEN);
@@ -158,7 +161,8 @@ pub fn step_is_due(head: &Head, every: u64) -> bool {
 pub async fn create(candidacy: &Candidacy, records: &Records) -> Result<(), StoreError> {
     let snapshot = write_snapshot(candidacy, 0, records.clone()).await?;
     let log = Segment::empty(Kind::Log, 0);
-    let head = Head { snapshot, closed: Vec::new(), log, stepped_at: now() };
+    let format = records.get(META).and_then(|meta| format::of_records(meta));
+    let head = Head { snapshot, closed: Vec::new(), log, stepped_at: now(), format };
     let sealed = head.seal(&candidacy.keyspace.key(0)?, &mut prg()?);
     write_fenced(candidacy, Vec::new(), vec![candidacy.keyspace.put((HEAD.into(), sealed))]).await
 }

@@ -1,0 +1,149 @@
+//! Sending the anchor only what has changed in a large roster.
+//!
+//! That is safe while both have reached the same digest in the chain of amendments. At any doubt
+//! the manager compares and submits the whole roster, which starts a new chain.
+
+use anchor_authority::Chain;
+use anchor_protocol::Name;
+use anchor_protocol::amendment::{Amendment, Chained, Proposal};
+use anchor_protocol::codec::Sealed;
+use anchor_protocol::manager_link::{Reply, Request};
+use anchor_protocol::recovery::CopyKey;
+use anchor_protocol::registration::Deposit;
+use anchor_protocol::roster::Device;
+use minicbor::{Decode, Encode};
+
+use crate::{Enrolment, Environment, Manager, Result, RosterDb, State};
+
+/// What this directory last agreed on with an anchor that takes amendments. It rests on the
+/// manager's own submissions, never on the anchor's word.
+#[derive(Clone, Debug, Encode, Decode)]
+pub struct Agreement {
+    #[n(0)]
+    chain: Chain,
+    /// The state's version then. A state that has moved on by other means has no agreement.
+    #[n(1)]
+    version: (u32, u64),
+    /// The devices that have been revoked here since.
+    #[n(2)]
+    undelivered: Vec<Device>,
+}
+
+impl State {
+    pub(crate) fn agreement(&self) -> Option<&Agreement> {
+        self.agreement.as_ref().filter(|agreed| agreed.version == self.version())
+    }
+
+    pub(crate) fn agree_on(&mut self, chain: Chain) {
+        self.agreement =
+            Some(Agreement { chain, version: self.version(), undelivered: Vec::new() });
+    }
+
+    /// Revokes `devices`, and notes that the anchor has yet to hear of it.
+    pub(crate) fn revoke(&mut self, devices: &[Device]) {
+        let before = self.db.roster.revoked.len();
+        self.db.revoke(devices);
+        if let Some(agreed) = &mut self.agreement {
+            agreed.undelivered.extend_from_slice(&self.db.roster.revoked[before..]);
+        }
+    }
+}
+
+impl RosterDb {
+    fn amend(&mut self, amendment: &Amendment) {
+        self.roster.serial = amendment.serial;
+        self.roster.devices.extend_from_slice(&amendment.enrolled);
+        self.revoke(&amendment.revoked);
+    }
+
+    /// Applies the amendments that the anchor kept beside this copy. `None` unless each is the one
+    /// that this manager sealed for its place.
+    pub(crate) fn replay(mut self, amendments: &[Sealed], key: &CopyKey) -> Option<Self> {
+        let mut digest = None;
+        for sealed in amendments {
+            let follows = digest.unwrap_or_else(|| self.roster.digest());
+            let amendment = key.open_amendment(sealed, &follows).ok()?;
+            digest = Some(amendment.digest_after(&follows));
+            self.amend(&amendment);
+        }
+        Some(self)
+    }
+}
+
+impl<E: Environment> Manager<E> {
+    /// The agreement, if the anchor holds to it and no sidecar has seen a later roster.
+    fn standing_agreement(&mut self) -> Result<Option<&Agreement>> {
+        let head = self.any_head()?;
+        let theirs = head.chain.filter(|_| head.witnessed <= head.serial);
+        Ok(self.state.agreement().filter(|agreed| theirs == Some(agreed.chain.digest)))
+    }
+
+    /// Like [`Self::reconcile`], but takes the chain's word for it where it can.
+    pub fn reconcile_briefly(&mut self) -> Result<()> {
+        if self.standing_agreement()?.is_none_or(|agreed| !agreed.undelivered.is_empty()) {
+            self.reconcile()?;
+        }
+        Ok(())
+    }
+
+    /// The chain, if an amendment can enrol `batch`: it has room, and no group is new.
+    pub(crate) fn chain_for(&mut self, batch: &[Enrolment]) -> Result<Option<Chain>> {
+        let replaced = batch.iter().filter(|new| new.replace).count();
+        let agreed = self.standing_agreement()?.filter(|agreed| agreed.undelivered.is_empty());
+        let chain = agreed.map(|it| it.chain).filter(|chain| chain.has_room(batch.len(), replaced));
+        let roster = self.roster();
+        let is_known = |name: &Name| {
+            let own = roster.groups.iter().map(|group| &group.name);
+            own.chain(roster.borrowed.iter().map(|(group, _)| group)).any(|it| it.matches(name))
+        };
+        let mut groups = batch.iter().flat_map(|new| new.role.groups());
+        Ok(chain.filter(|_| !batch.is_empty() && groups.all(is_known)))
+    }
+
+    /// Sends the revocations that the anchor lacks as an amendment, if there are any and one can.
+    /// Returns the sidecars that have not acknowledged.
+    pub(crate) fn deliver_briefly(&mut self) -> Result<Option<Vec<Name>>> {
+        let Some(Agreement { chain, undelivered, .. }) = self.standing_agreement()?.cloned() else {
+            return Ok(None);
+        };
+        if undelivered.is_empty() || !chain.has_room(0, undelivered.len()) {
+            return Ok(None);
+        }
+        self.amend(chain, Vec::new(), undelivered, Vec::new()).map(Some)
+    }
+
+    pub(crate) fn amend(
+        &mut self,
+        mut chain: Chain,
+        enrolled: Vec<Device>,
+        revoked: Vec<Device>,
+        deposits: Vec<Deposit>,
+    ) -> Result<Vec<Name>> {
+        let serial = self.roster().serial.saturating_add(1);
+        let amendment = Amendment { serial, enrolled, revoked };
+        let follows = chain.digest;
+        let sealed = self.state.copy_key.seal_amendment(&amendment, &follows, &mut self.env.prg());
+        let chained = Chained { follows, amendment: amendment.clone(), sealed };
+        let proposal = Proposal { chained, deposits, author: self.env.author() };
+        let Reply::Accepted(unacknowledged) = self.ask(&Request::Amend(proposal))? else {
+            return Err(self.unexpected_reply());
+        };
+        chain.extend(&amendment);
+        self.state.db.amend(&amendment);
+        self.state.agree_on(chain);
+        if let Some(head) = &mut self.head {
+            (head.serial, head.chain) = (serial, Some(chain.digest));
+            self.head_is_brief = true;
+        }
+        self.save_if_possible();
+        Ok(unacknowledged)
+    }
+
+    /// Stores the roster whole, at the anchor and here, as the first release needs it.
+    pub fn store_whole(&mut self) -> Result<()> {
+        self.reconcile()?;
+        self.submit(self.state.db.clone(), Vec::new())?;
+        self.state.agreement = None;
+        self.env.save(&self.state)
+    }
+}
