@@ -121,7 +121,7 @@ fn a_reader_that_stops_holds_up_its_own_sender_alone() {
 
 #[test]
 fn invariant_4_a_reset_or_a_cut_never_looks_like_the_end_of_a_stream() {
-    let pair = Pair::start();
+    let mut pair = Pair::start();
     for Stream { client, server } in pair.streams() {
         SockRef::from(&server).set_linger(Some(Duration::ZERO)).unwrap();
         drop(server);
@@ -136,7 +136,9 @@ fn invariant_4_a_reset_or_a_cut_never_looks_like_the_end_of_a_stream() {
     pair.wire.cut();
     streams.into_iter().for_each(Stream::assert_reset);
     pair.wire.mend();
-    pair.streams();
+    let streams = pair.streams();
+    pair.s1.sidecar.kill();
+    streams.into_iter().for_each(Stream::assert_reset);
 }
 
 #[test]

@@ -49,6 +49,10 @@ pub async fn run(
         // The channel works without.
         let _ = net::limit_unsent(&SockRef::from(stream));
     }
+    if channel.service().is_some() {
+        // Were this process killed, the local program would take that for the end of its stream.
+        plain.reset_on_close(true);
+    }
     let bytes = channel.service().map(|name| driver.environment.metrics.service_bytes(name));
     let mut host = ChannelHost { driver: &driver, id, bytes };
     let mut errors = [None, None];
@@ -111,11 +115,8 @@ pub async fn run(
         refusals.record(Refusal::ServerDown, format_args!("a stream has ended ({cause})"));
     }
     let Farewell { reset_plain, last_frames } = channel.finish(ending);
-    if reset_plain {
-        plain.reset()
-    } else {
-        drop(plain)
-    }
+    plain.reset_on_close(reset_plain);
+    drop(plain);
     let cause = errors.into_iter().flatten().next().map(|error| error.to_string());
     driver.with(|state| {
         state.channels.remove(&id);

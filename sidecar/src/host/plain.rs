@@ -109,8 +109,13 @@ impl PlainStream {
 
     /// Ends the connection now, rather than after what the kernel still holds for it.
     pub fn reset(self) {
+        self.reset_on_close(true);
+    }
+
+    /// Says whether closing it resets it. That holds too when the kernel closes it, after a crash.
+    pub fn reset_on_close(&self, resets: bool) {
         if let Some(stream) = self.tcp() {
-            let _ = socket2::SockRef::from(stream).set_linger(Some(Duration::ZERO));
+            let _ = socket2::SockRef::from(stream).set_linger(resets.then_some(Duration::ZERO));
         }
     }
 }
