@@ -338,14 +338,17 @@ impl Registry {
         let serves = controller.device.role.kind() == Kind::Controller
             && controller.device.role.groups().contains(group)
             && self.admitting(group, controller).is_some();
-        let GroupStatus { group, .. } =
+        let GroupStatus { group, manager: owner } =
             self.admitting(group, switch).filter(|_| serves).ok_or(Refusal::NotAllowed)?;
+        // A guest has agreed to OpenFlow. What its hosts offer is for its own groups, and a server
+        // that goes by a caller's name must not meet names that another manager chose.
+        let has_guest = switch.manager != *owner || controller.manager != *owner;
         Ok(Terms {
             switch: switch.device.party(),
             controller: controller.device.party(),
             dpids: dpids.clone(),
             policy: group.policy,
-            services: group.services.clone(),
+            services: if has_guest { Default::default() } else { group.services.clone() },
         })
     }
 }

@@ -212,6 +212,21 @@ fn a_name_that_is_not_both_allowed_and_offered_reaches_no_server() {
 }
 
 #[test]
+fn a_guest_in_a_shared_group_has_openflow_and_no_service() {
+    let pair = Pair::start();
+    let guest = pair.net.add_manager("guest");
+    pair.net.manage("group set default --share guest");
+    guest.manage("group use default --of main");
+    let through = pair.net.site.address();
+    let s2 = guest.switch_with("s2", 2, "", &format!("--reach up={through}"));
+    let bridge = s2.connect();
+    assert_refused(through);
+    s2.sidecar.wait_refusal("service_denied");
+    pair.services[0].0.assert_undisturbed();
+    bridge.assert_alive();
+}
+
+#[test]
 fn invariant_8_streams_open_during_an_outage_of_the_anchor_though_both_sidecars_restart() {
     let mut pair = Pair::start();
     let mut streams = pair.streams();

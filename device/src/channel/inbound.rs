@@ -90,6 +90,10 @@ impl Inbound {
             return self.poll_deliver(plain, host).map(Ok);
         }
         if self.saw_end && !self.passed_end {
+            if self.is_plain_broken {
+                // The stream's last bytes were dropped, so its sender must not see a clean end.
+                return Poll::Ready(Err(Ending::Here(Refusal::Reset)));
+            }
             plain.shutdown();
             self.passed_end = true;
             return Poll::Ready(Ok(()));

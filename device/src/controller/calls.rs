@@ -36,7 +36,7 @@ struct Callee {
 struct Client {
     reach: Reach,
     since: Moment,
-    /// The control connections that have been considered for it.
+    /// The control connections that have been called for it.
     tried: Vec<ConnectionId>,
     /// The switches that owe it an answer.
     called: Vec<EnrolmentId>,
@@ -89,12 +89,12 @@ impl Calls {
                 it.is_candidate(&client.reach) && !client.tried.contains(&it.connection.id)
             })
         {
-            client.tried.push(callee.connection.id);
             let switch = callee.connection.peer.enrolment;
             let service = &client.reach.service;
             match shared.check_stream(switch, service, 0) {
                 Ok(()) => {
                     callee.connection.send(&mut shared.io, &Control::Call(service.clone()));
+                    client.tried.push(callee.connection.id);
                     client.called.push(switch);
                     client.last_call = now;
                 }

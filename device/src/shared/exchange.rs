@@ -5,7 +5,9 @@ use anchor_protocol::device_link::ToAnchor;
 use anchor_protocol::{Exchange, Features, Party, Policy, Refusal, Service};
 
 use super::{Notice, Shared};
+use crate::io::Timer;
 use crate::io::id::ConnectionId;
+use crate::timing;
 
 /// More peers than one anchor can have. A revoked one is forgotten.
 const MAX_REMEMBERED: usize = 128 * 1024;
@@ -14,7 +16,14 @@ impl Shared {
     /// Makes a switch's keys for the exchange while its hello is on the way, when it has nothing
     /// else to do. A failed attempt leaves them unsent for the next, so an impostor wastes none.
     pub fn prepare_exchange(&mut self) {
-        self.unsent_offer.get_or_insert_with(|| Offer::new(&mut self.io.prg()));
+        self.unsent_offer.get_or_insert_with(|| (Offer::new(&mut self.io.prg()), self.io.now));
+    }
+
+    /// Those keys, unless they are so old that a copy of this process's memory may have them.
+    pub fn take_unsent_offer(&mut self) -> Option<Offer> {
+        self.io.cancel(Timer::PrepareExchange);
+        let (offer, made) = self.unsent_offer.take()?;
+        (self.io.now < made + timing::HANDSHAKE_STAGE).then_some(offer)
     }
 
     /// What to offer in a handshake with a peer. A renewal carries no secret, so needs no exchange.

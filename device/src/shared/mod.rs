@@ -51,8 +51,8 @@ pub struct Shared {
     pub down_until: Moment,
     /// The peers whose last channel had the key exchange. `None` is the anchor.
     exchanging: BTreeSet<Option<EnrolmentId>>,
-    /// Keys for the next channel's exchange, between a switch's hello and its proof.
-    pub unsent_offer: Option<Offer>,
+    /// Keys for the next channel's exchange, between a switch's hello and its proof, and their birth.
+    unsent_offer: Option<(Offer, Moment)>,
     /// The wall clock less the monotonic one, in milliseconds, when that last stepped.
     clock_offset: i128,
     totals: Arc<Totals>,

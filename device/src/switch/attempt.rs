@@ -303,8 +303,7 @@ impl Attempt {
         if self.service != Service::Renewal {
             shared.check_exchange(self.id)?;
         }
-        shared.io.cancel(Timer::PrepareExchange);
-        if let Some(offer) = shared.unsent_offer.take() {
+        if let Some(offer) = shared.take_unsent_offer() {
             frames.opener.use_offer(offer);
         }
         // Our public keys go right behind the proof, so the exchange costs no round trip.

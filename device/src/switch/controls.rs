@@ -79,6 +79,12 @@ impl Controls {
         let Some(retries) = self.by_controller.get_mut(&controller) else { return };
         match result {
             Ok(None) => {}
+            // The race went by name, which a new enrolment has taken. That has a race of its own.
+            Ok(Some(attempt)) if attempt.controller.enrolment != controller => {
+                shared.io.close(attempt.id);
+                shared.remove_channel(attempt.id);
+                self.pause(shared, controller, Refusal::Revoked);
+            }
             Ok(Some(attempt)) => {
                 let (id, peer) = (attempt.id, attempt.controller.clone());
                 let Some((frames, unread)) = attempt.into_channel() else { return };

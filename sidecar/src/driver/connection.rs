@@ -110,7 +110,11 @@ async fn dial(environment: &Environment, target: Target) -> io::Result<PlainStre
         (Target::Network(address), _) => {
             environment.dialer.dial(&address).await.map(PlainStream::Tcp)
         }
-        (Target::Server { service, caller }, _) => environment.offers.dial(&service, &caller).await,
+        (Target::Server { service, caller }, _) => {
+            let server = environment.offers.dial(&service, &caller).await?;
+            server.reset_on_close(true);
+            Ok(server)
+        }
         (Target::Controller, Some(backend)) => backend.dial().await,
         (Target::Controller, None) => Err(io::Error::other("no controller was given")),
     }

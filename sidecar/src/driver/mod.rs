@@ -157,6 +157,7 @@ impl Driver {
     }
 
     pub(crate) fn reach(self: &Arc<Self>, client: PlainStream, reach: Reach) {
+        client.reset_on_close(true);
         self.with(|state| {
             let id = state.device.reach(reach, now());
             state.connections.insert(id, Connection::accepted(self, id, client));

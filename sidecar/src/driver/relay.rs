@@ -49,10 +49,6 @@ pub async fn run(
         // The channel works without.
         let _ = net::limit_unsent(&SockRef::from(stream));
     }
-    if channel.service().is_some() {
-        // Were this process killed, the local program would take that for the end of its stream.
-        plain.reset_on_close(true);
-    }
     let bytes = channel.service().map(|name| driver.environment.metrics.service_bytes(name));
     let mut host = ChannelHost { driver: &driver, id, bytes };
     let mut errors = [None, None];

@@ -112,7 +112,8 @@ impl PlainStream {
         self.reset_on_close(true);
     }
 
-    /// Says whether closing it resets it. That holds too when the kernel closes it, after a crash.
+    /// Says whether closing it resets it. That holds too when the kernel closes it after a crash,
+    /// which a service's client or server would otherwise take for the end of its stream.
     pub fn reset_on_close(&self, resets: bool) {
         if let Some(stream) = self.tcp() {
             let _ = socket2::SockRef::from(stream).set_linger(resets.then_some(Duration::ZERO));
