@@ -37,12 +37,11 @@ pub fn check_settings(bytes: &[u8]) -> Result<(), String> {
 }
 
 fn fail(failure: &Failure, format: Format) -> ExitCode {
+    let remark = |line: &str| output::remark(format_args!("{}{line}", logging::error_prefix()));
     match format {
         Format::Json => tracing::error!("{failure}"),
-        Format::Text if failure.is_list() => {
-            format!("error: {failure}").lines().for_each(output::remark)
-        }
-        Format::Text => output::remark(format_args!("error: {failure}")),
+        Format::Text if failure.is_list() => format!("error: {failure}").lines().for_each(remark),
+        Format::Text => remark(&format!("error: {failure}")),
     }
     ExitCode::from(failure.exit_code() as u8)
 }

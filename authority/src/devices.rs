@@ -13,6 +13,7 @@ use anchor_protocol::{Dpid, EnrolmentId, Features, Handle, Kind, Moment, Refusal
 
 use crate::association::Offers;
 use crate::records::Stage;
+use crate::refused::RefusedClaim;
 use crate::timing::{
     ALERT_INTERVAL, FLAP_LINKS, FLAP_WINDOW, MAX_QUOTED, MAX_SKEW, REFUSAL_INTERVAL,
     SKEW_ALERT_INTERVAL, answer_wait,
@@ -54,6 +55,7 @@ pub(super) struct Presence {
     pub offers: Offers,
     /// Kept while it is offline, so that a host without OpenFlow is not taken for a controller.
     pub offering: Option<Offering>,
+    pub refused: Option<RefusedClaim>,
     recent_links: VecDeque<Moment>,
 }
 
@@ -266,6 +268,8 @@ impl Authority {
                 terms.controller.name
             );
             self.alert(EventKind::ForeignDpid, switch, detail, now);
+            let claim = self.registry.get(switch).map(|entry| self.refused_claim(entry, dpid, now));
+            self.presence.entry(switch).or_default().refused = claim;
         }
     }
 

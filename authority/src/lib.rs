@@ -17,6 +17,7 @@ mod orders;
 mod pairs;
 mod parcels;
 pub mod records;
+mod refused;
 mod registry;
 mod rosters;
 mod services;

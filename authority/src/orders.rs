@@ -48,6 +48,9 @@ pub enum Order {
     /// Sets the format of the state that replicas share.
     #[n(3)]
     Format(#[n(0)] u32),
+    /// Changes nothing, and asks what `anchor doctor` wants to know.
+    #[n(4)]
+    Examine,
 }
 
 /// Why the anchor will not carry out an order.
@@ -57,7 +60,7 @@ pub enum OrderError {
     ForeignNetwork,
     #[error("manager {0} was removed, and its name cannot be used again")]
     Removed(Name),
-    #[error("the anchor has no manager named {0}; `anchor status` lists them")]
+    #[error("the anchor has no manager named {0}; `anchor manager list` shows them")]
     NoSuchManager(Name),
     #[error("an anchor may have had {MAX_MANAGERS} managers")]
     TooManyManagers,
@@ -91,6 +94,7 @@ impl Authority {
             Order::RemoveManager { name, .. } => self.plan_removal(name, now),
             Order::Addresses { add, remove } => self.plan_addresses(add, &remove, now),
             Order::Format(format) => self.plan_format(format, now),
+            Order::Examine => Ok(Plan::default()),
         }
     }
 

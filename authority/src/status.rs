@@ -78,7 +78,8 @@ impl Authority {
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             addresses: self.meta.addresses.clone(),
-            problems: [self.problems(), self.upgrades_by_group()].concat(),
+            problems: [self.problems(), self.upgrades_by_group(), self.refused_datapaths(now)]
+                .concat(),
             managers: managers
                 .map(|(name, manager)| ManagerStatus {
                     name: name.clone(),

@@ -9,7 +9,7 @@ use anchor_crypto::Ratchet;
 use anchor_protocol::Name;
 use anchor_protocol::codec::Undecodable;
 use anchor_system::clock;
-use anchor_system::files::{self, FileError, Format, folder_of};
+use anchor_system::files::{self, FileError, Format, Owner, folder_of};
 use minicbor::{Decode, Encode};
 use serde::Serialize;
 
@@ -167,7 +167,9 @@ impl Manager<Directory> {
         let backup = self.new_backup()?;
         backup.check_replaces(path)?;
         let bytes = BACKUP_FILE.to_bytes(&backup);
-        files::replace(path, &bytes)?;
+        let Directory { state_owner, key_owner, .. } = self.env;
+        let owns_all = !backup.has_recovery_key() || key_owner == state_owner;
+        files::replace_for(if owns_all { state_owner } else { Owner::SELF }, path, &bytes)?;
         if *BACKUP_FILE.to_bytes(&Backup::read(path)?) != *bytes {
             return Err(BackupError::ReadBack(path.into()).into());
         }

@@ -7,7 +7,7 @@ use anchor_protocol::manager_link::{Head, Reply, Request};
 use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Author, Features, Handle, Kind, Name, Refusal, Slot};
-use anchor_system::files::{DirLock, FileError, create_private_dir};
+use anchor_system::files::{DirLock, FileError, Owner, create_private_dir};
 use anchor_system::link::Link;
 use anchor_system::random::Randomness;
 use tokio::runtime::Runtime;
@@ -27,7 +27,7 @@ pub struct Location {
 }
 
 impl Location {
-    pub(crate) fn state_path(&self) -> PathBuf {
+    pub fn state_path(&self) -> PathBuf {
         self.dir.join("manager.state")
     }
 
@@ -58,8 +58,9 @@ impl Location {
 
     pub(crate) fn create(&self, state: &State, recovery: Ratchet) -> Result<(), FileError> {
         create_private_dir(&self.dir)?;
-        RECOVERY_KEY_FILE.write(&self.recovery_key_path(), &RecoveryKey(recovery))?;
-        STATE_FILE.write(&self.state_path(), state)
+        let owner = Owner::of(&self.state_path());
+        RECOVERY_KEY_FILE.write_for(owner, &self.recovery_key_path(), &RecoveryKey(recovery))?;
+        STATE_FILE.write_for(owner, &self.state_path(), state)
     }
 }
 
@@ -67,6 +68,8 @@ impl Location {
 pub struct Directory {
     pub(crate) location: Location,
     files: StateFiles,
+    pub(crate) state_owner: Owner,
+    pub(crate) key_owner: Owner,
     lock: Option<DirLock>,
     random: Randomness,
     link: Option<Link>,
@@ -93,7 +96,7 @@ impl Drop for DetachedRuntime {
 
 impl Manager<Directory> {
     pub fn open(location: &Location, extra_anchors: Vec<Address>) -> Result<Self> {
-        Self::open_with(location, extra_anchors, StateFiles::read)
+        Self::open_with(location, extra_anchors, |owner| StateFiles::read(location, owner))
     }
 
     /// Opens the directory to revoke or reissue `names`, or to enrol one of them in `role`. Of a
@@ -112,13 +115,15 @@ impl Manager<Directory> {
             names.iter().any(|name| name.matches(&device.name))
                 || role.is_some_and(|role| could_clash(&device.role, role))
         };
-        Self::open_with(location, extra_anchors, |at| StateFiles::read_excerpt(at, Some(&matters)))
+        Self::open_with(location, extra_anchors, |owner| {
+            StateFiles::read_excerpt(location, owner, Some(&matters))
+        })
     }
 
     fn open_with(
         location: &Location,
         extra_anchors: Vec<Address>,
-        read: impl FnOnce(&Location) -> Result<Option<(State, StateFiles)>, FileError>,
+        read: impl FnOnce(Owner) -> Result<Option<(State, StateFiles)>, FileError>,
     ) -> Result<Self> {
         let missing = || ManagerError::NoState(location.dir.clone());
         if !Path::try_exists(&location.dir).unwrap_or(true) {
@@ -126,7 +131,8 @@ impl Manager<Directory> {
         }
         location.check_no_daemon()?;
         let lock = location.lock()?;
-        let (state, files) = read(location)?.ok_or_else(missing)?;
+        let state_owner = Owner::of(&location.state_path());
+        let (state, files) = read(state_owner)?.ok_or_else(missing)?;
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
@@ -134,6 +140,8 @@ impl Manager<Directory> {
         let env = Directory {
             location: location.clone(),
             files,
+            state_owner,
+            key_owner: Owner::of(&location.recovery_key_path()),
             lock: Some(lock),
             random: Randomness::new()?,
             link: None,
@@ -211,13 +219,17 @@ impl Environment for Directory {
     }
 
     fn recovery_key(&mut self) -> Result<Ratchet> {
-        let key = self.location.read_recovery_key()?;
-        key.ok_or_else(|| ManagerError::NoRecoveryKey(self.location.recovery_key_path()))
+        let path = self.location.recovery_key_path();
+        let key = RECOVERY_KEY_FILE.read_for(self.key_owner, &path)?;
+        key.map(|RecoveryKey(key)| key).ok_or(ManagerError::NoRecoveryKey(path))
     }
 
     fn save_recovery_key(&mut self, key: &Ratchet) -> Result<()> {
-        Ok(RECOVERY_KEY_FILE
-            .write(&self.location.recovery_key_path(), &RecoveryKey(key.clone()))?)
+        Ok(RECOVERY_KEY_FILE.write_for(
+            self.key_owner,
+            &self.location.recovery_key_path(),
+            &RecoveryKey(key.clone()),
+        )?)
     }
 
     fn prg(&mut self) -> Prg {

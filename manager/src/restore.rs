@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anchor_crypto::Ratchet;
 use anchor_protocol::{MAX_ADDRESSES, Name, history};
-use anchor_system::files::{FileError, create_private_dir};
+use anchor_system::files::{FileError, Owner, create_private_dir};
 
 use crate::state_files::{StateFiles, parts_in};
 use crate::{
@@ -31,7 +31,8 @@ impl Backup {
         let _lock = location.lock()?;
         let state_path = location.state_path();
         let key_path = location.recovery_key_path();
-        let present: Option<State> = unless_damaged(location.read_state())?;
+        let owner = Owner::of(&state_path);
+        let present = unless_damaged(StateFiles::read(location, owner))?.map(|(state, _)| state);
         let present_key = match &location.recovery_key {
             // A path given by mistake may be some other key's, which is not ours to move.
             Some(_) => location.read_recovery_key()?,
@@ -62,10 +63,10 @@ impl Backup {
             }
             let mut key = key.clone();
             key.advance_to(state.copy_key.generation);
-            RECOVERY_KEY_FILE.write(&key_path, &RecoveryKey(key))?;
+            RECOVERY_KEY_FILE.write_for(owner, &key_path, &RecoveryKey(key))?;
             has_recovery_key = true;
         }
-        StateFiles::default().write(location, &state)?;
+        StateFiles::new(owner).write(location, &state)?;
         Ok(Restored { kept_newer, has_recovery_key })
     }
 }

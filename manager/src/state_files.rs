@@ -15,7 +15,7 @@ use anchor_protocol::EnrolmentId;
 use anchor_protocol::codec::{Undecodable, decode};
 use anchor_protocol::recovery::PostedParcel;
 use anchor_protocol::roster::{Device, Roster};
-use anchor_system::files::{self, FileError, Format};
+use anchor_system::files::{self, FileError, Format, Owner};
 use minicbor::{Decode, Decoder, Encode};
 
 use crate::{Location, RosterDb, STATE_FILE, State};
@@ -63,18 +63,24 @@ impl Part {
 
     fn read<T>(
         &self,
+        owner: Owner,
         dir: &Path,
         sum: u64,
         decode: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
     ) -> Result<T, FileError> {
         let path = self.path(dir, sum);
         let Format { what, remedy, .. } = self.format;
-        self.format.read_with(&path, decode)?.ok_or(FileError::Missing { path, what, remedy })
+        self.format.read_with(owner, &path, decode)?.ok_or(FileError::Missing {
+            path,
+            what,
+            remedy,
+        })
     }
 
     /// Writes nothing if the part is the `present` one.
     fn write(
         &self,
+        owner: Owner,
         dir: &Path,
         contents: &impl Encode<()>,
         present: Option<u64>,
@@ -82,7 +88,7 @@ impl Part {
         let bytes = self.format.to_bytes(contents);
         let sum = u64::from_be_bytes(*bytes.last_chunk().expect("a file ends with its checksum"));
         if present != Some(sum) {
-            files::replace(&self.path(dir, sum), &bytes)?;
+            files::replace_for(owner, &self.path(dir, sum), &bytes)?;
         }
         Ok(sum)
     }
@@ -101,8 +107,8 @@ pub(crate) fn parts_in(dir: &Path) -> impl Iterator<Item = PathBuf> {
 }
 
 /// What one command has read of a manager's files.
-#[derive(Default)]
 pub(crate) struct StateFiles {
+    owner: Owner,
     parts: Option<Parts>,
     /// Set while the state in memory has only these of the parts' enrolled and revoked devices, and
     /// none of their history.
@@ -110,8 +116,12 @@ pub(crate) struct StateFiles {
 }
 
 impl StateFiles {
-    pub fn read(location: &Location) -> Result<Option<(State, Self)>, FileError> {
-        let Some((mut state, mut files)) = Self::read_excerpt(location, None)? else {
+    pub fn new(owner: Owner) -> Self {
+        Self { owner, parts: None, excerpt: None }
+    }
+
+    pub fn read(location: &Location, owner: Owner) -> Result<Option<(State, Self)>, FileError> {
+        let Some((mut state, mut files)) = Self::read_excerpt(location, owner, None)? else {
             return Ok(None);
         };
         files.complete(location, &mut state)?;
@@ -121,28 +131,31 @@ impl StateFiles {
     /// The state may lack the devices that are not `wanted`, until it is completed.
     pub fn read_excerpt(
         location: &Location,
+        owner: Owner,
         wanted: Option<&dyn Fn(&Device) -> bool>,
     ) -> Result<Option<(State, Self)>, FileError> {
         let path = location.state_path();
-        let amended = match STATE_FILE.read(&path) {
-            Err(FileError::Newer(_)) => AMENDED_STATE_FILE.read(&path)?,
-            whole => return Ok(whole?.map(|state| (state, Self::default()))),
+        let amended = match STATE_FILE.read_for(owner, &path) {
+            Err(FileError::Newer(_)) => AMENDED_STATE_FILE.read_for(owner, &path)?,
+            whole => return Ok(whole?.map(|state| (state, Self::new(owner)))),
         };
         let Some(AmendedState { recent: mut state, parts }) = amended else { return Ok(None) };
         let mut lists = [Vec::new(), Vec::new()];
         if let Some(wanted) = wanted {
-            lists = DEVICES.read(&location.dir, parts.devices, |body| select(body, wanted))?;
+            lists =
+                DEVICES.read(owner, &location.dir, parts.devices, |body| select(body, wanted))?;
         }
         let excerpt = lists.each_ref().map(|list| list.iter().map(|it| it.enrolment).collect());
         put_before(&mut state.db, lists);
-        Ok(Some((state, Self { parts: Some(parts), excerpt: Some(excerpt) })))
+        Ok(Some((state, Self { owner, parts: Some(parts), excerpt: Some(excerpt) })))
     }
 
     /// Adds to `state` whatever its excerpt left out.
     pub fn complete(&mut self, location: &Location, state: &mut State) -> Result<(), FileError> {
         let (Some(parts), Some(excerpt)) = (self.parts, &self.excerpt) else { return Ok(()) };
-        let lists = DEVICES.read(&location.dir, parts.devices, |body| select(body, &|_| true))?;
-        let history: History = HISTORY.read(&location.dir, parts.history, decode)?;
+        let lists = DEVICES
+            .read(self.owner, &location.dir, parts.devices, |body| select(body, &|_| true))?;
+        let history: History = HISTORY.read(self.owner, &location.dir, parts.history, decode)?;
         remove_excerpt(&mut state.db.roster, excerpt);
         (state.db.parcels, state.db.replacements, state.joined) = history;
         put_before(&mut state.db, lists);
@@ -156,7 +169,7 @@ impl StateFiles {
         if let (Some(parts), Some(excerpt)) = (self.parts, &self.excerpt) {
             let mut recent = state.clone();
             remove_excerpt(&mut recent.db.roster, excerpt);
-            return AMENDED_STATE_FILE.write(path, &AmendedState { recent, parts });
+            return AMENDED_STATE_FILE.write_for(self.owner, path, &AmendedState { recent, parts });
         }
         // After a failure it is not known which parts the file names, so none is taken as present.
         let present = self.parts.take();
@@ -165,13 +178,27 @@ impl StateFiles {
             let devices = (&roster.devices, &roster.revoked);
             let history = (parcels, replacements, &state.joined);
             let parts = Parts {
-                devices: DEVICES.write(dir, &devices, present.map(|parts| parts.devices))?,
-                history: HISTORY.write(dir, &history, present.map(|parts| parts.history))?,
+                devices: DEVICES.write(
+                    self.owner,
+                    dir,
+                    &devices,
+                    present.map(|parts| parts.devices),
+                )?,
+                history: HISTORY.write(
+                    self.owner,
+                    dir,
+                    &history,
+                    present.map(|parts| parts.history),
+                )?,
             };
-            AMENDED_STATE_FILE.write(path, &AmendedState { recent: without_bulk(state), parts })?;
+            AMENDED_STATE_FILE.write_for(
+                self.owner,
+                path,
+                &AmendedState { recent: without_bulk(state), parts },
+            )?;
             self.parts = Some(parts);
         } else {
-            STATE_FILE.write(path, state)?;
+            STATE_FILE.write_for(self.owner, path, state)?;
         }
         let named =
             self.parts.map(|it| [DEVICES.path(dir, it.devices), HISTORY.path(dir, it.history)]);
@@ -186,7 +213,7 @@ impl StateFiles {
 impl Location {
     /// The whole state, in either format. It takes no turn at the directory.
     pub fn read_state(&self) -> Result<Option<State>, FileError> {
-        Ok(StateFiles::read(self)?.map(|(state, _)| state))
+        Ok(StateFiles::read(self, Owner::SELF)?.map(|(state, _)| state))
     }
 }
 

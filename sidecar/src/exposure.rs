@@ -30,6 +30,8 @@ pub struct Listener {
 /// Where the controller listens. `own` are the sidecar's own addresses.
 pub async fn look_at(backend: Arc<Backend>, own: Vec<SocketAddr>) -> facts::Backend {
     let address = backend.to_string();
+    let shut_out = matches!(backend.address(), PlainAddress::Unix(path)
+        if rustix::fs::access(path, rustix::fs::Access::WRITE_OK) == Err(rustix::io::Errno::ACCESS));
     let seen = tokio::task::spawn_blocking(move || {
         let mut listeners = listeners().ok()?;
         listeners.retain(|listener| !own.contains(&listener.address));
@@ -46,6 +48,7 @@ pub async fn look_at(backend: Arc<Backend>, own: Vec<SocketAddr>) -> facts::Back
     facts::Backend {
         address,
         listening,
+        shut_out: shut_out.then(|| rustix::process::getegid().as_raw()),
         exposed: exposed.into_iter().flatten().map(Into::into).collect(),
     }
 }

@@ -7,6 +7,7 @@ use anchor_manager::{Directory, Location, Manager, ManagerError};
 use anchor_protocol::Name;
 use anchor_protocol::roster::Role;
 use anchor_protocol::{Address, BadAddress};
+use anchor_sidecar::doctor::path_option;
 use anchor_system::net::DEFAULT_DSCP;
 use anchor_system::{daemon, logging};
 use clap::{Args, ValueEnum};
@@ -44,7 +45,15 @@ impl AnchorState {
     pub fn start_command(&self) -> String {
         match self.service() {
             Some(service) => format!("systemctl enable --now {}", service.unit),
-            None => format!("anchor serve --state {}", self.dir.display()),
+            None => format!("anchor serve{}", path_option("state", &self.dir)),
+        }
+    }
+
+    /// What a suggested command needs in order to name this state.
+    pub fn option(&self) -> String {
+        match self.dir.as_os_str() == ANCHOR_STATE {
+            true => String::new(),
+            false => path_option("state", &self.dir),
         }
     }
 }
@@ -73,6 +82,14 @@ fn default_manager_dir() -> PathBuf {
     let data = std::env::var_os("XDG_DATA_HOME").filter(|dir| !dir.is_empty()).map(PathBuf::from);
     data.unwrap_or_else(|| std::env::home_dir().unwrap_or_default().join(".local/share"))
         .join("anchor/manager")
+}
+
+/// What a suggested command needs in order to name this manager.
+pub fn manager_option(location: &Location) -> String {
+    match location.dir == default_manager_dir() {
+        true => String::new(),
+        false => path_option("manager", &location.dir),
+    }
 }
 
 impl ManagerDir {

@@ -52,7 +52,14 @@ pub const EXAMPLES: &[(&str, &[&str])] = &[
         &["anchor device set s1 --dpid 0x1 --dpid 0x2", "anchor device set s1 --group east"],
     ),
     ("device.show", &["anchor device show s1"]),
-    ("doctor", &["anchor doctor", "anchor doctor --state ./switch --json"]),
+    (
+        "doctor",
+        &[
+            "anchor doctor",
+            "anchor doctor --state ./switch --json",
+            "anchor doctor --manager ./main",
+        ],
+    ),
     ("events", &["anchor events --alerts", "anchor events --follow --json"]),
     ("group.list", &["anchor group list"]),
     ("group.remove", &["anchor group remove east"]),
@@ -68,6 +75,7 @@ pub const EXAMPLES: &[(&str, &[&str])] = &[
         "manager.add",
         &["anchor manager add east --manager ./east --recovery-key master.key --order east.order"],
     ),
+    ("manager.list", &["anchor manager list"]),
     ("manager.apply", &["anchor manager apply east.order"]),
     (
         "manager.backup",
@@ -99,6 +107,7 @@ pub const EXAMPLES: &[(&str, &[&str])] = &[
         ],
     ),
     ("manager.sync", &["anchor manager sync"]),
+    ("ovs.list", &["anchor ovs list"]),
     (
         "ovs.attach",
         &["anchor ovs attach br0", "anchor ovs attach br0 --to 127.0.0.1:6634 --in-band"],

@@ -36,6 +36,15 @@ impl Service {
         Self::named(&format!("anchor-{kind}"))
     }
 
+    /// Whether it runs now, and would not after a reboot.
+    pub fn runs_only_until_reboot(&self) -> bool {
+        let is = |question| {
+            let status = Command::new("systemctl").args([question, "--quiet", &self.unit]).status();
+            status.is_ok_and(|status| status.success())
+        };
+        is("is-active") && !is("is-enabled")
+    }
+
     /// Starts it now and at every boot, and returns once it listens.
     pub fn enable(&self) -> Result<(), NotStarted> {
         let enabled = self.systemctl(&["enable", "--now"]);

@@ -192,8 +192,13 @@ fn describe(rehearsal: &Rehearsal) -> io::Result<()> {
 
 /// The line that `status` prints about a stale backup.
 pub fn warning(status: &BackupStatus) -> Option<String> {
+    lack(status).map(|lack| format!("Backup: {lack}; run `anchor manager backup FILE`."))
+}
+
+/// What a recovery from the newest backup would lose.
+pub fn lack(status: &BackupStatus) -> Option<String> {
     let count = status.missing_revocations;
-    let lack = match status.unix_ms {
+    Some(match status.unix_ms {
         _ if !status.stale => return None,
         None => {
             format!("none is recorded, so no backup is known to hold the revocations ({count})")
@@ -202,8 +207,7 @@ pub fn warning(status: &BackupStatus) -> Option<String> {
             format!("the newest is older than the newest revocation, and lacks {count}")
         }
         Some(_) => "the newest is older than the devices' recovery keys".into(),
-    };
-    Some(format!("Backup: {lack}; run `anchor manager backup FILE`."))
+    })
 }
 
 fn read(path: &Path) -> Result<anchor_manager::Backup, Failure> {

@@ -5,16 +5,24 @@ use std::time::{Duration, Instant};
 
 use anchor_manager::admin::{self, Delivery};
 use anchor_manager::{Directory, Manager, timing};
+use anchor_protocol::report::{DeviceState, ManagerStatus};
 use anchor_protocol::{Address, Name, RecoveryId};
 use clap::{Args, Subcommand};
 
 use super::{Outcome, backup, report};
-use crate::cli::arguments::{AnchorState, AsManager, ManagerDir, MasterKey, dialable};
+use crate::cli::arguments::{AnchorState, AsManager, Json, ManagerDir, MasterKey, dialable};
 use crate::cli::output;
 
 /// The subcommands of `anchor manager`.
 #[derive(Debug, Subcommand)]
 pub enum Command {
+    /// Show the managers, with their devices and groups
+    List {
+        #[command(flatten)]
+        json: Json,
+        #[command(flatten)]
+        manager: AsManager,
+    },
     /// Bring this manager and its devices over to a recovered anchor; safe to repeat
     Recover {
         /// What `anchor recover` printed
@@ -111,6 +119,7 @@ impl DeliveryArgs {
 impl Command {
     pub fn run(self) -> Outcome {
         match self {
+            Self::List { json, manager } => list(&manager, &json),
             Self::Recover { id, wait, manager } => {
                 let mut manager = manager.open()?;
                 manager.recover(id)?;
@@ -166,6 +175,45 @@ impl Admit {
             )
         })
     }
+}
+
+/// One row of `manager list`.
+#[derive(serde::Serialize)]
+struct Listed<'a> {
+    #[serde(flatten)]
+    status: &'a ManagerStatus,
+    is_self: bool,
+    devices: usize,
+    groups: Vec<&'a Name>,
+}
+
+fn list(manager: &AsManager, json: &Json) -> Outcome {
+    let mut manager = manager.open()?;
+    let (all, own) = (manager.status()?, manager.name().clone());
+    drop(manager);
+    let enrolled = || all.devices.iter().filter(|device| device.state != DeviceState::Revoked);
+    let managers = all.managers.iter().map(|status| {
+        let groups = all.groups.iter().filter(|group| group.manager == status.name);
+        Listed {
+            status,
+            is_self: status.name == own,
+            devices: enrolled().filter(|device| device.manager == status.name).count(),
+            groups: groups.map(|it| &it.group.name).collect(),
+        }
+    });
+    if json.wanted {
+        return Ok(output::json(&managers.collect::<Vec<_>>())?);
+    }
+    let rows = managers.map(|Listed { status, is_self, devices, groups }| {
+        [
+            format!("{}{}", status.name, if is_self { " (this one)" } else { "" }),
+            status.roster_serial.to_string(),
+            devices.to_string(),
+            output::listed(&groups, 8),
+        ]
+    });
+    let header = ["NAME", "ROSTER SERIAL", "DEVICES", "GROUPS"].map(String::from);
+    Ok(output::table([header].into_iter().chain(rows))?)
 }
 
 fn await_devices(manager: &mut Manager<Directory>, wait: Duration) -> Outcome {

@@ -65,7 +65,7 @@ pub enum Command {
     /// Let a server, such as OVN's database, learn from the sidecar which device is calling
     #[command(subcommand)]
     Tls(tls::Command),
-    /// Find what is wrong on this device, and say how to cure it
+    /// Find what is wrong on this device, anchor or manager, and say how to cure it
     Doctor(doctor::Doctor),
     /// Show who is enrolled, online and associated with whom
     Status(report::Status),
@@ -75,7 +75,7 @@ pub enum Command {
     Random(report::Random),
     /// Make a new anchor in place of a lost or compromised one
     Recover(anchor::Recover),
-    /// Back up, restore, recover, add and remove managers
+    /// List, back up, restore, recover, add and remove managers
     #[command(subcommand)]
     Manager(manager::Command),
     /// Change the addresses that sidecars and managers learn from the running anchor

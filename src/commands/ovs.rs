@@ -56,6 +56,14 @@ pub enum Command {
     },
     /// Give a bridge back the controllers that it had before
     Detach(Bridge),
+    /// Name the bridges that are attached, one a line
+    List {
+        /// The sidecar's state directory [default: /var/lib/anchor/switch]
+        #[arg(long, value_name = "DIR", env = "ANCHOR_STATE")]
+        state: Option<PathBuf>,
+        #[command(flatten)]
+        database: Database,
+    },
 }
 
 // The arguments that name a bridge. A doc comment here would become part of the help.
@@ -65,12 +73,25 @@ pub struct Bridge {
     /// The bridge's name in Open vSwitch
     #[arg(value_name = "BRIDGE")]
     name: String,
+    #[command(flatten)]
+    database: Database,
+    #[command(flatten)]
+    json: Json,
+}
+
+/// The option that says how to reach Open vSwitch.
+#[derive(Args, Debug)]
+pub struct Database {
     /// The Unix socket of ovsdb-server [default: db.sock in $OVS_RUNDIR, or in
     /// /var/run/openvswitch]
     #[arg(long, value_name = "SOCKET", value_parser = database_socket)]
-    db: Option<PathBuf>,
-    #[command(flatten)]
-    json: Json,
+    pub db: Option<PathBuf>,
+}
+
+impl Database {
+    pub fn socket(&self) -> PathBuf {
+        self.db.clone().unwrap_or_else(default_database)
+    }
 }
 
 /// What `--json` prints.
@@ -104,7 +125,12 @@ fn database_socket(text: &str) -> Result<PathBuf, &'static str> {
 
 pub fn default_database() -> PathBuf {
     let chosen = std::env::var_os("OVS_RUNDIR").filter(|dir| !dir.is_empty()).map(PathBuf::from);
-    let found = || RUN_DIRS.into_iter().find(|dir| Path::new(dir).is_dir()).unwrap_or(RUN_DIRS[0]);
+    let found = || {
+        RUN_DIRS
+            .into_iter()
+            .find(|dir| Path::new(dir).join("db.sock").exists())
+            .unwrap_or(RUN_DIRS[0])
+    };
     chosen.unwrap_or_else(|| found().into()).join("db.sock")
 }
 
@@ -118,7 +144,7 @@ impl Bridge {
             // A closed standard output must not leave the bridge half moved.
             event => drop(output::line(format_args!("{name}: {event}"))),
         };
-        let database = self.db.clone().unwrap_or_else(default_database);
+        let database = self.database.socket();
         let done = command(&Context::new(&database, name, &report));
         // A command that fails may have changed something too.
         let printed = if self.json.wanted { output::json(&json) } else { Ok(()) };
@@ -155,6 +181,10 @@ impl Command {
                 bridge.run(|context| ovs::attach(context, &options))
             }
             Self::Detach(bridge) => bridge.run(ovs::detach),
+            Self::List { state, database } => {
+                let state = state.unwrap_or_else(|| config::sidecar_state(Kind::Switch));
+                Ok(ovs::attached(&database.socket(), &state)?.iter().try_for_each(output::line)?)
+            }
         }
     }
 }

@@ -6,10 +6,11 @@ use std::time::{Duration, SystemTime};
 use anchor_manager::{BackupStatus, ManagerError, timing};
 use anchor_protocol::Name;
 use anchor_protocol::report::{DeviceState, DeviceStatus, Event, GroupStatus};
+use anchor_sidecar::doctor::Finding;
 use clap::Args;
 
-use super::{Outcome, services};
-use crate::cli::arguments::{AsManager, Json};
+use super::{Outcome, doctor, services};
+use crate::cli::arguments::{AsManager, Json, manager_option};
 use crate::cli::failure::Failure;
 use crate::cli::output::{self, listed, or_dash};
 
@@ -31,6 +32,9 @@ struct StatusJson<'a> {
     #[serde(flatten)]
     anchor: &'a anchor_protocol::report::Status,
     backup: BackupStatus,
+    /// Whether none of the findings is a problem.
+    ok: bool,
+    findings: &'a [Finding],
 }
 
 impl Status {
@@ -40,8 +44,10 @@ impl Status {
         let backup = manager.backup_status();
         // A slow reader of the output must not keep other commands from the directory.
         drop(manager);
+        let findings = &doctor::faults(&status, &manager_option(&self.manager.location()));
         if self.json.wanted {
-            return Ok(output::json(&StatusJson { anchor: &status, backup })?);
+            let ok = !findings.iter().any(Finding::is_problem);
+            return Ok(output::json(&StatusJson { anchor: &status, backup, ok, findings })?);
         }
         let enrolled =
             status.devices.iter().filter(|device| device.state != DeviceState::Revoked).count();
@@ -51,10 +57,10 @@ impl Status {
             status.version,
             listed(&status.addresses, usize::MAX)
         ))?;
-        status
-            .problems
-            .iter()
-            .try_for_each(|problem| output::line(format_args!("Problem: {problem}.")))?;
+        for finding in findings {
+            let weight = if finding.is_problem() { "Problem" } else { "Warning" };
+            output::line(format_args!("{weight}: {finding}."))?;
+        }
         super::backup::warning(&backup).iter().try_for_each(output::line)?;
         output::line("")?;
         group_table(&status.groups)?;

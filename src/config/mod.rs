@@ -91,6 +91,11 @@ pub fn sidecar_state(kind: Kind) -> PathBuf {
     configured.map_or_else(|| format!("/var/lib/anchor/{kind}"), |s| s.values.concat()).into()
 }
 
+/// Where the anchor's state is unless `--state` says otherwise.
+pub fn anchor_state() -> PathBuf {
+    loaded().get("serve", "state").map_or_else(|| ANCHOR_STATE.into(), |s| s.values.concat()).into()
+}
+
 /// Parses `words`, which run the command at `path`, over the file's settings for that command.
 fn parse_with<Cli: Parser>(
     file: &File,

@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 use anchor_crypto::{Label, SecretBytes, digest};
 use anchor_protocol::codec::{Undecodable, Value, decode, encode};
 
+pub use crate::owner::Owner;
+
 const MAX_LEN: u64 = 256 << 20;
 
 /// One kind of key file. A file is this magic, this version, CBOR, and a digest of those three.
@@ -28,6 +30,14 @@ pub enum FileError {
     Io { action: &'static str, path: PathBuf, source: io::Error },
     #[error("other users have access to {path} (mode {mode:04o}); run `chmod 600 {path}`")]
     Exposed { path: PathBuf, mode: u32 },
+    #[error(
+        "{path} belongs to root, as after a command under sudo; run `sudo chown {user} {path}`"
+    )]
+    Roots { path: PathBuf, user: u32 },
+    #[error(
+        "{0} belongs to another user than the keys beside it, and was left as it is; give them all one owner"
+    )]
+    OtherOwner(PathBuf),
     #[error("{path} is damaged, or is not {what}, and was left as it is; {remedy}")]
     Damaged { path: PathBuf, what: &'static str, remedy: &'static str },
     #[error("{path}, which is {what}, is missing; {remedy}")]
@@ -51,22 +61,35 @@ impl FileError {
 impl Format {
     /// `None` if there is no such file.
     pub fn read<T: Value>(&self, path: &Path) -> Result<Option<T>, FileError> {
-        self.read_with(path, decode)
+        self.read_for(Owner::SELF, path)
+    }
+
+    /// Reads a file that will be written back for `owner`.
+    pub fn read_for<T: Value>(&self, owner: Owner, path: &Path) -> Result<Option<T>, FileError> {
+        self.read_with(owner, path, decode)
     }
 
     /// The same, with another way to decode the CBOR.
     pub fn read_with<T>(
         &self,
+        owner: Owner,
         path: &Path,
         decode: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
     ) -> Result<Option<T>, FileError> {
+        let user = rustix::process::geteuid().as_raw();
         let mut file = match File::open(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            Err(_) if user != 0 && is_roots_in_folder_of(user, path) => {
+                return Err(FileError::Roots { path: path.into(), user });
+            }
             opened => opened.map_err(FileError::io("read", path))?,
         };
         let metadata = file.metadata().map_err(FileError::io("read", path))?;
         if !metadata.is_file() || metadata.len() > MAX_LEN {
             return Err(self.damaged(path));
+        }
+        if !owner.may_have(&metadata) {
+            return Err(FileError::OtherOwner(path.into()));
         }
         if is_exposed(&metadata) {
             if !lacks_modes(&file) {
@@ -108,7 +131,16 @@ impl Format {
     }
 
     pub fn write(&self, path: &Path, value: &impl Value) -> Result<(), FileError> {
-        replace(path, &self.to_bytes(value))
+        self.write_for(Owner::SELF, path, value)
+    }
+
+    pub fn write_for(
+        &self,
+        owner: Owner,
+        path: &Path,
+        value: &impl Value,
+    ) -> Result<(), FileError> {
+        replace_for(owner, path, &self.to_bytes(value))
     }
 
     /// Whether the file at `path` claims to be of this format.
@@ -122,6 +154,11 @@ impl Format {
     fn damaged(&self, path: &Path) -> FileError {
         FileError::Damaged { path: path.into(), what: self.what, remedy: self.remedy }
     }
+}
+
+fn is_roots_in_folder_of(user: u32, path: &Path) -> bool {
+    fs::symlink_metadata(path).is_ok_and(|file| file.is_file() && file.uid() == 0)
+        && fs::metadata(folder_of(path)).is_ok_and(|folder| folder.uid() == user)
 }
 
 fn is_exposed(metadata: &fs::Metadata) -> bool {
@@ -182,6 +219,11 @@ pub fn read_secret(reader: impl Read, limit: usize) -> io::Result<SecretBytes> {
 
 /// Puts `bytes` at `path`, mode 0600. A crash leaves the old contents or the new.
 pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
+    replace_for(Owner::SELF, path, bytes)
+}
+
+/// Like [`replace`], and the new file is `owner`'s.
+pub fn replace_for(owner: Owner, path: &Path, bytes: &[u8]) -> Result<(), FileError> {
     // Renaming over a symbolic link would leave the old key at the link's target.
     let path = &behind_own_link(path);
     let mut staged = path.clone().into_os_string();
@@ -192,8 +234,7 @@ pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
                 "it is a symbolic link of another user's, or a broken one; name its target",
             ));
         }
-        let _ = fs::remove_file(&staged);
-        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&staged)?;
+        let mut file = owner.create(staged.as_ref())?;
         if is_exposed(&file.metadata()?) {
             warn_of_exposure(path);
         }

@@ -1,6 +1,8 @@
 //! The formats of the offline keys' files. Managers write them; an anchor only recognises them, to
 //! warn when one lies on its host.
 
+use std::path::Path;
+
 use crate::files::Format;
 
 pub const MASTER_FILE: Format = Format {
@@ -16,3 +18,11 @@ pub const RECOVERY_KEY_FILE: Format = Format {
     what: "a manager's recovery key",
     remedy: "restore it from a backup, or get a new one with `anchor manager reset`",
 };
+
+/// The warning about a recovery key at `path`, on the anchor's host.
+pub fn misplaced(path: &Path) -> String {
+    format!(
+        "a recovery key is on this host, at {}; move it offline, or whoever takes the anchor can follow its recovery",
+        path.display()
+    )
+}

@@ -13,6 +13,7 @@ pub mod logging;
 pub mod metrics;
 pub mod net;
 pub mod orders;
+mod owner;
 mod process;
 pub mod random;
 pub mod text;

@@ -2,11 +2,12 @@
 
 use std::fmt::Write as _;
 use std::io::{self, Write};
-use std::sync::Mutex;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use tracing::Dispatch;
 use tracing::level_filters::LevelFilter;
+use tracing::{Dispatch, Metadata};
+use tracing_subscriber::fmt::MakeWriter;
 
 use crate::text::is_deceptive;
 
@@ -31,11 +32,36 @@ pub enum Level {
 
 /// Sends `tracing` events to standard error. Starts no thread; only the first call has effect.
 pub fn init(format: Format, level: Level) {
-    let sink = StandardError { format, dropped: 0 };
-    let _ = tracing::dispatcher::set_global_default(dispatch(format, level, sink));
+    let is_journal = is_journal();
+    let sink = Mutex::new(StandardError { format, is_journal, dropped: 0 });
+    let lines = Lines { sink, is_journal };
+    let _ = tracing::dispatcher::set_global_default(dispatch(format, level, lines));
 }
 
-fn dispatch(format: Format, level: Level, sink: impl Write + Send + 'static) -> Dispatch {
+/// What to put before a line on standard error that tells of a failure.
+pub fn error_prefix() -> &'static str {
+    priority(is_journal(), tracing::Level::ERROR)
+}
+
+/// Whether standard error leads to journald. The variable alone may have been inherited by a
+/// process whose output goes elsewhere; see systemd.exec(5).
+fn is_journal() -> bool {
+    let own = rustix::fs::fstat(io::stderr()).map(|it| format!("{}:{}", it.st_dev, it.st_ino));
+    own.is_ok_and(|own| std::env::var("JOURNAL_STREAM") == Ok(own))
+}
+
+/// The prefix from which journald takes a line's priority; see sd-daemon(3).
+fn priority(is_journal: bool, level: tracing::Level) -> &'static str {
+    match level {
+        _ if !is_journal => "",
+        tracing::Level::ERROR => "<3>",
+        tracing::Level::WARN => "<4>",
+        tracing::Level::INFO => "<6>",
+        _ => "<7>",
+    }
+}
+
+fn dispatch(format: Format, level: Level, lines: Lines<impl Write + Send + 'static>) -> Dispatch {
     let level = match level {
         Level::Error => LevelFilter::ERROR,
         Level::Warn => LevelFilter::WARN,
@@ -47,20 +73,41 @@ fn dispatch(format: Format, level: Level, sink: impl Write + Send + 'static) -> 
         .with_target(false)
         // It would report a failed write with `eprintln!`, which panics on that same stream.
         .log_internal_errors(false)
-        .with_writer(Mutex::new(OneLine(sink)));
+        .with_writer(lines);
     match format {
         Format::Text => builder.finish().into(),
         Format::Json => builder.json().flatten_event(true).with_span_list(false).finish().into(),
     }
 }
 
-/// Keeps each event, which arrives as a single write, on a line of its own.
-struct OneLine<W>(W);
+/// Gives each event its turn at the sink.
+struct Lines<W> {
+    sink: Mutex<W>,
+    is_journal: bool,
+}
 
-impl<W: Write> Write for OneLine<W> {
+impl<'a, W: Write + 'a> MakeWriter<'a> for Lines<W> {
+    type Writer = OneLine<'a, W>;
+
+    fn make_writer(&'a self) -> Self::Writer {
+        OneLine { sink: self.sink.lock().unwrap_or_else(PoisonError::into_inner), prefix: "" }
+    }
+
+    fn make_writer_for(&'a self, event: &Metadata<'_>) -> Self::Writer {
+        OneLine { prefix: priority(self.is_journal, *event.level()), ..self.make_writer() }
+    }
+}
+
+/// Keeps each event, which arrives as a single write, on a line of its own.
+struct OneLine<'a, W> {
+    sink: MutexGuard<'a, W>,
+    prefix: &'static str,
+}
+
+impl<W: Write> Write for OneLine<'_, W> {
     fn write(&mut self, event: &[u8]) -> io::Result<usize> {
         let text = String::from_utf8_lossy(event.strip_suffix(b"\n").unwrap_or(event));
-        let mut line = String::with_capacity(event.len());
+        let mut line = String::from(self.prefix);
         for character in text.chars() {
             if is_deceptive(character) {
                 // JSON's own spelling, so a JSON line stays valid and keeps its value.
@@ -72,18 +119,19 @@ impl<W: Write> Write for OneLine<W> {
             }
         }
         line.push('\n');
-        self.0.write_all(line.as_bytes())?;
+        self.sink.write_all(line.as_bytes())?;
         Ok(event.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
+        self.sink.flush()
     }
 }
 
 /// Drops lines that nobody reads: a stalled log collector must not stall the control plane.
 struct StandardError {
     format: Format,
+    is_journal: bool,
     dropped: u64,
 }
 
@@ -104,7 +152,8 @@ impl StandardError {
                 "{{\"timestamp\":\"{now}\",\"level\":\"WARN\",\"message\":\"{MESSAGE}\",\"lines\":{lines}}}\n"
             ),
         };
-        io::stderr().write_all(notice.as_bytes())?;
+        let prefix = priority(self.is_journal, tracing::Level::WARN);
+        io::stderr().write_all(format!("{prefix}{notice}").as_bytes())?;
         self.dropped = 0;
         Ok(())
     }
@@ -141,7 +190,8 @@ mod tests {
 
     fn logged(format: Format) -> String {
         let mut file = tempfile::tempfile().unwrap();
-        let dispatch = dispatch(format, Level::Info, file.try_clone().unwrap());
+        let sink = Mutex::new(file.try_clone().unwrap());
+        let dispatch = dispatch(format, Level::Info, Lines { sink, is_journal: false });
         tracing::dispatcher::with_default(&dispatch, || {
             let _span = tracing::info_span!("link", peer = %FORGERY).entered();
             tracing::warn!(device = %FORGERY, "refused {FORGERY}");

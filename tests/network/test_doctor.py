@@ -22,7 +22,8 @@ def c0(controller, deployment):
     return sidecar
 
 
-def test_a_healthy_pair_is_examined_undisturbed(deployment, c0, bridge):
+def test_a_healthy_pair_is_examined_undisturbed(deployment, c0, bridge, ovs, monkeypatch):
+    monkeypatch.setenv("OVS_RUNDIR", str(ovs.directory))
     s1, br0 = deployment.add_switch("s1", 1), bridge("br0", 1)
     assert "anchor ovs attach" in diagnosis(s1.state, "channels", "no_bridge")
     assert [it["reason"] for it in wait_healthy(c0.state)["findings"] if it["reason"]] == [
@@ -33,7 +34,10 @@ def test_a_healthy_pair_is_examined_undisturbed(deployment, c0, bridge):
     br0.wait_controlled()
     drops = br0.disconnects()
 
-    for state, checks in (s1.state, "peer channels"), (c0.state, "controller channels exposure"):
+    for state, checks in (
+        (s1.state, "peer channels bridge ovsdb"),
+        (c0.state, "controller channels exposure"),
+    ):
         wait_healthy(state)
         lines = [
             line.split()[:2] for line in anchor("doctor", "--state", state).stdout.splitlines()
@@ -116,7 +120,7 @@ def test_faults_of_policy(deployment, c0):
     s1 = deployment.add_switch("s1", 1, listen=f"{free_address()}=c9")
     assert "pinned to c9, but s1 may use only c0" in diagnosis(s1.state, "policy", "not_allowed")
     deployment.manage("device", "revoke", "s1", "c0")
-    assert "enrol it again with `anchor device add`" in diagnosis(s1.state, "policy", "revoked")
+    assert "`anchor device add switch s1 " in diagnosis(s1.state, "policy", "revoked")
     diagnosis(c0.state, "policy", "revoked")
 
 

@@ -2,6 +2,7 @@
 
 mod connection;
 mod device;
+mod examine;
 mod leader;
 mod manager;
 mod meter;
@@ -20,7 +21,6 @@ use anchor_system::control::ControlSocket;
 use anchor_system::daemon::{self, Context, StartError};
 use anchor_system::files::{DirLock, FileError};
 use anchor_system::gate::Gate;
-use anchor_system::key_files::{MASTER_FILE, RECOVERY_KEY_FILE};
 use anchor_system::net::{ListenError, Listeners, default_listen};
 use anchor_system::orders::OrderReply;
 use anchor_system::supervisor;
@@ -28,6 +28,7 @@ use anchor_system::wire::Wire;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
+use self::examine::{examine, warn_of_recovery_keys};
 use self::leader::LeaderTerm;
 use self::metrics::AnchorMetrics;
 use crate::store::{Store, StoreError};
@@ -108,7 +109,9 @@ async fn run(config: &Config, context: Context) -> Result<(), ServeError> {
             Some(listeners) => listeners,
             unbound => unbound.insert(listen(&default_listen(authority.addresses()))?),
         };
-        match lead(LeaderTerm::new(daemon.clone(), authority), listeners, &control).await {
+        match lead(LeaderTerm::new(daemon.clone(), authority), listeners, &control, &config.state)
+            .await
+        {
             Some(why) => {
                 tracing::warn!("this anchor has closed its links and grants nothing: {why}")
             }
@@ -179,6 +182,7 @@ async fn lead(
     term: Arc<LeaderTerm>,
     listeners: &mut Listeners,
     control: &ControlSocket,
+    state: &Path,
 ) -> Option<StoreError> {
     let daemon = &term.daemon;
     tracing::info!("serving");
@@ -195,29 +199,19 @@ async fn lead(
             }
         }
     };
+    let obey = async |order| match order {
+        Order::Examine => OrderReply::Examined(term.with(|authority| examine(authority, state))),
+        order => term.execute_order(order).await,
+    };
     let deposed = tokio::select! {
         why = term.deposed() => Some(why),
         () = daemon.context.stopping() => None,
         () = accept => None,
         () = term.housekeeping() => None,
-        () = control.serve(|order| term.execute_order(order)) => None,
+        () = control.serve(&obey) => None,
     };
     connections.shutdown().await;
     daemon.metrics.serving.set(0);
     term.end(deposed.is_none()).await;
     deposed
-}
-
-fn warn_of_recovery_keys(authority: &Authority, state: &Path) {
-    let beside = std::fs::read_dir(state).into_iter().flatten().flatten().map(|entry| entry.path());
-    // Opening the database would cost SQLite its locks.
-    let beside = beside.filter(|path| path.extension().is_none_or(|extension| extension != "db"));
-    let beside = beside.filter(|path| MASTER_FILE.marks(path) || RECOVERY_KEY_FILE.marks(path));
-    let known = authority.recovery_paths().iter().filter(|path| path.exists()).cloned();
-    for path in known.chain(beside) {
-        tracing::warn!(
-            "a recovery key is on this host, at {}; move it offline, or whoever takes the anchor can follow its recovery",
-            path.display()
-        );
-    }
 }

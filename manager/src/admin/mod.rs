@@ -13,9 +13,11 @@ use anchor_crypto::NoSystemRandomness;
 use anchor_daemon::now;
 use anchor_daemon::store::{Store, StoreError};
 use anchor_protocol::{Address, MAX_ADDRESSES, Name, RecoveryId, history};
-use anchor_system::files::{self, DirLock, FileError, Format, create_private_dir, folder_of};
+use anchor_system::files::{
+    self, DirLock, FileError, Format, Owner, create_private_dir, folder_of,
+};
 pub use anchor_system::key_files::MASTER_FILE;
-use anchor_system::orders::{self, SendError};
+use anchor_system::orders::{self, Examined, SendError};
 use anchor_system::random::Randomness;
 
 pub use self::master::{Credentials, Master};
@@ -124,7 +126,7 @@ impl Recovery {
         addresses: Vec<Address>,
         after_generation: u32,
     ) -> Result<Self, AdminError> {
-        let mut master = read_master(master_path)?;
+        let (mut master, owner) = read_master(master_path)?;
         let lock = claim_state(state)?;
         let recovery_paths = outside(state, &[master_path])?;
         let (id, records) = master.recover(
@@ -134,7 +136,7 @@ impl Recovery {
             now(),
             &mut Randomness::new()?.fresh(),
         )?;
-        if let Err(error) = MASTER_FILE.write(master_path, &master) {
+        if let Err(error) = MASTER_FILE.write_for(owner, master_path, &master) {
             tracing::warn!(
                 "the master key does not record this recovery, so the next relies on the clock: {error}"
             );
@@ -163,7 +165,7 @@ pub fn admit_manager(
     addresses: Vec<Address>,
     delivery: &Delivery,
 ) -> Result<(), AdminError> {
-    let mut master = read_master(master_path)?;
+    let (mut master, owner) = read_master(master_path)?;
     location.check_no_daemon()?;
     location.check_vacant()?;
     let running_at = delivery.check()?;
@@ -180,7 +182,7 @@ pub fn admit_manager(
     }
     location.create(&credentials.state, credentials.recovery)?;
     if !reset {
-        MASTER_FILE.write(master_path, &master)?;
+        MASTER_FILE.write_for(owner, master_path, &master)?;
     }
     delivery.send(&credentials.order)
 }
@@ -190,10 +192,10 @@ pub fn remove_manager(
     name: &Name,
     delivery: &Delivery,
 ) -> Result<(), AdminError> {
-    let mut master = read_master(master_path)?;
+    let (mut master, owner) = read_master(master_path)?;
     delivery.check()?;
     let order = master.remove_manager(name)?;
-    MASTER_FILE.write(master_path, &master)?;
+    MASTER_FILE.write_for(owner, master_path, &master)?;
     delivery.send(&order)
 }
 
@@ -220,6 +222,16 @@ pub fn change_addresses(
     Ok(orders::send(state, &Order::Addresses { add, remove })?)
 }
 
+/// Whether `state` is an anchor's directory.
+pub fn holds_anchor(state: &Path) -> bool {
+    Store::exists(state)
+}
+
+/// What the anchor that runs on `state` says of itself.
+pub fn examine(state: &Path) -> Result<Examined, SendError> {
+    orders::ask(state, &Order::Examine)
+}
+
 impl Delivery {
     /// Fails early, before the master key or a directory has changed. Returns the anchor's
     /// addresses if it can be asked, since the master key's may be stale.
@@ -239,9 +251,12 @@ impl Delivery {
     }
 }
 
-pub(crate) fn read_master(path: &Path) -> Result<Master, AdminError> {
+/// The master key, and for whom to write it back.
+pub(crate) fn read_master(path: &Path) -> Result<(Master, Owner), AdminError> {
     check_format(path, &MASTER_FILE, |format| format.marks(path))?;
-    MASTER_FILE.read(path)?.ok_or_else(|| AdminError::NoMaster(path.into()))
+    let owner = Owner::of(path);
+    let master = MASTER_FILE.read_for(owner, path)?;
+    Ok((master.ok_or_else(|| AdminError::NoMaster(path.into()))?, owner))
 }
 
 fn claim_state(state: &Path) -> Result<DirLock, AdminError> {

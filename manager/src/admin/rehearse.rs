@@ -78,7 +78,7 @@ impl Rehearsal {
     ) -> Result<Self, RehearsalError> {
         location.check_no_daemon().map_err(ManagerError::from)?;
         let name = &backup.state.name;
-        let mut master = read_master(master_path)?;
+        let (mut master, _) = read_master(master_path)?;
         if !master.managers.contains(name) {
             return Err(ManagerError::from(BackupError::UnknownToMaster(name.clone())).into());
         }

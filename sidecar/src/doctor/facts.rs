@@ -5,11 +5,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anchor_crypto::Ratchet;
 use anchor_device::timing;
 use anchor_protocol::handshake::{Initiator, service};
 use anchor_protocol::identity::Identity;
 use anchor_protocol::roster::Role;
-use anchor_protocol::{Address, Dpid, Name, Refusal};
+use anchor_protocol::step::Step;
+use anchor_protocol::{Address, Dpid, Handle, Name, Refusal, Slot};
 use anchor_system::clock::{self, within};
 use anchor_system::control;
 use anchor_system::net::Dialer;
@@ -98,6 +100,12 @@ pub struct Listener {
     pub pinned: Option<Name>,
 }
 
+impl Listener {
+    pub fn leads_to(&self, peer: &Peer) -> bool {
+        self.pinned.as_ref().is_none_or(|pinned| pinned.matches(&peer.name))
+    }
+}
+
 /// A controller that a switch may use.
 #[derive(Clone, Debug, Encode, Decode)]
 pub struct Peer {
@@ -129,6 +137,9 @@ pub struct Backend {
     pub listening: Option<bool>,
     #[n(2)]
     pub exposed: Vec<Address>,
+    /// The sidecar's group, if the controller's Unix socket is closed to it.
+    #[n(8)]
+    pub shut_out: Option<u32>,
 }
 
 /// `None` if no sidecar runs on `state`.
@@ -166,7 +177,7 @@ pub async fn gather(
     let identity = driver.inspect(|device| device.identity().cloned())?;
     let anchors = driver.inspect(|device| device.anchors());
     let knocks = if request == Request::Probe && obstacle == Some(Refusal::NoLink) {
-        knock(&anchors, &identity, *dialer, &context.random).await
+        knock(&anchors, Some(link_key(&identity)), *dialer, &context.random).await
     } else {
         Vec::new()
     };
@@ -186,23 +197,41 @@ pub async fn gather(
     })
 }
 
-/// Has each address prove that it holds this device's link key, and hangs up. We send no proof of
-/// our own and step only a copy of the key, so there is no link, and neither end's state moves.
+/// A link's service, handle and key.
+pub type LinkKey<'a> = (&'static str, Handle, &'a Ratchet);
+
+pub fn link_key(identity: &Identity) -> LinkKey<'_> {
+    (service::DEVICE, identity.device.handle, &identity.link)
+}
+
+/// Has each address prove that it holds `key`, and hangs up. We send no proof of our own and step
+/// only a copy of the key, so there is no link, and neither end's state moves. Without a key, it
+/// asks for a parcel that nobody has, which shows only that some anchor serves there.
 pub async fn knock(
     anchors: &[Address],
-    identity: &Identity,
+    key: Option<LinkKey<'_>>,
     dialer: Dialer,
     random: &Randomness,
 ) -> Vec<Knock> {
     let mut knocks = JoinSet::new();
     for (place, address) in anchors.iter().cloned().enumerate() {
-        let mut copy = identity.link.clone();
-        let (initiator, hello) =
-            Initiator::start(service::DEVICE, identity.device.handle, &copy, &mut random.fresh());
+        let prg = &mut random.fresh();
+        let (handshake, first) = match key {
+            Some((service, handle, key)) => {
+                let (initiator, hello) = Initiator::start(service, handle, key, prg);
+                (Some((initiator, key.clone())), hello)
+            }
+            None => (None, Step::Fetch(Slot::random(prg))),
+        };
         knocks.spawn(async move {
             let proved = async {
-                let challenge = Wire::dial(&dialer, &address).await?.exchange(&[hello]).await?;
-                initiator.finish(&challenge, &mut copy).map(drop)
+                match (Wire::dial(&dialer, &address).await?.exchange(&[first]).await?, handshake) {
+                    (answer, Some((initiator, mut key))) => {
+                        initiator.finish(&answer, &mut key).map(drop)
+                    }
+                    (Step::Parcel(_), None) => Ok(()),
+                    (answer, None) => Err(answer.unexpected()),
+                }
             };
             let fault = within(timing::DOCTOR_KNOCK, proved).await.err();
             (place, (address, fault))

@@ -1,9 +1,10 @@
 //! Turns the facts that a sidecar reports into findings, each with its cause and its cure.
 
 use anchor_protocol::Refusal;
+use anchor_protocol::roster::Role;
 
 use super::facts::{Backend, Facts, Knock, Listener, Peer, Side};
-use super::{Check, Finding, joined};
+use super::{Check, Finding, joined, shell_word};
 
 /// What keeps a local bridge from having a channel, when the path to the other sidecar is sound.
 const BRIDGE_FAULTS: [Refusal; 10] = [
@@ -20,7 +21,7 @@ const BRIDGE_FAULTS: [Refusal; 10] = [
 ];
 
 /// Every finding about a running sidecar, after the one about its `state`.
-pub fn running(state: Finding, facts: &Facts) -> Vec<Finding> {
+pub fn running(state: Finding, facts: &Facts, state_option: &str) -> Vec<Finding> {
     let mut findings = vec![state];
     if !facts.state_writable {
         findings.push(Check::State.problem(
@@ -30,7 +31,7 @@ pub fn running(state: Finding, facts: &Facts) -> Vec<Finding> {
         ));
     }
     findings.push(Check::Sidecar.ok("it runs"));
-    findings.extend(anchor_and_policy(facts));
+    findings.extend(anchor_and_policy(facts, state_option));
     match &facts.side {
         Side::Switch { controllers, .. } if facts.services.no_openflow => {
             findings.extend(controllers.iter().filter(|_| facts.obstacle.is_none()).map(peer));
@@ -74,16 +75,14 @@ pub fn knocks(knocks: &[Knock]) -> Finding {
 }
 
 /// Whether the sidecar has a link to the anchor, and whether policy lets it have channels.
-pub fn anchor_and_policy(facts: &Facts) -> Vec<Finding> {
+pub fn anchor_and_policy(facts: &Facts, state_option: &str) -> Vec<Finding> {
     let name = &facts.name;
     let linked = Check::Anchor.ok("the link is up");
     match facts.obstacle {
         None => vec![linked, policy(facts)],
         Some(Refusal::Revoked) => vec![
             linked,
-            Check::Policy.refused(Refusal::Revoked, name).cured_by(
-                "unless it has a new token already, enrol it again with `anchor device add`; then stop the sidecar, and run `anchor join --rejoin` with the token",
-            ),
+            Check::Policy.refused(Refusal::Revoked, name).cured_by(rejoin(facts, state_option)),
         ],
         Some(Refusal::NoLink) => vec![match knocks(&facts.knocks) {
             finding if finding.is_problem() => finding,
@@ -95,6 +94,27 @@ pub fn anchor_and_policy(facts: &Facts) -> Vec<Finding> {
         }],
         Some(other) => vec![Check::Anchor.refused(other, "the link is up")],
     }
+}
+
+/// How a revoked device comes back with the settings that it had.
+fn rejoin(Facts { name, role, .. }: &Facts, state_option: &str) -> String {
+    let kind = role.kind();
+    let mut settings: String = role.groups().iter().map(|it| format!(" --group {it}")).collect();
+    match role {
+        Role::Switch { dpids, .. } if dpids.is_empty() => settings += " --no-openflow",
+        Role::Switch { dpids, .. } => settings += &format!(" --dpid {dpids}"),
+        Role::Controller { address, priority, .. } => {
+            let address = address.to_string();
+            settings += &format!(" --address {} --priority {priority}", shell_word(&address));
+        }
+    }
+    let (stop, start) = match state_option {
+        "" => (format!(" (`systemctl stop anchor-{kind}`)"), ", which starts that service again"),
+        _ => (String::new(), ", and start the sidecar again"),
+    };
+    format!(
+        "unless it has a new token already, have the manager run `anchor device add {kind} {name}{settings} > {name}.token`; bring that file here, stop the sidecar{stop}, run `anchor join {name}.token --rejoin{state_option}`{start}"
+    )
 }
 
 fn policy(facts: &Facts) -> Finding {
@@ -223,10 +243,32 @@ fn bridge_fault(facts: &Facts, identified: usize) -> Option<Finding> {
 fn controller(facts: &Facts, backend: &Backend) -> Vec<Finding> {
     let address = &backend.address;
     let refused = facts.refusals.iter().any(|&(refusal, _)| refusal == Refusal::ControllerDown);
+    let socket = address.strip_prefix("unix:").map(shell_word);
     let mut findings = vec![match backend.listening {
-        Some(true) => Check::Controller.ok(format_args!("it listens on {address}")),
+        _ if backend.shut_out.is_some() => {
+            let (group, socket) =
+                (backend.shut_out.unwrap_or_default(), socket.unwrap_or_default());
+            Check::Controller.problem(
+                "socket_forbidden",
+                format_args!("the sidecar may not connect to {address}"),
+                format_args!(
+                    "run `chgrp {group} {socket}` and `chmod g+w {socket}` whenever the controller starts, and let that group enter the socket's folder"
+                ),
+            )
+        }
+        // A socket's file outlives a controller that has crashed.
+        Some(true) if !(refused && socket.is_some()) => {
+            Check::Controller.ok(format_args!("it listens on {address}"))
+        }
         None if !refused => {
-            Check::Controller.ok(format_args!("{address} is out of sight, and no dial has failed"))
+            let finding = Check::Controller.problem(
+                "remote_plain",
+                format_args!(
+                    "{address} is on another host, so OpenFlow travels there in plain text"
+                ),
+                "run this sidecar on the controller's host, unless nobody else can reach that path",
+            );
+            finding.as_warning()
         }
         _ => Check::Controller.problem(
             Refusal::ControllerDown.label(),

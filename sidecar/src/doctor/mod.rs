@@ -17,7 +17,8 @@ use anchor_system::net::Dialer;
 use anchor_system::random::Randomness;
 use serde::Serialize;
 
-use self::facts::{Knock, Request};
+pub use self::facts::Knock;
+use self::facts::{Facts, LinkKey, Request};
 pub(crate) use self::judge::{anchor_and_policy, peer, unserved};
 use crate::host::error::SidecarError;
 use crate::host::state;
@@ -35,6 +36,15 @@ pub enum Check {
     Channels,
     Services,
     Exposure,
+    Bridge,
+    Ovsdb,
+    Manager,
+    Addresses,
+    Keys,
+    Devices,
+    Releases,
+    Alerts,
+    Backup,
 }
 
 /// How much a finding matters.
@@ -58,12 +68,17 @@ pub struct Finding {
 }
 
 impl Check {
-    fn ok(self, detail: impl Display) -> Finding {
+    pub fn ok(self, detail: impl Display) -> Finding {
         let detail = detail.to_string();
         Finding { check: self, status: Status::Ok, reason: None, detail, cure: None }
     }
 
-    fn problem(self, reason: &'static str, detail: impl Display, cure: impl Display) -> Finding {
+    pub fn problem(
+        self,
+        reason: &'static str,
+        detail: impl Display,
+        cure: impl Display,
+    ) -> Finding {
         Finding {
             status: Status::Problem,
             reason: Some(reason),
@@ -73,7 +88,7 @@ impl Check {
     }
 
     /// A problem in the words of its refusal, which are a cause and then a cure.
-    fn refused(self, refusal: Refusal, subject: impl Display) -> Finding {
+    pub fn refused(self, refusal: Refusal, subject: impl Display) -> Finding {
         let text = refusal.to_string();
         let (cause, cure) = text.split_once("; ").unwrap_or((&text, "see the sidecar's log"));
         self.problem(refusal.label(), format_args!("{subject}: {cause}"), cure)
@@ -85,11 +100,15 @@ impl Finding {
         self.status == Status::Problem
     }
 
-    fn as_warning(&self) -> Self {
+    pub fn as_warning(&self) -> Self {
         Self { status: Status::Warning, ..self.clone() }
     }
 
-    fn cured_by(self, cure: impl Display) -> Self {
+    pub fn about(self, subject: impl Display) -> Self {
+        Self { detail: format!("{subject}: {}", self.detail), ..self }
+    }
+
+    pub fn cured_by(self, cure: impl Display) -> Self {
         Self { cure: Some(cure.to_string()), ..self }
     }
 }
@@ -101,23 +120,44 @@ impl Display for Finding {
     }
 }
 
+/// What was found on a device.
+pub struct Walk {
+    pub findings: Vec<Finding>,
+    /// Known only while its sidecar runs.
+    pub(crate) facts: Option<Facts>,
+    /// What a command needs in order to name the device's state.
+    pub(crate) state_option: String,
+}
+
 /// Checks the device whose state is in `dir`, leaving out what an earlier problem makes unknowable.
-/// It writes nothing, and takes no lock. `extra_anchors` serve when no sidecar runs.
-pub fn walk(dir: &Path, extra_anchors: &[Address]) -> Result<Vec<Finding>, SidecarError> {
+/// It writes nothing, and takes no lock. `extra_anchors` serve when no sidecar runs. `is_default`
+/// says that commands and the packaged service use `dir` unasked.
+pub fn walk(dir: &Path, is_default: bool, extra_anchors: &[Address]) -> Result<Walk, SidecarError> {
+    let state_option = if is_default { String::new() } else { path_option("state", dir) };
+    let mut walk = Walk { findings: Vec::new(), facts: None, state_option };
     let identity = match read_identity(dir) {
         Ok(identity) => identity,
-        Err(finding) => return Ok(vec![finding]),
+        Err(finding) => return Ok(Walk { findings: vec![finding], ..walk }),
     };
     let device = &identity.device;
     let shown = dir.display();
     let state = Check::State.ok(format_args!("{shown} holds {}, a {}", device.name, device.role));
     let sidecar = match facts::ask(dir, Request::Probe) {
-        Ok(Some(facts)) => return Ok(judge::running(state, &facts)),
+        Ok(Some(facts)) => {
+            walk.findings = judge::running(state, &facts, &walk.state_option);
+            return Ok(Walk { facts: Some(facts), ..walk });
+        }
         Ok(None) => not_running(dir, &identity),
         Err(error) => not_answering(&error),
     };
-    let knocks = knock(&[extra_anchors, &identity.anchors].concat(), &identity)?;
-    Ok(vec![state, sidecar, judge::knocks(&knocks)])
+    let anchors = [extra_anchors, &identity.anchors].concat();
+    let knocks = knock(&anchors, Some(facts::link_key(&identity)))?;
+    Ok(Walk { findings: vec![state, sidecar, judge::knocks(&knocks)], ..walk })
+}
+
+/// ` --NAME PATH`, for a command that the user may paste into a shell.
+pub fn path_option(name: &str, path: &Path) -> String {
+    format!(" --{name} {}", shell_word(&path.to_string_lossy()))
 }
 
 pub(crate) fn read_identity(dir: &Path) -> Result<Identity, Finding> {
@@ -167,18 +207,19 @@ pub(crate) fn not_answering(error: &io::Error) -> Finding {
     )
 }
 
-fn knock(anchors: &[Address], identity: &Identity) -> Result<Vec<Knock>, SidecarError> {
+/// Tries each of the anchor's addresses, and makes no link.
+pub fn knock(anchors: &[Address], key: Option<LinkKey<'_>>) -> Result<Vec<Knock>, SidecarError> {
     let random = Randomness::new()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.map_err(StartError::Runtime)?;
-    let knocks = runtime.block_on(facts::knock(anchors, identity, Dialer::default(), &random));
+    let knocks = runtime.block_on(facts::knock(anchors, key, Dialer::default(), &random));
     // A name lookup that hangs must not hold up the answer.
     runtime.shutdown_background();
     Ok(knocks)
 }
 
 /// `text` as one word of a command that the user may paste into a shell.
-pub(crate) fn shell_word(text: &str) -> Cow<'_, str> {
+pub fn shell_word(text: &str) -> Cow<'_, str> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"+,-./:_".contains(&byte);
     if !text.is_empty() && text.bytes().all(is_plain) {
         return text.into();

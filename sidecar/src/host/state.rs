@@ -9,7 +9,7 @@ use anchor_crypto::{Digest, Label, digest};
 use anchor_device::SaveOutcome;
 use anchor_device::stored::{Snapshot, StoredAssociations};
 use anchor_protocol::identity::DeviceState;
-use anchor_system::files::{self, DirLock, FileError, Format, create_private_dir};
+use anchor_system::files::{self, DirLock, FileError, Format, Owner, create_private_dir};
 use anchor_system::lock;
 
 /// How long a sidecar that is being replaced has to let go of the directory.
@@ -42,6 +42,7 @@ pub struct StateDir {
     pub dir: PathBuf,
     /// Spares most writes the state file, since only the associations have moved.
     last_state: Mutex<Option<Digest>>,
+    owner: Owner,
     _lock: DirLock,
 }
 
@@ -51,21 +52,22 @@ impl StateDir {
         Ok(Self {
             dir: dir.into(),
             last_state: Mutex::default(),
+            owner: Owner::of(&dir.join(STATE_NAME)),
             _lock: DirLock::take(dir, LOCK_WAIT)?,
         })
     }
 
     /// A damaged state gives way only to a token that replaces it.
     pub fn read_state(&self, rejoin: bool) -> Result<DeviceState, FileError> {
-        match read(&self.dir) {
+        match STATE_FILE.read_for(self.owner, &self.dir.join(STATE_NAME)) {
             Err(FileError::Damaged { .. }) if rejoin => Ok(DeviceState::default()),
-            state => state,
+            state => state.map(Option::unwrap_or_default),
         }
     }
 
     /// The anchor can make them again, so only a file that is open to others stops the start.
     pub fn read_associations(&self) -> Result<Option<StoredAssociations>, FileError> {
-        match ASSOCIATIONS_FILE.read(&self.dir.join(ASSOCIATIONS_NAME)) {
+        match ASSOCIATIONS_FILE.read_for(self.owner, &self.dir.join(ASSOCIATIONS_NAME)) {
             read @ (Ok(_) | Err(FileError::Exposed { .. })) => read,
             Err(error) => {
                 tracing::warn!("starting with no association: {error}");
@@ -81,7 +83,7 @@ impl StateDir {
             // A join that may yet fail leaves the earlier identity whole.
             None if snapshot.state.claim.is_some() => Ok(()),
             None => remove(&path),
-            Some(associations) => ASSOCIATIONS_FILE.write(&path, associations),
+            Some(associations) => ASSOCIATIONS_FILE.write_for(self.owner, &path, associations),
         };
         // Removing needs no space, so even a full disk keeps no ended association or used key.
         let is_outdated = associations.is_err() && remove(&path).is_err();
@@ -106,7 +108,7 @@ impl StateDir {
         let mut last = lock(&self.last_state);
         if *last != sum {
             *last = None;
-            files::replace(&self.dir.join(STATE_NAME), &bytes)?;
+            files::replace_for(self.owner, &self.dir.join(STATE_NAME), &bytes)?;
             *last = sum;
         }
         Ok(())

@@ -132,7 +132,7 @@ impl Attach<'_> {
                 Ok(facts) => {
                     let endpoints = self.endpoints(facts)?;
                     let verdict = check_dpid(dpid, &facts.name, &facts.role)
-                        .and_then(|()| check_path(facts, &endpoints).map_err(not_ready));
+                        .and_then(|()| check_path(facts, &endpoints, state).map_err(not_ready));
                     (endpoints, verdict)
                 }
                 Err(finding) => {
@@ -291,7 +291,8 @@ impl Attach<'_> {
             let facts = self.ask(Request::Look).map_err(no_channel)?;
             let peers = self.endpoints(&facts)?.peers;
             let reached: Vec<_> = peers.iter().filter(|it| it.datapaths.contains(&dpid)).collect();
-            let is_served = |listener| reached.iter().any(|peer| leads_to(listener, peer));
+            let is_served =
+                |listener: &Listener| reached.iter().any(|peer| listener.leads_to(peer));
             let unserved = listeners.iter().find(|listener| !is_served(listener));
             if unserved.is_some() && started.elapsed() < wait {
                 std::thread::sleep(POLL_INTERVAL);
@@ -320,20 +321,17 @@ fn check_dpid(dpid: Dpid, name: &Name, role: &Role) -> Result<(), OvsError> {
 }
 
 /// Each listener needs a controller's sidecar that answers.
-fn check_path(facts: &Facts, endpoints: &Endpoints) -> Result<(), Finding> {
-    if let Some(problem) = doctor::anchor_and_policy(facts).into_iter().find(Finding::is_problem) {
+fn check_path(facts: &Facts, endpoints: &Endpoints, state: &Path) -> Result<(), Finding> {
+    let findings = doctor::anchor_and_policy(facts, &doctor::path_option("state", state));
+    if let Some(problem) = findings.into_iter().find(Finding::is_problem) {
         return Err(problem);
     }
     for listener in &endpoints.listeners {
-        let peers = endpoints.peers.iter().filter(|peer| leads_to(listener, peer));
+        let peers = endpoints.peers.iter().filter(|peer| listener.leads_to(peer));
         let best = peers.min_by_key(|peer| peer.fault.is_some()).map(doctor::peer);
         best.filter(Finding::is_problem).map_or(Ok(()), Err)?;
     }
     Ok(())
-}
-
-fn leads_to(listener: &Listener, peer: &Peer) -> bool {
-    listener.pinned.as_ref().is_none_or(|pinned| pinned.matches(&peer.name))
 }
 
 fn not_ready(finding: Finding) -> OvsError {

@@ -90,19 +90,37 @@ pub enum Edit {
 
 impl Bridge {
     pub fn read(database: &Database<'_>, name: &str) -> Result<Self, OvsError> {
-        let tables = ["Bridge", "Controller", "SSL"].map(|table| select(table, json!([])));
-        let ports = [
-            select_columns("Port", &["_uuid", "interfaces"]),
-            select_columns("Interface", &["_uuid", "name", "type"]),
-        ];
-        let results = database.transact(tables.into_iter().chain(ports).collect())?;
-        let [bridges, controllers, tls_keys, ports, interfaces] =
-            std::array::from_fn(|place| results.get(place).map_or(&[][..], rows));
+        let results = Self::select(database)?;
+        let bridges = results.first().map_or(&[][..], rows);
         let Some(bridge) = bridges.iter().find(|bridge| bridge["name"] == name) else {
             let names = bridges.iter().filter_map(|bridge| bridge["name"].as_str());
             let others = Some(joined(names.take(16))).filter(|names| !names.is_empty());
             return Err(OvsError::NoBridge(name.into(), others.unwrap_or_else(|| "none".into())));
         };
+        Self::parse(bridge, &results)
+    }
+
+    /// Every bridge, by name.
+    pub fn read_all(database: &Database<'_>) -> Result<Vec<Self>, OvsError> {
+        let results = Self::select(database)?;
+        let bridges = results.iter().take(1).flat_map(rows).map(|it| Self::parse(it, &results));
+        let mut bridges = bridges.collect::<Result<Vec<_>, _>>()?;
+        bridges.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(bridges)
+    }
+
+    fn select(database: &Database<'_>) -> Result<Vec<Value>, OvsError> {
+        let tables = ["Bridge", "Controller", "SSL"].map(|table| select(table, json!([])));
+        let ports = [
+            select_columns("Port", &["_uuid", "interfaces"]),
+            select_columns("Interface", &["_uuid", "name", "type"]),
+        ];
+        database.transact(tables.into_iter().chain(ports).collect())
+    }
+
+    fn parse(bridge: &Value, results: &[Value]) -> Result<Self, OvsError> {
+        let [_, controllers, tls_keys, ports, interfaces] =
+            std::array::from_fn(|place| results.get(place).map_or(&[][..], rows));
         let own = referenced(controllers, [&bridge["controller"]]);
         let mut rows = own.map(Row::parse).collect::<Result<Vec<_>, _>>()?;
         rows.sort_by(|a, b| a.target.cmp(&b.target));
@@ -114,7 +132,7 @@ impl Bridge {
             .filter_map(|interface| interface["name"].as_str().map(String::from));
         Ok(Self {
             uuid: bridge["_uuid"].clone(),
-            name: name.into(),
+            name: bridge["name"].as_str().unwrap_or_default().into(),
             dpid: bridge["datapath_id"].as_str().and_then(|digits| digits.parse().ok()),
             dpid_is_fixed: configured_dpid.is_some_and(is_valid_dpid)
                 || settings.get("hwaddr").is_some_and(|address| is_valid_hwaddr(address)),

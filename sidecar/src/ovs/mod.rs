@@ -9,6 +9,7 @@ pub(crate) mod bridge;
 pub(crate) mod database;
 mod error;
 mod event;
+mod examine;
 pub(crate) mod flow;
 mod in_band;
 mod jsonrpc;
@@ -19,6 +20,7 @@ mod signals;
 mod snapshot;
 mod summary;
 mod tables;
+mod target;
 mod vswitchd;
 
 use std::path::Path;
@@ -32,6 +34,7 @@ use self::database::Database;
 pub use self::error::OvsError;
 use self::event::Change;
 pub use self::event::{Event, Warning};
+pub use self::examine::{Location, attached, examine};
 pub use self::summary::{Summary, summaries};
 use self::vswitchd::Vswitchd;
 

@@ -29,15 +29,13 @@ impl Vswitchd {
 
     /// The bridge's flows as ovs-vswitchd holds them, not translated into any OpenFlow version.
     pub fn dump_flows(&self, bridge: &str) -> Result<String, OvsError> {
-        let dump = || {
-            let socket = self.connect_to_control_socket()?;
-            let mut reply = jsonrpc::call(socket, "bridge/dump-flows", vec![bridge.into()])?;
-            match reply.get_mut("result").map(Value::take) {
-                Some(Value::String(flows)) => Ok(flows),
-                _ => Err(io::Error::other(reply["error"].to_string())),
-            }
-        };
-        dump().map_err(|source| self.unreachable(source))
+        let dump = self.call("ovs-vswitchd", "bridge/dump-flows", vec![bridge.into()]);
+        dump.map(|(_, flows)| flows).map_err(|source| self.unreachable(source))
+    }
+
+    /// The control socket of the ovsdb-server beside it, and that server's remotes, one a line.
+    pub fn database_remotes(&self) -> io::Result<(PathBuf, String)> {
+        self.call("ovsdb-server", "ovsdb-server/list-remotes", Vec::new())
     }
 
     /// Whether ovs-vswitchd would dial this target. It skips a Unix socket whose path does not
@@ -82,15 +80,27 @@ impl Vswitchd {
         !command_line().is_some_and(|line| line.split('\0').any(|it| it == "--no-self-confinement"))
     }
 
-    /// The socket's name has the process ID in it, and a crash leaves a dead one behind.
-    fn connect_to_control_socket(&self) -> io::Result<UnixStream> {
+    /// Runs a command as `ovs-appctl` would. Returns the daemon's control socket, and its answer.
+    fn call(
+        &self,
+        daemon: &str,
+        command: &str,
+        words: Vec<Value>,
+    ) -> io::Result<(PathBuf, String)> {
+        // The socket's name has the process ID in it, and a crash leaves a dead one behind.
+        let prefix = format!("{daemon}.");
         let mut sockets = fs::read_dir(&self.run_dir)?.flatten().filter(|entry| {
             let name = entry.file_name();
-            name.to_str().is_some_and(|it| it.starts_with("ovs-vswitchd.") && it.ends_with(".ctl"))
+            name.to_str().is_some_and(|it| it.starts_with(&prefix) && it.ends_with(".ctl"))
         });
-        sockets
-            .find_map(|entry| UnixStream::connect(entry.path()).ok())
-            .ok_or_else(|| io::Error::other("no ovs-vswitchd.*.ctl socket answers"))
+        let (path, socket) = sockets
+            .find_map(|entry| Some((entry.path(), UnixStream::connect(entry.path()).ok()?)))
+            .ok_or_else(|| io::Error::other(format!("no {daemon}.*.ctl socket answers")))?;
+        let mut reply = jsonrpc::call(socket, command, words)?;
+        match reply.get_mut("result").map(Value::take) {
+            Some(Value::String(answer)) => Ok((std::path::absolute(path)?, answer)),
+            _ => Err(io::Error::other(reply["error"].to_string())),
+        }
     }
 
     fn unreachable(&self, source: io::Error) -> OvsError {

@@ -123,7 +123,7 @@ fn check_controller(wait: Duration, answer: &mut Answer) -> Result {
     let is_controllers = |it: &Finding| matches!(it.check, Check::Controller | Check::Exposure);
     let started = Instant::now();
     loop {
-        let findings = doctor::walk(&config::sidecar_state(Kind::Controller), &[])?;
+        let findings = doctor::walk(&config::sidecar_state(Kind::Controller), true, &[])?.findings;
         let (warnings, faults): (Vec<_>, Vec<_>) =
             findings.into_iter().filter(Finding::is_problem).partition(is_controllers);
         match faults.first() {

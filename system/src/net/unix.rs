@@ -35,7 +35,7 @@ impl PathListener {
                 if exists && net::UnixStream::connect(path).is_err_and(refused) {
                     fs::remove_file(path)?;
                 }
-                let listener = net::UnixListener::bind(path)?;
+                let listener = net::UnixListener::bind(path).map_err(with_cure)?;
                 fs::set_permissions(path, Permissions::from_mode(0o660))?;
                 Registration::store(listener.into())
             }
@@ -56,6 +56,19 @@ impl PathListener {
                 Err(error) => accept_failed(&error).await,
             }
         }
+    }
+}
+
+fn with_cure(error: io::Error) -> io::Error {
+    use io::ErrorKind::{NotFound, PermissionDenied, ReadOnlyFilesystem};
+    match error.kind() {
+        kind @ (NotFound | PermissionDenied | ReadOnlyFilesystem) => io::Error::new(
+            kind,
+            format!(
+                "{error}; choose a folder that this user may write, which for anchor-switch.service is /var/run/openvswitch/anchor"
+            ),
+        ),
+        _ => error,
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anchor_authority::{Authority, Order};
 use anchor_crypto::{Ratchet, SecretBytes, system_key};
 use anchor_protocol::Address;
-use anchor_system::files::{self, DirLock, create_private_dir};
+use anchor_system::files::{self, DirLock, Owner, create_private_dir};
 use anchor_system::orders;
 use serde::Serialize;
 use tokio::time::{Instant, timeout_at};
@@ -136,7 +136,8 @@ pub fn join(
         create_private_dir(state)?;
         let _lock = DirLock::take(state, Duration::ZERO)?;
         vacant()?;
-        replica.save(&state.join(REPLICA_FILE))?;
+        let file = state.join(REPLICA_FILE);
+        replica.save_for(Owner::of(&file), &file)?;
         if let Err(error) = token.spend(&cluster, &replica.prefix).await {
             tracing::warn!("the token stays valid for up to an hour: {error}");
         }
@@ -159,14 +160,17 @@ pub fn set(
 ) -> Result<(), ReplicaError> {
     load(state)?;
     let _lock = DirLock::take(state, Duration::ZERO)?;
-    let old = load(state)?;
+    let file = state.join(REPLICA_FILE);
+    let owner = Owner::of(&file);
+    let old = Replica::load_for(owner, &file)?;
+    let old = old.ok_or_else(|| ReplicaError::NotAReplica(state.into()))?;
     let replica = Replica {
         access: etcd.map_or(Ok(old.access), Access::read)?,
         address: address.unwrap_or(old.address),
         step_every: step_every.map_or(old.step_every, |every| every.as_secs()),
         ..old
     };
-    run(state, async { Ok(verify(replica).await?.save(&state.join(REPLICA_FILE))?) })
+    run(state, async { Ok(verify(replica).await?.save_for(owner, &file)?) })
 }
 
 pub fn status(state: &Path) -> Result<Status, ReplicaError> {

@@ -8,7 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anchor_authority::records::Records;
-use anchor_system::files::{self, FileError};
+use anchor_system::files::{self, FileError, Owner};
 use etcd_client::{DeleteOptions, GetOptions, Txn, TxnOp};
 use tokio::time::{Instant, sleep};
 
@@ -43,7 +43,7 @@ pub async fn migrate(dir: &Path, records: Records, replica: Replica) -> Result<(
             vec![pieces, TxnOp::delete(keyspace.path(HEAD), None)],
         )
         .await?;
-        replica.save(&unfinished)?;
+        replica.save_for(Owner::of(&dir.join(SQLITE_FILE)), &unfinished)?;
         ledger::create(&candidacy, &records).await?;
         // The only other copy is about to be erased.
         let stored =

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anchor_crypto::Ratchet;
 use anchor_protocol::Address;
-use anchor_system::files::Format;
+use anchor_system::files::{Format, Owner};
 use minicbor::{Decode, Encode};
 
 use super::access::Access;
@@ -37,10 +37,18 @@ pub struct Replica {
 
 impl Replica {
     pub fn load(path: &Path) -> Result<Option<Self>, StoreError> {
-        Ok(FILE.read(path)?)
+        Self::load_for(Owner::SELF, path)
+    }
+
+    pub fn load_for(owner: Owner, path: &Path) -> Result<Option<Self>, StoreError> {
+        Ok(FILE.read_for(owner, path)?)
     }
 
     pub fn save(&self, path: &Path) -> Result<(), StoreError> {
-        Ok(FILE.write(path, self)?)
+        self.save_for(Owner::SELF, path)
+    }
+
+    pub fn save_for(&self, owner: Owner, path: &Path) -> Result<(), StoreError> {
+        Ok(FILE.write_for(owner, path, self)?)
     }
 }

@@ -5,12 +5,13 @@ mod slots;
 mod tests;
 
 use std::fs::{self, File};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use anchor_authority::records::{Records, SECRET_PREFIX};
 use anchor_crypto::{Digest, Label, digest};
+use anchor_system::files::Owner;
 use rusqlite::{Connection, ErrorCode, OpenFlags, ffi};
 use tokio::sync::watch;
 
@@ -89,8 +90,7 @@ pub fn create(dir: &Path, batch: &Batch) -> Result<(), StoreError> {
     let draft = dir.join("anchor.db.new");
     let path = dir.join(SQLITE_FILE);
     let write = || -> Result<(), Fault> {
-        let file =
-            File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        let file = Owner::of(&path).create(&draft)?;
         let mut database = Database::connect(&draft)?;
         // A draft needs no journal: if anything fails it is thrown away.
         database.db.execute_batch(&format!(
