@@ -127,14 +127,26 @@ impl Authority {
             .map(|(name, _)| name)
     }
 
-    /// Gives the parcel to the first claim only. Store the plan before the parcel leaves.
-    pub fn plan_claim(
+    /// Gives each token's parcel to its first claim only. Store the plan before any outcome leaves.
+    pub fn plan_claims(
         &mut self,
+        claims: impl IntoIterator<Item = (Handle, Claim, impl Display)>,
+        now: Now,
+    ) -> (Plan, Vec<Result<Sealed, Refusal>>) {
+        let mut plan = Plan::default();
+        let add = |(handle, claim, peer)| self.plan_claim(&mut plan, handle, claim, peer, now);
+        let outcomes = claims.into_iter().map(add).collect();
+        (plan, outcomes)
+    }
+
+    fn plan_claim(
+        &mut self,
+        plan: &mut Plan,
         handle: Handle,
         offered: Claim,
         peer: impl Display,
         now: Now,
-    ) -> Result<(Plan, Sealed), Refusal> {
+    ) -> Result<Sealed, Refusal> {
         if self.registry.by_handle(handle).is_none_or(|entry| entry.revoked) {
             return Err(Refusal::Revoked);
         }
@@ -146,17 +158,18 @@ impl Authority {
         let Stage::Pending { claim, expires_unix_ms, .. } = &mut credential.stage else {
             return Err(Refusal::TokenSpent);
         };
-        match claim {
-            Some(first) if *first != offered => return Err(self.token_reused(handle, peer, now)),
-            None if now.unix_ms >= *expires_unix_ms => return Err(Refusal::TokenExpired),
-            _ => {}
-        }
         let parcel = self.join_parcels.get(&handle).ok_or(Refusal::TokenSpent)?.clone();
-        if claim.replace(offered.clone()).is_some() {
-            return Ok((Plan::default(), parcel));
+        match claim.as_ref().or(plan.claims.get(&handle)) {
+            Some(first) if *first != offered => return Err(self.token_reused(handle, peer, now)),
+            Some(_) => {}
+            None if now.unix_ms >= *expires_unix_ms => return Err(Refusal::TokenExpired),
+            None => {
+                *claim = Some(offered.clone());
+                plan.changes.push(credential.put());
+                plan.claims.insert(handle, offered);
+            }
         }
-        let changes = vec![credential.put()];
-        Ok((Plan { changes, claim: Some((handle, offered)), ..Plan::default() }, parcel))
+        Ok(parcel)
     }
 
     /// Audits a refused connection. Strangers can cause these at will, so few are kept.

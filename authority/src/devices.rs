@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use anchor_crypto::{Key, Prg};
 use anchor_protocol::device_link::{
-    Answer, Greeting, Heartbeat, HeartbeatReply, MAX_LISTED, ManagerVersion, Stamp, ToAnchor,
-    ToDevice, Update,
+    Answer, Greeting, Heartbeat, MAX_LISTED, ManagerVersion, Stamp, ToAnchor, ToDevice, Update,
 };
 use anchor_protocol::services::Offering;
 use anchor_protocol::{Dpid, EnrolmentId, Features, Handle, Kind, Moment, Refusal};
@@ -115,6 +114,9 @@ impl Authority {
         if let Some(stamp) = &greeting.stamp {
             self.check_stamp(stamp, link.enrolment, now);
         }
+        if kind == Kind::Controller {
+            self.news.controllers.insert(link.enrolment);
+        }
         let presence = self.presence.entry(link.enrolment).or_default();
         presence.online = Some(Online {
             link: link.id,
@@ -159,16 +161,20 @@ impl Authority {
     }
 
     pub fn unlink(&mut self, link: &DeviceLink) {
-        if let Some(presence) = self.presence.get_mut(&link.enrolment) {
-            presence.online.take_if(|online| online.link == link.id);
-        }
+        self.watching_health(link.enrolment, |authority| {
+            if let Some(presence) = authority.presence.get_mut(&link.enrolment) {
+                presence.online.take_if(|online| online.link == link.id);
+            }
+        });
     }
 
-    /// Says whether a link has been silent for [`crate::timing::LINK_QUIET`].
+    /// Says whether a link has been silent for [`crate::timing::link_quiet`].
     pub fn set_quiet(&mut self, link: &DeviceLink, is_quiet: bool) {
-        if let Some(online) = self.if_newest(link) {
-            online.is_quiet = is_quiet;
-        }
+        self.watching_health(link.enrolment, |authority| {
+            if let Some(online) = authority.if_newest(link) {
+                online.is_quiet = is_quiet;
+            }
+        });
     }
 
     /// How long this link needs to answer, were it displaced. Ask while it is the newest.
@@ -212,12 +218,7 @@ impl Authority {
             ToAnchor::Greeting(_) => return Err(Refusal::Malformed),
             ToAnchor::Heartbeat(heartbeat) => {
                 self.take_heartbeat(link, heartbeat, now)?;
-                return Ok(Some(ToDevice::HeartbeatReply(HeartbeatReply {
-                    unix_ms: now.unix_ms,
-                    entropy: prg.key(),
-                    controllers: (!self.is_behind()).then(|| self.recommend(device)),
-                    stamp: self.overdue_stamp(link),
-                })));
+                return Ok(Some(self.heartbeat_reply(link, now, prg)));
             }
             ToAnchor::Ask(id, question) => {
                 let answer = self.answer(link, question, now, prg).unwrap_or_else(Answer::Denied);
@@ -253,10 +254,12 @@ impl Authority {
             );
             self.alert(EventKind::ClockSkew, link.enrolment, detail, now);
         }
-        if let Some(online) = self.if_newest(link) {
-            online.heartbeat = heartbeat;
-            online.recommended = 0;
-        }
+        self.watching_health(link.enrolment, |authority| {
+            if let Some(online) = authority.if_newest(link) {
+                online.heartbeat = heartbeat;
+                online.recommended = 0;
+            }
+        });
         Ok(())
     }
 

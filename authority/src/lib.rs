@@ -13,6 +13,7 @@ mod exchange;
 mod first_release;
 mod format;
 mod holders;
+mod news;
 mod orders;
 mod pairs;
 mod parcels;
@@ -45,6 +46,7 @@ use self::devices::Presence;
 pub use self::events::EventKind;
 pub use self::holders::AwaitedAcknowledgements;
 use self::holders::History;
+use self::news::News;
 pub use self::orders::{Order, OrderError};
 pub use self::pairs::Pair;
 use self::records::{Credential, LoadError, ManagerRecord, Meta, Records};
@@ -118,6 +120,7 @@ pub struct Authority {
     revoked_in_memory: BTreeSet<EnrolmentId>,
     presence: BTreeMap<EnrolmentId, Presence>,
     histories: BTreeMap<EnrolmentId, History>,
+    news: News,
     accounts: Accounts,
     audit: Audit,
     /// Paces the events of spent tokens that strangers name.
@@ -195,6 +198,7 @@ impl Authority {
             revoked_in_memory: BTreeSet::new(),
             presence: BTreeMap::new(),
             histories: BTreeMap::new(),
+            news: News::default(),
             accounts: Accounts::default(),
             storage_fault: None,
             has_replicas: false,

@@ -140,7 +140,8 @@ impl Authority {
         let mut changes = vec![put(ROSTER, name, &roster), put(COPY, name, &copy)];
         parcels.sort_by_key(|posted| posted.slot);
         let mut events = describe(name, &manager.roster, &roster, now);
-        if !parcels.iter().eq(manager.parcels.values()) {
+        let posts_parcels = !parcels.iter().eq(manager.parcels.values());
+        if posts_parcels {
             changes.push(put(PARCELS, name, &parcels));
             events.extend(self.slot_conflict(name, &parcels, now));
         }
@@ -160,6 +161,7 @@ impl Authority {
             ..ManagerState::new(manager.record.clone())
         };
         let plan = self.plan_replacement(name, next, registry);
+        let plan = Plan { posts_parcels, ..plan };
         Ok(Plan { changes, events, author, meta, issued, revoked, revoked_regardless, ..plan })
     }
 

@@ -6,6 +6,8 @@
 
 use std::time::Duration;
 
+use anchor_protocol::Kind;
+
 const fn millis(count: u64) -> Duration {
     Duration::from_millis(count)
 }
@@ -19,9 +21,8 @@ const fn seconds(count: u64) -> Duration {
 /// For each message that a stranger owes: a round trip and three of TCP's retransmissions. It is
 /// the number of places at the gate that bounds strangers, and not this.
 pub const HANDSHAKE_STAGE: Duration = seconds(30);
-/// A device sends a heartbeat every five seconds at least. After this long without a byte it counts
-/// as offline, so that switches go to other controllers. Its link stays, and a byte revives it.
-pub const LINK_QUIET: Duration = seconds(20);
+/// A standby answers the looks for a parcel on one connection this often at most.
+pub const REPEATED_FETCH: Duration = seconds(1);
 /// A link on which no byte has moved for this long is closed, so that a dead peer leaks nothing.
 pub const LINK_DEAD: Duration = seconds(120);
 /// Room for a follower of the audit log and a few commands at once, on several hosts.
@@ -29,6 +30,18 @@ pub const LINKS_PER_MANAGER: usize = 16;
 /// How long a request for events is held back while there are none. It keeps a follower's link
 /// from looking dead.
 pub const EVENT_WAIT: Duration = seconds(5);
+/// Devices are sent news this often at most, so a controller that flaps costs no more than the
+/// first release's heartbeats. With a round of housekeeping, the news is as fresh as theirs.
+pub const NEWS_INTERVAL: Duration = millis(3500);
+
+/// After this long without a byte a device counts as offline, so that switches go to other
+/// controllers. Its link stays, and a byte revives it. A heartbeat is over 15 s late by then.
+pub fn link_quiet(kind: Kind) -> Duration {
+    match kind {
+        Kind::Controller => seconds(20),
+        Kind::Switch => seconds(45),
+    }
+}
 
 /// How long a device gets to acknowledge a revocation, or to show that a displaced link is alive.
 /// A recheck takes two round trips, and a third allows for a loss. The ceiling keeps a device from
@@ -88,7 +101,9 @@ pub const BATCH_BYTES: usize = 64 * 1024;
 
 /// Gathers the keys and events of many links into one write.
 pub const WRITE_INTERVAL: Duration = millis(50);
-/// For erasing old offers, reseeding, metrics, and trying a failed write again.
+/// The claims that share one write. Planning that many holds up the links for some milliseconds.
+pub const CLAIMS_PER_WRITE: usize = 1024;
+/// For erasing old offers, news, reseeding, metrics, and trying a failed write again.
 pub const HOUSEKEEPING_INTERVAL: Duration = seconds(1);
 /// How long a stopping anchor waits for its last write. Peers make good what that would have saved.
 pub const LAST_WRITE: Duration = seconds(5);

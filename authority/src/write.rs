@@ -3,7 +3,7 @@
 //! The daemon makes a plan, stages it, stores the changes, and reports how that went. It runs one
 //! such write at a time. Keys that moved on and waiting events go along with every write.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anchor_protocol::amendment::Chained;
 use anchor_protocol::codec::Sealed;
@@ -31,16 +31,17 @@ pub struct Plan {
     pub(super) amendment: Option<(Name, Chained)>,
     pub(super) issued: Vec<(Credential, Option<Sealed>)>,
     pub(super) withdrawn: Vec<Handle>,
-    pub(super) claim: Option<(Handle, Claim)>,
+    pub(super) claims: BTreeMap<Handle, Claim>,
+    pub(super) posts_parcels: bool,
     pub(super) revoked: Vec<EnrolmentId>,
     /// The revocations that hold even if the write fails.
     pub(super) revoked_regardless: Vec<EnrolmentId>,
 }
 
 impl Plan {
-    /// False for the repeat of a claim that is stored already.
-    pub fn stores_claim(&self) -> bool {
-        self.claim.is_some()
+    /// False if every claim was refused, or repeats one that is stored already.
+    pub fn stores_claims(&self) -> bool {
+        !self.claims.is_empty()
     }
 
     /// The devices that this plan revokes.
@@ -127,12 +128,14 @@ impl Authority {
             self.join_parcels.extend(parcel.map(|parcel| (credential.handle, parcel)));
             self.credentials.insert(credential.handle, credential);
         }
-        if let Some((handle, first)) = plan.claim
-            && let Some(Credential { stage: Stage::Pending { claim, .. }, .. }) =
+        for (handle, first) in plan.claims {
+            if let Some(Credential { stage: Stage::Pending { claim, .. }, .. }) =
                 self.credentials.get_mut(&handle)
-        {
-            *claim = Some(first);
+            {
+                *claim = Some(first);
+            }
         }
+        self.news.has_parcels |= plan.posts_parcels;
         if let Some((name, mut manager)) = plan.manager {
             manager.witnessed =
                 self.managers.get(&name).map(|old| old.witnessed).unwrap_or_default();

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use anchor_device::{Config, Device, Request};
+use anchor_protocol::Features;
 use anchor_protocol::identity::{DeviceState, Identity};
 use anchor_protocol::token::Token;
 use anchor_sidecar::driver::{Driver, Environment};
@@ -27,24 +28,29 @@ use crate::Failure;
 const PATIENCE: Duration = Duration::from_secs(90);
 /// How long Open vSwitch waits before it connects again.
 const BRIDGE_RECONNECT: Duration = Duration::from_secs(1);
-/// The anchor stores one claim at a time, so more would only wait, and on a slow disk time out.
-const JOINS_AT_ONCE: usize = 128;
-/// Beside its link, a starting device has a look for parcels and an association under way.
-const DESCRIPTORS_TO_START: usize = 2;
-/// For the runtime, and for the looks for parcels of the devices that have started.
-const SPARE_DESCRIPTORS: usize = 256;
+/// Beside its link, a starting device may have a look for parcels and an association under way.
+const DESCRIPTORS_PER_DEVICE: u64 = 3;
 
 /// What all the devices share.
-#[derive(Clone)]
 struct Process {
     context: Arc<Context>,
     metrics: Arc<SidecarMetrics>,
+    config: Config,
+    /// One thread would take thousands of devices through each step in turn, and so hold places at
+    /// the anchor for seconds where a real device needs a round trip.
+    starting: Arc<Semaphore>,
 }
 
 impl Process {
-    fn new() -> Result<Self, Failure> {
+    fn new(config: Config, at_once: usize) -> Result<Self, Failure> {
         let context = Arc::new(Context::new()?);
-        Ok(Self { metrics: SidecarMetrics::new(&context.metrics).into(), context })
+        let starting = Semaphore::new(at_once).into();
+        Ok(Self {
+            metrics: SidecarMetrics::new(&context.metrics).into(),
+            context,
+            config,
+            starting,
+        })
     }
 
     /// Each device dials from an address of its own, since the anchor has limits for each source.
@@ -60,6 +66,14 @@ impl Process {
         }
     }
 
+    fn in_turn<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
+        let starting = self.starting.clone();
+        async move {
+            let _permit = starting.acquire().await;
+            work.await
+        }
+    }
+
     /// How many of the devices' attempts have failed, for any reason.
     fn refusals(&self) -> u64 {
         let families = self.context.metrics.registry().gather();
@@ -69,21 +83,24 @@ impl Process {
     }
 }
 
-/// Joins with each token in `folder`. When a line comes on standard input, every device starts
-/// again and associates. They then run until standard input ends.
-pub fn run(folder: &Path) -> Result<(), Failure> {
-    anchor_system::confine::raise_descriptor_limit();
+/// Joins with each token in `folder`. When a line comes on standard input, every device
+/// starts again and associates. They then run until standard input ends.
+pub fn run(folder: &Path, at_once: usize, has_exchange: bool) -> Result<(), Failure> {
     let tokens =
         fs::read_dir(folder)?.map(|file| Ok(Token::parse(&fs::read_to_string(file?.path())?)?));
     let tokens = tokens.collect::<Result<Vec<_>, Failure>>()?;
-    let starts_at_once = starts_at_once(tokens.len())?;
+    check_descriptors(tokens.len())?;
+    let features =
+        Features::ALL.without(if has_exchange { Features::NONE } else { Features::EXCHANGE });
+    let config = Config { features, join_timeout: PATIENCE, ..Config::default() };
 
-    let identities = join_all(tokens)?;
-    println!("{}", json!({ "joined": identities.len() }));
+    // Dropping the runtime closes the connections, as the exit of `anchor join` does.
+    let identities =
+        runtime()?.block_on(join_all(Process::new(config.clone(), at_once)?, tokens))?;
     io::stdin().read_line(&mut String::new())?;
 
     let runtime = runtime()?;
-    let outcome = runtime.block_on(serve(identities, starts_at_once));
+    let outcome = runtime.block_on(serve(Process::new(config, at_once)?, identities));
     // After a failure, the thread that reads standard input is still waiting.
     runtime.shutdown_background();
     outcome
@@ -93,36 +110,25 @@ fn runtime() -> io::Result<Runtime> {
     Builder::new_current_thread().enable_all().build()
 }
 
-/// As many as the descriptors allow, once each device has one for its link.
-fn starts_at_once(devices: usize) -> Result<usize, Failure> {
-    let limit = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
-    let reserved = devices + SPARE_DESCRIPTORS;
-    let needed = reserved + DESCRIPTORS_TO_START * JOINS_AT_ONCE;
-    if limit < needed {
-        return Err(Failure::Descriptors { devices, needed, limit });
-    }
-    Ok(devices.min((limit - reserved) / DESCRIPTORS_TO_START))
+fn check_descriptors(devices: usize) -> Result<(), Failure> {
+    anchor_system::confine::raise_descriptor_limit();
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let needed = devices as u64 * DESCRIPTORS_PER_DEVICE;
+    if limit < needed { Err(Failure::Descriptors { devices, needed, limit }) } else { Ok(()) }
 }
 
-fn join_all(tokens: Vec<Token>) -> Result<Vec<Identity>, Failure> {
-    let process = Process::new()?;
-    let mut tokens = tokens.into_iter().enumerate();
-    let mut identities = Vec::new();
-    while tokens.len() > 0 {
-        // Dropping the runtime closes the batch's connections, as the exit of `anchor join` does.
-        let joined = runtime()?.block_on(async {
-            let batch = tokens.by_ref().take(JOINS_AT_ONCE);
-            let joins = batch.map(|(number, token)| join(process.environment(number), token));
-            JoinSet::from_iter(joins).join_all().await
-        });
-        identities.extend(joined.into_iter().collect::<Result<Vec<_>, _>>()?);
-    }
+async fn join_all(process: Process, tokens: Vec<Token>) -> Result<Vec<Identity>, Failure> {
+    let joins = tokens.into_iter().enumerate();
+    let joins = joins
+        .map(|(number, token)| join(process.environment(number), process.config.clone(), token));
+    let joined = JoinSet::from_iter(joins.map(|join| process.in_turn(join))).join_all().await;
+    let identities = joined.into_iter().collect::<Result<Vec<_>, _>>()?;
+    println!("{}", json!({ "joined": identities.len(), "retries": process.refusals() }));
     Ok(identities)
 }
 
 /// Claims the token, and links once.
-async fn join(environment: Environment, token: Token) -> Result<Identity, Failure> {
-    let config = Config { join_timeout: PATIENCE, ..Config::default() };
+async fn join(environment: Environment, config: Config, token: Token) -> Result<Identity, Failure> {
     let driver = Driver::start(environment, |randomness, now| {
         Device::join(config, token, DeviceState::default(), randomness, now)
     });
@@ -132,12 +138,11 @@ async fn join(environment: Environment, token: Token) -> Result<Identity, Failur
     Ok(driver.inspect(|device| device.identity().cloned()).expect("it has joined"))
 }
 
-async fn serve(identities: Vec<Identity>, starts_at_once: usize) -> Result<(), Failure> {
-    let process = Process::new()?;
-    let permits = Arc::new(Semaphore::new(starts_at_once));
+async fn serve(process: Process, identities: Vec<Identity>) -> Result<(), Failure> {
     let mut starts = JoinSet::new();
     for (number, identity) in identities.into_iter().enumerate() {
-        starts.spawn(start(process.environment(number), identity, permits.clone()));
+        let start = start(process.environment(number), process.config.clone(), identity);
+        starts.spawn(process.in_turn(start));
     }
     let mut reconnections = 0;
     let mut drivers = Vec::new();
@@ -169,12 +174,11 @@ async fn serve(identities: Vec<Identity>, starts_at_once: usize) -> Result<(), F
 /// how often it did.
 async fn start(
     environment: Environment,
+    config: Config,
     identity: Identity,
-    permits: Arc<Semaphore>,
 ) -> Result<(Arc<Driver>, u64), Failure> {
-    let _permit = permits.acquire().await;
     let driver = Driver::start(environment, |randomness, now| {
-        Device::start(Config::default(), identity, None, randomness, now)
+        Device::start(config, identity, None, randomness, now)
     });
     let started = Instant::now();
     let mut failures = 0;

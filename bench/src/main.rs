@@ -11,6 +11,7 @@ mod wire;
 
 use std::io;
 use std::net::SocketAddr;
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -45,7 +46,15 @@ enum Command {
         count: usize,
     },
     /// Join, link and associate a switch's sidecar for each token in a folder.
-    Fleet { tokens: PathBuf },
+    Fleet {
+        tokens: PathBuf,
+        /// How many may be joining, or starting, at one time.
+        #[arg(long)]
+        at_once: NonZeroUsize,
+        /// Offer the anchor no key exchange.
+        #[arg(long)]
+        no_exchange: bool,
+    },
     /// Time the generators and the boxes.
     Primitives,
 }
@@ -65,7 +74,7 @@ enum Failure {
     #[error(
         "{devices} devices need {needed} open files, and the limit is {limit}; see `ulimit -Hn`"
     )]
-    Descriptors { devices: usize, needed: usize, limit: usize },
+    Descriptors { devices: usize, needed: u64, limit: u64 },
     #[error("a device has no link to the anchor")]
     NoLink,
     #[error("a device has no association: {0}")]
@@ -110,7 +119,9 @@ fn run(command: Command) -> Result<(), Failure> {
             let times = (0..count).map(|_| Ok(switches::first_answer(target)?.as_secs_f64() * 1e6));
             println!("{}", json!(times.collect::<Result<Vec<_>, Failure>>()?));
         }
-        Command::Fleet { tokens } => fleet::run(&tokens)?,
+        Command::Fleet { tokens, at_once, no_exchange } => {
+            fleet::run(&tokens, at_once.get(), !no_exchange)?
+        }
         Command::Primitives => println!("{}", primitives::measure()),
     }
     Ok(())

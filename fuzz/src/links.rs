@@ -34,11 +34,8 @@ pub fn from_device(input: &[u8]) {
             }
             None => {
                 let Some(claim) = accept::<Claim>(body) else { continue };
-                let Ok((plan, _)) =
-                    authority.plan_claim(devices()[2].handle, claim, "a bearer", NOW)
-                else {
-                    continue;
-                };
+                let (plan, _) =
+                    authority.plan_claims([(devices()[2].handle, claim, "a bearer")], NOW);
                 site.store(plan);
             }
         }

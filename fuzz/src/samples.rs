@@ -291,6 +291,7 @@ impl Samples {
                 dpid: Dpid(samples.number()),
                 version: samples.number() as u8,
             }),
+            slot: self.flag().then(|| stored().identities[0].slot()),
         };
         let nonce = stored().identities[0].nonce;
         let version = self.name().to_string();
@@ -336,6 +337,7 @@ impl Samples {
                 entropy: self.0.key(),
                 controllers: self.maybe(|samples| samples.some(Self::candidate)),
                 stamp: self.maybe(Self::stamp),
+                parcel_waits: self.maybe(Self::flag),
             }),
             ToDevice::Displaced,
             ToDevice::Revoked(self.number()),

@@ -170,7 +170,7 @@ pub fn parcels(input: &[u8]) {
         let before = identity(kind);
         let posted = parcel.seal(before.device.enrolment, &key(), &mut prg());
         network.anchor.parcels.insert(before.slot(), posted.parcel);
-        network.wait(Config::default().parcel_interval);
+        network.wait(anchor_device::timing::PARCEL_INTERVAL);
 
         let sidecar = network.sidecar(kind);
         let saved = sidecar.disk.state.identity.as_ref().expect("it has saved");

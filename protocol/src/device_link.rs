@@ -8,7 +8,9 @@ use crate::codec::{encode, understood};
 use crate::roster::Role;
 use crate::services::{Offering, StreamCount};
 use crate::ticket::Ticket;
-use crate::{Address, Dpid, EnrolmentId, Kind, Name, Nonce, Party, Refusal, ServiceName, Terms};
+use crate::{
+    Address, Dpid, EnrolmentId, Kind, Name, Nonce, Party, Refusal, ServiceName, Slot, Terms,
+};
 
 /// The most pairs in one recheck question.
 pub const MAX_RECHECK: usize = 256;
@@ -56,7 +58,7 @@ pub enum ToDevice {
     /// Sent on each new link and after each change that concerns it. The device rechecks every pair.
     #[n(1)]
     Update(#[n(0)] Update),
-    /// The answer to a heartbeat.
+    /// The answer to a heartbeat. A device that names its slot also gets one when there is news.
     #[n(2)]
     HeartbeatReply(#[n(0)] HeartbeatReply),
     #[n(3)]
@@ -112,6 +114,9 @@ pub struct Heartbeat {
     /// A switch's streams, if it has any.
     #[n(8)]
     pub streams: Option<Vec<StreamCount>>,
+    /// Where its next recovery parcel would wait. The first release says nothing.
+    #[n(9)]
+    pub slot: Option<Slot>,
 }
 
 /// One open channel of a switch, as its heartbeat lists it.
@@ -154,6 +159,9 @@ pub struct HeartbeatReply {
     /// Absent while the anchor is behind.
     #[n(2)]
     pub controllers: Option<Vec<Candidate>>,
+    /// Whether the heartbeat's slot holds a parcel. An anchor that says so sends news unasked.
+    #[n(3)]
+    pub parcel_waits: Option<bool>,
     /// The newest stamp, after a change that did not concern this device.
     #[n(4)]
     pub stamp: Option<Stamp>,

@@ -16,7 +16,8 @@ pub struct Features(u8);
 
 impl Features {
     pub const NONE: Self = Self(0);
-    /// An idle channel needs no keepalives, and this end answers a probe with one.
+    /// An idle channel needs no keepalives, and this end answers a probe with one. On a link, the
+    /// anchor watches a device's slot for it.
     pub const QUIET: Self = Self(1);
     /// This end mixes X25519 and ML-KEM into the traffic keys. An anchor or a manager that offers
     /// it also knows a group's `exchange` setting.

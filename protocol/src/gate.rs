@@ -8,6 +8,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 const HANDSHAKES: u64 = 8192;
 const HANDSHAKES_PER_SOURCE: usize = 2048;
+const WATCHERS: u64 = 65_536;
 
 /// How many connections may wait at once.
 #[derive(Clone, Copy, Debug)]
@@ -22,6 +23,13 @@ impl Limits {
     pub fn for_descriptors(descriptors: u64) -> Self {
         let total = (descriptors / 4).clamp(1, HANDSHAKES) as usize;
         Self { total, per_source: HANDSHAKES_PER_SOURCE.min(total.div_ceil(2)) }
+    }
+
+    /// The limits on the connections that a standby keeps, for sidecars that look for parcels.
+    /// It has no links, so these get half of the descriptors.
+    pub fn for_watchers(descriptors: u64) -> Self {
+        let total = (descriptors / 2).clamp(1, WATCHERS) as usize;
+        Self { total, per_source: total.div_ceil(2) }
     }
 }
 

@@ -39,7 +39,7 @@ pub struct Config {
     pub allow_remote_plain: bool,
     pub dscp: u8,
     /// The longest time between two looks for a recovery parcel.
-    pub parcel_interval: Duration,
+    pub parcel_interval: Option<Duration>,
     /// How long a channel may go without progress before it is given up.
     pub dead_peer_timeout: Duration,
     pub services: ServicesConfig,

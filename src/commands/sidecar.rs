@@ -60,9 +60,10 @@ pub struct Common {
     /// Allow plain OpenFlow, or a named service, on an address that is not loopback
     #[arg(long)]
     allow_remote_plain: bool,
-    /// The longest time between two looks for a recovery parcel while linked
-    #[arg(long, value_name = "DURATION", default_value = "8s", value_parser = parcel_interval)]
-    parcel_interval: Duration,
+    /// The longest time between two looks for a recovery parcel while linked [default: 8s, but 5m
+    /// where a connection is open already]
+    #[arg(long, value_name = "DURATION", value_parser = parcel_interval)]
+    parcel_interval: Option<Duration>,
     /// How long a channel may go without a byte from its peer, or with a local switch or controller
     /// that reads nothing, before it is ended. Keep it above their own probes
     #[arg(long, value_name = "DURATION", default_value = "15m", value_parser = dead_peer_timeout)]

@@ -13,7 +13,11 @@ use crate::{clock, lock};
 
 /// The limits of a protected port in this process.
 pub fn handshake_limits() -> Limits {
-    Limits::for_descriptors(getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX))
+    Limits::for_descriptors(descriptors())
+}
+
+fn descriptors() -> u64 {
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
 /// Hands out permits, and tells a permit's holder when a newer connection has taken its place.
@@ -23,6 +27,10 @@ pub struct Gate(Arc<Mutex<WaitingRoom<oneshot::Sender<()>>>>);
 impl Gate {
     pub fn for_handshakes() -> Self {
         Self(Arc::new(Mutex::new(WaitingRoom::new(handshake_limits()))))
+    }
+
+    pub fn for_watchers() -> Self {
+        Self(Arc::new(Mutex::new(WaitingRoom::new(Limits::for_watchers(descriptors())))))
     }
 
     pub fn enter(&self, source: IpAddr) -> GatePermit {

@@ -25,7 +25,8 @@ const MAX_UNSENT: u32 = 64 * 1024;
 /// An authenticated connection to or from the anchor. Every `async` method is cancel-safe.
 pub struct Link {
     stream: TcpStream,
-    codec: LinkCodec,
+    /// Boxed, since each `async fn` that a link passes through keeps room for a copy.
+    codec: Box<LinkCodec>,
     features: Features,
     last_read: Moment,
     last_write: Moment,
@@ -36,7 +37,7 @@ impl Link {
     pub fn new(wire: Wire, session: Session, limit: usize) -> Result<Self, Refusal> {
         let (stream, unread) = wire.into_parts();
         let features = session.features();
-        let codec = LinkCodec::new(session, limit);
+        let codec = Box::new(LinkCodec::new(session, limit));
         // A link works without this, only with a coarser view of its progress.
         let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT);
         let now = clock::now();

@@ -1,6 +1,7 @@
 """Three anchors on three etcd members. How long a failover takes is for scripts/bench to say."""
 
 import signal
+import socket
 import subprocess
 import threading
 import time
@@ -12,7 +13,15 @@ import pytest
 
 from anchor_mininet.deployment import Deployment, anchor_binary
 from anchor_mininet.process import PATIENCE, Failure, run, wait_for
-from anchor_mininet.replicas import FAULTS, EtcdCluster, Replicas, fault, greeted, inventory
+from anchor_mininet.replicas import (
+    FAULTS,
+    LOOPBACK,
+    EtcdCluster,
+    Replicas,
+    fault,
+    greeted,
+    inventory,
+)
 from harness import require_etcd
 from scripted import ECHO_REPLY, ECHO_REQUEST, ScriptedController
 
@@ -79,6 +88,25 @@ class Network:
 def network(cleanup, tmp_path, lan, bridge, controller):
     require_etcd()
     return Network(cleanup, tmp_path, lan, bridge, controller)
+
+
+def test_a_standby_answers_looks_on_one_connection_and_closes_it_to_take_over(cleanup, tmp_path):
+    require_etcd()
+    etcd = cleanup.enter_context(EtcdCluster(tmp_path / "etcd", LOOPBACK[:1]))
+    deployment = cleanup.enter_context(Deployment(tmp_path / "anchor"))
+    replicas = Replicas(deployment, ["--etcd", ",".join(etcd.urls)], LOOPBACK[:2])
+    leader = replicas.leader()
+    (standby,) = (replica for replica in replicas.hosts if replica is not leader)
+    host, _, port = standby.address.rpartition(":")
+    fetch, not_serving = b"ANCR\1\0\x13\x82\x07\x50" + bytes(16), b"ANCR\1\0\3\x82\0\x0f"
+    with socket.create_connection((host, int(port)), PATIENCE) as sidecar:
+        for _ in range(2):
+            sidecar.sendall(fetch)
+            assert sidecar.recv(100) == not_serving
+        leader.stop()
+        # Sooner than the standby would give up a silent caller.
+        sidecar.settimeout(25)
+        assert sidecar.recv(100) == b""
 
 
 def test_losing_the_leader_drops_no_channel_and_no_acknowledged_change(network):

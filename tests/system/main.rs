@@ -7,6 +7,7 @@
 mod support;
 
 mod bad_input;
+mod crowds;
 mod failover;
 mod hidden_messages;
 mod lifecycle;

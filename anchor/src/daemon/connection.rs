@@ -1,7 +1,6 @@
 //! A new connection, up to the point where it is a link.
 
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::Arc;
 
 use anchor_authority::Principal;
@@ -9,7 +8,6 @@ use anchor_authority::timing::HANDSHAKE_STAGE;
 use anchor_crypto::Feed;
 use anchor_protocol::handshake::Session;
 use anchor_protocol::link::{MAX_FROM_DEVICE, MAX_MANAGER};
-use anchor_protocol::registration::{Claim, ClaimAnswer};
 use anchor_protocol::step::Step;
 use anchor_protocol::{Handle, Refusal};
 use anchor_system::clock;
@@ -19,16 +17,23 @@ use anchor_system::lock;
 use anchor_system::wire::Wire;
 use tokio::net::TcpStream;
 
-use super::leader::{LeaderTerm, WriteQueue};
+use super::claims::Claims;
+use super::leader::LeaderTerm;
 use super::{device, manager};
 use crate::now;
 
 /// The longest message from the bearer of a token, whose claim is one key.
 const MAX_CLAIM: usize = 64;
 
-pub async fn serve(term: Arc<LeaderTerm>, stream: TcpStream, peer: SocketAddr, permit: GatePermit) {
+pub async fn serve(
+    term: Arc<LeaderTerm>,
+    claims: Claims,
+    stream: TcpStream,
+    peer: SocketAddr,
+    permit: GatePermit,
+) {
     let mut claimed = None;
-    match admit(&term, stream, peer, permit, &mut claimed).await {
+    match admit(&term, &claims, stream, peer, permit, &mut claimed).await {
         // Port probes and links that end are no refusals.
         Ok(()) | Err(Refusal::Cut | Refusal::NotServing) => {}
         Err(refusal) => {
@@ -43,6 +48,7 @@ pub async fn serve(term: Arc<LeaderTerm>, stream: TcpStream, peer: SocketAddr, p
 
 async fn admit(
     term: &Arc<LeaderTerm>,
+    claims: &Claims,
     stream: TcpStream,
     peer: SocketAddr,
     mut permit: GatePermit,
@@ -64,20 +70,26 @@ async fn admit(
     term.daemon.metrics.handshake_seconds.observe((clock::now() - started).as_secs_f64());
     match principal {
         Principal::Bearer => {
-            Box::pin(answer_claim(term, Link::new(wire, session, MAX_CLAIM)?, handle, peer, permit))
-                .await
+            Box::pin(claims.answer(
+                term,
+                Link::new(wire, *session, MAX_CLAIM)?,
+                handle,
+                peer,
+                permit,
+            ))
+            .await
         }
         Principal::Device(device) => {
             Box::pin(device::serve(
                 term,
-                Link::new(wire, session, MAX_FROM_DEVICE)?,
+                Link::new(wire, *session, MAX_FROM_DEVICE)?,
                 device,
                 permit,
             ))
             .await
         }
         Principal::Manager(name) => {
-            let link = Link::new(wire, session, MAX_MANAGER)?;
+            let link = Link::new(wire, *session, MAX_MANAGER)?;
             Box::pin(manager::serve(term, link, name, handle, permit)).await
         }
     }
@@ -89,7 +101,7 @@ async fn handshake(
     wire: &mut Wire,
     permit: &mut GatePermit,
     claimed: &mut Option<Handle>,
-) -> Result<Option<(Session, Principal, Handle)>, Refusal> {
+) -> Result<Option<(Box<Session>, Principal, Handle)>, Refusal> {
     let hello = match permit.guard_within(HANDSHAKE_STAGE, wire.receive()).await? {
         Step::Hello(hello) => hello,
         Step::Fetch(slot) => {
@@ -108,31 +120,5 @@ async fn handshake(
     let proof = permit.guard_within(HANDSHAKE_STAGE, wire.exchange(&[challenge])).await?;
     let (session, principal) =
         term.with(|authority| authority.verify(&hello, responder, &proof, now(), &mut prg))?;
-    Ok(Some((session, principal, hello.handle)))
-}
-
-async fn answer_claim(
-    term: &Arc<LeaderTerm>,
-    mut link: Link,
-    handle: Handle,
-    peer: SocketAddr,
-    mut permit: GatePermit,
-) -> Result<(), Refusal> {
-    let claim = async { term.metered(handle, pin!(link.receive())).await };
-    let claim: Claim = permit.guard_within(HANDSHAKE_STAGE, claim).await?;
-    let stored = term.write(WriteQueue::Claims, move |term| {
-        let (plan, parcel) =
-            term.with(|authority| authority.plan_claim(handle, claim, peer, now()))?;
-        // In a crowd, bearers give up and try again. Their repeats must not lengthen the queue.
-        Ok((plan.stores_claim().then_some(plan), parcel))
-    });
-    let fenced = async {
-        let parcel = stored.await?;
-        term.fence().await.map(|()| parcel)
-    };
-    // A bearer that has lost its place or its time is told nothing, and so tries again.
-    let outcome = permit.guard_within(HANDSHAKE_STAGE, async { Ok(fenced.await) }).await?;
-    link.send(&outcome.clone().map_or_else(ClaimAnswer::Refused, ClaimAnswer::Parcel));
-    permit.guard_within(HANDSHAKE_STAGE, link.flush()).await?;
-    outcome.map(drop)
+    Ok(Some((session.into(), principal, hello.handle)))
 }

@@ -7,39 +7,33 @@ use std::time::Duration;
 
 use anchor_authority::DeviceLink;
 use anchor_authority::timing::{
-    BATCH_BYTES, FEED_INTERVAL, HANDSHAKE_STAGE, LINK_DEAD, LINK_QUIET, READS_PER_BATCH, TIME_SLICE,
+    BATCH_BYTES, FEED_INTERVAL, HANDSHAKE_STAGE, LINK_DEAD, READS_PER_BATCH, TIME_SLICE, link_quiet,
 };
 use anchor_crypto::Feed;
-use anchor_protocol::device_link::{Answer, Question, ToAnchor, ToDevice};
+use anchor_protocol::device_link::{Answer, Greeting, Question, ToAnchor, ToDevice};
 use anchor_protocol::{Kind, Moment, Refusal};
 use anchor_system::clock::{self, within};
 use anchor_system::gate::GatePermit;
 use anchor_system::link::Link;
 use anchor_system::lock;
-use tokio::sync::Notify;
 
-use super::leader::LeaderTerm;
+use super::leader::{LeaderTerm, Prompts};
 use crate::now;
 
 pub async fn serve(
     term: &LeaderTerm,
     mut link: Link,
     device: DeviceLink,
-    mut permit: GatePermit,
+    permit: GatePermit,
 ) -> Result<(), Refusal> {
     let key = device.handle;
-    link.send(&device.welcome());
-    let first = async { term.metered(key, pin!(link.receive())).await };
-    let ToAnchor::Greeting(greeting) = permit.guard_within(HANDSHAKE_STAGE, first).await? else {
-        return Err(Refusal::Malformed);
-    };
-    drop(permit);
-    let prompt = Arc::new(Notify::new());
+    let greeting = Box::pin(await_greeting(term, &mut link, &device, permit)).await?;
+    let prompts = Arc::new(Prompts::default());
     let (kind, displaced, answer_wait) = term.with(|authority| {
         let kind = authority.greet(&device, greeting, now())?;
         Ok::<_, Refusal>((
             kind,
-            term.become_newest_link(device.enrolment, prompt.clone()),
+            term.become_newest_link(device.enrolment, prompts.clone()),
             authority.answer_wait(&device),
         ))
     })?;
@@ -56,7 +50,7 @@ pub async fn serve(
     let failure = tokio::select! {
         biased;
         _ = displaced => None,
-        Err(refusal) = async { term.metered(key, pin!(connection.run(&prompt))).await } => Some(refusal),
+        Err(refusal) = async { term.metered(key, pin!(connection.run(&prompts))).await } => Some(refusal),
     };
     if failure.is_none() {
         let check = async { term.metered(key, pin!(connection.check_for_clone())).await };
@@ -64,6 +58,20 @@ pub async fn serve(
     }
     term.with(|authority| authority.unlink(&connection.device));
     failure.map_or(Ok(()), Err)
+}
+
+async fn await_greeting(
+    term: &LeaderTerm,
+    link: &mut Link,
+    device: &DeviceLink,
+    mut permit: GatePermit,
+) -> Result<Greeting, Refusal> {
+    link.send(&device.welcome());
+    let first = async { term.metered(device.handle, pin!(link.receive())).await };
+    match permit.guard_within(HANDSHAKE_STAGE, first).await? {
+        ToAnchor::Greeting(greeting) => Ok(greeting),
+        _ => Err(Refusal::Malformed),
+    }
 }
 
 struct DeviceConnection<'a> {
@@ -78,21 +86,22 @@ struct DeviceConnection<'a> {
 }
 
 impl DeviceConnection<'_> {
-    async fn run(&mut self, prompt: &Notify) -> Result<Infallible, Refusal> {
-        prompt.notify_one();
+    async fn run(&mut self, prompts: &Prompts) -> Result<Infallible, Refusal> {
+        prompts.update.notify_one();
         loop {
-            let limit = if self.is_quiet { LINK_DEAD } else { LINK_QUIET };
+            let limit = if self.is_quiet { LINK_DEAD } else { link_quiet(self.kind) };
             let until_limit = limit.saturating_sub(self.silence());
             tokio::select! {
                 biased;
-                () = prompt.notified() => self.push_update().await,
+                () = prompts.update.notified() => self.push_update().await,
+                () = prompts.news.notified() => self.push_news(),
                 message = self.link.receive() => {
                     self.set_quiet(false);
                     self.answer_batch(message?).await?;
                 }
                 () = tokio::time::sleep(until_limit) => match self.silence() {
                     silence if silence >= LINK_DEAD => return Err(Refusal::Timeout),
-                    silence => self.set_quiet(silence >= LINK_QUIET),
+                    silence => self.set_quiet(silence >= link_quiet(self.kind)),
                 },
             }
             self.flush().await?;
@@ -111,7 +120,7 @@ impl DeviceConnection<'_> {
 
     /// Nothing is read meanwhile, so here it is the bytes that leave which show the device alive.
     async fn flush(&mut self) -> Result<(), Refusal> {
-        match self.link.flush_unless_stalled(LINK_QUIET).await {
+        match self.link.flush_unless_stalled(link_quiet(self.kind)).await {
             Err(Refusal::Timeout) => self.set_quiet(true),
             flushed => return flushed,
         }
@@ -124,6 +133,12 @@ impl DeviceConnection<'_> {
             tokio::task::yield_now().await;
         }
         self.link.send(&self.term.with(|authority| authority.update(&self.device)));
+    }
+
+    fn push_news(&mut self) {
+        self.link.send(&self.term.with(|authority| {
+            authority.heartbeat_reply(&self.device, now(), &mut lock(&self.term.shared_prg))
+        }));
     }
 
     /// Queues the answers to `first` and to the messages that have arrived behind it. When this
@@ -150,7 +165,8 @@ impl DeviceConnection<'_> {
                 next = self.link.try_receive()?;
             }
         }
-        if needs_fence { self.term.fence().await } else { Ok(()) }
+        // Boxed, so that an idle link keeps no room for a request to etcd.
+        if needs_fence { Box::pin(self.term.fence()).await } else { Ok(()) }
     }
 
     /// Queues the answer, and returns whether it is one that only the leader may give.

@@ -40,7 +40,14 @@ pub struct LeaderTerm {
 struct NewestLink {
     /// Dropping it tells the link that it is displaced.
     _displace: oneshot::Sender<()>,
-    prompt: Arc<Notify>,
+    prompts: Arc<Prompts>,
+}
+
+/// What a link is woken to send.
+#[derive(Default)]
+pub struct Prompts {
+    pub update: Notify,
+    pub news: Notify,
 }
 
 /// Whose write it is. The queues take turns, so a crowd in one delays another by a single write.
@@ -78,7 +85,7 @@ impl LeaderTerm {
             self.revision.send_replace(authority.revision());
         }
         for device in authority.take_prompted() {
-            lock(&self.newest_links).get(&device).inspect(|link| link.prompt.notify_one());
+            lock(&self.newest_links).get(&device).inspect(|link| link.prompts.update.notify_one());
         }
         if authority.has_unsaved() {
             self.unsaved.notify_one();
@@ -143,16 +150,25 @@ impl LeaderTerm {
         }
     }
 
-    /// The receiver resolves when a newer link of the same device calls this. Until then, `prompt`
-    /// is notified whenever the device is due an update.
+    /// The receiver resolves when a newer link of the same device calls this. Until then, `prompts`
+    /// are notified whenever the device is due something.
     pub fn become_newest_link(
         &self,
         device: EnrolmentId,
-        prompt: Arc<Notify>,
+        prompts: Arc<Prompts>,
     ) -> oneshot::Receiver<()> {
         let (_displace, displaced) = oneshot::channel();
-        lock(&self.newest_links).insert(device, NewestLink { _displace, prompt });
+        lock(&self.newest_links).insert(device, NewestLink { _displace, prompts });
         displaced
+    }
+
+    fn spread_news(&self) {
+        let concerned = self.with(|authority| authority.take_news(now().moment));
+        let links = lock(&self.newest_links);
+        concerned
+            .iter()
+            .filter_map(|it| links.get(it))
+            .for_each(|link| link.prompts.news.notify_one());
     }
 
     pub async fn execute_order(self: &Arc<Self>, order: Order) -> OrderReply {
@@ -189,6 +205,7 @@ impl LeaderTerm {
                     let behind = authority.is_behind().then(|| authority.problems().join("; "));
                     self.daemon.context.readiness.set(behind.map_or(Ok(()), Err));
                 });
+                self.spread_news();
                 tokio::time::sleep(HOUSEKEEPING_INTERVAL).await;
             }
         };

@@ -1,5 +1,6 @@
 //! `anchor serve`: sockets, timers and the store around the authority.
 
+mod claims;
 mod connection;
 mod device;
 mod examine;
@@ -8,14 +9,14 @@ mod manager;
 mod meter;
 mod metrics;
 mod pair_metrics;
+mod standby;
 
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anchor_authority::timing::{HANDSHAKE_STAGE, STATE_LOCK_WAIT};
+use anchor_authority::timing::STATE_LOCK_WAIT;
 use anchor_authority::{Authority, Order};
-use anchor_protocol::{Address, Refusal};
+use anchor_protocol::Address;
 use anchor_system::confine::Sandbox;
 use anchor_system::control::ControlSocket;
 use anchor_system::daemon::{self, Context, StartError};
@@ -24,10 +25,9 @@ use anchor_system::gate::Gate;
 use anchor_system::net::{ListenError, Listeners, default_listen};
 use anchor_system::orders::OrderReply;
 use anchor_system::supervisor;
-use anchor_system::wire::Wire;
-use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
+use self::claims::Claims;
 use self::examine::{examine, warn_of_recovery_keys};
 use self::leader::LeaderTerm;
 use self::metrics::AnchorMetrics;
@@ -136,9 +136,7 @@ async fn stand_by(
     readiness.set(Err("not serving yet".into()));
     let refuse_all = async {
         let Some(listeners) = listeners else { return std::future::pending().await };
-        loop {
-            tokio::spawn(refuse_while_standing_by(daemon.clone(), listeners.accept().await));
-        }
+        standby::refuse_all(daemon, listeners).await;
     };
     let not_serving = async |_: Order| {
         let why = readiness.get().err().unwrap_or_default();
@@ -158,25 +156,6 @@ async fn stand_by(
     }
 }
 
-fn refuse_while_standing_by(
-    daemon: Arc<Daemon>,
-    (stream, peer): (TcpStream, SocketAddr),
-) -> impl Future<Output = ()> {
-    let mut permit = daemon.gate.enter(peer.ip());
-    async move {
-        let mut wire = Wire::accepted(stream);
-        // Closing with the caller's message unread would reset the connection, and lose the hint.
-        match permit.guard_within(HANDSHAKE_STAGE, wire.receive()).await {
-            Ok(_) => wire.refuse(Refusal::NotServing),
-            Err(Refusal::Cut) => {}
-            Err(refusal) => daemon
-                .metrics
-                .refusals
-                .record(refusal, format_args!("refused a connection from {peer}")),
-        }
-    }
-}
-
 /// Serves until told to stop, or deposed for the reason returned.
 async fn lead(
     term: Arc<LeaderTerm>,
@@ -188,12 +167,14 @@ async fn lead(
     tracing::info!("serving");
     daemon.metrics.serving.set(1);
     let mut connections = JoinSet::new();
+    let (claims, store_claims) = Claims::new(&term);
     let accept = async {
         loop {
             tokio::select! {
                 (stream, peer) = listeners.accept() => {
                     let permit = daemon.gate.enter(peer.ip());
-                    connections.spawn(connection::serve(term.clone(), stream, peer, permit));
+                    let (term, claims) = (term.clone(), claims.clone());
+                    connections.spawn(connection::serve(term, claims, stream, peer, permit));
                 }
                 Some(_) = connections.join_next() => {}
             }
@@ -207,6 +188,7 @@ async fn lead(
         why = term.deposed() => Some(why),
         () = daemon.context.stopping() => None,
         () = accept => None,
+        () = store_claims => None,
         () = term.housekeeping() => None,
         () = control.serve(&obey) => None,
     };

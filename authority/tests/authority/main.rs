@@ -5,6 +5,7 @@ mod amendments;
 mod audience;
 mod exchange;
 mod holders;
+mod news;
 mod shares;
 mod site;
 mod slow_peers;

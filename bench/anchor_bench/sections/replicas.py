@@ -114,7 +114,7 @@ def measure(setting: Setting) -> dict[str, Any]:
             samples += (
                 network.failover_seconds(name) for _ in range(MOST_ROUNDS)[: setting.rounds]
             )
-    fleets = scale.measure(setting, on_etcd)
+    fleets = scale.measure_fleets(setting, on_etcd, [(10_000, False), (10_000, True)])
     changes = roster.measure(setting, on_etcd)
     return {"failover": failover, "stored_bytes": stored_bytes, "scale": fleets, "roster": changes}
 

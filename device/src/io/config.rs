@@ -13,8 +13,8 @@ use crate::timing;
 pub struct Config {
     /// Tried before the addresses that the device has learnt.
     pub extra_anchors: Vec<Address>,
-    /// The longest time between two looks for a recovery parcel.
-    pub parcel_interval: Duration,
+    /// If set, the longest time between two looks for a recovery parcel, which all dial every address.
+    pub parcel_interval: Option<Duration>,
     /// How long a channel may go without progress before it is given up.
     pub dead_peer_timeout: Duration,
     /// How long a join waits for an anchor that cannot be reached.
@@ -39,7 +39,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             extra_anchors: Vec::new(),
-            parcel_interval: timing::PARCEL_INTERVAL,
+            parcel_interval: None,
             dead_peer_timeout: timing::DEAD_PEER,
             join_timeout: Duration::MAX,
             handshake_limits: Limits::for_descriptors(u64::MAX),

@@ -98,8 +98,24 @@ impl<T> Dials<T> {
     /// Of those that have stalled the oldest is kept, since on a slow path it will finish first.
     /// A new one joins it, since on a path that has come back TCP may not retry for a long time.
     pub fn start(&mut self, io: &mut Io, address: &Address, least_stall: Duration) {
+        self.start_at(io, address, Target::Network(address.clone()), least_stall);
+    }
+
+    /// The same, with a `target` that may leave out some of what `address` names.
+    pub fn start_at(
+        &mut self,
+        io: &mut Io,
+        address: &Address,
+        target: Target,
+        least_stall: Duration,
+    ) {
         let earlier: Vec<_> = self.by_id.iter().filter(|(_, it)| it.address == *address).collect();
-        if earlier.iter().any(|(_, it)| io.now < it.progressed + it.round_trip.stall(least_stall)) {
+        let stalls_at = |dial: &Dial<T>| {
+            let is_linking = dial.sent.is_some() && self.purpose != Purpose::Parcel;
+            let least = if is_linking { timing::BUSY_ANCHOR } else { least_stall };
+            dial.progressed + dial.round_trip.stall(least)
+        };
+        if earlier.iter().any(|(_, dial)| io.now < stalls_at(dial)) {
             return;
         }
         if let Some(&(&second, _)) = earlier.get(1) {
@@ -107,7 +123,7 @@ impl<T> Dials<T> {
             io.close(second);
         }
         let id = io.new_connection(self.purpose);
-        io.dial(id, Target::Network(address.clone()));
+        io.dial(id, target);
         io.set_after(Timer::Connection(id), timing::HANDSHAKE_STAGE);
         let dial = Dial {
             address: address.clone(),

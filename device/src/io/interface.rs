@@ -72,6 +72,9 @@ pub enum Action {
     /// Connect, and answer with [`Event::Connected`] or [`Event::Closed`].
     Dial(ConnectionId, Target),
     Send(ConnectionId, Bytes),
+    /// Have TCP probe the connection whenever it has been idle for
+    /// [`crate::timing::SWITCH_HEARTBEAT`], and end it when probes go unanswered for this long.
+    KeepAlive(ConnectionId, Duration),
     /// Leave further bytes in the connection, for the channel that will take it over.
     StopReading(ConnectionId),
     /// Close the connection, or abandon its dial.
@@ -98,6 +101,9 @@ pub enum Action {
 pub enum Target {
     /// An anchor, or a controller's sidecar.
     Network(Address),
+    /// An anchor, but at no IP address and port that one of these connections leads to. If the
+    /// address has no other, the dial fails.
+    Elsewhere(Address, Vec<ConnectionId>),
     /// The controller behind this sidecar.
     Controller,
     /// The server of a service that this sidecar offers, on behalf of the peer `caller`.

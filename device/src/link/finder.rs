@@ -7,8 +7,9 @@ use anchor_protocol::handshake::Initiator;
 use anchor_protocol::link::LinkCodec;
 use anchor_protocol::{Address, Features, Handle, Refusal};
 
-use crate::io::connection::{Dials, Finished, flush};
+use crate::io::connection::{Dials, Finished};
 use crate::io::id::{ConnectionId, Purpose};
+use crate::io::interface::Action;
 use crate::io::{Fault, Input, Io, Timer};
 use crate::timing::{self, Backoff, RoundTrip};
 
@@ -41,7 +42,8 @@ pub struct Proved {
     pub id: ConnectionId,
     pub address: Address,
     pub codec: LinkCodec,
-    pub has_exchange: bool,
+    /// What both ends have offered.
+    pub features: Features,
     pub round_trip: RoundTrip,
 }
 
@@ -125,23 +127,24 @@ impl Finder {
                 return Err(Refusal::Malformed.into());
             }
             let (session, proof) = initiator.finish(&challenge, key)?;
-            let has_exchange = session.features().contains(Features::EXCHANGE);
+            let features = session.features();
             let mut codec = LinkCodec::new(session, self.message_limit);
             codec.exchange(io.now, || io.prg())?;
-            Ok((codec, has_exchange, proof))
+            Ok((codec, features, proof))
         });
         match finished {
-            Ok((mut codec, has_exchange, proof)) => {
+            Ok((mut codec, features, proof)) => {
                 // A second proof of one epoch would look to the anchor like a copy of this device.
                 self.stop(io);
-                io.send_steps(id, &[proof]);
-                flush(io, id, &mut codec);
+                let bytes = [&proof.to_bytes(), codec.outgoing()].concat();
+                codec.mark_sent(codec.outgoing().len());
+                io.act(Action::Send(id, bytes.into()));
                 io.set_after(Timer::Connection(id), timing::HANDSHAKE_STAGE);
                 let proved = Proved {
                     id,
                     address: dial.address,
                     codec,
-                    has_exchange,
+                    features,
                     round_trip: dial.round_trip,
                 };
                 Some(Found::Anchor(proved.into()))

@@ -3,12 +3,13 @@
 pub mod finder;
 mod parcels;
 mod session;
+mod standbys;
 
 use anchor_protocol::device_link::{Question, ToAnchor};
 use anchor_protocol::handshake::service;
 use anchor_protocol::identity::ParcelEffect;
 use anchor_protocol::link::MAX_TO_DEVICE;
-use anchor_protocol::{Address, Refusal};
+use anchor_protocol::{Address, Features, Kind, Refusal};
 
 use self::finder::{Finder, Found};
 use self::parcels::Parcels;
@@ -40,12 +41,10 @@ impl Link {
                 MAX_TO_DEVICE,
             ),
             session: None,
-            parcels: Parcels::new(),
+            parcels: Parcels::start(shared),
             untold: Vec::new(),
             awaits_parcels: false,
         };
-        // A device that slept through a recovery looks for its parcel first thing.
-        link.parcels.look(shared);
         link.search(shared);
         link
     }
@@ -74,15 +73,35 @@ impl Link {
     }
 
     pub fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
-        if id.purpose == Purpose::Parcel {
-            return self.handle_parcel(shared, id, input);
+        match id.purpose {
+            Purpose::Parcel => self.handle_parcel(shared, id, input),
+            _ => self.handle_link(shared, id, input),
         }
+        if shared.kind == Kind::Switch && shared.is_linked && !self.is_calm(shared) {
+            let due = shared.last_heartbeat + timing::SWITCH_HEARTBEAT;
+            shared.io.set_no_later(Timer::Heartbeat, due);
+        }
+    }
+
+    /// Whether this device would hear of a change without asking: the anchor sends news, and each
+    /// other anchor is a standby that would close its connection to take over.
+    fn is_calm(&self, shared: &Shared) -> bool {
+        let Some(session) = self.session.as_ref().filter(|it| it.parcel_waits.is_some()) else {
+            return false;
+        };
+        shared.config.extra_anchors.iter().chain(&shared.identity.anchors).all(|address| {
+            *address == session.address || self.parcels.standbys.iter().any(|it| it.1 == address)
+        })
+    }
+
+    fn handle_link(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
         let Some(session) = self.session.as_mut().filter(|session| session.id == id) else {
             let Shared { io, identity, .. } = shared;
             let found =
                 self.finder.handle(io, id, input, identity.device.handle, &mut identity.link);
             return self.take_result(shared, found);
         };
+        let parcel_waited = session.parcel_waits == Some(true);
         if let Err(fault) = session.handle(shared, input) {
             return self.lose_session(shared, fault);
         }
@@ -99,6 +118,17 @@ impl Link {
             (false, true) => self.finder.stop(&mut shared.io),
             _ => {}
         }
+        let is_parcel_new = !parcel_waited && session.parcel_waits == Some(true);
+        if is_parcel_new || session.has_reply() && !self.parcels.has_looked {
+            self.look(shared);
+        }
+    }
+
+    fn look(&mut self, shared: &mut Shared) {
+        let is_watched =
+            |it: &&Session| it.parcel_waits == Some(false) && !it.is_stalled(shared.io.now);
+        let watched = self.session.as_ref().filter(is_watched).map(|it| (it.id, &it.address));
+        self.parcels.look(shared, watched);
     }
 
     pub fn timer(&mut self, shared: &mut Shared, timer: Timer) {
@@ -107,11 +137,12 @@ impl Link {
                 let found = self.finder.next_anchor(&mut shared.io);
                 self.take_result(shared, found);
             }
-            Timer::Parcels => self.parcels.look(shared),
+            Timer::Parcels => self.look(shared),
             Timer::FurtherParcels => self.search(shared),
             _ => {
+                let is_calm = self.is_calm(shared);
                 if let Some(session) = self.session.as_mut().filter(|_| shared.is_linked) {
-                    session.send_heartbeat(shared);
+                    session.send_heartbeat(shared, is_calm);
                 }
             }
         }
@@ -129,7 +160,7 @@ impl Link {
             None => {}
             Some(Found::Anchor(proved)) => {
                 shared.save_now();
-                shared.note_exchange(None, proved.has_exchange);
+                shared.note_exchange(None, proved.features.contains(Features::EXCHANGE));
                 // Two links at once would look to the anchor like a copy of this device.
                 self.close_session(shared);
                 let session = Session::new(*proved, shared.io.now);
@@ -142,12 +173,15 @@ impl Link {
                     // No ruling and no parcel is on its way.
                     shared.start_accepting();
                 }
+                // An anchor that is only slow has no use for more calls.
+                if !failures.is_empty() {
+                    self.look(shared);
+                }
                 for (address, fault) in failures {
                     shared
                         .io
                         .refused(fault, format_args!("cannot link to the anchor at {address}"));
                 }
-                self.parcels.look(shared);
             }
         }
     }

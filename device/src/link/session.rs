@@ -7,12 +7,12 @@ use anchor_protocol::device_link::{
     Answer, Greeting, HeartbeatReply, MAX_RECHECK, Question, ToAnchor, ToDevice, Update,
 };
 use anchor_protocol::link::LinkCodec;
-use anchor_protocol::{Address, Kind, Moment, Refusal};
+use anchor_protocol::{Address, Features, Kind, Moment, Refusal};
 
 use super::finder::Proved;
 use crate::io::connection::{feed, flush};
 use crate::io::id::ConnectionId;
-use crate::io::interface::Report;
+use crate::io::interface::{Action, Report};
 use crate::io::{Fault, Input, Io, Timer};
 use crate::shared::{Asker, Notice, Shared};
 use crate::timing::{self, RoundTrip};
@@ -25,6 +25,9 @@ pub struct Session {
     pub id: ConnectionId,
     pub address: Address,
     pub started: Moment,
+    /// The anchor's last word on this device's slot. The first release says nothing.
+    pub parcel_waits: Option<bool>,
+    features: Features,
     codec: LinkCodec,
     round_trip: RoundTrip,
     /// Since when the anchor has owed an answer and sent no byte.
@@ -49,11 +52,13 @@ struct Recheck {
 
 impl Session {
     pub fn new(proved: Proved, now: Moment) -> Self {
-        let Proved { id, address, codec, round_trip, .. } = proved;
+        let Proved { id, address, codec, features, round_trip } = proved;
         Self {
             id,
             address,
             started: now,
+            parcel_waits: None,
+            features,
             codec,
             round_trip,
             owed_since: Some(now),
@@ -82,6 +87,11 @@ impl Session {
     /// Whether the anchor is late enough for the other addresses to be worth trying.
     pub fn is_stalled(&self, now: Moment) -> bool {
         self.owed_since.is_some_and(|since| now >= since + self.stall())
+    }
+
+    /// Whether a heartbeat has been answered, which shows what this anchor can do.
+    pub fn has_reply(&self) -> bool {
+        self.skew_ms.is_some()
     }
 
     fn stall(&self) -> std::time::Duration {
@@ -154,14 +164,17 @@ impl Session {
         self.send_and_expect(io, &ToAnchor::Ask(self.last_question, question));
     }
 
-    pub fn send_heartbeat(&mut self, shared: &mut Shared) {
+    /// `is_calm` says that nothing but the link's own health depends on a switch's next one.
+    pub fn send_heartbeat(&mut self, shared: &mut Shared, is_calm: bool) {
         let interval = match shared.kind {
+            Kind::Switch if is_calm => shared.io.jitter(timing::CALM_HEARTBEAT),
             Kind::Switch => timing::SWITCH_HEARTBEAT,
             Kind::Controller => timing::CONTROLLER_HEARTBEAT,
         };
         shared.last_heartbeat = shared.io.now;
         shared.io.set_after(Timer::Heartbeat, interval);
-        let heartbeat = shared.heartbeat(self.skew_ms);
+        let mut heartbeat = shared.heartbeat(self.skew_ms);
+        heartbeat.slot = self.features.contains(Features::QUIET).then(|| shared.identity.slot());
         self.send_and_expect(&mut shared.io, &ToAnchor::Heartbeat(heartbeat));
     }
 
@@ -209,8 +222,9 @@ impl Session {
             version: env!("CARGO_PKG_VERSION").into(),
             stamp: shared.identity.stamp.clone(),
         };
-        self.send(&mut shared.io, &ToAnchor::Greeting(greeting));
-        self.send_heartbeat(shared);
+        // It leaves with the heartbeat.
+        self.codec.send(&ToAnchor::Greeting(greeting));
+        self.send_heartbeat(shared, false);
         shared.is_linked = true;
         shared.notify(Notice::Linked(ticket_key));
         shared.io.report(Report::StatusChanged);
@@ -241,6 +255,10 @@ impl Session {
             *held = newest;
             shared.save_now();
         }
+        if self.parcel_waits.is_none() && reply.parcel_waits.is_some() {
+            shared.io.act(Action::KeepAlive(self.id, self.silence()));
+        }
+        self.parcel_waits = reply.parcel_waits;
         if let Some(controllers) = reply.controllers {
             shared.set_controllers(controllers);
         }

@@ -34,6 +34,9 @@ const FIRST_RETRY: Duration = millis(50);
 
 /// The least that an anchor may stall before the next address is tried beside it.
 pub const ANCHOR_STALL: Duration = seconds(1);
+/// The least that it may stall, once connected, before it is dialled a second time. TCP retransmits
+/// four times meanwhile, and an anchor that is busy with a crowd is only slowed by more calls.
+pub const BUSY_ANCHOR: Duration = seconds(5);
 /// The longest pause between rounds of attempts on one anchor.
 pub const ANCHOR_RETRY: Duration = seconds(2);
 /// The same with several addresses. Among replicas a new leader is due within seconds.
@@ -43,8 +46,14 @@ pub const STEADY_LINK: Duration = seconds(5);
 /// The least that an anchor may send no byte while it owes an answer, before the link is made
 /// anew. That ends no channel, and mends a link that a NAT has forgotten.
 pub const LINK_SILENCE: Duration = seconds(10);
-/// A switch's heartbeats, which also bring it the health of its controllers.
+/// A switch's heartbeats, which find a dead anchor and bring it the health of its controllers.
 pub const SWITCH_HEARTBEAT: Duration = seconds(5);
+/// The longest time between them when the anchor sends news unasked, and every other anchor would
+/// tell of its takeover. Proxies close a connection after half a minute of silence at the least.
+pub const CALM_HEARTBEAT: Duration = seconds(28);
+/// TCP then probes the link as often as heartbeats did, and repeats a probe after this long. The
+/// anchor's kernel answers, so that costs the anchor nothing, and finds a host that was replaced.
+pub const LINK_PROBE_RETRY: Duration = seconds(1);
 /// Every new association needs the controller's link, so it must notice a dead anchor soon.
 pub const CONTROLLER_HEARTBEAT: Duration = seconds(1);
 /// News brings a heartbeat forward, but no closer than this to the last.
@@ -57,6 +66,9 @@ pub const SHORTEST_HEARTBEAT: Duration = millis(200);
 pub const UNPROVED_REFUSAL: Duration = seconds(2);
 /// The default for the longest time between two looks for a recovery parcel.
 pub const PARCEL_INTERVAL: Duration = seconds(8);
+/// How often a look also dials the peers that are connected already. Only a balancer that hides a
+/// recovery makes that needed.
+pub const THOROUGH_LOOK: Duration = seconds(300);
 /// The least that a new link waits for further parcels, after one has been opened. The key in that
 /// one may be an intruder's by now.
 pub const FURTHER_PARCELS: Duration = seconds(2);

@@ -132,6 +132,8 @@ impl Network {
     fn route(&mut self, from: Kind, target: Target, stream: Stream) {
         match (target, &mut self.intercepted) {
             (Target::Controller | Target::Server { .. }, _) => self.at_controller.push(stream),
+            // The site's one anchor is nowhere else.
+            (Target::Elsewhere(..), _) => {}
             (Target::Network(_), Some(intercepted)) => intercepted.push(stream),
             (Target::Network(address), None) if address == parsed(CONTROLLER_ADDRESS) => {
                 self.accept(Kind::Controller, stream);

@@ -178,7 +178,7 @@ impl Sidecar {
                 self.disk = *snapshot;
                 self.device.handle(Event::Saved(SaveOutcome::Written), now);
             }
-            Action::Report(_) => {}
+            Action::KeepAlive(..) | Action::Report(_) => {}
         }
     }
 }

@@ -230,6 +230,7 @@ fn device_link(vectors: &mut Vectors) {
         offering: None,
         streams: None,
         channels,
+        slot: None,
     };
     let exchanging = Heartbeat {
         channels: vec![Datapath { has_exchange: Some(true), ..heartbeat.channels[0] }],
@@ -289,6 +290,7 @@ fn device_link(vectors: &mut Vectors) {
                 unix_ms: 1000,
                 entropy: key(5),
                 controllers: Some(vec![candidate()]),
+                parcel_waits: None,
                 stamp: None,
             }),
         ),
@@ -298,6 +300,7 @@ fn device_link(vectors: &mut Vectors) {
                 unix_ms: 1000,
                 entropy: key(5),
                 controllers: None,
+                parcel_waits: None,
                 stamp: Some(stamp),
             }),
         ),

@@ -1,15 +1,21 @@
 //! A connection that the device reads and writes itself: a link, or one in its handshake.
 
+use std::collections::HashMap;
 use std::future::poll_fn;
 use std::io;
 use std::mem::MaybeUninit;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
-use anchor_device::{ConnectionId, Event, Target};
+use anchor_device::{ConnectionId, Event, Target, timing};
+use anchor_system::net::resolve;
 use bytes::{Buf, BytesMut};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
 use tokio::task::AbortHandle;
 
 use super::{Driver, Environment, State, now};
@@ -35,11 +41,21 @@ impl Connection {
         Self::new(Some(stream), feed(driver.clone(), id))
     }
 
-    pub fn dial(driver: &Arc<Driver>, id: ConnectionId, target: Target) -> Self {
+    pub fn dial(
+        driver: &Arc<Driver>,
+        id: ConnectionId,
+        target: Target,
+        open: &HashMap<ConnectionId, Self>,
+    ) -> Self {
+        let peer = |id| open.get(id)?.tcp()?.peer_addr().ok();
+        let excepted = match &target {
+            Target::Elsewhere(_, connections) => connections.iter().filter_map(peer).collect(),
+            _ => Vec::new(),
+        };
         let driver = driver.clone();
         Self::new(None, async move {
             // Boxed, so that a link does not carry its dial's memory for its life.
-            let dialled = Box::pin(dial(&driver.environment, target)).await;
+            let dialled = Box::pin(dial(&driver.environment, target, excepted)).await;
             driver.with(|state| match (dialled, state.connections.get_mut(&id)) {
                 (Ok(stream), Some(connection)) => {
                     let local = stream.local_address();
@@ -71,6 +87,19 @@ impl Connection {
             self.unwritten.extend_from_slice(&bytes[written..]);
             self.waker.wake_by_ref();
         }
+    }
+
+    pub fn keep_alive(&self, limit: Duration) {
+        let keepalive = TcpKeepalive::new()
+            .with_time(timing::SWITCH_HEARTBEAT)
+            .with_interval(timing::LINK_PROBE_RETRY)
+            .with_retries(limit.div_duration_f32(timing::LINK_PROBE_RETRY) as u32);
+        // Without it, the next heartbeat still finds a dead anchor.
+        let _ = self.tcp().map(|stream| SockRef::from(stream).set_tcp_keepalive(&keepalive));
+    }
+
+    fn tcp(&self) -> Option<&TcpStream> {
+        if let Some(PlainStream::Tcp(stream)) = &self.stream { Some(stream) } else { None }
     }
 
     pub fn stop_reading(&mut self) {
@@ -105,7 +134,11 @@ impl Drop for Connection {
     }
 }
 
-async fn dial(environment: &Environment, target: Target) -> io::Result<PlainStream> {
+async fn dial(
+    environment: &Environment,
+    target: Target,
+    excepted: Vec<SocketAddr>,
+) -> io::Result<PlainStream> {
     match (target, &environment.backend) {
         (Target::Network(address), _) => {
             environment.dialer.dial(&address).await.map(PlainStream::Tcp)
@@ -114,6 +147,11 @@ async fn dial(environment: &Environment, target: Target) -> io::Result<PlainStre
             let server = environment.offers.dial(&service, &caller).await?;
             server.reset_on_close(true);
             Ok(server)
+        }
+        (Target::Elsewhere(address, _), _) => {
+            let mut addresses = resolve(&address).await?;
+            addresses.retain(|address| !excepted.contains(address));
+            environment.dialer.dial_any(&addresses).await.map(PlainStream::Tcp)
         }
         (Target::Controller, Some(backend)) => backend.dial().await,
         (Target::Controller, None) => Err(io::Error::other("no controller was given")),

@@ -237,10 +237,14 @@ impl Driver {
         let connections = &mut state.connections;
         match action {
             Action::Dial(id, target) => {
-                drop(connections.insert(id, Connection::dial(self, id, target)))
+                let connection = Connection::dial(self, id, target, connections);
+                connections.insert(id, connection);
             }
             Action::Send(id, bytes) => {
                 connections.get_mut(&id).into_iter().for_each(|it| it.send(&bytes))
+            }
+            Action::KeepAlive(id, limit) => {
+                connections.get(&id).into_iter().for_each(|it| it.keep_alive(limit))
             }
             Action::StopReading(id) => {
                 connections.get_mut(&id).into_iter().for_each(Connection::stop_reading)

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anchor_authority::records::{Change, Records};
 use anchor_authority::timing::{
-    HANDSHAKE_STAGE, LARGE_ROSTER, LINK_DEAD, LINK_QUIET, POLL_INTERVAL,
+    HANDSHAKE_STAGE, HOUSEKEEPING_INTERVAL, LARGE_ROSTER, LINK_DEAD, POLL_INTERVAL, link_quiet,
 };
 use anchor_authority::{
     Authority, Conflict, DeviceLink, EventKind, Now, Plan, Principal, Schedule,
@@ -20,7 +20,7 @@ use anchor_protocol::registration::{Claim, ClaimAnswer, LinkKeys};
 use anchor_protocol::report::DeviceState;
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
-use anchor_protocol::{EnrolmentId, Features, Handle, Name, Refusal};
+use anchor_protocol::{EnrolmentId, Features, Handle, Kind, Name, Refusal};
 
 use crate::dice;
 use crate::executor::{Watch, now, race, seconds, sleep, within};
@@ -84,6 +84,7 @@ struct LeaderTerm {
     prompted: RefCell<BTreeSet<EnrolmentId>>,
     storage: Watch,
     newest_links: RefCell<BTreeMap<EnrolmentId, u64>>,
+    owed_news: RefCell<BTreeSet<EnrolmentId>>,
     /// Revocations whose write failed.
     barred: RefCell<BTreeSet<EnrolmentId>>,
 }
@@ -105,6 +106,7 @@ impl LeaderTerm {
             prompted: RefCell::default(),
             storage: Watch::default(),
             newest_links: RefCell::default(),
+            owed_news: RefCell::default(),
             barred: RefCell::default(),
         });
         term.adopt_rules();
@@ -115,6 +117,7 @@ impl LeaderTerm {
         let _listening = term.site.network.listen(port.get(), end, move |socket| {
             accepting.anchor.machine.spawn(accepting.clone().connection(socket));
         });
+        machine.spawn(term.clone().spread_news());
         loop {
             term.storage.until(|| term.authority.borrow().has_unsaved()).await;
             term.with(|authority, now| authority.expire(now));
@@ -123,6 +126,17 @@ impl LeaderTerm {
                 Err(_) => seconds(5),
             };
             sleep(pause).await;
+        }
+    }
+
+    async fn spread_news(self: Rc<Self>) {
+        loop {
+            sleep(HOUSEKEEPING_INTERVAL).await;
+            let concerned = self.with(|authority, now| authority.take_news(now.moment));
+            if !concerned.is_empty() {
+                self.owed_news.borrow_mut().extend(concerned);
+                self.news.notify();
+            }
         }
     }
 
@@ -245,8 +259,9 @@ impl LeaderTerm {
 
     async fn bearer(&self, link: Link, handle: Handle) -> Result<(), Refusal> {
         let claim: Claim = within(HANDSHAKE_STAGE, link.receive()).await?;
-        let outcome =
-            self.write(|authority, now| authority.plan_claim(handle, claim, "a bearer", now)).await;
+        let outcomes =
+            self.write(|it, now| Ok(it.plan_claims([(handle, claim, "a bearer")], now))).await;
+        let outcome = outcomes.and_then(|mut outcomes| outcomes.remove(0));
         link.send(&outcome.map_or_else(ClaimAnswer::Refused, ClaimAnswer::Parcel));
         Ok(())
     }
@@ -256,7 +271,7 @@ impl LeaderTerm {
         let ToAnchor::Greeting(greeting) = within(HANDSHAKE_STAGE, link.receive()).await? else {
             return Err(Refusal::Malformed);
         };
-        self.with(|authority, now| authority.greet(device, greeting, now))?;
+        let kind = self.with(|authority, now| authority.greet(device, greeting, now))?;
         let answer_wait = self.authority.borrow().answer_wait(device);
         let this_link = dice::roll();
         self.newest_links.borrow_mut().insert(device.enrolment, this_link);
@@ -271,11 +286,15 @@ impl LeaderTerm {
                 acknowledgements.sent(&update);
                 link.send(&update);
             }
+            if self.owed_news.borrow_mut().remove(&device.enrolment) {
+                link.send(&self.with(|it, now| it.heartbeat_reply(device, now, &mut dice::prg())));
+            }
+            let is_owed = || self.owed_news.borrow().contains(&device.enrolment);
             let news = async {
-                self.news.until(|| is_displaced() || is_prompted()).await;
+                self.news.until(|| is_displaced() || is_prompted() || is_owed()).await;
                 Ok(None)
             };
-            let message = async { self.receive(&link, device).await.map(Some) };
+            let message = async { self.receive(&link, device, kind).await.map(Some) };
             let Some(message) = race(news, message).await? else { continue };
             self.take_turn(device.handle).await;
             if let ToAnchor::Acknowledge(revision) = message {
@@ -299,15 +318,20 @@ impl LeaderTerm {
     }
 
     /// A silent device first counts as offline, and later loses its link.
-    async fn receive(&self, link: &Link, device: &DeviceLink) -> Result<ToAnchor, Refusal> {
+    async fn receive(
+        &self,
+        link: &Link,
+        device: &DeviceLink,
+        kind: Kind,
+    ) -> Result<ToAnchor, Refusal> {
         loop {
             let silence = now() - link.last_read.get();
             if silence >= LINK_DEAD {
                 return Err(Refusal::Timeout);
             }
-            let is_quiet = silence >= LINK_QUIET;
+            let is_quiet = silence >= link_quiet(kind);
             self.with(|authority, _| authority.set_quiet(device, is_quiet));
-            let limit = if is_quiet { LINK_DEAD } else { LINK_QUIET };
+            let limit = if is_quiet { LINK_DEAD } else { link_quiet(kind) };
             match within(limit - silence, link.receive()).await {
                 Err(Refusal::Timeout) => {}
                 received => {

@@ -11,7 +11,7 @@ use anchor_device::{
     Action, ConnectionId, Device, Event, Now, Origin, Report, Request, RequestId, SaveOutcome,
     Target, timing,
 };
-use anchor_protocol::{Kind, Moment, Name, Refusal};
+use anchor_protocol::{Address, Kind, Moment, Name, Refusal};
 
 use crate::executor::{TaskId, Watch, cancel, now, race, seconds, sleep, sleep_until};
 use crate::host::Host;
@@ -29,6 +29,8 @@ const RESTART_DELAY: std::time::Duration = seconds(10);
 pub struct Connection {
     /// Absent until the dial has succeeded.
     pub socket: Option<Socket>,
+    /// Where it was dialled.
+    port: Option<u16>,
     pub since: Moment,
     is_reading: bool,
     task: TaskId,
@@ -190,7 +192,7 @@ impl Sidecar {
         work: impl Future<Output = ()> + 'static,
     ) {
         let task = self.host.machine.spawn(work);
-        let connection = Connection { socket, since: now(), is_reading: true, task };
+        let connection = Connection { socket, port: None, since: now(), is_reading: true, task };
         self.connections.borrow_mut().insert(id, connection);
     }
 
@@ -203,8 +205,18 @@ impl Sidecar {
 
     async fn dial(self: Rc<Self>, id: ConnectionId, target: Target) {
         let Host { machine, controller, .. } = &*self.host;
+        let leads_to = |id: &ConnectionId, address: &Address| {
+            self.connections.borrow().get(id).is_some_and(|it| it.port == Some(address.port()))
+        };
         let dialled = match target {
-            Target::Network(address) => {
+            Target::Elsewhere(address, open) if open.iter().any(|it| leads_to(it, &address)) => {
+                None
+            }
+            Target::Network(address) | Target::Elsewhere(address, _) => {
+                self.connections
+                    .borrow_mut()
+                    .entry(id)
+                    .and_modify(|it| it.port = Some(address.port()));
                 machine.site.network.dial(machine.end(self.who()), address.port()).await.ok()
             }
             Target::Server { .. } => None,
@@ -249,6 +261,13 @@ impl Sidecar {
                     self.connections.borrow().get(&id)
                 {
                     socket.send(bytes.into());
+                }
+            }
+            Action::KeepAlive(id, limit) => {
+                if let Some(Connection { socket: Some(socket), .. }) =
+                    self.connections.borrow().get(&id)
+                {
+                    socket.keep_alive(timing::SWITCH_HEARTBEAT, limit);
                 }
             }
             Action::StopReading(id) => {

@@ -281,6 +281,25 @@ impl Socket {
         if bytes.is_empty() { Err(Refusal::Cut) } else { Ok(bytes) }
     }
 
+    /// Has TCP probe the peer this often, and end the connection once `limit` brings no answer.
+    pub fn keep_alive(&self, every: Duration, limit: Duration) {
+        let (weak, side) = (Rc::downgrade(&self.connection), self.side);
+        let open = move || weak.upgrade().filter(|it| !it.is_closed[side].get());
+        spawn(async move {
+            let mut answered = now();
+            while let Some(connection) = open() {
+                let is_lost = (0..2).any(|end| connection.is_stranded(end));
+                if !is_lost && !connection.network.is_out(connection.ends) {
+                    answered = now();
+                } else if now() >= answered + every + limit {
+                    return connection.reset(side, now());
+                }
+                drop(connection);
+                sleep(every).await;
+            }
+        });
+    }
+
     /// Closes it so that the other end loses what is still on its way.
     pub fn reset(self) {
         self.connection.reset(1 - self.side, now() + self.connection.delay());

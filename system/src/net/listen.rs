@@ -16,6 +16,9 @@ use crate::process::fd_store::{self, Registration};
 
 /// The kernel caps this at `net.core.somaxconn`.
 const BACKLOG: i32 = 16 * 1024;
+/// After so many, the daemon's other work gets a turn. That is about what it finishes in one, so a
+/// crowd waits in the kernel's backlog, and does not push its own first comers out of the gate.
+const ACCEPTS_PER_TURN: usize = 16;
 
 /// An address on which a daemon could not listen.
 #[derive(Debug, thiserror::Error)]
@@ -54,6 +57,7 @@ pub struct Listeners {
     sockets: Vec<(TcpListener, Registration)>,
     /// They take turns, so that a busy one starves no other.
     next: usize,
+    accepted_this_turn: usize,
 }
 
 impl Listeners {
@@ -67,7 +71,7 @@ impl Listeners {
             Some(IpAddr::V4(Ipv4Addr::UNSPECIFIED)) => 1,
             _ => 2,
         });
-        let mut listeners = Self { sockets: Vec::new(), next: 0 };
+        let mut listeners = Self { sockets: Vec::new(), next: 0, accepted_this_turn: 0 };
         for address in addresses {
             let failed = |source| ListenError { address: address.to_string(), source };
             listeners.add(address, dscp).map_err(failed)?;
@@ -110,6 +114,10 @@ impl Listeners {
 
     /// Cancel-safe.
     pub async fn accept(&mut self) -> (TcpStream, SocketAddr) {
+        if self.accepted_this_turn == ACCEPTS_PER_TURN {
+            tokio::task::yield_now().await;
+            self.accepted_this_turn = 0;
+        }
         loop {
             let accepted = poll_fn(|cx| {
                 for _ in 0..self.sockets.len() {
@@ -122,6 +130,7 @@ impl Listeners {
             });
             match accepted.await {
                 Ok((stream, peer)) => {
+                    self.accepted_this_turn += 1;
                     return (stream, SocketAddr::new(peer.ip().to_canonical(), peer.port()));
                 }
                 Err(error) => accept_failed(&error).await,
