@@ -142,7 +142,7 @@ async fn whatever_is_changed_in_etcd_is_noticed_and_named() {
 
     for (wrong, cause) in [
         (&b""[..], "is damaged"),
-        (b"\x02\0\0\0\0", "newer release"),
+        (b"\x03\0\0\0\0", "newer release"),
         (&empty_head.value()[..60], "does not open"),
     ] {
         etcd.put(&*head, wrong, None).await.unwrap();
