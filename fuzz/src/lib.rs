@@ -56,6 +56,7 @@ targets! {
     files::records from record_seeds,
     stores::sqlite from sqlite_seeds,
     stores::key_slot from key_slot_seeds,
+    stores::manager_parts from manager_part_seeds,
     #[cfg(feature = "etcd")]
     replicas::etcd from etcd_seeds,
     #[cfg(feature = "etcd")]

@@ -1,15 +1,19 @@
-//! The anchor's SQLite file, below the records that it holds.
+//! The anchor's SQLite file, below the records that it holds, and a manager's state in parts.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::sync::LazyLock;
 
 use anchor_authority::records::{Records, SECRET_PREFIX};
 use anchor_crypto::{Label, digest};
 use anchor_daemon::store::{Store, StoreError};
+use anchor_manager::{Location, STATE_FILE};
+use anchor_system::files::Format;
 
 use super::files::CHECKSUM_LEN;
 use super::input::{part, parts};
+use super::network::site::stored;
 use super::samples::Samples;
 
 const DATABASE: &[u8] = include_bytes!("../../anchor/src/store/fixtures/sqlite-1.bin");
@@ -28,11 +32,30 @@ static SLOT: LazyLock<std::ops::Range<usize>> = LazyLock::new(|| {
     start..(start..=DATABASE.len()).find(is_end).expect("a slot")
 });
 
+/// A manager's directory in three files: each one's name, and its bytes up to the checksum.
+static MANAGER: LazyLock<[(&str, Vec<u8>); 3]> = LazyLock::new(|| {
+    let state = include_bytes!("../../tests/fixtures/2/amended/main/manager.state");
+    let history = include_bytes!("../../tests/fixtures/2/amended/main/history.b5b9ce03fbbc8c7e");
+    // The fixture's own devices are more than a fuzzer's input holds.
+    let roster = &stored().manager.state.db.roster;
+    let devices =
+        Format { magic: b"ANCRDEVS", ..STATE_FILE }.to_bytes(&(&roster.devices, &roster.revoked));
+    let body = |file: &[u8]| file[..file.len() - CHECKSUM_LEN].to_vec();
+    [
+        ("manager.state", body(state)),
+        ("history.b5b9ce03fbbc8c7e", body(history)),
+        ("devices.3ed9027f90e5457f", body(&devices)),
+    ]
+});
+
+fn write_private(path: &Path, bytes: &[u8]) {
+    fs::write(path, bytes).expect("room for a file");
+    fs::set_permissions(path, fs::Permissions::from_mode(0o600)).expect("our own file");
+}
+
 fn load(database: &[u8]) -> Result<Records, StoreError> {
     let folder = tempfile::tempdir().expect("a temporary folder");
-    let path = folder.path().join("anchor.db");
-    fs::write(&path, database).expect("room for a file");
-    fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).expect("our own file");
+    write_private(&folder.path().join("anchor.db"), database);
     let runtime = tokio::runtime::Builder::new_current_thread().build().expect("a runtime");
     runtime.block_on(async { Store::open(folder.path()).await?.lead(|_| ()).await })
 }
@@ -71,4 +94,25 @@ pub fn key_slot(input: &[u8]) {
 
 pub fn key_slot_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
     vec![DATABASE[SLOT.start..][..16].to_vec(), vec![0; LENGTHS_LEN]]
+}
+
+/// Each part replaces one of a manager's files, and gets its checksum.
+pub fn manager_parts(input: &[u8]) {
+    let folder = tempfile::tempdir().expect("a temporary folder");
+    let mut files = MANAGER.clone();
+    for (selector, body) in parts(input) {
+        files[selector % MANAGER.len()].1 = body.to_vec();
+    }
+    for (name, body) in &files {
+        let checksum = digest(Label::FileChecksum, &[body]);
+        write_private(&folder.path().join(name), &[&body[..], &checksum].concat());
+    }
+    match (Location { dir: folder.path().into(), recovery_key: None }).read_state() {
+        Ok(state) => assert!(state.is_some(), "a state was taken for none"),
+        Err(error) => assert!(files != *MANAGER, "{error}"),
+    }
+}
+
+pub fn manager_part_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
+    MANAGER.iter().enumerate().map(|(at, (_, body))| part(at, body)).collect()
 }
