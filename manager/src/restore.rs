@@ -33,12 +33,13 @@ impl Backup {
         let key_path = location.recovery_key_path();
         let owner = Owner::of(&state_path);
         let present = unless_damaged(StateFiles::read(location, owner))?.map(|(state, _)| state);
+        let remnant = if present.is_none() { remnant(location, owner)? } else { None };
         let present_key = match &location.recovery_key {
             // A path given by mistake may be some other key's, which is not ours to move.
             Some(_) => location.read_recovery_key()?,
             None => unless_damaged(location.read_recovery_key())?,
         };
-        if present.as_ref().is_some_and(|state| !self.is_of(state, present_key.as_ref())) {
+        if present.iter().chain(&remnant).any(|state| !self.is_of(state, present_key.as_ref())) {
             return Err(BackupError::Foreign(location.dir.clone()).into());
         }
 
@@ -48,8 +49,12 @@ impl Backup {
             set_aside(&state_path)?;
             parts_in(&location.dir).try_for_each(|part| set_aside(&part))?;
         }
-        let state =
+        let mut state =
             present.map_or_else(|| self.state.clone(), |present| merge(present, &self.state));
+        if let Some(remnant) = remnant {
+            state.db.revoke(&remnant.db.roster.revoked);
+            state.agreement = None;
+        }
         let is_usable = |key: &&Ratchet| state.copy_key.comes_from(key);
         let mut has_recovery_key = present_key.as_ref().is_some_and(|key| is_usable(&key));
         if let Some(key) =
@@ -109,6 +114,16 @@ fn merge(present: State, backup: &State) -> State {
     newer
 }
 
+/// What can still be read of a state that has lost a part. It is good only for its revocations.
+fn remnant(location: &Location, owner: Owner) -> Result<Option<State>, FileError> {
+    let read = |wanted| unless_damaged(StateFiles::read_excerpt(location, owner, wanted));
+    let found = match read(Some(&|_| true))? {
+        None => read(None)?,
+        with_devices => with_devices,
+    };
+    Ok(found.map(|(state, _)| state))
+}
+
 fn unless_damaged<T>(read: Result<Option<T>, FileError>) -> Result<Option<T>, FileError> {
     match read {
         Err(FileError::Damaged { .. } | FileError::Missing { .. }) => Ok(None),
@@ -116,13 +131,14 @@ fn unless_damaged<T>(read: Result<Option<T>, FileError>) -> Result<Option<T>, Fi
     }
 }
 
-/// Renames a damaged file, if there is one, so that a restore destroys nothing.
+/// Copies a file that is about to be replaced, so that a restore destroys nothing. The file stays
+/// until then, for a restore that has to be repeated.
 fn set_aside(path: &Path) -> Result<(), FileError> {
     if path.exists() {
         let aside = path.with_extension("damaged");
-        fs::rename(path, &aside).map_err(FileError::io("move", path))?;
+        fs::copy(path, &aside).map_err(FileError::io("copy", path))?;
         tracing::warn!(
-            "{} could not be used, and is now {}; destroy it when all is well",
+            "{} could not be used, and is kept as {}; destroy it when all is well",
             path.display(),
             aside.display()
         );

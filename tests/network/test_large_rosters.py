@@ -4,6 +4,7 @@ import gzip
 import json
 import shutil
 import sqlite3
+import subprocess
 from contextlib import closing
 from pathlib import Path
 
@@ -156,6 +157,27 @@ def test_backup_rehearsal_restore_and_recovery_keep_every_amendment(large, tmp_p
     assert amendments(large) == 1
     wait_for("the switch to follow", lambda: states(large)["s2000"] == "joined")
     assert revoked(large) == {"s1", "s2", "s3"}
+
+
+@pytest.mark.parametrize(("lost", "kept"), [("devices", {"s2"}), ("history", {"s1", "s2"})])
+def test_a_restore_keeps_the_revocations_that_outlive_a_lost_part(large, tmp_path, lost, kept):
+    backup = tmp_path / "main.backup"
+    large.manage("manager", "backup", backup)
+    large.manage("device", "revoke", "s1")
+    # A new group has the roster written whole, so s1's revocation moves into a part.
+    large.enrol("switch", "elsewhere", "--dpid=0x5000", "--group=new")
+    large.anchor.stop()
+    refuses(large, "has not stored that yet", "device", "revoke", "s2")
+    next(large.manager.glob(f"{lost}.*")).unlink()
+    large.manage("manager", "restore", backup, "--offline")
+    assert revoked(large, "--offline") == kept
+
+
+def test_doctor_reads_a_manager_in_parts(large):
+    assert parts(large)
+    command = [anchor_binary(), "doctor", "--json", "--manager", large.manager]
+    report = subprocess.run(command, env=anchor_environment(), capture_output=True, check=False)
+    assert "it takes this manager's link" in report.stdout.decode(), report.stderr
 
 
 def test_the_last_release_reads_the_present_roster_or_refuses(released, cleanup, tmp_path):

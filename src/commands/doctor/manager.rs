@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anchor_manager::{BackupStatus, Directory, Location, Manager, ManagerError, STATE_FILE, State};
+use anchor_manager::{BackupStatus, Directory, Location, Manager, ManagerError, State};
 use anchor_protocol::Address;
 use anchor_protocol::handshake::service;
 use anchor_protocol::report::DeviceState;
@@ -32,7 +32,7 @@ pub fn walk(location: &Location, extra_anchors: &[Address]) -> Result<Vec<Findin
         Ok(status) => {
             findings.push(Check::Anchor.ok("it takes this manager's link"));
             // Read again, since the link has moved the key.
-            if let Some(State { handle, link, .. }) = STATE_FILE.read(&location.state_path())? {
+            if let Some(State { handle, link, .. }) = location.read_state()? {
                 let key = (service::MANAGER, handle, &link);
                 findings
                     .extend(addresses::judge(&doctor::knock(&status.addresses, Some(key))?, ""));
