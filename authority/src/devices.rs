@@ -114,9 +114,7 @@ impl Authority {
         if let Some(stamp) = &greeting.stamp {
             self.check_stamp(stamp, link.enrolment, now);
         }
-        if kind == Kind::Controller {
-            self.news.controllers.insert(link.enrolment);
-        }
+        self.note_news_of(link.enrolment);
         let presence = self.presence.entry(link.enrolment).or_default();
         presence.online = Some(Online {
             link: link.id,

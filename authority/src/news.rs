@@ -54,14 +54,18 @@ impl Authority {
 
     /// Makes a change to a device's link, and notes whether switches must hear of it.
     pub(crate) fn watching_health(&mut self, device: EnrolmentId, change: impl FnOnce(&mut Self)) {
-        let health = |authority: &Self| {
-            authority.online(device).map(|it| (it.heartbeat.healthy, it.heartbeat.offering.clone()))
-        };
+        let health = |authority: &Self| authority.online(device).map(|it| it.heartbeat.healthy);
         let before = health(self);
         change(self);
-        if health(self) != before
-            && self.registry.get(device).is_some_and(|it| it.device.role.address().is_some())
-        {
+        if health(self) != before {
+            self.note_news_of(device);
+        }
+    }
+
+    /// If the device is a controller in service, its switches will hear how it stands now.
+    pub(crate) fn note_news_of(&mut self, device: EnrolmentId) {
+        let entry = self.registry.get(device).filter(|entry| !entry.revoked);
+        if entry.is_some_and(|entry| entry.device.role.address().is_some()) {
             self.news.controllers.insert(device);
         }
     }
@@ -71,6 +75,6 @@ impl Authority {
     }
 
     fn has_parcel(&self, slot: Slot) -> bool {
-        self.managers.values().any(|manager| manager.parcels.contains_key(&slot))
+        self.parcels_at(slot).next().is_some()
     }
 }

@@ -1,6 +1,6 @@
 //! Handing out recovery parcels and notices. Both are sealed, so anyone may ask.
 //!
-//! A slot comes from a key that the anchor never sees, so it cannot tell whose slot it is. Anyone on
+//! A slot comes from a key that the anchor never sees, so it cannot verify whose it is. Anyone on
 //! the path learns a device's slot, and a manager can post a parcel of its own there. Refusing the
 //! second parcel would let the first one win. So the anchor keeps both and picks one at random each
 //! time, and the device asks until it gets the one that opens.
@@ -20,15 +20,18 @@ impl Authority {
         if let Some((_, notice)) = notices.find(|(at, _)| *at == slot) {
             return Step::Notice(notice.clone());
         }
-        let posted = self.managers.values().filter_map(|held| held.parcels.get(&slot));
-        // An amendment leaves a revoked device's parcels until the roster is next submitted whole.
-        let is_void = |device| self.registry.get(device).is_some_and(|entry| entry.revoked);
-        let posted: Vec<_> = posted.filter(|posted| !is_void(posted.enrolment)).collect();
+        let posted: Vec<_> = self.parcels_at(slot).collect();
         let chosen = match posted.len() {
             0 | 1 => 0,
             count => u32::from_be_bytes(prg.bytes()) as usize % count,
         };
         Step::Parcel(posted.get(chosen).map(|posted| posted.parcel.clone()))
+    }
+
+    pub(crate) fn parcels_at(&self, slot: Slot) -> impl Iterator<Item = &PostedParcel> {
+        let posted = self.managers.values().filter_map(move |held| held.parcels.get(&slot));
+        // An amendment leaves a revoked device's parcels until the roster is next submitted whole.
+        posted.filter(|it| !self.registry.get(it.enrolment).is_some_and(|entry| entry.revoked))
     }
 
     /// An alert, if another manager has a parcel in one of these slots. Chance never causes that.

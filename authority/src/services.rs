@@ -30,6 +30,7 @@ impl Authority {
             Some(Offering { offers, .. }) => format!("offers {offers}, and serves no OpenFlow"),
         };
         presence.offering = new;
+        self.note_news_of(link.enrolment);
         if let Some(entry) = self.registry.get(link.enrolment) {
             let key = (Some(link.handle), EventKind::Offer.label());
             let event = EventKind::Offer.about(entry, detail, now);

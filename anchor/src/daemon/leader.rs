@@ -17,6 +17,9 @@ use super::Daemon;
 use crate::now;
 use crate::store::StoreError;
 
+/// One controller's news can concern every switch. A revocation waits behind this many at most.
+const NEWS_AT_ONCE: usize = 256;
+
 /// What the links share while this anchor serves. It is made afresh from the store each time.
 pub struct LeaderTerm {
     pub daemon: Arc<Daemon>,
@@ -162,13 +165,14 @@ impl LeaderTerm {
         displaced
     }
 
-    fn spread_news(&self) {
+    async fn spread_news(&self) {
         let concerned = self.with(|authority| authority.take_news(now().moment));
-        let links = lock(&self.newest_links);
-        concerned
-            .iter()
-            .filter_map(|it| links.get(it))
-            .for_each(|link| link.prompts.news.notify_one());
+        for devices in concerned.chunks(NEWS_AT_ONCE) {
+            for device in devices {
+                lock(&self.newest_links).get(device).inspect(|link| link.prompts.news.notify_one());
+            }
+            tokio::task::yield_now().await;
+        }
     }
 
     pub async fn execute_order(self: &Arc<Self>, order: Order) -> OrderReply {
@@ -205,7 +209,7 @@ impl LeaderTerm {
                     let behind = authority.is_behind().then(|| authority.problems().join("; "));
                     self.daemon.context.readiness.set(behind.map_or(Ok(()), Err));
                 });
-                self.spread_news();
+                self.spread_news().await;
                 tokio::time::sleep(HOUSEKEEPING_INTERVAL).await;
             }
         };

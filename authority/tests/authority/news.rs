@@ -4,6 +4,7 @@ use anchor_authority::DeviceLink;
 use anchor_authority::timing::NEWS_INTERVAL;
 use anchor_protocol::device_link::{Heartbeat, ToAnchor, ToDevice};
 use anchor_protocol::recovery::RecoveryParcel;
+use anchor_protocol::services::Offering;
 use anchor_protocol::{EnrolmentId, Slot};
 
 use crate::site::Site;
@@ -43,6 +44,19 @@ fn a_controllers_health_is_news_to_its_own_switches_and_not_too_often() {
     site.authority.set_quiet(&c0, false);
     news(&mut site);
     site.authority.unlink(&c0);
+    assert_eq!(news(&mut site), [s1.enrolment]);
+}
+
+#[test]
+fn a_controllers_new_offer_is_news() {
+    let mut site = Site::new(&[("c0", "a"), ("s1", "a")]);
+    let [c0, s1] = ["c0", "s1"].map(|name| site.link(name));
+    beat(&mut site, &s1, true, Some(Slot([1; 16])));
+    beat(&mut site, &c0, true, None);
+    news(&mut site);
+    let offering = Some(Offering { openflow: false, offers: Default::default() });
+    let heartbeat = Heartbeat { healthy: true, offering, ..Heartbeat::default() };
+    site.tell(&c0, ToAnchor::Heartbeat(heartbeat));
     assert_eq!(news(&mut site), [s1.enrolment]);
 }
 

@@ -86,9 +86,8 @@ impl Link {
     /// Whether this device would hear of a change without asking: the anchor sends news, and each
     /// other anchor is a standby that would close its connection to take over.
     fn is_calm(&self, shared: &Shared) -> bool {
-        let Some(session) = self.session.as_ref().filter(|it| it.parcel_waits.is_some()) else {
-            return false;
-        };
+        let session = self.session.as_ref().filter(|it| it.parcel_waits.is_some());
+        let (Some(session), None) = (session, shared.config.parcel_interval) else { return false };
         shared.config.extra_anchors.iter().chain(&shared.identity.anchors).all(|address| {
             *address == session.address || self.parcels.standbys.iter().any(|it| it.1 == address)
         })

@@ -4,6 +4,8 @@
 //! A look needs no new connection where an open one already brings the news: at the anchor of a
 //! link that says when a parcel waits, and at a standby that keeps its connection.
 
+use std::time::Duration;
+
 use anchor_protocol::identity::ParcelEffect;
 use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Moment, Refusal};
@@ -63,6 +65,8 @@ impl Parcels {
             self.standbys.ask(&mut shared.io, shared.identity.slot());
             open.extend(watched.into_iter().chain(self.standbys.iter()));
         }
+        // An earlier dial may have left out what a thorough look is for, so it is no stand-in.
+        let least_stall = if is_due { Duration::ZERO } else { timing::FURTHER_PARCELS };
         for address in addresses(shared) {
             if address.ip().is_some() && open.iter().any(|(_, reached)| **reached == address) {
                 continue;
@@ -72,7 +76,7 @@ impl Parcels {
                 true => Target::Network(address.clone()),
                 false => Target::Elsewhere(address.clone(), open.iter().map(|it| it.0).collect()),
             };
-            self.dials.start_at(&mut shared.io, &address, target, timing::FURTHER_PARCELS);
+            self.dials.start_at(&mut shared.io, &address, target, least_stall);
         }
         self.look_later(shared);
     }
