@@ -142,6 +142,7 @@ pub const EXAMPLES: &[(&str, &[&str])] = &[
             "anchor replica migrate --etcd e1:2379 --etcd-ca ca.pem --etcd-cert a.pem --etcd-key a.key",
         ],
     ),
+    ("replica.format", &["anchor replica format 2"]),
     ("replica.set", &["anchor replica set --etcd e1:2379,e2:2379,e4:2379"]),
     ("replica.status", &["anchor replica status", "anchor replica status --json"]),
     ("serve", &["anchor serve", "anchor serve --listen 0.0.0.0:6650 --metrics 127.0.0.1:9650"]),
