@@ -63,6 +63,9 @@ impl FromStr for Address {
         if bare.starts_with("unix:") {
             return Err(bad("a Unix socket serves only as a sidecar's plain-text leg"));
         }
+        if bare.starts_with(['/', '.']) {
+            return Err(bad("write HOST:PORT, or unix:PATH for a sidecar's plain-text leg"));
+        }
         let (host, port) = bare.rsplit_once(':').ok_or_else(|| bad("write HOST:PORT"))?;
         if host.starts_with("ssl:") || host.starts_with("pssl:") {
             return Err(bad(
@@ -132,6 +135,7 @@ mod tests {
             ("10.1:6650", "neither"),
             ("ssl:10.0.0.1:6653", "TLS"),
             ("unix:/run/x", "plain-text leg"),
+            ("/run/x", "unix:PATH"),
         ] {
             let error = text.parse::<Address>().unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");

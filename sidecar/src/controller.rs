@@ -31,8 +31,8 @@ struct Controller {
     driver: Arc<Driver>,
     /// Absent on a host that has only named services.
     backend: Option<Arc<Backend>>,
-    /// The sidecar's own addresses.
-    listening: Mutex<Vec<SocketAddr>>,
+    /// The sidecar's own addresses, or why it has none.
+    listening: Mutex<Result<Vec<SocketAddr>, String>>,
 }
 
 pub fn serve(
@@ -63,8 +63,8 @@ pub fn serve(
         };
         let serve = async |driver| {
             let _clients = clients.serve(&driver);
-            let controller =
-                Controller { driver, backend: backend.clone(), listening: Mutex::default() };
+            let listening = Mutex::new(Ok(Vec::new()));
+            let controller = Controller { driver, backend: backend.clone(), listening };
             let control = ControlSocket::bind(&config.state);
             let accept = async {
                 match fixed {
@@ -115,6 +115,7 @@ impl Controller {
                 Err(error) if give_up.is_some_and(|at| clock::now() >= at) => return Err(error),
                 Err(error) => {
                     tracing::warn!("{error}");
+                    *lock(&self.listening) = Err(error.to_string());
                     let _ = tokio::time::timeout(timing::REBIND, moved).await;
                 }
             }
@@ -123,24 +124,19 @@ impl Controller {
 
     async fn look_at_backend(&self) -> facts::Backend {
         let Some(backend) = self.backend.clone() else { return facts::Backend::default() };
-        let own = lock(&self.listening).clone();
+        let own = lock(&self.listening).clone().unwrap_or_default();
         exposure::look_at(backend, own).await
     }
 
     async fn examine(&self, config: &Config, request: Request) -> Option<Facts> {
         let side = Side::Controller(self.look_at_backend().await);
-        facts::gather(
-            &self.driver,
-            request,
-            facts::obstacle(&self.driver).await,
-            side,
-            &config.services,
-        )
-        .await
+        let obstacle = facts::obstacle(&self.driver).await;
+        let facts = facts::gather(&self.driver, request, obstacle, side, &config.services).await?;
+        Some(Facts { listen_error: lock(&self.listening).clone().err(), ..facts })
     }
 
     async fn accept(&self, mut listeners: Listeners) {
-        *lock(&self.listening) = listeners.addresses();
+        *lock(&self.listening) = Ok(listeners.addresses());
         self.driver.until(|progress| progress.is_accepting).await;
         loop {
             let (stream, _) = listeners.accept().await;

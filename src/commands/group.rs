@@ -126,8 +126,18 @@ fn set(name: &Name, settings: Settings, manager: &AsManager) -> Outcome {
     let mut asked = Group::new(name.clone());
     settings.apply(&mut asked)?;
     manager.check_enforced(&asked, None)?;
-    let group = manager.try_change_group(name, |group| settings.apply(group))?;
+    let mut unknown = settings.deny_service.clone();
+    let group = manager.try_change_group(name, |group| {
+        unknown.retain(|service| !group.services.contains(service));
+        settings.apply(group)
+    })?;
     output::line(&group)?;
+    // No error, so that the command can be repeated. But a mistyped name has denied nothing.
+    for service in unknown {
+        output::remark(format_args!(
+            "Warning: {name} did not allow {service}; check the spelling."
+        ));
+    }
     if group.policy.exchange == Exchange::Hybrid {
         let status = manager.status()?;
         name_members_without_exchange(&group.name, &status.devices)?;

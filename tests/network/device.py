@@ -58,3 +58,10 @@ def diagnosis(state, check, reason):
 
 def wait_healthy(state):
     return wait_for("the doctor to find nothing", lambda: (it := doctor(state))["ok"] and it)
+
+
+def wait_stamp(sidecar, serial):
+    """Waits for a sidecar to store a roster's serial. A bystander hears of it by heartbeat."""
+    # A stamp lists a manager's name, then its serial and resets.
+    stamp, stored = b"\x64main\x82" + bytes([serial, 0]), sidecar.state / "sidecar.state"
+    wait_for("the stamp to be stored", lambda: stamp in stored.read_bytes())

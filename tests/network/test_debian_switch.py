@@ -47,7 +47,9 @@ def test_a_packaged_switch_from_install_to_removal(tmp_path, cleanup, controller
 
     manual = (ROOT / "docs/open-vswitch.md").read_text().partition("## A Unix socket")[2]
     settings = re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1]
+    settings += 'offer = ["ovsdb=unix:/run/openvswitch/db.sock"]\n'
     settings += '[sidecar.controller]\ncontroller = "unix:/mnt/c0.sock"\n'
+    settings += 'reach = ["ovsdb@s1=127.0.0.1:16640"]\n'
     (host.root / "etc/anchor/anchor.toml").write_text(settings)
     host.sh(
         """cd
@@ -70,6 +72,9 @@ def test_a_packaged_switch_from_install_to_removal(tmp_path, cleanup, controller
         return host.sh(f"journalctl --output=cat --priority={priority}..{priority} -t anchor")
 
     cure("socket_forbidden")
+    host.sh("anchor group set default --allow-service ovsdb")
+    cure("socket_forbidden")
+    assert host.sh("ovs-vsctl --db=tcp:127.0.0.1:16640 --retry --timeout=50 list-br") == "br0\n"
     cure("not_attached")
     assert host.sh("ovs-vsctl get-controller br0").startswith("unix:/var/run/openvswitch/")
     host.sh("ovs-vsctl set-controller br0 $(ovs-vsctl get-controller br0 | sed s,/var,,)")

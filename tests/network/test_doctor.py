@@ -141,6 +141,19 @@ def test_faults_of_the_other_sidecar(deployment, controller):
     assert "`anchor doctor` on c0" in diagnosis(s1.state, "peer", "controller_offline")
 
 
+def test_a_sidecar_that_cannot_listen(deployment, c0):
+    deployment.manage("device", "set", "c0", "--address", c0.plain.address)
+    assert "`anchor device set c0 --address" in diagnosis(c0.state, "sidecar", "not_listening")
+    deployment.manage("device", "set", "c0", "--address", free_address())
+    wait_healthy(c0.state)
+
+
+def test_a_manager_that_is_named_is_examined(c0, tmp_path):
+    wait_healthy(c0.state)
+    done = anchor("doctor", "--state", c0.state, "--manager", tmp_path / "mistyped", status=None)
+    assert done.returncode != 0 and "mistyped" in done.stdout + done.stderr
+
+
 def test_faults_of_the_controller_and_the_bridge(deployment, c0, bridge):
     s1, br0 = deployment.add_switch("s1", 1), bridge("br0", 2)
     br0.dial(s1.address)

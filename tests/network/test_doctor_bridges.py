@@ -125,6 +125,21 @@ def test_bridges_that_need_no_sidecar_pass(switch, bridge):
     switch.finds("plain_southbound", "warning")
 
 
+def test_a_chassis_that_cannot_use_its_southbound_database(switch, tmp_path):
+    def set_ids(*ids):
+        switch.ovs.vsctl("set", "Open_vSwitch", ".", *(f"external_ids:{it}" for it in ids))
+
+    switch.s1.stop()
+    switch.s1.command.append(f"--reach=sb=unix:{tmp_path}/sb.sock")
+    switch.s1.start()
+    set_ids(f'ovn-remote="unix:{tmp_path}/mistyped.sock"', "system-id=S1")
+    switch.finds("no_southbound")
+    set_ids(f'ovn-remote="unix:{tmp_path}/sb.sock"')
+    switch.finds("chassis_name", "warning")
+    set_ids("system-id=s1")
+    assert [it for it in switch.faults() if it["check"] == "ovsdb"] == []
+
+
 def test_a_database_that_cannot_be_read_is_not_passed_in_silence(switch, tmp_path):
     elsewhere = anchor("doctor", "--state", switch.s1.state, OVS_RUNDIR=str(tmp_path))
     assert "no bridge was checked" in elsewhere.stdout

@@ -9,7 +9,7 @@ import pytest
 
 from anchor_mininet.deployment import anchor_binary, anchor_environment
 from anchor_mininet.process import PATIENCE, Failure, run, wait_for
-from device import diagnosis, doctor
+from device import diagnosis, doctor, wait_stamp
 from emulated import EchoController, connect, wait_connected, wait_linked
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/2/exchange"
@@ -256,6 +256,7 @@ def test_a_rolled_back_manager_brings_a_restored_anchor_up_to_date(net, released
     wait_linked(net.sidecars["c0"])
     net.add("s1")
     net.connect("s1")
+    wait_stamp(net.sidecars["c0"], net.serial())
 
     anchor.stop()
     shutil.copytree(backup, anchor.state, dirs_exist_ok=True)

@@ -13,6 +13,7 @@ import pytest
 from anchor_mininet.deployment import Deployment, anchor_binary, anchor_environment
 from anchor_mininet.process import Failure, free_address, run, wait_for
 from anchor_mininet.replicas import LOOPBACK, EtcdCluster, Replicas, inventory
+from device import wait_stamp
 from emulated import EchoController, wait_connected
 from harness import require_etcd
 
@@ -122,10 +123,7 @@ def test_a_manager_notices_an_amendment_that_the_anchor_lacks(large, tmp_path):
     sidecar.wait_for("its link", lambda: sidecar.metric("anchor_link_up"))
     old_manager = shutil.copytree(large.manager, tmp_path / "old-manager")
     large.manage("device", "revoke", "s1")
-    stored = sidecar.state / "sidecar.state"
-    # A stamp lists a manager's name, then its serial and resets. This one's comes by heartbeat.
-    stamp = b"\x64main\x82" + bytes([serial(large), 0])
-    wait_for("the bystander to store the stamp", lambda: stamp in stored.read_bytes())
+    wait_stamp(sidecar, serial(large))
 
     large.anchor.stop()
     with closing(sqlite3.connect(large.anchor.state / "anchor.db")) as db, db:
@@ -189,8 +187,7 @@ def test_the_last_release_reads_the_present_roster_or_refuses(released, cleanup,
     old_sidecar = net.add_switch("s2001", 2001, binary=released)
     old_sidecar.wait_for("its link", lambda: old_sidecar.metric("anchor_link_up"))
     net.manage("device", "revoke", "s1")
-    stamp = b"\x64main\x82" + bytes([serial(net), 0])
-    wait_for("its stamp", lambda: stamp in (old_sidecar.state / "sidecar.state").read_bytes())
+    wait_stamp(old_sidecar, serial(net))
 
     def as_released(*arguments):
         return run(released, *arguments, env=anchor_environment())

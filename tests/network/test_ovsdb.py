@@ -9,6 +9,7 @@ import pytest
 from anchor_mininet.deployment import Deployment
 from anchor_mininet.ovs import OpenVSwitch
 from anchor_mininet.process import PATIENCE, Failure, run, wait_for
+from device import anchor
 
 
 @pytest.fixture
@@ -49,7 +50,9 @@ def test_ovs_vsctl_reaches_a_switch_that_has_no_open_port_until_that_is_denied(s
     listeners = [line.split()[3] for line in host.run("ss", "-Hltn").splitlines()]
     assert {address.rpartition(":")[0] for address in listeners} == {"127.0.0.1"}
 
-    deployment.manage("group", "set", "default", "--deny-service=ovsdb")
+    deny = ["group", "set", "default", "--manager", deployment.manager, "--deny-service"]
+    assert "default did not allow ovdsb" in anchor(*deny, "ovdsb").stderr
+    assert "did not allow" not in anchor(*deny, "ovsdb").stderr
 
     def is_refused():
         try:

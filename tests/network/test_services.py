@@ -93,6 +93,7 @@ def test_a_controller_dials_a_passive_bridge_and_its_datapath_is_checked(
     command = ["ovs-testcontroller", "-O", "OpenFlow13", "--unixctl=none", f"tcp:{reached}"]
     daemon("controller", command, ovs.env)
     br0.wait_controlled()
+    anchor("doctor", "--state", s1.state, **ovs.variables)
 
     deployment.manage("device", "set", "s1", "--dpid=0x2")
     c0.wait_for("the stream to end", lambda: not c0.metric("anchor_service_streams"))
@@ -114,7 +115,8 @@ def test_doctor_and_status_follow_a_host_without_openflow(deployment, echo, clea
 
     listener = cleanup.enter_context(socket.create_server(("0.0.0.0", endpoint(server)[1])))
     findings = wait_healthy(hv1.state)["findings"]
-    assert [it["reason"] for it in findings if it["status"] != "ok"] == ["server_exposed"]
+    # This host has no Open vSwitch to check.
+    assert [it["reason"] for it in findings if it["reason"]] == ["server_exposed", "not_checked"]
     assert "leads to down on hv1" in json.dumps(wait_healthy(db0.state))
     listener.setblocking(False)
     with pytest.raises(BlockingIOError):

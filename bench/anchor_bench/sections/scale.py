@@ -15,7 +15,7 @@ from ..machine import cpu_seconds, resident_kib
 from ..setting import Setting, say
 
 # What one manager may enrol.
-LARGEST = 25_000
+LARGEST = 50_000
 # For the anchor's files and listeners, and for handshakes beside the links.
 SPARE_DESCRIPTORS = 500
 ROWS = {

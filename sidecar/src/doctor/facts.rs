@@ -67,6 +67,9 @@ pub struct Facts {
     #[n(9)]
     #[cbor(default)]
     pub channels_with_exchange: u32,
+    /// Why a controller's sidecar cannot listen at its enrolled address.
+    #[n(10)]
+    pub listen_error: Option<String>,
     #[n(20)]
     #[cbor(default)]
     pub services: ServiceFacts,
@@ -194,6 +197,7 @@ pub async fn gather(
         side,
         services: services::gather(driver, services).await,
         channels_with_exchange: status.channels_with_exchange as u32,
+        listen_error: None,
     })
 }
 

@@ -30,7 +30,17 @@ pub fn running(state: Finding, facts: &Facts, state_option: &str) -> Vec<Finding
             "free space on that disk, or mend what the sidecar's log names",
         ));
     }
-    findings.push(Check::Sidecar.ok("it runs"));
+    findings.push(match &facts.listen_error {
+        None => Check::Sidecar.ok("it runs"),
+        Some(error) => Check::Sidecar.problem(
+            "not_listening",
+            error.split_once("; ").map_or(&error[..], |(cause, _)| cause),
+            format_args!(
+                "the sidecar needs a port other than its controller's: free that one, or have the manager run `anchor device set {} --address HOST:PORT`",
+                facts.name
+            ),
+        ),
+    });
     findings.extend(anchor_and_policy(facts, state_option));
     match &facts.side {
         Side::Switch { controllers, .. } if facts.services.no_openflow => {
@@ -186,7 +196,9 @@ fn switch(facts: &Facts, listeners: &[Listener], controllers: &[Peer]) -> Vec<Fi
     if !in_use.is_empty() {
         findings.extend(bridge_faults(facts).map(|fault| fault.as_warning()));
     } else if facts.obstacle.is_none() && controllers.iter().any(|peer| peer.fault.is_none()) {
-        findings.push(bridge_fault(facts, 0).unwrap_or_else(|| no_bridge(listeners)));
+        // A bridge that its controller dials has no channel of this kind.
+        let missing = || (!facts.services.offers_openflow()).then(|| no_bridge(listeners));
+        findings.extend(bridge_fault(facts, 0).or_else(missing));
     }
     findings
 }
@@ -243,24 +255,13 @@ fn bridge_fault(facts: &Facts, identified: usize) -> Option<Finding> {
 fn controller(facts: &Facts, backend: &Backend) -> Vec<Finding> {
     let address = &backend.address;
     let refused = facts.refusals.iter().any(|&(refusal, _)| refusal == Refusal::ControllerDown);
-    let socket = address.strip_prefix("unix:").map(shell_word);
-    let mut findings = vec![match backend.listening {
-        _ if backend.shut_out.is_some() => {
-            let (group, socket) =
-                (backend.shut_out.unwrap_or_default(), socket.unwrap_or_default());
-            Check::Controller.problem(
-                "socket_forbidden",
-                format_args!("the sidecar may not connect to {address}"),
-                format_args!(
-                    "run `chgrp {group} {socket}` and `chmod g+w {socket}` whenever the controller starts, and let that group enter the socket's folder"
-                ),
-            )
-        }
+    let mut findings = vec![match (backend.shut_out, backend.listening) {
+        (Some(group), _) => socket_forbidden(Check::Controller, address, group),
         // A socket's file outlives a controller that has crashed.
-        Some(true) if !(refused && socket.is_some()) => {
+        (_, Some(true)) if !(refused && address.starts_with("unix:")) => {
             Check::Controller.ok(format_args!("it listens on {address}"))
         }
-        None if !refused => {
+        (_, None) if !refused => {
             let finding = Check::Controller.problem(
                 "remote_plain",
                 format_args!(
@@ -299,6 +300,18 @@ fn controller(facts: &Facts, backend: &Backend) -> Vec<Finding> {
     let closed = || Check::Exposure.ok("the controller's OpenFlow port is closed to the network");
     findings.extend(backend.exposure().or_else(|| (backend.listening == Some(true)).then(closed)));
     findings
+}
+
+/// For a Unix socket that is closed to the sidecar's `group`.
+pub fn socket_forbidden(check: Check, address: &str, group: u32) -> Finding {
+    let socket = shell_word(address.strip_prefix("unix:").unwrap_or(address));
+    check.problem(
+        "socket_forbidden",
+        format_args!("the sidecar may not connect to {address}"),
+        format_args!(
+            "run `chgrp {group} {socket}` and `chmod g+w {socket}` whenever its server starts, and let that group enter the socket's folder"
+        ),
+    )
 }
 
 impl Backend {

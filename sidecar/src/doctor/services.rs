@@ -6,6 +6,7 @@ use anchor_protocol::{Address, Kind, Name, Refusal, ServiceName};
 use minicbor::{Decode, Encode};
 
 use super::facts::Facts;
+use super::judge::socket_forbidden;
 use super::{Check, Finding, joined};
 use crate::driver::Driver;
 use crate::exposure;
@@ -36,6 +37,18 @@ pub struct ServiceFacts {
     callers: Vec<Name>,
 }
 
+impl ServiceFacts {
+    /// Whether a controller can dial one of this switch's bridges.
+    pub fn offers_openflow(&self) -> bool {
+        self.offers.iter().any(|offer| offer.service.name.is_openflow())
+    }
+
+    /// Where local clients connect, as `HOST:PORT` or `unix:PATH`.
+    pub fn reached_at(&self) -> impl Iterator<Item = &str> {
+        self.reaches.iter().map(|reach| &reach.service.address[..])
+    }
+}
+
 /// What is known of a service at either end.
 #[derive(Clone, Debug, Encode, Decode)]
 struct Service {
@@ -59,6 +72,9 @@ struct Offered {
     is_listening: Option<bool>,
     #[n(2)]
     exposed: Vec<Address>,
+    /// The sidecar's group, if the server's Unix socket is closed to it.
+    #[n(3)]
+    shut_out: Option<u32>,
 }
 
 #[derive(Clone, Debug, Encode, Decode)]
@@ -87,8 +103,12 @@ pub async fn gather(driver: &Driver, config: &ServicesConfig) -> ServiceFacts {
         // It also finds the OpenFlow ports of the server's user, which are not this service's.
         seen.exposed
             .retain(|it| matches!(address, PlainAddress::Tcp(own) if own.port() == it.port()));
-        let service = service(name, address);
-        offers.push(Offered { service, is_listening: seen.listening, exposed: seen.exposed });
+        offers.push(Offered {
+            service: service(name, address),
+            is_listening: seen.listening,
+            exposed: seen.exposed,
+            shut_out: seen.shut_out,
+        });
     }
     let reaches = config.reach.iter().map(|(reach, address)| {
         let providers = driver.inspect(|device| device.providers(reach));
@@ -131,10 +151,12 @@ fn denied(facts: &Facts, Service { name, is_allowed, .. }: &Service) -> Option<F
     ))
 }
 
-fn offered(facts: &Facts, Offered { service, is_listening, exposed }: &Offered) -> Vec<Finding> {
+fn offered(facts: &Facts, offer: &Offered) -> Vec<Finding> {
+    let Offered { service, is_listening, exposed, shut_out } = offer;
     let Service { name, address, streams, .. } = service;
-    let main = denied(facts, service).unwrap_or_else(|| match is_listening {
-        Some(false) => Check::Services.problem(
+    let main = denied(facts, service).unwrap_or_else(|| match (shut_out, is_listening) {
+        (Some(group), _) => socket_forbidden(Check::Services, address, *group),
+        (_, Some(false)) => Check::Services.problem(
             Refusal::ServerDown.label(),
             format_args!("the sidecar sees no server for {name} on {address}"),
             "start the server there, let the sidecar's user reach it, or correct --offer",
@@ -168,7 +190,7 @@ fn reached(facts: &Facts, Reached { service, device, providers }: &Reached) -> F
             Refusal::NotOffered.label(),
             format_args!("{device} is not known to offer {name}"),
             format_args!(
-                "start its sidecar with --offer {name}=ADDR, or run `anchor doctor` on it"
+                "check that `anchor status` has it online under that name, and that its sidecar has --offer {name}=ADDR"
             ),
         ),
         (many, _) if many.len() > 8 => Check::Services.ok(format_args!(

@@ -30,10 +30,11 @@ pub struct Doctor {
     /// A sidecar's or the anchor's state directory [default: those in /var/lib/anchor that exist]
     #[arg(long, value_name = "DIR", env = "ANCHOR_STATE")]
     state: Option<PathBuf>,
-    #[command(flatten)]
-    manager: ManagerDir,
+    // Before `manager`, which takes its value out of the matches.
     #[command(flatten)]
     names_manager: NamesManager,
+    #[command(flatten)]
+    manager: ManagerDir,
     #[command(flatten)]
     database: Database,
     #[command(flatten)]

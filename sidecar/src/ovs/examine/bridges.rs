@@ -97,8 +97,10 @@ impl Examination<'_> {
         if is_enrolled {
             let needs_none =
                 self.is_ovns(bridge) || (targets.is_empty() && bridge.rows.iter().any(is_dialled));
-            let cure = format!("run {attach}");
-            return (!needs_none).then(|| Check::Bridge.problem("not_attached", detail, cure));
+            let may_be_dialled = targets.is_empty() && self.facts.services.offers_openflow();
+            let finding = Check::Bridge.problem("not_attached", detail, format!("run {attach}"));
+            return (!needs_none)
+                .then(|| if may_be_dialled { finding.as_warning() } else { finding });
         }
         remote().next()?;
         let cure = match bridge.dpid {
@@ -192,7 +194,11 @@ impl Examination<'_> {
             reached.any(|peer| listener.leads_to(peer))
         };
         let (row, _) = rows().find(|(_, listener)| !is_served(listener))?;
-        Some(no_channel(&format!("it has no channel through {}", row.target)))
+        let finding = no_channel(&format!("it has no channel through {}", row.target));
+        Some(match self.facts.obstacle {
+            Some(_) => finding.cured_by("mend what is named above"),
+            None => finding,
+        })
     }
 
     /// A row by which OpenFlow reaches the bridge without passing the sidecar.

@@ -37,7 +37,6 @@ impl Examination<'_> {
         if findings.is_empty() {
             findings.push(Check::Ovsdb.ok("the database is closed to the network"));
         }
-        findings.extend(self.plain_southbound());
         Ok(findings)
     }
 
@@ -53,18 +52,5 @@ impl Examination<'_> {
             format!("the OVSDB server {verb} {text}, so {who} can give any bridge a controller");
         let finding = Check::Ovsdb.problem("ovsdb_exposed", detail, cure);
         Some(if target.is_tls() { finding.as_warning() } else { finding })
-    }
-
-    fn plain_southbound(&self) -> Option<Finding> {
-        let remote = self.ovn("ovn-remote")?.split(',').map(str::trim).find(|remote| {
-            let target = self.target(remote);
-            target.is_remote() && !target.is_tls()
-        })?;
-        let finding = Check::Ovsdb.problem(
-            "plain_southbound",
-            format_args!("OVN reaches its southbound database in plain text, at {remote}"),
-            "carry it as a service of the sidecars, as the manual's page on OVN shows",
-        );
-        Some(finding.as_warning())
     }
 }

@@ -3,6 +3,7 @@
 
 mod bridges;
 mod database;
+mod ovn;
 
 use std::io::ErrorKind;
 use std::path::Path;
@@ -62,7 +63,8 @@ pub fn examine(walk: &mut Walk, location: &Location<'_>) {
             bridges: Bridge::read_all(&database)?,
             ids: root.map(|row| row["external_ids"].clone()).unwrap_or_default(),
         };
-        Ok([examination.bridges(), examination.database(&database)?].concat())
+        Ok([examination.bridges(), examination.database(&database)?, examination.southbound()]
+            .concat())
     };
     let found = examined().unwrap_or_else(|error| vec![unexamined(&error, location)]);
     // The sidecar knows only that a channel is missing. The bridge shows what to do about it.
