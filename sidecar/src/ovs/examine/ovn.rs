@@ -17,7 +17,7 @@ impl Examination<'_> {
     }
 
     fn is_sidecars(&self, remote: &str) -> bool {
-        let spellings = |address| [format!("tcp:{address}"), format!("{address}")];
+        let spellings = |address: &str| [format!("tcp:{address}"), address.into()];
         let mut reached = self.facts.services.reached_at().flat_map(spellings);
         let target = self.target(remote);
         target != Target::Other && reached.any(|it| self.target(&it) == target)
