@@ -119,9 +119,10 @@ impl Authority {
         if !(1..=MAX_AMENDED).contains(&(enrolled.len() + revoked.len())) {
             return Err(Conflict::NoAmendment);
         }
-        // The part of the roster that changes, before and after.
+        // The part of the roster that changes, before and after. A revocation goes by the
+        // enrolment, so that it holds even if the manager's record of the device is out of date.
         let mut seen = BTreeSet::new();
-        let leaving = revoked.iter().filter(|device| self.registry.is_on_roster(name, device));
+        let leaving = revoked.iter().filter_map(|it| self.registry.on_roster(name, it.enrolment));
         let leaving = leaving.filter(|device| seen.insert(device.enrolment)).cloned().collect();
         let old = Roster { devices: leaving, ..Roster::default() };
         let new =
@@ -138,7 +139,7 @@ impl Authority {
             || !manager.is_next(&chained)
             || offered == crate::REMOVED
             || !manager.chain.has_room(enrolled.len(), revoked.len())
-            || old.devices.len() != revoked.len()
+            || old.devices != *revoked
         {
             Err(Conflict::NoAmendment)
         } else if chained.sealed.bytes().len() > encode(&chained.amendment).len() + SEAL_OVERHEAD

@@ -181,12 +181,10 @@ impl Registry {
         Ok(())
     }
 
-    /// Whether `manager`'s stored roster has this very device, and has not revoked it.
-    pub(crate) fn is_on_roster(&self, manager: &Name, device: &Device) -> bool {
-        self.by_name.get(&device.name.folded()) == Some(&device.enrolment)
-            && self
-                .get(device.enrolment)
-                .is_some_and(|it| it.manager == *manager && it.device == *device)
+    /// The device as `manager`'s stored roster has it, unless that has revoked it.
+    pub(crate) fn on_roster(&self, manager: &Name, enrolment: EnrolmentId) -> Option<&Device> {
+        let Entry { device, .. } = self.get(enrolment).filter(|it| it.manager == *manager)?;
+        (self.by_name.get(&device.name.folded()) == Some(&enrolment)).then_some(device)
     }
 
     /// Gives the verdict that [`Self::build`] would give on the amended rosters, but for their

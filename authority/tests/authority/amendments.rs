@@ -167,6 +167,14 @@ fn invariant_9_an_amendment_out_of_place_is_refused_but_revokes_its_managers_own
 }
 
 #[test]
+fn invariant_9_an_amendment_revokes_a_device_that_has_changed_meanwhile() {
+    let mut site = Site::amendable();
+    let outdated = Device { role: site.new_switch(77).role, ..site.device("s1").clone() };
+    assert_eq!(site.amend(Vec::new(), vec![outdated]), Err(Conflict::NoAmendment));
+    assert!(site.is_revoked("s1"));
+}
+
+#[test]
 fn invariant_12_a_chain_is_bounded_and_a_whole_roster_replaces_it() {
     let mut site = Site::amendable();
     (0..MAX_AMENDED).for_each(|at| site.add_switch(100 + at).unwrap());
