@@ -87,6 +87,17 @@ impl Attempts {
         self.paths.insert(controller, path);
     }
 
+    /// The last round trip carries the key exchange. On a short path a crowd's earlier ones are all
+    /// over before the queue forms, so only this one shows it. `None` if it measures a server too.
+    fn observe_last(&mut self, controller: EnrolmentId, round_trip: Option<Duration>, now: Moment) {
+        let mut path = self.path(controller);
+        let running = || self.moving(controller, now);
+        if !round_trip.is_some_and(|time| path.pacing.observe(time, now, running)) {
+            path.pacing.widen();
+        }
+        self.paths.insert(controller, path);
+    }
+
     fn path(&self, controller: EnrolmentId) -> Path {
         self.paths.get(&controller).copied().unwrap_or_default()
     }
@@ -199,9 +210,11 @@ impl Attempts {
                 self.restart(shared, id, resumed);
             }
             Err(fault) => self.fail(shared, id, &fault, was_associating),
+            Ok(()) if was_accepted => {}
             Ok(()) if attempt.is_accepted() => {
-                self.outcomes
-                    .extend((!was_accepted).then_some(Outcome::Accepted { race, attempt: id }));
+                let since = waited_since.filter(|_| attempt.service.name().is_none());
+                self.observe_last(controller, since.map(|it| shared.io.now - it), shared.io.now);
+                self.outcomes.push_back(Outcome::Accepted { race, attempt: id });
             }
             Ok(()) => {
                 let has_associated = was_associating && !attempt.is_associating();

@@ -18,6 +18,9 @@ use crate::pairs::channel_limit;
 use crate::shared::Shared;
 use crate::timing;
 
+/// A bridge that gives up this often in a row is in step with our handshakes.
+const IN_STEP: u32 = 3;
+
 /// The bridges, with bounds on those not yet known to be one.
 pub struct Bridges {
     by_id: BTreeMap<ConnectionId, Bridge>,
@@ -26,6 +29,8 @@ pub struct Bridges {
     /// Those for which one has, and that have sent no FEATURES_REPLY.
     unnamed: WaitingRoom<ConnectionId>,
     unnamed_count: usize,
+    /// How many have given up after a slow handshake, since one last got through.
+    given_up: u32,
 }
 
 struct Bridge {
@@ -61,6 +66,7 @@ impl Bridges {
             new: WaitingRoom::new(limits),
             unnamed: WaitingRoom::new(limits),
             unnamed_count: 0,
+            given_up: 0,
         }
     }
 
@@ -192,6 +198,7 @@ impl Bridges {
 
     /// The bridge has sent a FEATURES_REPLY.
     pub fn claimed(&mut self, id: ConnectionId) {
+        self.given_up = 0;
         if let Some(Bridge { stage: Stage::Relaying { place, .. }, .. }) = self.by_id.get_mut(&id)
             && let Some(place) = place.take()
         {
@@ -219,11 +226,17 @@ impl Bridges {
 
     /// The bridge has hung up before its controller spoke. If its time may have gone on our
     /// handshake, the next is made before it comes back.
-    pub fn prepare_next(&self, shared: &mut Shared, races: &mut Races, id: ConnectionId) {
+    pub fn prepare_next(&mut self, shared: &mut Shared, races: &mut Races, id: ConnectionId) {
         if let Some(Bridge { stage: Stage::Relaying { waited, .. }, pinned, .. }) =
             self.by_id.get(&id)
             && *waited >= timing::SLOW_HANDSHAKE
         {
+            self.given_up = self.given_up.saturating_add(1);
+            // A handshake can end just too late for each of a bridge's attempts in turn. A second
+            // one breaks that rhythm, since it is ready and waiting for the attempt after.
+            if self.given_up >= IN_STEP && races.is_empty() {
+                races.start(shared, Waiter::NextBridge, pinned.clone());
+            }
             races.start(shared, Waiter::NextBridge, pinned.clone());
         }
     }

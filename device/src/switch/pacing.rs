@@ -13,8 +13,8 @@ use crate::timing;
 /// This many handshakes are no crowd, and can always run.
 const LEAST_WINDOW: usize = 2;
 
-/// How many handshakes may run on one path. As in TCP, a queue halves that, and each round trip
-/// without one adds to it.
+/// How many handshakes may run on one path. As in TCP, a queue halves that, and each handshake that
+/// ends without one adds to it.
 #[derive(Clone, Copy, Default)]
 pub struct Pacing {
     shortest_round_trip: Option<Duration>,
@@ -28,20 +28,29 @@ impl Pacing {
         (now < self.until).then_some(self.window)
     }
 
-    /// `running` counts the handshakes on the path.
-    pub fn observe(&mut self, round_trip: Duration, now: Moment, running: impl FnOnce() -> usize) {
+    /// Returns whether the round trip shows a queue. `running` counts the handshakes on the path.
+    pub fn observe(
+        &mut self,
+        round_trip: Duration,
+        now: Moment,
+        running: impl FnOnce() -> usize,
+    ) -> bool {
         // It creeps up, so that a path which has become longer does not look full for ever.
         let crept = |shortest: Duration| shortest + shortest / 256 + Duration::from_millis(1);
         let shortest = self.shortest_round_trip.map_or(round_trip, crept).min(round_trip);
         self.shortest_round_trip = Some(shortest);
         if round_trip <= shortest + timing::CONGESTED_DELAY {
-            self.window += 1;
-            return;
+            return false;
         }
         let running = running();
         if running > LEAST_WINDOW {
             self.window = (running.min(self.window(now).unwrap_or(running)) / 2).max(LEAST_WINDOW);
             self.until = now + timing::PACING;
         }
+        true
+    }
+
+    pub fn widen(&mut self) {
+        self.window += 1;
     }
 }

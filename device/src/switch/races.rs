@@ -158,6 +158,10 @@ impl Races {
         id
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.by_id.is_empty()
+    }
+
     /// The race's bridge has gone.
     pub fn leave(&mut self, id: u64) {
         self.by_id.entry(id).and_modify(|race| race.waiter = Waiter::NextBridge);

@@ -290,6 +290,37 @@ fn a_crowd_of_impatient_bridges_gets_through_a_thin_line() {
     });
 }
 
+#[test]
+fn a_crowd_on_a_short_thin_line_is_paced() {
+    for seed in 0..8 {
+        dice::seed(seed);
+        compare(Scenario {
+            line: Line { delay: ms(4), bits_per_second: Some(64_000) },
+            bridges: 32,
+            settings: Settings { inactivity_probe: None, max_backoff: seconds(1) },
+            first_speaker: FirstSpeaker::Bridge,
+            trouble: Trouble::ControllerRestart(seconds(7)),
+            lull: seconds(2),
+            has_anchor: true,
+        });
+    }
+}
+
+#[test]
+fn a_bridge_that_is_in_step_with_the_handshakes_gets_through() {
+    for delay in 195..215 {
+        compare(Scenario {
+            line: Line { delay: ms(delay), bits_per_second: Some(64_000) },
+            bridges: 1,
+            settings: Settings { inactivity_probe: None, max_backoff: seconds(1) },
+            first_speaker: FirstSpeaker::Bridge,
+            trouble: Trouble::ControllerRestart(seconds(1)),
+            lull: seconds(2),
+            has_anchor: true,
+        });
+    }
+}
+
 fn compare(scenario: Scenario) {
     let direct = scenario.with_margins().map(|scenario| scenario.direct());
     let slowest = |time: fn(&Outcome) -> Option<Duration>| {
