@@ -234,7 +234,7 @@ impl Bridges {
             self.given_up = self.given_up.saturating_add(1);
             // A handshake can end just too late for each of a bridge's attempts in turn. A second
             // one breaks that rhythm, since it is ready and waiting for the attempt after.
-            if self.given_up >= IN_STEP && races.is_empty() {
+            if self.given_up >= IN_STEP && !races.has_any_for(pinned) {
                 races.start(shared, Waiter::NextBridge, pinned.clone());
             }
             races.start(shared, Waiter::NextBridge, pinned.clone());

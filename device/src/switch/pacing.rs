@@ -19,6 +19,7 @@ const LEAST_WINDOW: usize = 2;
 pub struct Pacing {
     shortest_round_trip: Option<Duration>,
     window: usize,
+    halved: Moment,
     until: Moment,
 }
 
@@ -43,7 +44,9 @@ impl Pacing {
             return false;
         }
         let running = running();
-        if running > LEAST_WINDOW {
+        // A round trip that began before the last halving says nothing of the window since.
+        if running > LEAST_WINDOW && now >= self.halved + round_trip {
+            self.halved = now;
             self.window = (running.min(self.window(now).unwrap_or(running)) / 2).max(LEAST_WINDOW);
             self.until = now + timing::PACING;
         }

@@ -158,8 +158,9 @@ impl Races {
         id
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.by_id.is_empty()
+    /// Whether any race could serve a bridge that is `pinned` in this way.
+    pub fn has_any_for(&self, pinned: &Option<Name>) -> bool {
+        self.by_id.values().any(|race| race.service == Service::OpenFlow && race.pinned == *pinned)
     }
 
     /// The race's bridge has gone.

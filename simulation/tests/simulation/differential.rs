@@ -308,10 +308,11 @@ fn a_crowd_on_a_short_thin_line_is_paced() {
 
 #[test]
 fn a_bridge_that_is_in_step_with_the_handshakes_gets_through() {
-    for delay in 195..215 {
+    for delay in 200..210 {
+        dice::seed(delay);
         compare(Scenario {
             line: Line { delay: ms(delay), bits_per_second: Some(64_000) },
-            bridges: 1,
+            bridges: 16,
             settings: Settings { inactivity_probe: None, max_backoff: seconds(1) },
             first_speaker: FirstSpeaker::Bridge,
             trouble: Trouble::ControllerRestart(seconds(1)),

@@ -34,6 +34,8 @@ impl Examination<'_> {
     }
 
     fn missing(&self, remote: &str) -> Option<Finding> {
+        // Without a service, that socket is no business of the sidecar's.
+        self.facts.services.reached_at().next()?;
         let Target::Unix(path) = self.target(remote) else { return None };
         matches!(path.try_exists(), Ok(false)).then(|| {
             Check::Ovsdb.problem(
