@@ -10,7 +10,7 @@ from typing import Any
 
 from anchor_mininet.deployment import AnchorDaemon, Deployment
 from anchor_mininet.namespaces import Lan, Namespace
-from anchor_mininet.process import Daemon, Failure, free_address, wait_for
+from anchor_mininet.process import Failure, free_address, wait_for
 from anchor_mininet.replicas import (
     FAULTS,
     LOOPBACK,
@@ -22,7 +22,7 @@ from anchor_mininet.replicas import (
 )
 
 from ..figures import number, table
-from ..load import start_controller
+from ..load import Program, start_controller
 from ..pairs import load_program
 from ..setting import Setting, say
 from . import roster, scale
@@ -53,10 +53,11 @@ class Network:
         self.switches = 0
 
         command = [load_program(), "load", self.idle_switch().address, "--switches=1"]
-        self.load = Daemon(
-            [*command, "--in-flight=1", "--milliseconds=3600000"], directory / "load"
-        )
-        stack.callback(self.load.kill)
+        self.load = Program([*command, "--in-flight=1", "--milliseconds=3600000"], [])
+        stack.callback(self.load.process.communicate)
+        stack.callback(self.load.process.kill)
+        self.load.expect("connected", 1)
+        self.load.go_on()
 
     def idle_switch(self) -> AnchorDaemon:
         """A linked sidecar that has no association yet."""
@@ -93,7 +94,7 @@ class Network:
         self.replicas.wait_whole()
         waiting.stop()
         if self.load.process.poll() is not None:
-            raise Failure(f"the busy channel dropped with the leader {name}: {self.load.log()}")
+            raise Failure(f"the busy channel dropped with the leader {name}")
         return seconds
 
 
