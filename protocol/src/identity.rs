@@ -76,7 +76,11 @@ impl Identity {
         RecoveryParcel::slot(&self.recovery)
     }
 
-    pub fn open_parcel(&mut self, parcel: &Sealed) -> Result<ParcelEffect, Refusal> {
+    pub fn open_parcel(
+        &mut self,
+        parcel: &Sealed,
+        found_at: &Address,
+    ) -> Result<ParcelEffect, Refusal> {
         let parcel = RecoveryParcel::open(parcel, self.device.enrolment, &self.recovery)?;
         self.recovery = parcel.next_recovery;
         let Some(Relink { link, addresses }) = parcel.relink else {
@@ -88,6 +92,10 @@ impl Identity {
         if !addresses.is_empty() {
             self.ever_known = history::distinct(self.ever_known.iter().chain(&addresses));
             self.anchors = addresses;
+        } else if !self.anchors.contains(found_at) {
+            // A manager that was reset does not know of the recovery, and so names no address.
+            // Whoever answered there may be a relay, so it goes last, until the first update.
+            self.anchors.push(found_at.clone());
         }
         self.stamp = None;
         Ok(ParcelEffect::NewGeneration)

@@ -45,13 +45,17 @@ impl Switch {
     }
 
     fn recover_onto(&mut self, number: u16) {
-        let relink = Some(Relink {
-            link: LinkKeys::issue(HANDLE, &mut prg(5)),
-            addresses: vec![address(number)],
-        });
+        self.open_parcel(vec![address(number)], 0);
+    }
+
+    fn open_parcel(&mut self, addresses: Vec<Address>, found_at: u16) {
+        let relink = Some(Relink { link: LinkKeys::issue(HANDLE, &mut prg(5)), addresses });
         let parcel = RecoveryParcel { next_recovery: self.recovery.clone(), relink };
         self.identity
-            .open_parcel(&parcel.seal(SWITCH, &self.recovery, &mut prg(6)).parcel)
+            .open_parcel(
+                &parcel.seal(SWITCH, &self.recovery, &mut prg(6)).parcel,
+                &address(found_at),
+            )
             .unwrap();
     }
 
@@ -68,6 +72,15 @@ fn invariant_6_no_chain_of_parcels_hides_the_address_that_serves_it() {
     (1000..1200).for_each(|dead| switch.recover_onto(dead));
     assert!(known.iter().all(|address| switch.identity.ever_known.contains(address)));
     assert_eq!(switch.identity.anchors, [address(1199)]);
+}
+
+#[test]
+fn invariant_6_a_parcel_without_addresses_leads_to_where_it_was_found() {
+    let mut switch = Switch::new();
+    switch.hear([1, 2]);
+    switch.open_parcel(Vec::new(), 2);
+    switch.open_parcel(Vec::new(), 1);
+    assert_eq!(switch.identity.anchors, [address(2), address(1)]);
 }
 
 #[test]
