@@ -235,9 +235,16 @@ impl Bridges {
             // A handshake can end just too late for each of a bridge's attempts in turn. A second
             // one breaks that rhythm, since it is ready and waiting for the attempt after.
             if self.given_up >= IN_STEP && !races.has_any_for(pinned) {
-                races.start(shared, Waiter::NextBridge, pinned.clone());
+                self.start_spare(shared, races, id);
             }
-            races.start(shared, Waiter::NextBridge, pinned.clone());
+            self.start_spare(shared, races, id);
+        }
+    }
+
+    /// Starts a handshake for whichever bridge next connects as this one did.
+    pub fn start_spare(&self, shared: &mut Shared, races: &mut Races, id: ConnectionId) {
+        if let Some(bridge) = self.by_id.get(&id) {
+            races.start(shared, Waiter::NextBridge, bridge.pinned.clone());
         }
     }
 

@@ -164,6 +164,12 @@ impl Switch {
                 if ending == Ending::Here(Refusal::Timeout) && is_named {
                     self.races.attempts.avoid(controller, avoid_until);
                 }
+                // It will be back, and must not take the work done for a sound bridge.
+                if ending == Ending::ByPeer(Refusal::ForeignDpid)
+                    && self.races.attempts.round_trip(controller) >= timing::SLOW_HANDSHAKE
+                {
+                    self.bridges.start_spare(shared, &mut self.races, bridge);
+                }
                 self.bridges.remove(&mut self.races, bridge);
             }
         }
