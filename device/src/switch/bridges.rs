@@ -224,27 +224,26 @@ impl Bridges {
         self.by_id.get(&id).map_or(Duration::ZERO, |bridge| now - bridge.since)
     }
 
-    /// The bridge has hung up before its controller spoke. If its time may have gone on our
-    /// handshake, the next is made before it comes back.
-    pub fn prepare_next(&mut self, shared: &mut Shared, races: &mut Races, id: ConnectionId) {
+    /// The bridge has left with nothing done, and will be back. If a handshake is slow, the next is
+    /// made before then: its time may have gone on ours, and it must not take another bridge's spare.
+    pub fn prepare_next(
+        &mut self,
+        shared: &mut Shared,
+        races: &mut Races,
+        id: ConnectionId,
+        round_trip: Duration,
+    ) {
         if let Some(Bridge { stage: Stage::Relaying { waited, .. }, pinned, .. }) =
             self.by_id.get(&id)
-            && *waited >= timing::SLOW_HANDSHAKE
+            && round_trip.max(*waited) >= timing::SLOW_HANDSHAKE
         {
             self.given_up = self.given_up.saturating_add(1);
             // A handshake can end just too late for each of a bridge's attempts in turn. A second
             // one breaks that rhythm, since it is ready and waiting for the attempt after.
             if self.given_up >= IN_STEP && !races.has_any_for(pinned) {
-                self.start_spare(shared, races, id);
+                races.start(shared, Waiter::NextBridge, pinned.clone());
             }
-            self.start_spare(shared, races, id);
-        }
-    }
-
-    /// Starts a handshake for whichever bridge next connects as this one did.
-    pub fn start_spare(&self, shared: &mut Shared, races: &mut Races, id: ConnectionId) {
-        if let Some(bridge) = self.by_id.get(&id) {
-            races.start(shared, Waiter::NextBridge, bridge.pinned.clone());
+            races.start(shared, Waiter::NextBridge, pinned.clone());
         }
     }
 

@@ -135,6 +135,7 @@ impl Switch {
             return;
         };
         let controller = record.peer.enrolment;
+        let round_trip = self.races.attempts.round_trip(controller);
         let is_named = !record.claims.is_empty();
         let avoid_until = shared.io.now + timing::AVOID_SILENT;
         match *event {
@@ -147,11 +148,10 @@ impl Switch {
             }
             ChannelEvent::LocalClosed { heard_peer: false, .. } => {
                 // A controller that had the time to speak, and did not, is as good as dead.
-                let round_trip = self.races.attempts.round_trip(controller);
                 if self.bridges.relayed_for(bridge, shared.io.now) > 2 * round_trip {
                     self.races.attempts.avoid(controller, avoid_until);
                 }
-                self.bridges.prepare_next(shared, &mut self.races, bridge);
+                self.bridges.prepare_next(shared, &mut self.races, bridge, round_trip);
             }
             ChannelEvent::Ended(ending, _) => {
                 if ending == Ending::ByPeer(Refusal::Replaced)
@@ -164,11 +164,8 @@ impl Switch {
                 if ending == Ending::Here(Refusal::Timeout) && is_named {
                     self.races.attempts.avoid(controller, avoid_until);
                 }
-                // It will be back, and must not take the work done for a sound bridge.
-                if ending == Ending::ByPeer(Refusal::ForeignDpid)
-                    && self.races.attempts.round_trip(controller) >= timing::SLOW_HANDSHAKE
-                {
-                    self.bridges.start_spare(shared, &mut self.races, bridge);
+                if ending == Ending::ByPeer(Refusal::ForeignDpid) {
+                    self.bridges.prepare_next(shared, &mut self.races, bridge, round_trip);
                 }
                 self.bridges.remove(&mut self.races, bridge);
             }
