@@ -76,11 +76,7 @@ impl Identity {
         RecoveryParcel::slot(&self.recovery)
     }
 
-    pub fn open_parcel(
-        &mut self,
-        parcel: &Sealed,
-        found_at: &Address,
-    ) -> Result<ParcelEffect, Refusal> {
+    pub fn open_parcel(&mut self, parcel: &Sealed) -> Result<ParcelEffect, Refusal> {
         let parcel = RecoveryParcel::open(parcel, self.device.enrolment, &self.recovery)?;
         self.recovery = parcel.next_recovery;
         let Some(Relink { link, addresses }) = parcel.relink else {
@@ -89,13 +85,13 @@ impl Identity {
         self.device.handle = link.handle;
         self.link = Ratchet::new(&link.root);
         self.nonce = link.nonce;
-        if !addresses.is_empty() {
+        if addresses.is_empty() {
+            // A manager that was reset knows of no recovery, which may have moved the anchor to a
+            // former address. No old copy there has the new key, and the first update ends this.
+            self.anchors = history::distinct(self.anchors.iter().chain(&self.ever_known));
+        } else {
             self.ever_known = history::distinct(self.ever_known.iter().chain(&addresses));
             self.anchors = addresses;
-        } else if !self.anchors.contains(found_at) {
-            // A manager that was reset does not know of the recovery, and so names no address.
-            // Whoever answered there may be a relay, so it goes last, until the first update.
-            self.anchors.push(found_at.clone());
         }
         self.stamp = None;
         Ok(ParcelEffect::NewGeneration)

@@ -110,7 +110,7 @@ impl Parcels {
         }
         io.close(id);
         let Ok(Step::Parcel(Some(parcel))) = answer else { return None };
-        let Ok(effect) = identity.open_parcel(&parcel, &dial.address) else {
+        let Ok(effect) = identity.open_parcel(&parcel) else {
             io.refused(Refusal::BadProof, "a recovery parcel did not open");
             // Another manager may have posted to the same slot, and the anchor then serves both.
             io.set_no_later(Timer::Parcels, io.now + timing::FURTHER_PARCELS);

@@ -137,6 +137,7 @@ impl Switch {
         let controller = record.peer.enrolment;
         let round_trip = self.races.attempts.round_trip(controller);
         let is_named = !record.claims.is_empty();
+        let is_closing = record.is_closing;
         let avoid_until = shared.io.now + timing::AVOID_SILENT;
         match *event {
             ChannelEvent::LocalSpoke => {}
@@ -155,7 +156,7 @@ impl Switch {
             }
             ChannelEvent::Ended(ending, _) => {
                 if ending == Ending::ByPeer(Refusal::Replaced)
-                    && !record.is_closing
+                    && !is_closing
                     && let Some(claim) = record.claims.last().filter(|it| it.auxiliary_id == 0)
                     && let Some(description) = self.bridges.describe(bridge)
                 {
@@ -164,7 +165,7 @@ impl Switch {
                 if ending == Ending::Here(Refusal::Timeout) && is_named {
                     self.races.attempts.avoid(controller, avoid_until);
                 }
-                if ending == Ending::ByPeer(Refusal::ForeignDpid) {
+                if ending == Ending::ByPeer(Refusal::ForeignDpid) && !is_closing {
                     self.bridges.prepare_next(shared, &mut self.races, bridge, round_trip);
                 }
                 self.bridges.remove(&mut self.races, bridge);

@@ -45,17 +45,14 @@ impl Switch {
     }
 
     fn recover_onto(&mut self, number: u16) {
-        self.open_parcel(vec![address(number)], 0);
+        self.open_parcel(vec![address(number)]);
     }
 
-    fn open_parcel(&mut self, addresses: Vec<Address>, found_at: u16) {
+    fn open_parcel(&mut self, addresses: Vec<Address>) {
         let relink = Some(Relink { link: LinkKeys::issue(HANDLE, &mut prg(5)), addresses });
         let parcel = RecoveryParcel { next_recovery: self.recovery.clone(), relink };
         self.identity
-            .open_parcel(
-                &parcel.seal(SWITCH, &self.recovery, &mut prg(6)).parcel,
-                &address(found_at),
-            )
+            .open_parcel(&parcel.seal(SWITCH, &self.recovery, &mut prg(6)).parcel)
             .unwrap();
     }
 
@@ -75,12 +72,13 @@ fn invariant_6_no_chain_of_parcels_hides_the_address_that_serves_it() {
 }
 
 #[test]
-fn invariant_6_a_parcel_without_addresses_leads_to_where_it_was_found() {
+fn invariant_6_a_parcel_without_addresses_leads_to_former_ones_until_an_update() {
     let mut switch = Switch::new();
     switch.hear([1, 2]);
-    switch.open_parcel(Vec::new(), 2);
-    switch.open_parcel(Vec::new(), 1);
-    assert_eq!(switch.identity.anchors, [address(2), address(1)]);
+    switch.open_parcel(Vec::new());
+    assert_eq!(switch.identity.anchors, [2, 0, 1].map(address));
+    switch.hear([1]);
+    assert_eq!(switch.identity.anchors, [address(1)]);
 }
 
 #[test]
