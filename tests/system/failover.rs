@@ -133,6 +133,8 @@ fn a_controller_that_accepts_and_says_nothing_is_passed_over() {
     let started = Instant::now();
     attempt.send(&openflow::hello(0)).unwrap();
     s1.sidecar.wait_metric("anchor_channels", 1.0);
+    // Open vSwitch waits this long. A controller is not blamed for less than two round trips.
+    std::thread::sleep(std::time::Duration::from_secs(1));
     attempt.half_close();
     attempt.assert_ends();
     s1.sidecar.wait_metric("anchor_channels", 0.0);
