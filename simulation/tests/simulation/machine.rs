@@ -24,6 +24,7 @@ pub struct Site {
     pub oracle: RefCell<Oracle>,
     /// A machine crashes before one write in this many, and after as many.
     pub crash_odds: Cell<usize>,
+    pub faults_are_over: Cell<bool>,
     pub start_unix_ms: u64,
     /// No path between two machines is slower than this. With zero, no line is thin either.
     pub longest_round_trip: Duration,

@@ -24,6 +24,8 @@ use crate::wire::{Link, Wire};
 const DIAL_WAIT: Duration = seconds(4);
 /// The anchor may hold a reply back while it waits for acknowledgements.
 const REPLY_WAIT: Duration = seconds(25);
+/// The real command waits while bytes move, so a cure must outlast a large roster on a thin line.
+const CURE_WAIT: Duration = seconds(600);
 
 /// A manager's files.
 #[derive(Clone)]
@@ -87,7 +89,9 @@ impl Process<'_> {
     }
 
     fn reply(&self) -> Result<Reply, Refusal> {
-        block_on(within(REPLY_WAIT, self.link.as_ref().ok_or(Refusal::Cut)?.receive()))
+        let is_cure = self.host.machine.site.faults_are_over.get();
+        let wait = if is_cure { CURE_WAIT } else { REPLY_WAIT };
+        block_on(within(wait, self.link.as_ref().ok_or(Refusal::Cut)?.receive()))
     }
 
     fn dial(&self, address: &Address) -> Result<Wire, Refusal> {

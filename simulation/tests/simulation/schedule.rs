@@ -132,6 +132,7 @@ pub fn run(seed: u64) {
     note("faults stop", "");
     site.network.calm();
     site.crash_odds.set(0);
+    site.faults_are_over.set(true);
     machines(&operator).iter().for_each(|machine| machine.full_until.set(now()));
     verdict::reach(&mut operator);
 }
