@@ -52,10 +52,12 @@ def processes_with(variable):
     return names
 
 
-def footprint():
-    places = [Path("/run"), Path(os.environ.get("TMPDIR", "/tmp"))]
-    files = {path for place in places for path in place.iterdir()}
-    return files, run("ip", "-brief", "link"), Path("/proc/self/mounts").read_text()
+def footprint(temporary):
+    """Leaves out what the tests that run beside this one mount, and mount's own folder."""
+    files = {*Path("/run").iterdir(), *temporary.iterdir()} - {Path("/run/mount")}
+    mounts = Path("/proc/self/mounts").read_text().splitlines()
+    mounts = [mount for mount in mounts if "/pytest-of-" not in mount or str(temporary) in mount]
+    return files, run("ip", "-brief", "link"), mounts
 
 
 @pytest.mark.parametrize(
@@ -65,10 +67,11 @@ def footprint():
         pytest.param(os.kill, signal.SIGKILL, -signal.SIGKILL, id="sigkill"),
     ],
 )
-def test_an_interrupted_demo_leaves_nothing_behind(daemon, send, number, status):
-    mark, before = uuid.uuid4().hex, footprint()
+def test_an_interrupted_demo_leaves_nothing_behind(daemon, send, number, status, tmp_path):
+    (temporary := tmp_path / "tmp").mkdir()
+    mark, before = uuid.uuid4().hex, footprint(temporary)
     command = [DEMO, "--controller", "ovs-testcontroller"]
-    demo = daemon("demo", command, env={**os.environ, "DEMO_MARK": mark})
+    demo = daemon("demo", command, env={**os.environ, "DEMO_MARK": mark, "TMPDIR": str(temporary)})
     demo.wait_log("=== 1.")
     anchor = Path(anchor_binary()).name[:15]  # The kernel keeps no more of a name.
     assert {anchor, "ovs-vswitchd", "ovsdb-server"} <= set(processes_with(mark))
@@ -77,7 +80,7 @@ def test_an_interrupted_demo_leaves_nothing_behind(daemon, send, number, status)
 
     assert demo.process.wait(60) == status
     wait_for("the demo's processes to end", lambda: not processes_with(mark))
-    assert footprint() == before
+    assert footprint(temporary) == before
     assert "Traceback" not in demo.log()
 
 
