@@ -33,7 +33,7 @@ use std::ops::Range;
 
 use story::{ALOUD, TALLY, Tally};
 
-const USUAL_SCHEDULES: Range<u64> = 0..300;
+const USUAL_SCHEDULES: Range<u64> = 0..400;
 const USUAL_PATHS: Range<u64> = 0..200;
 const MAX_FAILURES: usize = 20;
 
