@@ -215,7 +215,8 @@ def clock_jumps(bed):
     drops = bed.drops()
     for days in (400, -400):
         clock.shift(days)
-        time.sleep(12)
+        # The skew shows with a heartbeat, and an idle switch leaves up to 28 s between two.
+        time.sleep(32)
         bed.dump()
         with bed.wan.near:
             if bed.protected and round(daemon.metric("anchor_clock_skew_seconds") / 86400) != days:
