@@ -277,32 +277,30 @@ pub fn run(seed: u64) {
     compare(scenario);
 }
 
-#[test]
-fn a_crowd_of_impatient_bridges_gets_through_a_thin_line() {
-    compare(Scenario {
-        line: Line { delay: ms(40), bits_per_second: Some(64_000) },
-        bridges: 32,
+/// Bridges that allow a second for each attempt, on 64 kbit/s, while their controller restarts.
+fn impatient_crowd(bridges: usize, delay: Duration, downtime: Duration) -> Scenario {
+    Scenario {
+        line: Line { delay, bits_per_second: Some(64_000) },
+        bridges,
         settings: Settings { inactivity_probe: None, max_backoff: seconds(1) },
         first_speaker: FirstSpeaker::Bridge,
-        trouble: Trouble::ControllerRestart(seconds(5)),
-        lull: seconds(3),
-        has_anchor: false,
-    });
+        trouble: Trouble::ControllerRestart(downtime),
+        lull: seconds(2),
+        has_anchor: true,
+    }
+}
+
+#[test]
+fn a_crowd_of_impatient_bridges_gets_through_a_thin_line() {
+    let crowd = impatient_crowd(32, ms(40), seconds(5));
+    compare(Scenario { lull: seconds(3), has_anchor: false, ..crowd });
 }
 
 #[test]
 fn a_crowd_on_a_short_thin_line_is_paced() {
     for seed in 0..8 {
         dice::seed(seed);
-        compare(Scenario {
-            line: Line { delay: ms(4), bits_per_second: Some(64_000) },
-            bridges: 32,
-            settings: Settings { inactivity_probe: None, max_backoff: seconds(1) },
-            first_speaker: FirstSpeaker::Bridge,
-            trouble: Trouble::ControllerRestart(seconds(7)),
-            lull: seconds(2),
-            has_anchor: true,
-        });
+        compare(impatient_crowd(32, ms(4), seconds(7)));
     }
 }
 
@@ -310,15 +308,7 @@ fn a_crowd_on_a_short_thin_line_is_paced() {
 fn a_bridge_that_is_in_step_with_the_handshakes_gets_through() {
     for delay in 200..210 {
         dice::seed(delay);
-        compare(Scenario {
-            line: Line { delay: ms(delay), bits_per_second: Some(64_000) },
-            bridges: 16,
-            settings: Settings { inactivity_probe: None, max_backoff: seconds(1) },
-            first_speaker: FirstSpeaker::Bridge,
-            trouble: Trouble::ControllerRestart(seconds(1)),
-            lull: seconds(2),
-            has_anchor: true,
-        });
+        compare(impatient_crowd(16, ms(delay), seconds(1)));
     }
 }
 
