@@ -4,7 +4,7 @@ use anchor_protocol::Refusal;
 use anchor_protocol::roster::Role;
 
 use super::facts::{Backend, Facts, Knock, Listener, Peer, Side};
-use super::{Check, Finding, joined, shell_word};
+use super::{Check, Finding, joined, shell_word, socket_forbidden};
 
 /// What keeps a local bridge from having a channel, when the path to the other sidecar is sound.
 const BRIDGE_FAULTS: [Refusal; 10] = [
@@ -300,18 +300,6 @@ fn controller(facts: &Facts, backend: &Backend) -> Vec<Finding> {
     let closed = || Check::Exposure.ok("the controller's OpenFlow port is closed to the network");
     findings.extend(backend.exposure().or_else(|| (backend.listening == Some(true)).then(closed)));
     findings
-}
-
-/// For a Unix socket that is closed to the sidecar's `group`.
-pub fn socket_forbidden(check: Check, address: &str, group: u32) -> Finding {
-    let socket = shell_word(address.strip_prefix("unix:").unwrap_or(address));
-    check.problem(
-        "socket_forbidden",
-        format_args!("the sidecar may not connect to {address}"),
-        format_args!(
-            "run `chgrp {group} {socket}` and `chmod g+w {socket}` whenever its server starts, and let that group enter the socket's folder"
-        ),
-    )
 }
 
 impl Backend {

@@ -231,6 +231,18 @@ pub(crate) fn joined(items: impl IntoIterator<Item: Display>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
+/// For a Unix socket that is closed to the sidecar's `group`.
+fn socket_forbidden(check: Check, address: &str, group: u32) -> Finding {
+    let socket = shell_word(address.strip_prefix("unix:").unwrap_or(address));
+    check.problem(
+        "socket_forbidden",
+        format_args!("the sidecar may not connect to {address}"),
+        format_args!(
+            "run `chgrp {group} {socket}` and `chmod g+w {socket}` whenever its server starts, and let that group enter the socket's folder"
+        ),
+    )
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

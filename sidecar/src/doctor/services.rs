@@ -6,8 +6,7 @@ use anchor_protocol::{Address, Kind, Name, Refusal, ServiceName};
 use minicbor::{Decode, Encode};
 
 use super::facts::Facts;
-use super::judge::socket_forbidden;
-use super::{Check, Finding, joined};
+use super::{Check, Finding, joined, socket_forbidden};
 use crate::driver::Driver;
 use crate::exposure;
 use crate::host::backend::Backend;
