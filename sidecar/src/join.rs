@@ -16,12 +16,13 @@ use anchor_system::daemon::{Context, StartError};
 use anchor_system::files::{self, FileError};
 use anchor_system::net::Dialer;
 use anchor_system::text;
+use rustix::fs::{StatVfsMountFlags, statvfs};
 
 use crate::driver::{Driver, Environment};
 use crate::host::error::SidecarError;
 use crate::host::metrics::SidecarMetrics;
 use crate::host::state::{self, StateDir};
-use crate::run::start_device;
+use crate::run::{has_used, start_device};
 
 const MAX_TOKEN_FILE: usize = 64 * 1024;
 
@@ -70,8 +71,9 @@ impl TokenFile {
         (identity.token == self.token.handle).then_some(identity.device)
     }
 
+    /// Erases a token that an earlier run has used.
     pub fn erase(self) {
-        self.source.erase();
+        self.source.erase(false);
     }
 
     pub(crate) fn split(self) -> (Token, TokenSource) {
@@ -80,11 +82,19 @@ impl TokenFile {
 }
 
 impl TokenSource {
-    /// A spent token, with a recording, could still open what came after it.
-    pub fn erase(self) {
+    /// A spent token, with a recording, could still open what came after it. A container finds it
+    /// on a read-only mount at every start, which is worth a word only if it `has_just_joined`.
+    pub fn erase(self, has_just_joined: bool) {
         let Some(path) = self.0 else { return };
+        let is_read_only =
+            statvfs(&path).is_ok_and(|mount| mount.f_flag.contains(StatVfsMountFlags::RDONLY));
         match files::erase(&path) {
             Ok(()) => tracing::info!("erased the spent token in {}", path.display()),
+            Err(_) if is_read_only && !has_just_joined => {}
+            Err(_) if is_read_only => tracing::info!(
+                "the spent token in {} is on a read-only mount; destroy it at its source",
+                path.display()
+            ),
             Err(error) => tracing::warn!(
                 "cannot erase the spent token in {}: {error}; destroy it yourself",
                 path.display()
@@ -104,8 +114,8 @@ pub fn join(
     let disk = StateDir::open(dir)?;
     let state = disk.read_state(rejoin)?;
     let (token, source) = file.split();
-    if let Some(identity) = state.identity.as_ref().filter(|it| it.token != token.handle && !rejoin)
-    {
+    let is_new = !has_used(&state, &token);
+    if let Some(identity) = state.identity.as_ref().filter(|_| is_new && !rejoin) {
         let name = identity.device.name.clone();
         return Err(SidecarError::AlreadyJoined { state: dir.into(), name });
     }
@@ -131,7 +141,7 @@ pub fn join(
         let driver = start_device(environment, settings, state, associations, Some(token));
         let driver = driver.ok_or_else(not_joined)?;
         driver.joined().await?;
-        source.erase();
+        source.erase(is_new);
         // The sidecar's own first link does the same, so a failure here loses nothing.
         let _ = tokio::time::timeout(timing::DOCTOR_PROBE, link_once(&driver)).await;
         let _ = tokio::time::timeout(timing::LAST_SAVE, driver.stop()).await;

@@ -132,12 +132,13 @@ impl Startup {
             settings.has_openflow,
         );
         let (token, token_path) = token.map(TokenFile::split).unzip();
+        let is_new = token.as_ref().is_some_and(|token| !has_used(&state, token));
         let driver = start_device(environment, settings, state, associations, token)
             .ok_or_else(|| SidecarError::NotJoined(config.state.clone()))?;
         let work = async {
             driver.joined().await?;
             // The keys are on disk, and they alone can finish the registration.
-            token_path.into_iter().for_each(|path| path.erase());
+            token_path.into_iter().for_each(|path| path.erase(is_new));
             serve(driver.clone()).await
         };
         let keep_gauges = async {
@@ -165,8 +166,7 @@ pub(crate) fn start_device(
     associations: Option<StoredAssociations>,
     token: Option<Token>,
 ) -> Option<Arc<Driver>> {
-    let own_token = state.identity.as_ref().map(|identity| identity.token);
-    Some(match token.filter(|token| Some(token.handle) != own_token) {
+    Some(match token.filter(|token| !has_used(&state, token)) {
         Some(token) => Driver::start(environment, |randomness, now| {
             Device::join(settings, token, state, randomness, now)
         }),
@@ -177,6 +177,10 @@ pub(crate) fn start_device(
             })
         }
     })
+}
+
+pub(crate) fn has_used(state: &DeviceState, token: &Token) -> bool {
+    state.identity.as_ref().is_some_and(|identity| identity.token == token.handle)
 }
 
 fn own_spent_token(path: &Path, identity: &Identity) -> Option<TokenFile> {

@@ -85,6 +85,7 @@ impl Join {
         }
         let file = TokenFile::read(&self.token)?;
         let dir = self.identity.dir(file.token.kind);
+        state::make_private(&dir);
         match file.has_made(&dir) {
             Some(device) if self.if_new => {
                 file.erase();
@@ -100,7 +101,9 @@ impl Join {
     /// With no token to tell the kind, a host that is both switch and controller needs `--state`.
     fn only_device(&self) -> Option<Device> {
         let mut joined = [Kind::Switch, Kind::Controller].into_iter().filter_map(|kind| {
-            let device = state::read(&self.identity.dir(kind)).ok()?.identity?.device;
+            let dir = self.identity.dir(kind);
+            state::make_private(&dir);
+            let device = state::read(&dir).ok()?.identity?.device;
             (device.role.kind() == kind).then_some(device)
         });
         joined.next().filter(|_| joined.next().is_none())

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anchor_crypto::{Label, SecretBytes, digest};
 use anchor_protocol::codec::{Undecodable, Value, decode, encode};
+use rustix::fs::{Mode, OFlags};
 
 pub use crate::owner::Owner;
 
@@ -161,6 +162,29 @@ fn is_roots_in_folder_of(user: u32, path: &Path) -> bool {
         && fs::metadata(folder_of(path)).is_ok_and(|folder| folder.uid() == user)
 }
 
+/// Takes the group's access away from these files of a daemon's, and then from `dir`. Kubernetes
+/// grants it at every start of a pod. What is open to all, or is another user's, stays to be refused.
+pub fn take_back_from_group(dir: &Path, names: &[&str]) {
+    let narrow = |path: &Path| -> io::Result<bool> {
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let file = rustix::fs::open(behind_own_link(path), flags, Mode::empty())?;
+        let found = rustix::fs::fstat(&file)?;
+        let is_ours = found.st_uid == rustix::process::geteuid().as_raw();
+        let is_widened = is_ours && found.st_mode & 0o070 != 0 && found.st_mode & 0o006 == 0;
+        if is_widened {
+            rustix::fs::fchmod(&file, Mode::from_raw_mode(found.st_mode & 0o700))?;
+        }
+        Ok(is_widened)
+    };
+    let mut narrowed = names.to_vec();
+    narrowed.retain(|name| narrow(&dir.join(name)).unwrap_or(false));
+    if !narrowed.is_empty() {
+        let _ = narrow(dir);
+        let names = narrowed.join(", ");
+        tracing::info!("took the group's access away from {names} in {}", dir.display());
+    }
+}
+
 fn is_exposed(metadata: &fs::Metadata) -> bool {
     metadata.mode() & 0o077 != 0
 }
@@ -251,7 +275,7 @@ pub fn replace_for(owner: Owner, path: &Path, bytes: &[u8]) -> Result<(), FileEr
 
 /// Overwrites a spent secret and removes it.
 pub fn erase(path: &Path) -> io::Result<()> {
-    let no_follow = rustix::fs::OFlags::NOFOLLOW.bits() as i32;
+    let no_follow = OFlags::NOFOLLOW.bits() as i32;
     let overwritten = OpenOptions::new()
         .write(true)
         .custom_flags(no_follow)

@@ -113,12 +113,12 @@ def test_key_files_that_others_can_read_are_refused(deployment, tmp_path):
     sidecar = deployment.add_switch("s1", 1)
     sidecar.wait_log("joined as")
 
-    def check(files, *arguments):
+    def check(files, *arguments, mode=0o640):
         files = [file for file in files if file.is_file() and file.stat().st_size]
         assert files
         for file in files:
             assert file.stat().st_mode & 0o777 == 0o600
-            file.chmod(0o640)
+            file.chmod(mode)
             done = attempt(*arguments)
             assert done.returncode == 5 and "chmod" in done.stderr and file.name in done.stderr
             file.chmod(0o600)
@@ -129,7 +129,7 @@ def test_key_files_that_others_can_read_are_refused(deployment, tmp_path):
     check([key], "recover", "--state", tmp_path / "new", "--recovery-key", key)
     for stopped in (sidecar, deployment.anchor):
         stopped.stop()
-        check(stopped.state.iterdir(), *stopped.command[1:])
+        check(stopped.state.iterdir(), *stopped.command[1:], mode=0o644)
 
 
 def test_a_token_redirected_to_a_file_is_private(deployment, tmp_path):

@@ -45,6 +45,8 @@ impl Store {
         if !Self::exists(dir) {
             return Err(StoreError::Missing(dir.into()));
         }
+        let files = [SQLITE_FILE, sqlite::JOURNAL, REPLICA_FILE];
+        anchor_system::files::take_back_from_group(dir, &files);
         if !dir.join(REPLICA_FILE).exists() {
             return Ok(Self(Backend::Sqlite(Sqlite::open(dir).await?)));
         }

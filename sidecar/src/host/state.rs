@@ -37,6 +37,11 @@ pub fn read(dir: &Path) -> Result<DeviceState, FileError> {
     Ok(STATE_FILE.read(&dir.join(STATE_NAME))?.unwrap_or_default())
 }
 
+/// Undoes a platform's widening of the key files' modes.
+pub fn make_private(dir: &Path) {
+    files::take_back_from_group(dir, &[STATE_NAME, ASSOCIATIONS_NAME, "issuer.key"]);
+}
+
 /// The directory, for this process alone.
 pub struct StateDir {
     pub dir: PathBuf,
@@ -49,6 +54,7 @@ pub struct StateDir {
 impl StateDir {
     pub fn open(dir: &Path) -> Result<Self, FileError> {
         create_private_dir(dir)?;
+        make_private(dir);
         Ok(Self {
             dir: dir.into(),
             last_state: Mutex::default(),
