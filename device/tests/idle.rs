@@ -77,7 +77,7 @@ impl Site {
         let parcel = JoinParcel { device, link, recovery: prg.key() };
         let (token, deposit) = parcel.seal(&addresses, 60, &mut prg);
         let identity = Identity::join(&token, &deposit.parcel).unwrap();
-        let now = Now { moment: Duration::ZERO, unix_ms: 0 };
+        let now = Now { moment: Duration::ZERO, unix_ms: 0, uptime: None };
         let config = Config { features: Features::QUIET, ..config };
         let mut site = Self {
             key: identity.link.clone(),

@@ -31,7 +31,7 @@ fn gives_up_at(addresses: &[&str]) -> Moment {
         handle: Handle([2; 16]),
         key: Key::from_bytes(&[3; 32]),
     };
-    let mut now = Now { moment: Moment::ZERO, unix_ms: 0 };
+    let mut now = Now { moment: Moment::ZERO, unix_ms: 0, uptime: None };
     let mut device =
         Device::join(Config::default(), token, DeviceState::default(), Arc::new(Fixed), now);
     while now.moment < 2 * timing::HANDSHAKE_STAGE {

@@ -25,7 +25,7 @@ impl Randomness for FixedSeed {
 }
 
 fn at(moment: Moment) -> Now {
-    Now { moment, unix_ms: 0 }
+    Now { moment, unix_ms: 0, uptime: None }
 }
 
 /// A switch's sidecar whose anchor never answers.

@@ -76,6 +76,7 @@ pub fn run<E: From<StartError>>(
     fd_store::inherit();
     confine::raise_descriptor_limit();
     confine::keep_out_of_swap();
+    crate::clock::boot_id();
     sandbox.enter().map_err(StartError::from)?;
     let mut builder = if options.threads.get() == 1 {
         Builder::new_current_thread()

@@ -19,14 +19,17 @@ use anchor_protocol::{EnrolmentId, Moment, Refusal};
 
 use crate::io::id::{ConnectionId, Purpose};
 use crate::io::interface::{Action, Report, Target};
+use crate::io::stored::Uptime;
 
-/// The time of an event, on both clocks.
+/// The time of an event, on each clock.
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
     /// For every wait and lease.
     pub moment: Moment,
-    /// For what passed while the sidecar was not running, and to show a skew.
+    /// For what has passed since an earlier boot, and to show a skew.
     pub unix_ms: u64,
+    /// For what has passed since an earlier run in this boot. `None` if the host names no boot.
+    pub uptime: Option<Uptime>,
 }
 
 /// Where a device gets its randomness.
@@ -88,6 +91,7 @@ impl Fault {
 pub(crate) struct Io {
     pub now: Moment,
     pub unix_ms: u64,
+    pub uptime: Option<Uptime>,
     pub randomness: Arc<dyn Randomness>,
     pub actions: VecDeque<Action>,
     jitter: Prg,
@@ -101,6 +105,7 @@ impl Io {
         Self {
             now: now.moment,
             unix_ms: now.unix_ms,
+            uptime: now.uptime,
             jitter: randomness.generator(),
             randomness,
             actions: VecDeque::new(),
@@ -113,6 +118,7 @@ impl Io {
     pub fn set_time(&mut self, now: Now) {
         self.now = self.now.max(now.moment);
         self.unix_ms = now.unix_ms;
+        self.uptime = now.uptime;
     }
 
     pub fn prg(&self) -> Prg {

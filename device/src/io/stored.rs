@@ -8,6 +8,8 @@ use anchor_protocol::identity::{DeviceState, Identity};
 use anchor_protocol::{EnrolmentId, Handle, Terms};
 use minicbor::{Decode, Encode};
 
+use crate::timing;
+
 /// Everything that a device reads at its start, or writes at once.
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {
@@ -36,6 +38,18 @@ pub struct StoredAssociations {
     /// The peers whose last channel had the key exchange. Null stands for the anchor.
     #[n(5)]
     pub exchanging: Vec<Option<EnrolmentId>>,
+    /// Release 0.2.0 neither writes nor reads this.
+    #[n(6)]
+    pub saved_uptime: Option<Uptime>,
+}
+
+/// A time on the clock of one boot, which is right even while the date is not.
+#[derive(Clone, Copy, Debug, Encode, Decode)]
+pub struct Uptime {
+    #[n(0)]
+    pub boot: u64,
+    #[n(1)]
+    pub ms: u64,
 }
 
 /// The associations with one peer, oldest first.
@@ -63,8 +77,13 @@ impl StoredAssociations {
         self.link_handle == identity.device.handle && self.link_epoch >= identity.link.epoch()
     }
 
-    /// How long ago they were written. A clock that has gone back lengthens no lease.
-    pub(crate) fn age(&self, unix_ms: u64) -> Duration {
-        Duration::from_millis(unix_ms.saturating_sub(self.saved_unix_ms))
+    /// How long ago they were written. Where no clock can tell, nothing is taken off a lease, and
+    /// one that has gone back adds nothing to it.
+    pub(crate) fn age(&self, unix_ms: u64, uptime: Option<Uptime>) -> Duration {
+        Duration::from_millis(match self.saved_uptime.zip(uptime) {
+            Some((then, now)) if then.boot == now.boot && then.ms <= now.ms => now.ms - then.ms,
+            _ if self.saved_unix_ms < timing::EARLIEST_UNIX_MS => 0,
+            _ => unix_ms.saturating_sub(self.saved_unix_ms),
+        })
     }
 }

@@ -40,7 +40,7 @@ impl Shared {
         if !stored.belong_to(&self.identity) {
             return self.store.note(&mut self.io, Changes::Erasure);
         }
-        let age = stored.age(self.io.unix_ms);
+        let age = stored.age(self.io.unix_ms, self.io.uptime);
         for pair in stored.pairs {
             let peer = pair.terms.peer(self.kind).enrolment;
             self.pairs.restore(pair, age, self.io.now);

@@ -147,7 +147,7 @@ impl Shared {
         self.store.note(&mut self.io, Changes::Identity);
     }
 
-    /// Stored leases are dated by the wall clock, so they are written again when it steps.
+    /// The next boot dates stored leases by the wall clock, so they are written again when it steps.
     pub fn watch_clock(&mut self) {
         let offset = clock_offset(&self.io);
         if offset.abs_diff(self.clock_offset) > timing::CLOCK_STEP.as_millis() {
@@ -168,6 +168,7 @@ impl Shared {
                 link_handle: self.identity.device.handle,
                 link_epoch: self.identity.link.epoch(),
                 saved_unix_ms: self.io.unix_ms,
+                saved_uptime: self.io.uptime,
                 controllers: self.controllers.clone(),
                 pairs,
                 exchanging: self.exchanging.iter().copied().collect(),

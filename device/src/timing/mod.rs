@@ -84,8 +84,11 @@ pub const SAVE_DELAY: Duration = millis(25);
 pub const SAVE_INTERVAL: Duration = millis(250);
 /// ...and what each pair adds to that pause, since every write holds them all.
 pub const SAVE_INTERVAL_PER_PAIR: Duration = Duration::from_micros(100);
-/// A step of the wall clock beyond this is written down, or a restart would take it for time passed.
+/// A step of the wall clock beyond this is written down, or a reboot would take it for time passed.
 pub const CLOCK_STEP: Duration = seconds(5);
+/// 24 December 2026, before this release was made. A host with no clock battery starts in 1970, or
+/// on the day that its system was built, and such a date says nothing of when a file was written.
+pub const EARLIEST_UNIX_MS: u64 = 1_798_070_400_000;
 /// The pause after a write that failed.
 pub const SAVE_RETRY: Duration = seconds(1);
 /// How long a stopping sidecar waits for its last write.

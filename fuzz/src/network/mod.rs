@@ -46,7 +46,7 @@ impl Network {
     /// Both sidecars, before either has dialled.
     pub fn new() -> Self {
         let mut prg = prg();
-        let now = Now { moment: NOW.moment, unix_ms: NOW.unix_ms };
+        let now = Now { moment: NOW.moment, unix_ms: NOW.unix_ms, uptime: None };
         let [switch, controller] = [Kind::Switch, Kind::Controller].map(|kind| {
             Sidecar::start(&prg.key(), |randomness| {
                 Device::start(Config::default(), identity(kind), None, randomness, now)

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 
 use anchor_crypto::{Key, Prg};
-use anchor_device::stored::Snapshot;
+use anchor_device::stored::{Snapshot, Uptime};
 use anchor_device::{
     Action, ConnectionId, Device, Event, Now, Origin, Randomness, Reach, Report, Request,
     RequestId, SaveOutcome,
@@ -93,7 +93,8 @@ impl Randomness for ProcessRandomness {
 }
 
 fn now() -> Now {
-    Now { moment: clock::now(), unix_ms: clock::unix_ms() }
+    let uptime = clock::boot_id().map(|boot| Uptime { boot, ms: clock::uptime_ms() });
+    Now { moment: clock::now(), unix_ms: clock::unix_ms(), uptime }
 }
 
 impl Driver {

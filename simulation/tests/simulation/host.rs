@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anchor_crypto::{Key, Prg};
 use anchor_device::stored::Snapshot;
-use anchor_device::{Config, Device, Now, Randomness, SaveOutcome};
+use anchor_device::{Config, Device, Randomness, SaveOutcome};
 use anchor_protocol::codec::encode;
 use anchor_protocol::token::Token;
 use anchor_protocol::{Address, Dpid, EnrolmentId, Features, Moment, Name};
@@ -85,7 +85,7 @@ impl Host {
     pub fn load(&self) -> Device {
         let Snapshot { state, associations } = self.disk.borrow().files.clone();
         let config = self.config.borrow().clone();
-        let now = Now { moment: Moment::ZERO, unix_ms: self.machine.unix_ms() };
+        let now = self.machine.clocks(Moment::ZERO);
         match state.identity {
             Some(identity) => Device::start(config, identity, associations, Arc::new(Dice), now),
             None => Device::join(config, self.token.clone(), state, Arc::new(Dice), now),

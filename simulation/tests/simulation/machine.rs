@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anchor_authority::Now;
 use anchor_device::Config;
+use anchor_device::stored::Uptime;
 use anchor_protocol::{Address, EnrolmentId, Moment, Refusal};
 
 use crate::dice;
@@ -70,7 +71,8 @@ pub struct Machine {
     /// Whether, until then, the disk refuses even to remove a file.
     pub is_read_only: Cell<bool>,
     clock_error_ms: Cell<i64>,
-    pub has_clock_gone_back: Cell<bool>,
+    has_clock_gone_back: Cell<bool>,
+    boots: Cell<u64>,
     down_until: Cell<Option<Moment>>,
     crashed: Watch,
     tasks: RefCell<Vec<TaskId>>,
@@ -86,6 +88,7 @@ impl Machine {
             is_read_only: Cell::default(),
             clock_error_ms: Cell::default(),
             has_clock_gone_back: Cell::default(),
+            boots: Cell::default(),
             down_until: Cell::default(),
             crashed: Watch::default(),
             tasks: RefCell::default(),
@@ -118,6 +121,18 @@ impl Machine {
         self.site.now().unix_ms.saturating_add_signed(self.clock_error_ms.get())
     }
 
+    /// What a sidecar that has run for `moment` reads.
+    pub fn clocks(&self, moment: Moment) -> anchor_device::Now {
+        let uptime = Uptime { boot: self.boots.get(), ms: now().as_millis() as u64 };
+        anchor_device::Now { moment, unix_ms: self.unix_ms(), uptime: Some(uptime) }
+    }
+
+    /// Whether a stored lease may have lost less than the time that has passed.
+    pub fn may_have_lost_time(&self) -> bool {
+        let had_no_date = self.site.start_unix_ms < anchor_device::timing::EARLIEST_UNIX_MS;
+        self.boots.get() > 0 && (had_no_date || self.has_clock_gone_back.get())
+    }
+
     /// Sets the wall clock wrong by up to a month, or right again.
     pub fn jump_clock(&self) {
         let size = dice::pick(&[0, 5, 3600, 30 * 86_400]) * 1000;
@@ -135,6 +150,7 @@ impl Machine {
         interfaces[self.id].boots += 1;
         interfaces[self.id].off_until = now() + downtime;
         drop(interfaces);
+        self.boots.set(self.boots.get() + 1);
         self.stop_for(downtime);
     }
 

@@ -153,7 +153,7 @@ impl Monitor {
             note("association resumed", &self.host.machine.name);
             assert!(
                 now() < self.oracle().grant_of(handle).lease_end + ROUNDING
-                    || self.host.machine.has_clock_gone_back.get(),
+                    || self.host.machine.may_have_lost_time(),
                 "an association opened a channel past its lease"
             );
         }

@@ -124,7 +124,7 @@ impl Sidecar {
 
     /// Calls the device, and then does all that it asks for.
     pub fn with<T>(self: &Rc<Self>, call: impl FnOnce(&mut Device, Now) -> T) -> T {
-        let now = Now { moment: self.moment(), unix_ms: self.host.machine.unix_ms() };
+        let now = self.host.machine.clocks(self.moment());
         let result = call(&mut self.device.borrow_mut(), now);
         loop {
             let Some(action) = self.device.borrow_mut().poll_action() else { break };
