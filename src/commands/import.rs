@@ -8,6 +8,7 @@ use anchor_manager::inventory::{
     self, Condition, Disk, DpidFormat, Inventory, Mapping, Options, Remarks,
 };
 use anchor_protocol::{Kind, Name};
+use anchor_system::files::Owner;
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
@@ -103,8 +104,13 @@ impl Import {
         let inventory = Inventory::parse(&self.inventory, &bytes, &Disk, &self.reading.options());
         let inventory = inventory.map_err(|error| Failure::Inventory(path(), error))?;
         remark(&inventory.remarks);
+        let location = self.manager.location();
+        let owner = Owner::of(&location.state_path());
+        // Tokens come from the recovery key, and nothing that comes from root's is given away.
+        let owns_key = owner == Owner::of(&location.recovery_key_path());
         let import = import::Import {
             tokens: self.tokens.clone(),
+            owner: if owns_key { owner } else { Owner::SELF },
             valid_for: self.lifetime.valid_for,
             reissue: self.reissue,
             dry_run: self.dry_run,

@@ -51,14 +51,20 @@ impl Owner {
         let _ = rustix::fs::unlinkat(&folder, name, rustix::fs::AtFlags::empty());
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let file = File::from(rustix::fs::openat(&folder, name, flags, Mode::RUSR | Mode::WUSR)?);
+        self.give(&file, &folder)?;
+        Ok(file)
+    }
+
+    /// Gives away `file`, which this process has just made in `folder`.
+    pub fn give(self, file: &File, folder: &File) -> io::Result<()> {
         if let Some((user, group)) = self.0 {
             let folder = folder.metadata()?;
             // FAT has one owner for all its files, and refuses to change it.
             if (folder.uid() == user || is_open_to_all(&folder)) && file.metadata()?.uid() != user {
-                fchown(&file, Some(user), Some(group))?;
+                fchown(file, Some(user), Some(group))?;
             }
         }
-        Ok(file)
+        Ok(())
     }
 }
 

@@ -5,8 +5,12 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from anchor_mininet.deployment import anchor_binary
-from anchor_mininet.process import run
+from anchor_mininet.process import run, wait_for
+from anchor_mininet.replicas import EtcdCluster, Loopback, Replicas
+from harness import require_etcd
 
 USER = 4242
 BAD_STATE = 5
@@ -38,6 +42,43 @@ def test_root_leaves_no_file_of_its_own(site):
     site.run("manager add east --manager east --state anchor")
     site.run("recover --state recovered")
     assert owners("main", "stick", "s1", "east", "restored", "recovered") == {USER}
+
+
+def test_a_replica_that_root_runs_keeps_its_key_the_users(deployment, cleanup, tmp_path):
+    require_etcd()
+    etcd = cleanup.enter_context(EtcdCluster(tmp_path / "etcd", [Loopback()]))
+    replicas = Replicas(deployment, ["--etcd", etcd.urls[0]], [Loopback()], ["--step-key-every=1s"])
+    replica = deployment.anchor
+    replica.stop()
+    give(replica.state)
+    before = (replica.state / "replica.key").read_bytes()
+    replicas.start(replica)
+    wait_for("the key to step", lambda: (replica.state / "replica.key").read_bytes() != before)
+    replica.stop()
+    assert owners(replica.state) == {USER}
+
+
+@pytest.mark.parametrize(
+    ("given", "folder", "expected"),
+    [
+        (["tokens"], "tokens", USER),
+        (["main", "home"], "home/new/tokens", USER),
+        (["home"], "home/tokens", 0),
+        (["main"], "roots/tokens", 0),
+        (["shared/waiting"], "shared/waiting", 0),
+    ],
+)
+def test_imported_tokens_go_to_the_owner_of_their_folder_or_manager(site, given, folder, expected):
+    Path("shared").mkdir()
+    Path("shared").chmod(0o1777)
+    give(*given)
+    Path("devices.csv").write_text("name,kind,dpid\ns1,switch,0x1\n")
+    site.run(f"device import devices.csv --tokens {folder}")
+    assert owners(folder) == {expected}
+    assert Path(folder, "s1.token").stat().st_mode & 0o777 == 0o600
+    if expected == USER:
+        path = Path(folder, "s1.token")
+        assert {above.stat().st_uid for above in path.parents[:-1]} == {USER}
 
 
 def test_a_user_gets_nothing_that_was_roots(site):

@@ -10,7 +10,7 @@ use anchor_authority::Conflict;
 use anchor_protocol::Name;
 use anchor_protocol::report::DeviceState;
 use anchor_protocol::roster::Role;
-use anchor_system::files::FileError;
+use anchor_system::files::{FileError, Owner};
 
 use self::tokens::TokenFolder;
 use crate::inventory::{Cause, Problem, Problems, Row};
@@ -20,6 +20,8 @@ use crate::{Enrolment, Environment, Manager, ManagerError};
 pub struct Import {
     /// The folder that gets a `NAME.token` for each device.
     pub tokens: PathBuf,
+    /// Whose the manager's files are. Root gives that user the tokens, unless the folder is another's.
+    pub owner: Owner,
     pub valid_for: Duration,
     /// Whether devices that have not joined yet get new tokens.
     pub reissue: bool,
@@ -86,7 +88,8 @@ impl Import {
 
         let enrolled = manager.enrol(&batch, self.valid_for, |issued| {
             let total = issued.len();
-            folder.stage(&issued, |done| progress(Progress::Writing { done, total }))?;
+            folder
+                .stage(self.owner, &issued, |done| progress(Progress::Writing { done, total }))?;
             progress(Progress::Committing);
             Ok(())
         });

@@ -4,16 +4,17 @@
 //! out of it afterwards. So after a crash at any point the roster says which of them are good.
 
 use std::collections::HashMap;
-use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anchor_crypto::SecretBytes;
 use anchor_protocol::roster::Roster;
 use anchor_protocol::token::Token;
 use anchor_protocol::{Handle, Name};
-use anchor_system::files::{FileError, create_private_dir};
+use anchor_system::files::{FileError, Owner, folder_of};
+use rustix::fs::{AtFlags, CWD, Dir, Mode, OFlags, renameat, unlinkat};
 
 use crate::Issued;
 
@@ -41,17 +42,24 @@ impl TokenFolder {
         self.path(device).symlink_metadata().is_ok()
     }
 
-    pub fn stage(&self, issued: &[Issued], mut done: impl FnMut(usize)) -> Result<(), FileError> {
-        create_private_dir(&self.folder)?;
+    /// Under root, the tokens go to the folder's owner, or else to the manager's.
+    pub fn stage(
+        &self,
+        managers_owner: Owner,
+        issued: &[Issued],
+        mut done: impl FnMut(usize),
+    ) -> Result<(), FileError> {
+        let owner = match Owner::of(&self.staging) {
+            Owner::SELF => managers_owner,
+            folders_owner => folders_owner,
+        };
         // It must be new, so that it is ours even in a folder where others can write.
-        let created = DirBuilder::new().mode(0o700).create(&self.staging);
-        created.map_err(FileError::io("create", &self.staging))?;
+        make_folder(owner, &self.staging).map_err(FileError::io("create", &self.staging))?;
         for (count, Issued { name, token }) in (1..).zip(issued) {
             let path = self.staging.join(file_name(name));
             let mut line = token.to_text();
             line.extend(b"\n");
-            let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path);
-            let written = file.and_then(|mut file| file.write_all(&line));
+            let written = owner.create(&path).and_then(|mut file| file.write_all(&line));
             written.map_err(FileError::io("write", &path))?;
             done(count);
         }
@@ -70,11 +78,12 @@ impl TokenFolder {
         }
         let names: HashMap<_, _> = roster.devices.iter().map(|d| (d.handle, &d.name)).collect();
         let publish = || {
+            let staging = open_folder(&self.staging)?;
             for entry in fs::read_dir(&self.staging)?.collect::<io::Result<Vec<_>>>()? {
-                let staged = entry.path();
-                match handle_in(&staged)?.and_then(|handle| names.get(&handle)) {
-                    Some(name) => fs::rename(&staged, self.path(name))?,
-                    None => fs::remove_file(&staged)?,
+                let staged = entry.file_name();
+                match handle_in(&entry.path())?.and_then(|handle| names.get(&handle)) {
+                    Some(name) => renameat(&staging, staged, CWD, self.path(name))?,
+                    None => unlinkat(&staging, staged, AtFlags::empty())?,
                 }
             }
             fs::remove_dir(&self.staging)?;
@@ -82,6 +91,32 @@ impl TokenFolder {
         };
         publish().map_err(FileError::io("move the tokens out of", &self.staging))
     }
+}
+
+/// Makes a new private folder for `owner`, and those above it that are missing.
+fn make_folder(owner: Owner, path: &Path) -> io::Result<()> {
+    let parent = folder_of(path);
+    if !parent.try_exists()? {
+        // Another import may have made it meanwhile.
+        make_folder(owner, parent).or_else(|error| parent.is_dir().then_some(()).ok_or(error))?;
+    }
+    DirBuilder::new().mode(0o700).create(path)?;
+    if owner == Owner::SELF {
+        return Ok(());
+    }
+    // That user may have swapped it for another folder, which root must not give away.
+    let made = open_folder(path)?;
+    if Dir::read_from(&made)?.count() > [".", ".."].len() {
+        return Err(ErrorKind::DirectoryNotEmpty.into());
+    }
+    let parent = rustix::fs::openat(&made, "..", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+    owner.give(&made, &parent.into())
+}
+
+/// Follows no link, by which the folder's owner could send root elsewhere.
+fn open_folder(path: &Path) -> io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
 }
 
 /// A [`Name`] holds no `/` and starts with no `.`, so this stays inside its folder.

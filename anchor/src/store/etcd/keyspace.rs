@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use anchor_crypto::Key;
 use anchor_protocol::Address;
+use anchor_system::files::Owner;
 use anchor_system::lock;
 use etcd_client::{Compare, GetOptions, KeyValue, Txn, TxnOp};
 
@@ -118,13 +119,14 @@ impl Keyspace {
 /// Erases the epochs of the cluster key that nothing in etcd needs any more.
 pub struct KeyEraser {
     file: PathBuf,
+    owner: Owner,
     on_disk: u32,
     failing: bool,
 }
 
 impl KeyEraser {
-    pub fn new(file: PathBuf, on_disk: u32) -> Self {
-        Self { file, on_disk, failing: false }
+    pub fn new(file: PathBuf, owner: Owner, on_disk: u32) -> Self {
+        Self { file, owner, on_disk, failing: false }
     }
 
     /// Any epoch gives all later ones, so a write that fails delays erasure and loses nothing.
@@ -135,8 +137,8 @@ impl KeyEraser {
         }
         keyspace.replica().key.advance_to(epoch);
         let replica = keyspace.replica().clone();
-        let file = self.file.clone();
-        match blocking(move || replica.save(&file)).await {
+        let (file, owner) = (self.file.clone(), self.owner);
+        match blocking(move || replica.save_for(owner, &file)).await {
             Ok(()) => {
                 self.on_disk = epoch;
                 self.failing = false;

@@ -29,6 +29,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use anchor_authority::records::Records;
 use anchor_protocol::Address;
+use anchor_system::files::Owner;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -64,8 +65,10 @@ enum Role {
 impl Etcd {
     pub fn open(dir: &Path) -> Result<Self, StoreError> {
         let file = dir.join(REPLICA_FILE);
-        let replica = Replica::load(&file)?.ok_or_else(|| StoreError::Missing(dir.into()))?;
-        let eraser = KeyEraser::new(file, replica.key.epoch()).into();
+        let owner = Owner::of(&file);
+        let replica = Replica::load_for(owner, &file)?;
+        let replica = replica.ok_or_else(|| StoreError::Missing(dir.into()))?;
+        let eraser = KeyEraser::new(file, owner, replica.key.epoch()).into();
         let shared =
             Shared { keyspace: Keyspace::new(replica).into(), eraser, role: Role::Idle.into() };
         Ok(Self { shared: Arc::new(shared), runtime: Some(runtime(dir)?) })

@@ -44,6 +44,7 @@ impl Replica {
         Ok(FILE.read_for(owner, path)?)
     }
 
+    #[cfg(test)]
     pub fn save(&self, path: &Path) -> Result<(), StoreError> {
         self.save_for(Owner::SELF, path)
     }
