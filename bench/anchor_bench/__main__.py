@@ -64,7 +64,7 @@ def parse_arguments() -> argparse.Namespace:
         "sections",
         nargs="*",
         metavar="SECTION",
-        help=f"of {', '.join(USUAL)} (the default), {', '.join(UNUSUAL)}",
+        help=f"of {', '.join(USUAL)} (the default), {', '.join(UNUSUAL)}; or all",
     )
     add("--pair", action="append", choices=PAIRS, help="measure only this pair; repeats")
     add("--full", action="store_const", const=list(PAIRS), help="measure every pair")
@@ -76,6 +76,8 @@ def parse_arguments() -> argparse.Namespace:
     add("--out", type=Path, default=os.environ.get("ANCHOR_BENCH_OUT"), help="folder for results")
     add("--list", action="store_true", help="name the sections that would run, and stop")
     arguments = parser.parse_args()
+    if arguments.sections == ["all"]:
+        arguments.sections = list(SECTIONS)
     for name in arguments.sections:
         if name not in SECTIONS:
             parser.error(f"no section is named {name!r}; choose from: {', '.join(SECTIONS)}")

@@ -1,5 +1,6 @@
 """What the user chose, which every section is given."""
 
+import os
 import sys
 import tempfile
 import time
@@ -46,6 +47,11 @@ class Setting:
             done += 1
         if done > self.rounds:
             say(f"Took {done} rounds")
+
+
+def sized(usual: int, short: int) -> int:
+    """With ANCHOR_SHORT set, a section only shows that it still runs."""
+    return short if os.environ.get("ANCHOR_SHORT") else usual
 
 
 def say(text: str) -> None:

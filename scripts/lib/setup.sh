@@ -8,8 +8,9 @@ PATH=$PATH:/usr/sbin:/sbin
 # Mininet and os-ken belong to the distribution's Python, which need not be first on the PATH.
 SYSTEM_PYTHON=/usr/bin/python3
 
-# The last release. Its daemons must work in any mix with this checkout's.
-RELEASED_COMMIT=38b861b39b36ace06c7c9034f6c09551bb56a5fb
+# The daemons and the files of both must work in any mix with this checkout's.
+FIRST_RELEASE=38b861b39b36ace06c7c9034f6c09551bb56a5fb
+LAST_RELEASE=34bf60f13a8c22ba3aafbfd7a4e7dffd2759bbd2
 
 say() { printf '==> %s\n' "$*" >&2; }
 
@@ -114,27 +115,58 @@ need_anchor() {
     export ANCHOR_BIN
 }
 
-# Sets ANCHOR_RELEASED_BIN to the last release's binary, unless that names one already. Builds it
-# once, from git's history, and returns non-zero if that lacks it.
-need_released_anchor() {
-    if [[ -z ${ANCHOR_RELEASED_BIN:-} ]]; then
-        local binary=$TARGET/released/$RELEASED_COMMIT/anchor
+# The build that `cargo test` makes in CI, so that nothing is compiled a second time.
+need_test_build() {
+    need_packages libprotobuf-dev protobuf-compiler
+    need_anchor debug --workspace --tests --examples --features etcd
+}
+
+# need_release VARIABLE COMMIT: sets the variable to that release's binary, unless it names one
+# already. Builds it once, from git's history, and returns non-zero if that lacks it.
+need_release() {
+    local variable=$1 commit=$2 binary=${!1:-}
+    if [[ -z $binary ]]; then
+        binary=$TARGET/released/$commit/anchor
         if [[ ! -x $binary ]]; then
-            git -C "$ROOT" cat-file -e "$RELEASED_COMMIT^{commit}" || {
-                say "The last release, ${RELEASED_COMMIT:0:7}, is not in this checkout's history." \
-                    "In a shallow clone, run 'git fetch --unshallow'; or set ANCHOR_RELEASED_BIN."
+            git -C "$ROOT" cat-file -e "$commit^{commit}" || {
+                say "The release ${commit:0:7} is not in this checkout's history." \
+                    "In a shallow clone, run 'git fetch --unshallow'; or set $variable."
                 return 1
             }
             need_rust
-            say "Building the last release, ${RELEASED_COMMIT:0:7}"
-            "$ROOT/scripts/lib/build-commit" "$RELEASED_COMMIT" "$TARGET/debug" "$binary" ||
-                die "could not build the last release; see the messages above"
+            say "Building the release ${commit:0:7}"
+            "$ROOT/scripts/lib/build-commit" "$commit" "$TARGET" "$binary" ||
+                die "could not build the release ${commit:0:7}; see the messages above"
         fi
-        ANCHOR_RELEASED_BIN=$binary
     fi
-    [[ -f $ANCHOR_RELEASED_BIN && -x $ANCHOR_RELEASED_BIN ]] ||
-        die "ANCHOR_RELEASED_BIN is $ANCHOR_RELEASED_BIN, which is not a program; unset it to build one"
-    export ANCHOR_RELEASED_BIN
+    [[ -f $binary && -x $binary ]] ||
+        die "$variable is $binary, which is not a program; unset it to build one"
+    export "$variable=$binary"
+}
+
+need_releases() {
+    need_release ANCHOR_FIRST_RELEASE_BIN "$FIRST_RELEASE" &&
+        need_release ANCHOR_RELEASED_BIN "$LAST_RELEASE"
+}
+
+# need_toolchain VERSION: sets TOOLCHAIN to the folder of that Rust's programs. It is rustup's if
+# rustup has it, and otherwise conda-forge's.
+need_toolchain() {
+    local version=$1 prefix=$TARGET/rust-$1 name
+    name=$(rustup toolchain list 2>/dev/null | grep --only-matching --max-count 1 "^${version}[.-][^ ]*") || true
+    if [[ $name ]]; then
+        prefix=$(rustup run "$name" rustc --print sysroot)
+    elif [[ ! -e $prefix/installed ]]; then
+        command -v micromamba >/dev/null ||
+            die "this needs Rust $version; run 'rustup toolchain install $version', or install micromamba"
+        say "Installing Rust $version.0 from conda-forge, into $prefix"
+        rm -rf "$prefix"
+        micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge \
+            "rust=$version.0" >&2 || die "micromamba could not install Rust $version.0; see its messages above"
+        touch "$prefix/installed"
+    fi
+    TOOLCHAIN=$prefix/bin
+    [[ $("$TOOLCHAIN/rustc" --version) == "rustc $version."* ]] || die "$TOOLCHAIN/rustc is not Rust $version"
 }
 
 # Sets ISOLATE to the words that run a command as root in namespaces of its own.

@@ -96,12 +96,28 @@ def package(tmp_path_factory):
     return os.environ.get("ANCHOR_PACKAGE") or build_package(tmp_path_factory.mktemp("package"))
 
 
+def built_release(variable):
+    if not os.environ.get(variable):
+        unavailable("a release is not built; scripts/test builds it from git's history")
+    return os.environ[variable]
+
+
 @pytest.fixture
-def released():
+def first_release():
+    """The `anchor` of 0.1.0, which has no key exchange, services, amendments or stored pairs."""
+    return built_release("ANCHOR_FIRST_RELEASE_BIN")
+
+
+@pytest.fixture
+def last_release():
     """The last release's `anchor` program, to give as a Deployment's or a sidecar's `binary`."""
-    if not os.environ.get("ANCHOR_RELEASED_BIN"):
-        unavailable("the last release is not built; scripts/test builds it from git's history")
-    return os.environ["ANCHOR_RELEASED_BIN"]
+    return built_release("ANCHOR_RELEASED_BIN")
+
+
+@pytest.fixture(params=["first_release", "last_release"])
+def released(request):
+    """Each of the two in turn."""
+    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Alerts that the last release does not know."""
+"""Alerts that the first release does not know."""
 
 import json
 
@@ -9,8 +9,10 @@ from anchor_mininet.process import wait_for
 DUPLICATE_DPID = 6
 
 
-def test_the_last_releases_manager_reads_a_new_kind_of_alert(released, cleanup, tmp_path):
-    deployment = cleanup.enter_context(Deployment(tmp_path / "anchor", manager_binary=released))
+def test_the_first_releases_manager_reads_a_new_kind_of_alert(first_release, cleanup, tmp_path):
+    deployment = cleanup.enter_context(
+        Deployment(tmp_path / "anchor", manager_binary=first_release)
+    )
     switch = second.Switch(deployment.enrol("switch", "s1", "--dpid=0x1").read_text())
     switch.link()
     switch.linked.send([DUPLICATE_DPID, 1, "br0", "br1"])

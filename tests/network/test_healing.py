@@ -79,8 +79,10 @@ def test_the_same_listener_reads_a_channel_under_none(cleanup, tmp_path):
     assert services_read(opened) == {"openflow"}
 
 
-def test_the_same_listener_reads_every_connection_of_the_first_release(cleanup, tmp_path, released):
-    opened = listen_in(cleanup, tmp_path, "auto", released)
+def test_the_same_listener_reads_every_connection_of_the_first_release(
+    cleanup, tmp_path, first_release
+):
+    opened = listen_in(cleanup, tmp_path, "auto", first_release)
     assert opened["openflow"].count((DATA, SECRET)) == 2
     assert services_read(opened) == SERVICES
 

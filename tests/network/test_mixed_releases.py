@@ -1,4 +1,4 @@
-"""The last release ("old") and this checkout ("new") in one network, with real Open vSwitch."""
+"""Each release ("old") and this checkout ("new") in one network, with real Open vSwitch."""
 
 import itertools
 import time
@@ -12,7 +12,7 @@ from anchor_mininet.process import wait_for
 MIXED = [("old", "new"), ("new", "old")]
 ALIKE = [("old", "old"), ("new", "new")]
 
-# An old sidecar gives up on a peer after 10 s of silence, and an old anchor after 20 s.
+# In 0.1.0 a sidecar gives up on a peer after 10 s of silence, and the anchor after 20 s.
 IDLE_SECONDS = 22
 
 
@@ -168,7 +168,9 @@ def test_no_channel_or_link_of_any_mix_ends_while_idle(network):
         net.assert_no_alert()
 
 
-def test_each_daemon_is_upgraded_in_place_and_rolled_back_on_the_same_state(network):
+def test_each_daemon_is_upgraded_in_place_and_rolled_back_on_the_same_state(
+    network, released, last_release
+):
     net = network("old", "old")
     net.add_controller("old")
     net.add_switch("old", "old")
@@ -195,6 +197,9 @@ def test_each_daemon_is_upgraded_in_place_and_rolled_back_on_the_same_state(netw
     assert not revoked.is_controlled()
     net.add_switch("old", "new")
     net.wait_working()
+    if released == last_release:
+        net.assert_no_alert()
+        return
     # The manager went back first, and so met the new anchor without the key exchange.
     [alert] = net.deployment.manage("events", "--alerts").splitlines()
     assert "exchange_stopped main" in alert

@@ -7,9 +7,9 @@ from ..figures import number, table
 from ..load import Load, start_pairs
 from ..machine import resident_kib
 from ..pairs import PAIRS, TLS
-from ..setting import Setting
+from ..setting import Setting, sized
 
-CONNECTIONS = 1000
+CONNECTIONS = sized(1000, short=20)
 
 # KiB for each connection, on the controller's side and on the switch's.
 Data = dict[str, list[float]]

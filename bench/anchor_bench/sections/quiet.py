@@ -15,11 +15,11 @@ from ..figures import number, table
 from ..fleet import Fleet, connections, enrol, wait_linked
 from ..load import start_controller
 from ..machine import cpu_seconds, resident_kib
-from ..setting import Setting, say
+from ..setting import Setting, say, sized
 
-SWITCHES = 400
+SWITCHES = sized(400, short=10)
 # By then the anchor has written the stepped keys, and heartbeats are no longer in step.
-SETTLING_SECONDS = 15
+SETTLING_SECONDS = sized(15, short=0)
 ROUND_SECONDS = 10
 REAL, EMULATED, OTHER = "Real sidecars", "The emulated fleet", "Real sidecars, the other build"
 # How far the emulated fleet's cost may be from the real sidecars'.

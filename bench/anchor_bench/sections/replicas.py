@@ -24,10 +24,10 @@ from anchor_mininet.replicas import (
 from ..figures import number, table
 from ..load import Program, start_controller
 from ..pairs import load_program
-from ..setting import Setting, say
+from ..setting import Setting, say, sized
 from . import roster, scale
 
-ENROLLED = 10_000
+ENROLLED = sized(10_000, short=30)
 MOST_ROUNDS = 3
 STOPPED = "stopped"
 WITH_ETCD_LEADER = "killed, and etcd's leader with it"
@@ -115,7 +115,7 @@ def measure(setting: Setting) -> dict[str, Any]:
             samples += (
                 network.failover_seconds(name) for _ in range(MOST_ROUNDS)[: setting.rounds]
             )
-    fleets = scale.measure_fleets(setting, on_etcd, [(10_000, False), (10_000, True)])
+    fleets = scale.measure_fleets(setting, on_etcd, [(ENROLLED, False), (ENROLLED, True)])
     changes = roster.measure(setting, on_etcd)
     return {"failover": failover, "stored_bytes": stored_bytes, "scale": fleets, "roster": changes}
 

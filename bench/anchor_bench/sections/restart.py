@@ -18,9 +18,9 @@ from anchor_mininet.testbed import Testbed
 from anchor_mininet.wan import Link
 
 from ..figures import table, with_spread
-from ..setting import Setting, say
+from ..setting import Setting, say, sized
 
-BRIDGES = 128
+BRIDGES = sized(128, short=4)
 ROUND_TRIP_MS = 100
 STATES = {"idle": "Idle", "awake": "Woken every 10 ms"}
 # Reading Ryu's log any sooner would take a core from what is measured.

@@ -11,12 +11,12 @@ from anchor_mininet.process import Word, free_address
 from anchor_mininet.replicas import Replicas, inventory
 
 from ..figures import Ratio, number, table
-from ..setting import Setting, say
+from ..setting import Setting, say, sized
 from .scale import Deploy, on_sqlite
 
-SMALL, LARGE = 100, 24_000
+SMALL, LARGE = 100, sized(24_000, short=1100)
 # Each round takes this many devices, so that the default rounds see the roster submitted whole.
-DEVICES_PER_ROUND = 30
+DEVICES_PER_ROUND = sized(30, short=2)
 COMMANDS = ("add", "revoke")
 
 # For each row, each command's milliseconds in the small roster and in the large.

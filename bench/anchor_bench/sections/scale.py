@@ -12,10 +12,12 @@ from anchor_mininet.process import free_address
 from ..figures import number, table
 from ..fleet import Fleet, connections, enrol, wait_linked
 from ..machine import cpu_seconds, resident_kib
-from ..setting import Setting, say
+from ..setting import Setting, say, sized
 
 # What one manager may enrol.
-LARGEST = 50_000
+LARGEST = sized(50_000, short=60)
+SMALL = sized(1000, short=10)
+LARGE = sized(10_000, short=30)
 # For the anchor's files and listeners, and for handshakes beside the links.
 SPARE_DESCRIPTORS = 500
 ROWS = {
@@ -93,7 +95,7 @@ def measure_fleets(setting: Setting, deploy: Deploy, fleets: list[tuple[int, boo
 
 def measure(setting: Setting) -> Data:
     most = min(LARGEST, resource.getrlimit(resource.RLIMIT_NOFILE)[1] - SPARE_DESCRIPTORS)
-    fleets = [(1000, True), (10_000, False), (10_000, True)]
+    fleets = [(SMALL, True), (LARGE, False), (LARGE, True)]
     fitting = [fleet for fleet in fleets if fleet[0] < most]
     return measure_fleets(setting, on_sqlite, [*fitting, (most, True)])
 

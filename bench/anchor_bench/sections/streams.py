@@ -16,11 +16,11 @@ from anchor_mininet.process import PATIENCE, Daemon, Failure, Word, free_address
 from ..figures import number, table, with_spread
 from ..machine import Seat, cpu_seconds, pin
 from ..pairs import PAIRS, TLS, Pair, over_tls
-from ..setting import Setting, say
+from ..setting import Setting, say, sized
 
 MB = 1_000_000
-BULK_MB = 200
-SNAPSHOT_MB = 50
+BULK_MB = sized(200, short=2)
+SNAPSHOT_MB = sized(50, short=1)
 # About the size of a logical flow with a long match.
 ROW_BYTES = 1000
 # As OVN has it: the server speaks TLS to the offering sidecar.
