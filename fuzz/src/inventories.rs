@@ -34,6 +34,7 @@ fn check(name: &str, bytes: &[u8], included: Vec<&[u8]>, options: &Options) {
             let names: BTreeSet<_> = rows.iter().map(|row| row.name.folded()).collect();
             assert!(!rows.is_empty() && names.len() == rows.len());
             remarks.renamed.iter().for_each(assert_harmless);
+            remarks.discarded_files.iter().for_each(assert_harmless);
             remarks.retired.iter().chain(&remarks.absent_files).for_each(assert_harmless);
         }
         Err(error) => assert_harmless(&error),

@@ -178,6 +178,9 @@ fn remark(remarks: &Remarks) {
     list("Ignoring these columns", &remarks.ignored_columns);
     list("Leaving out, as their status says that they are not in service", &remarks.retired);
     list("Leaving out these optional files, which do not exist", &remarks.absent_files);
+    for discarded in &remarks.discarded_files {
+        output::remark(format_args!("warning: {discarded}"));
+    }
     list("Renaming", &remarks.renamed);
     if remarks.unwanted > 0 {
         output::remark(format_args!("Rows left out by --where: {}.", remarks.unwanted));

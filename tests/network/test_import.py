@@ -11,6 +11,7 @@ import pytest
 
 from anchor_mininet.deployment import anchor_binary
 from anchor_mininet.process import PATIENCE, run, wait_for
+from device import anchor
 
 HEADER = "name,kind,dpid,address,group\n"
 SMALL = HEADER + "c0,controller,,127.0.0.1:6654,east\ns1,switch,0x1,,east\ns2,switch,0x2,,East\n"
@@ -181,3 +182,14 @@ def test_netbox_and_faucet_give_tokens_that_work(importer):
     assert importer.run(faucet, "--group=campus")["enrolled"] == ["sw3", "sw4"]
     assert importer.run(faucet, "--group=campus")["unchanged"] == ["sw3", "sw4"]
     assert "a switch in campus with 0x000000000000001a" in importer.join("sw4")
+
+
+def test_an_optional_file_that_faucet_discards_is_named_and_enrols_nothing(deployment, tmp_path):
+    (tmp_path / "lab.yaml").write_text("dps: {sw1: {dp_id: 9}, sw2: {dp_id: 2}}\nvlan: {}\n")
+    (tmp_path / "faucet.yaml").write_text("include-optional: [lab.yaml]\ndps: {sw1: {dp_id: 1}}\n")
+    where = ["--tokens", tmp_path / "tokens", "--manager", deployment.manager]
+    said = anchor("device", "import", tmp_path / "faucet.yaml", *where).stderr
+    assert 'warning: Faucet discards the optional file "lab.yaml"' in said
+    assert "line 2" in said and 'no key "vlan"' in said
+    assert [it["name"] for it in deployment.query("device", "list")] == ["sw1"]
+    assert "0x0000000000000001" in deployment.manage("device", "show", "sw1")

@@ -33,6 +33,8 @@ pub enum InventoryError {
     AllLeftOut(usize),
     #[error("it has no switches under `dps:`, nor do the files that it includes")]
     NoDatapaths,
+    #[error("it has no switches, once a faulty file is left out; {0}")]
+    OnlyDiscarded(Box<Discarded>),
     #[error("Faucet's file lists only switches, and has no columns for --column or --where")]
     NotATable,
     #[error(transparent)]
@@ -86,6 +88,14 @@ impl fmt::Display for Place {
 pub struct Problem {
     pub place: Place,
     pub cause: Cause,
+}
+
+/// An optional file that Faucet leaves out whole, with all that it includes.
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("Faucet discards the optional file {file}, and so does this import: {problem}")]
+pub struct Discarded {
+    pub file: Excerpt,
+    pub problem: Problem,
 }
 
 /// What is wrong with a row.
@@ -168,6 +178,10 @@ pub enum Cause {
     Include { file: Excerpt, why: String },
     #[error("{0} includes itself, through this line")]
     IncludeLoop(Excerpt),
+    #[error("{0} has been included already, and Faucet reads no file twice")]
+    IncludedTwice(Excerpt),
+    #[error("Faucet knows no key {0} at the top level")]
+    UnknownKey(Excerpt),
     #[error("{0}; rename it, or see --fix-names")]
     DpName(BadName),
     #[error("{0} has no dp_id")]

@@ -2,6 +2,9 @@
 //!
 //! As in Faucet, a file's own entries come first, then its `include`s, then its `include-optional`s,
 //! and a later entry replaces an earlier one of the same name.
+//!
+//! Faucet discards a faulty optional file whole, with what it includes, and runs. So such a file is
+//! held to Faucet's own rules. A fault elsewhere stops Faucet, and there we check only what we read.
 
 use std::collections::HashMap;
 use std::io;
@@ -12,7 +15,7 @@ use anchor_protocol::roster::Role;
 use anchor_protocol::{Dpid, DpidSet};
 use anchor_system::text;
 
-use super::error::{Cause, Excerpt, InventoryError, Place, Problem, Problems};
+use super::error::{Cause, Discarded, Excerpt, InventoryError, Place, Problem, Problems};
 use super::options::{DpidFormat, Options};
 use super::yaml::{Budget, Document, Entry, Fault, Node};
 use super::{Draft, Files, MAX_BYTES, Row, row};
@@ -20,6 +23,10 @@ use super::{Draft, Files, MAX_BYTES, Row, row};
 /// A file for each switch of a manager, and some more.
 const MAX_INCLUDES: usize = 30_000;
 const MAX_DEPTH: usize = 32;
+
+const SECTIONS: [&str; 5] = ["acls", "dps", "meters", "routers", "vlans"];
+/// Each key, and whether its files are optional.
+const INCLUDES: [(&str, bool); 2] = [("include", false), ("include-optional", true)];
 
 /// Whether `text` has one of the keys that we read, at its top level.
 pub fn resembles(text: &str) -> bool {
@@ -37,22 +44,29 @@ pub fn read(
     if is_for_tables || options.kind == Some(anchor_protocol::Kind::Controller) {
         return Err(InventoryError::NotATable);
     }
+    let own_path = files.resolve(path).unwrap_or_else(|_| path.into());
     let mut reader = Reader {
         files,
         options,
-        open: vec![files.resolve(path).unwrap_or_else(|_| path.into())],
+        open: Vec::new(),
+        loaded: HashMap::new(),
         includes: 0,
         bytes: text.len(),
         switches: Vec::new(),
-        positions: HashMap::new(),
         draft: Draft::default(),
     };
-    reader.read(text, None, &Budget::default()).map_err(|problem| Problems(vec![problem]))?;
+    let source = Source { path: own_path, is_included: false, is_optional: false };
+    reader
+        .read(text, &source, &Budget::default())
+        .map_err(|(Stop::Faulty(problem) | Stop::Refused(problem))| Problems(vec![problem]))?;
     let Reader { switches, mut draft, .. } = reader;
     if switches.is_empty() {
-        return Err(InventoryError::NoDatapaths);
+        return Err(match draft.remarks.discarded_files.into_iter().next() {
+            Some(discarded) => InventoryError::OnlyDiscarded(discarded.into()),
+            None => InventoryError::NoDatapaths,
+        });
     }
-    for Switch { place, name, dpid } in switches {
+    for Switch { place, name, dpid } in last_of_each_name(switches) {
         let device = dpid.and_then(|dpid| {
             let name = options.name(&name, &mut draft.remarks.renamed).map_err(Cause::DpName)?;
             let dpids = DpidSet::new([(dpid, dpid)])?;
@@ -73,50 +87,162 @@ struct Switch {
     dpid: Result<Dpid, Cause>,
 }
 
+/// Each takes the place of the first with its name.
+fn last_of_each_name(switches: Vec<Switch>) -> Vec<Switch> {
+    let mut kept = Vec::new();
+    let mut positions = HashMap::new();
+    for switch in switches {
+        match *positions.entry(switch.name.clone()).or_insert(kept.len()) {
+            position if position < kept.len() => kept[position] = switch,
+            _ => kept.push(switch),
+        }
+    }
+    kept
+}
+
+/// Why a file was not read to its end.
+enum Stop {
+    /// Faucet cannot load it either, and goes on if it is optional.
+    Faulty(Problem),
+    /// Faucet would stop, or we cannot tell what it would do.
+    Refused(Problem),
+}
+
+impl Stop {
+    /// For a fault that Faucet has too, unless it is one of our own bounds.
+    fn faulty(problem: Problem) -> Self {
+        match problem.cause {
+            Cause::TooIntricate | Cause::AliasInsideItself => Self::Refused(problem),
+            _ => Self::Faulty(problem),
+        }
+    }
+}
+
+/// A file, and how it was reached.
+struct Source {
+    path: PathBuf,
+    is_included: bool,
+    /// Whether it, or a file that led to it, is optional.
+    is_optional: bool,
+}
+
+impl Source {
+    fn place(&self, line: usize) -> Place {
+        Place { file: self.is_included.then(|| Arc::from(&*self.path)), line }
+    }
+
+    fn problem(&self, (line, cause): Fault) -> Problem {
+        Problem { place: self.place(line), cause }
+    }
+}
+
 struct Reader<'a> {
     files: &'a dyn Files,
     options: &'a Options,
     /// The file being read, after those that led to it.
     open: Vec<PathBuf>,
+    /// The files that Faucet counts as loaded, each with the count of `includes` when it came.
+    loaded: HashMap<PathBuf, usize>,
     includes: usize,
     bytes: usize,
     switches: Vec<Switch>,
-    /// Where each name is in `switches`.
-    positions: HashMap<String, usize>,
     draft: Draft,
 }
 
 impl Reader<'_> {
-    /// `file` is `None` for the one that the operator named.
-    fn read(
-        &mut self,
-        text: &str,
-        file: Option<Arc<Path>>,
-        budget: &Budget,
-    ) -> Result<(), Problem> {
-        let place = |line| Place { file: file.clone(), line };
-        let problem = |(line, cause)| Problem { place: place(line), cause };
-        let document = Document::parse(text, budget).map_err(problem)?;
-        let Some(root) = document.root() else { return Ok(()) };
-        let top = document.entries(root).map_err(problem)?;
+    fn read(&mut self, text: &str, source: &Source, budget: &Budget) -> Result<(), Stop> {
+        let faulty = |fault| Stop::faulty(source.problem(fault));
+        let refused = |fault| Stop::Refused(source.problem(fault));
+        let document = Document::parse(text, budget).map_err(faulty)?;
+        if source.is_optional {
+            document.check_whole().map_err(faulty)?;
+        }
+        let top = match document.root().filter(|root| !root.is_empty_collection()) {
+            Some(root) => document.entries(root).map_err(refused)?,
+            None if source.is_optional => return Err(faulty((1, Cause::Expected("some keys")))),
+            None => return Ok(()),
+        };
+        if source.is_optional {
+            top.iter().try_for_each(check_top_level).map_err(faulty)?;
+        }
 
-        if let Some(dps) = value(&top, "dps") {
-            for entry in document.entries(dps).map_err(problem)? {
-                let dpid = self.dp_id(&document, &entry).map_err(problem)?;
-                self.keep(Switch { place: place(entry.line), name: entry.name.into(), dpid });
+        if let Some(dps) = value(&top, "dps").filter(|dps| !dps.is_empty_collection()) {
+            for entry in document.entries(dps).map_err(refused)? {
+                let dpid = self.dp_id(&document, &entry).map_err(refused)?;
+                let (place, name) = (source.place(entry.line), entry.name.into());
+                self.switches.push(Switch { place, name, dpid });
             }
         }
-        for (key, is_optional) in [("include", false), ("include-optional", true)] {
+        let number = self.includes;
+        self.loaded.entry(source.path.clone()).or_insert(number);
+        self.open.push(source.path.clone());
+        for (key, is_optional) in INCLUDES {
             let Some(list) = value(&top, key) else { continue };
-            for item in document.items(list).map_err(problem)? {
-                let at_item = |cause| problem((item.line, cause));
-                let name = item.text().ok_or_else(|| at_item(Cause::Expected("a file's name")))?;
-                if let Some((path, text)) = self.load(name, is_optional).map_err(at_item)? {
-                    self.open.push(path.clone());
-                    self.read(&text, Some(path.into()), budget)?;
-                    self.open.pop();
-                }
+            for item in document.items(list).map_err(faulty)? {
+                self.include(item, is_optional, source, number, budget)?;
             }
+        }
+        self.open.pop();
+        Ok(())
+    }
+
+    /// Reads the file that `item` names in `parent`, which was the include with that `number`.
+    fn include(
+        &mut self,
+        item: &Node,
+        is_optional: bool,
+        parent: &Source,
+        number: usize,
+        budget: &Budget,
+    ) -> Result<(), Stop> {
+        let at_item = |cause| parent.problem((item.line, cause));
+        let name = item.text().ok_or(Stop::Refused(at_item(Cause::Expected("a file's name"))))?;
+        self.includes += 1;
+        if self.includes > MAX_INCLUDES || self.open.len() > MAX_DEPTH {
+            return Err(Stop::Refused(at_item(Cause::TooIntricate)));
+        }
+        let named = parent.path.with_file_name("").join(name);
+        let resolved = self.files.resolve(&named);
+        let path = resolved.as_ref().unwrap_or(&named).clone();
+        if parent.is_optional && self.loaded.get(&path).is_some_and(|&earlier| earlier < number) {
+            return Err(Stop::Faulty(at_item(Cause::IncludedTwice(Excerpt::of(name)))));
+        }
+        let source =
+            Source { path, is_included: true, is_optional: is_optional || parent.is_optional };
+        if !source.is_optional && self.open.contains(&source.path) {
+            return Err(Stop::Refused(at_item(Cause::IncludeLoop(Excerpt::of(name)))));
+        }
+
+        let (own_number, switches, depth) = (self.includes, self.switches.len(), self.open.len());
+        let is_absent = resolved.as_ref().is_err_and(|it| it.kind() == io::ErrorKind::NotFound);
+        let outcome = match resolved.and_then(|_| self.load(&source)) {
+            _ if self.bytes > MAX_BYTES => Err(Stop::Refused(at_item(Cause::TooIntricate))),
+            Ok(text) => self.read(&text, &source, budget),
+            Err(error) => {
+                use io::ErrorKind::{InvalidData, InvalidInput, NotADirectory, NotFound};
+                let why = error.to_string();
+                let problem = at_item(Cause::Include { file: Excerpt::of(name), why });
+                Err(match error.kind() {
+                    InvalidData | InvalidInput | NotADirectory | NotFound => Stop::Faulty(problem),
+                    // Faucet's own user may well read it, and so have more switches than we found.
+                    _ => Stop::Refused(problem),
+                })
+            }
+        };
+        let problem = match outcome {
+            Err(Stop::Faulty(problem)) if is_optional => problem,
+            outcome => return outcome,
+        };
+        self.switches.truncate(switches);
+        self.open.truncate(depth);
+        if self.includes > own_number {
+            self.loaded.retain(|_, &mut number| number < own_number);
+        }
+        self.loaded.entry(source.path).or_insert(own_number);
+        let (file, remarks) = (Excerpt::of(name), &mut self.draft.remarks);
+        match is_absent {
+            true => remarks.absent_files.push(file),
+            false => remarks.discarded_files.push(Discarded { file, problem }),
         }
         Ok(())
     }
@@ -129,43 +255,28 @@ impl Reader<'_> {
         })
     }
 
-    fn keep(&mut self, switch: Switch) {
-        match self.positions.get(&switch.name) {
-            Some(&position) => self.switches[position] = switch,
-            None => {
-                self.positions.insert(switch.name.clone(), self.switches.len());
-                self.switches.push(switch);
-            }
-        }
-    }
-
-    /// Returns `None` for an optional file that does not exist. One that exists and cannot be read
-    /// is a fault: Faucet's own user may well read it, and so have more switches than we found.
-    fn load(&mut self, name: &str, is_optional: bool) -> Result<Option<(PathBuf, String)>, Cause> {
-        self.includes += 1;
-        if self.includes > MAX_INCLUDES || self.open.len() > MAX_DEPTH {
-            return Err(Cause::TooIntricate);
-        }
-        let unreadable =
-            |why: &dyn ToString| Cause::Include { file: Excerpt::of(name), why: why.to_string() };
-        let folder = self.open.last().and_then(|file| file.parent()).unwrap_or(Path::new(""));
-        let path = match self.files.resolve(&folder.join(name)) {
-            Err(error) if is_optional && error.kind() == io::ErrorKind::NotFound => {
-                self.draft.remarks.absent_files.push(Excerpt::of(name));
-                return Ok(None);
-            }
-            resolved => resolved.map_err(|error| unreadable(&error))?,
-        };
-        if self.open.contains(&path) {
-            return Err(Cause::IncludeLoop(Excerpt::of(name)));
-        }
-        let bytes = self.files.read(&path).map_err(|error| unreadable(&error))?;
+    fn load(&mut self, source: &Source) -> io::Result<String> {
+        let bytes = self.files.read(&source.path)?;
         self.bytes += bytes.len();
-        if self.bytes > MAX_BYTES {
-            return Err(Cause::TooIntricate);
+        let invalid = |why: String| io::Error::new(io::ErrorKind::InvalidData, why);
+        if source.is_optional && str::from_utf8(&bytes).is_err() {
+            return Err(invalid("it is not UTF-8".into()));
         }
-        Ok(Some((path, text::decode(&bytes).map_err(|error| unreadable(&error))?)))
+        text::decode(&bytes).map_err(|error| invalid(error.to_string()))
     }
+}
+
+/// Faucet's rules for an entry at the top level of a file.
+fn check_top_level(Entry { line, name, value }: &Entry) -> Result<(), Fault> {
+    let cause = if SECTIONS.contains(name) {
+        let is_sound = value.is_mapping() || value.is_empty_collection();
+        (!is_sound).then_some(Cause::Expected("keys with values"))
+    } else if INCLUDES.iter().any(|(key, _)| key == name) {
+        (value.text().is_some() || value.is_mapping()).then_some(Cause::Expected("a list"))
+    } else {
+        (*name != "version").then(|| Cause::UnknownKey(Excerpt::of(name)))
+    };
+    cause.map_or(Ok(()), |cause| Err((*line, cause)))
 }
 
 fn value<'a>(entries: &[Entry<'a>], name: &str) -> Option<&'a Node<'a>> {

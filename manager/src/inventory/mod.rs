@@ -25,7 +25,7 @@ use anchor_protocol::{Dpid, Name};
 use anchor_system::text;
 
 pub(crate) use error::Cause;
-pub use error::{Excerpt, InventoryError, Place, Problem, Problems};
+pub use error::{Discarded, Excerpt, InventoryError, Place, Problem, Problems};
 pub use options::{BadOption, Condition, DpidFormat, Mapping, Options, Renamed};
 
 pub const MAX_BYTES: usize = 64 << 20;
@@ -57,6 +57,7 @@ pub struct Remarks {
     pub renamed: Vec<Renamed>,
     /// Optional includes that do not exist.
     pub absent_files: Vec<Excerpt>,
+    pub discarded_files: Vec<Discarded>,
 }
 
 /// Where the files that an inventory includes come from.
@@ -77,7 +78,7 @@ impl Files for Disk {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
         // Opening a pipe could wait for ever.
         if !fs::metadata(path)?.is_file() {
-            return Err(io::Error::other("it is not a regular file"));
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, "it is not a regular file"));
         }
         read_bounded(File::open(path)?)
     }

@@ -68,6 +68,14 @@ impl Node<'_> {
         self.text().filter(|_| matches!(self.value, Value::Scalar { is_string: false, .. }))
     }
 
+    pub fn is_mapping(&self) -> bool {
+        matches!(self.value, Value::Mapping(_))
+    }
+
+    pub fn is_empty_collection(&self) -> bool {
+        matches!(&self.value, Value::Sequence(it) | Value::Mapping(it) if it.is_empty())
+    }
+
     pub fn is_null(&self) -> bool {
         matches!(self.plain(), Some("" | "~" | "null" | "Null" | "NULL"))
     }
@@ -77,12 +85,14 @@ impl Node<'_> {
 pub struct Document<'a> {
     nodes: Vec<Node<'a>>,
     root: Option<usize>,
+    /// The line of the first tag that is not one of YAML's own.
+    custom_tag: Option<usize>,
     budget: &'a Budget,
 }
 
 impl<'a> Document<'a> {
     pub fn parse(text: &'a str, budget: &'a Budget) -> Result<Self, Fault> {
-        let mut document = Self { nodes: Vec::new(), root: None, budget };
+        let mut document = Self { nodes: Vec::new(), root: None, custom_tag: None, budget };
         let mut open: Vec<(Node, usize)> = Vec::new();
         let mut anchors = HashMap::new();
         for event in Parser::new_from_str(text) {
@@ -90,6 +100,9 @@ impl<'a> Document<'a> {
                 (error.marker().line(), Cause::Yaml(Excerpt::of(&error.info())))
             })?;
             let line = span.start.line();
+            if event.tag().is_some_and(|tag| tag.is_custom()) {
+                document.custom_tag.get_or_insert(line);
+            }
             let mut finish = |(node, anchor)| {
                 document.nodes.push(node);
                 anchors.insert(anchor, document.nodes.len() - 1);
@@ -138,6 +151,32 @@ impl<'a> Document<'a> {
     /// `None` for an empty file.
     pub fn root(&self) -> Option<&Node<'a>> {
         self.root.map(|root| &self.nodes[root])
+    }
+
+    /// Finds what Faucet's parser refuses anywhere in a file, and so also where no lookup goes.
+    pub fn check_whole(&self) -> Result<(), Fault> {
+        if let Some(line) = self.custom_tag {
+            return Err((line, Cause::Expected("a value without a tag")));
+        }
+        for node in &self.nodes {
+            let Value::Mapping(children) = &node.value else { continue };
+            let keys = children.iter().step_by(2).map(|&key| self.node(key));
+            let keys = keys.collect::<Result<Vec<_>, _>>()?;
+            // That parser lets a key come twice beside a merge.
+            if keys.iter().any(|key| key.plain() == Some("<<")) {
+                continue;
+            }
+            let mut seen = HashSet::new();
+            for key in keys {
+                let Some(name) = key.text() else { continue };
+                // The port 1 is not the name "1".
+                let is_number = key.plain().is_some_and(|plain| plain.parse::<i64>().is_ok());
+                if !seen.insert((name, is_number)) {
+                    return Err((key.line, Cause::KeyTwice(Excerpt::of(name))));
+                }
+            }
+        }
+        Ok(())
     }
 
     fn node(&self, position: usize) -> Result<&Node<'a>, Fault> {

@@ -7,9 +7,12 @@ fn read(files: &[(&str, &str)], options: &Options) -> Result<String, String> {
     files.iter().for_each(|(name, text)| fs::write(folder.path().join(name), text).unwrap());
     let (name, text) = files[0];
     let inventory = Inventory::parse(&folder.path().join(name), text.as_bytes(), &Disk, options);
-    let rows = inventory.map_err(|error| error.to_string())?.rows;
+    Ok(switches(&inventory.map_err(|error| error.to_string())?.rows))
+}
+
+fn switches(rows: &[Row]) -> String {
     let switch = |row: &Row| format!("{}={}", row.name, row.role.dpids().unwrap().ranges()[0].0.0);
-    Ok(rows.iter().map(switch).collect::<Vec<_>>().join(" "))
+    rows.iter().map(switch).collect::<Vec<_>>().join(" ")
 }
 
 fn one(text: &str) -> Result<String, String> {
@@ -95,15 +98,95 @@ fn includes_are_relative_to_their_file_and_a_later_switch_replaces_an_earlier() 
         read(&files, &Options::default())
     };
     assert_eq!(files("dps: {s: {dp_id: 4}}").unwrap(), "s=4 t=3");
-    for (last, message) in [
-        ("\ndps: {u: {dp_id: 3}}", "/last\""),
-        ("include: [sub/../f.yaml]", "includes itself"),
-        ("include: [none]", "cannot read the included file \"none\""),
-        ("include-optional: [sub]", "not a regular file"),
+    let said = files("\ndps: {u: {dp_id: 3}}").unwrap_err();
+    assert!(said.contains("/last\""), "{said}");
+    for (list, message) in [
+        ("sub/../f.yaml", "includes itself"),
+        ("none", "cannot read the included file \"none\""),
+        ("sub", "not a regular file"),
     ] {
-        let said = files(last).unwrap_err();
-        assert!(said.contains(message), "{last}: {said}");
+        let said = read(&[("f.yaml", &format!("include: [{list}]"))], &Options::default());
+        assert!(said.as_ref().unwrap_err().contains(message), "{list}: {said:?}");
     }
+}
+
+/// The switches and the warnings, when the optional file `opt` has `rest` after its switches.
+fn with_optional(rest: &[u8]) -> Result<(String, String), String> {
+    let folder = tempfile::tempdir().unwrap();
+    let top = "include: [first]\ninclude-optional: [absent, opt, after]\ndps: {s: {dp_id: 1}}";
+    let opt = [b"dps: {s: {dp_id: 2}, o: {dp_id: 3}}\n", rest].concat();
+    fs::create_dir(folder.path().join("sub")).unwrap();
+    for (name, bytes) in [
+        ("f.yaml", top.as_bytes()),
+        ("opt", &opt),
+        ("first", b"version: 2"),
+        ("after", b"include: [shared]"),
+        ("shared", b"dps: {a: {dp_id: 4}}"),
+        ("inner", b"dps: {i: {dp_id: 5}}"),
+        ("empty", b"# nothing yet"),
+        ("bare", b"dps:"),
+        ("wrong", b"dps: {w: 6}"),
+        ("list", b"[dps]"),
+    ] {
+        fs::write(folder.path().join(name), bytes).unwrap();
+    }
+    let path = folder.path().join("f.yaml");
+    let inventory = Inventory::parse(&path, top.as_bytes(), &Disk, &Options::default());
+    let Inventory { rows, remarks } = inventory.map_err(|error| error.to_string())?;
+    let warnings = remarks.discarded_files.iter().map(ToString::to_string).collect();
+    Ok((switches(&rows), warnings))
+}
+
+/// The switches in each case are those that Faucet's own loader finds in the same files.
+#[test]
+fn a_faulty_optional_file_is_discarded_whole_with_a_warning() {
+    let (discarded, kept) = ("s=1 a=4", "s=2 o=3 a=4");
+    let cases: &[(&[u8], &str, &str)] = &[
+        (b"", kept, ""),
+        (b"version: 2\nvlans: {}\nacls: []\ninclude: []", kept, ""),
+        (b"vlans: {1: {}, '1': {}}", kept, ""),
+        (b"vlans: {<<: {a: 1}, b: 1, b: 2}", kept, ""),
+        (b"include: [inner, inner]", "s=2 o=3 i=5 a=4", ""),
+        (b"vlans: [", discarded, "not valid YAML"),
+        (b"vlans: *nothing", discarded, "not valid YAML"),
+        (b"---\nvlans: {}", discarded, "a second YAML document"),
+        (b"vlan: {}", discarded, "no key \"vlan\""),
+        (b"vlans:", discarded, "keys with values"),
+        (b"acls: [a]", discarded, "keys with values"),
+        (b"dps: {}", discarded, "\"dps\" is there twice"),
+        (b"vlans: {v: {1: a, 1: b}}", discarded, "\"1\" is there twice"),
+        (b"vlans: {v: !secret a}", discarded, "without a tag"),
+        (b"# caf\xe9", discarded, "not UTF-8"),
+        (b"include:", discarded, "a list"),
+        (b"include-optional: inner", discarded, "a list"),
+        (b"include: [inner, shared, none]", discarded, "\"none\""),
+        (b"include: [empty]", discarded, "some keys"),
+        (b"include: [bare]", discarded, "keys with values"),
+        (b"include: [f.yaml]", discarded, "included already"),
+        (b"include: [opt]", discarded, "included already"),
+        (b"include-optional: [first]", discarded, "included already"),
+        (b"include-optional: [absent]", discarded, "included already"),
+        (b"include: [shared]", kept, "optional file \"after\""),
+        (b"include-optional: [opt]", kept, "included already"),
+        (b"include-optional: [sub, bare, inner]", "s=2 o=3 i=5 a=4", "not a regular file"),
+    ];
+    for &(rest, expected, warning) in cases {
+        let case = String::from_utf8_lossy(rest);
+        let (found, warned) = with_optional(rest).unwrap();
+        assert_eq!(found, expected, "{case}");
+        assert!(warned.contains(warning), "{case}: {warned}");
+        assert_eq!(warned.is_empty(), warning.is_empty(), "{case}: {warned}");
+    }
+}
+
+#[test]
+fn what_stops_faucet_is_refused_even_in_an_optional_file() {
+    for rest in [b"include: [wrong]".as_slice(), b"include: [list]"] {
+        assert!(with_optional(rest).unwrap_err().contains("keys with values"));
+    }
+    let files = [("f.yaml", "include-optional: [a]"), ("a", "dps: {s: {dp_id: 1}}\nvlan: {}")];
+    let said = read(&files, &Options::default()).unwrap_err();
+    assert!(said.contains("no switches") && said.contains("no key \"vlan\""), "{said}");
 }
 
 #[test]
