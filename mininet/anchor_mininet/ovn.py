@@ -100,7 +100,7 @@ class Central(Host):
 class Chassis(Host):
     """A hypervisor with one virtual machine, `vm`. Geneve runs on the userspace datapath."""
 
-    def start_switch(self, vm: Namespace, vm_ip: str) -> None:
+    def start_switch(self, vm: Namespace, vm_ip: str, user: str | None) -> None:
         self.vm = vm
         with self.net:
             self.ovs = OpenVSwitch(self.directory)
@@ -124,7 +124,11 @@ class Chassis(Host):
             ovn_encap_ip=self.net.ip,
             ovn_bridge_datapath_type="netdev",
         )
-        self.controller = self.start("ovn-controller", "ovn-controller", "--pidfile")
+        options = ["--pidfile"]
+        if user:
+            run("chown", "--recursive", user, self.directory)
+            options.append(f"--user={user}")
+        self.controller = self.start("ovn-controller", "ovn-controller", *options)
 
     def configure(self, **settings: Word) -> None:
         """Sets ovn-controller's settings. An underscore in a name stands for a hyphen."""
@@ -215,11 +219,14 @@ class Ovn:
         create = ["--id=@c", "create", "Connection", f'target="{target}"', *columns]
         self.sbctl("--", *create, "--", "add", "SB_Global", ".", "connections", "@c")
 
-    def add_chassis(self, name: str) -> Chassis:
-        """A chassis whose VM is on the logical switch. It has no `ovn-remote` yet."""
+    def add_chassis(self, name: str, user: str | None = None) -> Chassis:
+        """A chassis whose VM is on the logical switch. It has no `ovn-remote` yet.
+
+        With `user`, as USER:GROUP, ovn-controller gives up root as it does on Red Hat.
+        """
         self._machines += 1
         chassis = Chassis(name, self.directory, self.lan.host(), self.stack)
-        chassis.start_switch(self.namespace(), f"198.51.100.{self._machines}")
+        chassis.start_switch(self.namespace(), f"198.51.100.{self._machines}", user)
         port, addresses = f"{name}-vm", f"{chassis.mac} {chassis.vm.ip}"
         self.nbctl("lsp-add", "net0", port, "--", "lsp-set-addresses", port, addresses)
         return chassis

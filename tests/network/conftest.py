@@ -79,6 +79,15 @@ def ovs(cleanup, tmp_path):
 
 
 @pytest.fixture
+def ordinary_user(tmp_path):
+    """USER:GROUP, for a daemon that has its files under `tmp_path`."""
+    for folder in (tmp_path, *tmp_path.parents):
+        if not folder.stat().st_mode & 0o001:
+            folder.chmod(folder.stat().st_mode | 0o011)
+    return "nobody:nogroup"
+
+
+@pytest.fixture
 def bridge(ovs, namespace):
     """bridge(name, dpid, version="1.3") makes a Bridge."""
     return lambda *arguments, **options: Bridge(ovs, namespace, *arguments, **options)

@@ -1,13 +1,15 @@
 """`anchor doctor` passes no bridge that is unprotected or broken, and its cures work as printed."""
 
 import json
+import socket
 from types import SimpleNamespace
 
 import pytest
 
-from anchor_mininet.process import free_address, is_listening, wait_for
+from anchor_mininet.process import PATIENCE, free_address, is_listening, run, wait_for
 from cures import carry_out, commands
 from device import anchor, attach
+from harness import require
 
 
 class Switch(SimpleNamespace):
@@ -140,6 +142,37 @@ def test_a_chassis_that_cannot_use_its_southbound_database(switch, tmp_path):
     assert [it for it in switch.faults() if it["check"] == "ovsdb"] == []
 
 
+@pytest.mark.parametrize("source", ["database", "file", "option"])
+def test_a_chassis_has_the_name_and_the_remote_that_ovn_controller_uses(
+    switch, source, daemon, tmp_path
+):
+    def set_ids(*ids):
+        switch.ovs.vsctl("set", "Open_vSwitch", ".", *(f"external_ids:{it}" for it in ids))
+
+    require("ovn-controller")
+    switch.s1.stop()
+    switch.s1.command.append(f"--reach=sb=unix:{tmp_path}/sb.sock")
+    switch.s1.start()
+    set_ids(f'ovn-remote="unix:{tmp_path}/sb.sock"', "system-id=database")
+    set_ids("ovn-bridge-datapath-type=netdev")
+    if source != "database":
+        (tmp_path / "system-id-override").write_text("file\n")
+    switch.ovs.variables["OVN_RUNDIR"] = str(tmp_path)
+    env = switch.ovs.env | {"OVN_RUNDIR": str(tmp_path), "OVN_SYSCONFDIR": str(tmp_path)}
+    options = ["-n", "option"] * (source == "option")
+    ovn = daemon("ovn-controller", ["ovn-controller", "--pidfile", *options], env)
+    ovn.wait_for("its first dial", lambda: "sb.sock: connecting" in ovn.log())
+    assert f'"{source}"' in switch.finds("chassis_name", "warning")["detail"]
+
+    # The test's network has no route there.
+    set_ids(f'ovn-remote-{source}="tcp:192.0.2.1:6642"')
+    ovn.wait_for("a plain dial", lambda: "tcp:192.0.2.1:6642: connecting" in ovn.log())
+    assert f"ovn-remote-{source} " in switch.finds("plain_southbound", "warning")["detail"]
+    set_ids(f'ovn-remote-{source}="unix:{tmp_path}/none"', 'ovn-remote="tcp:192.0.2.1:6642"')
+    assert f"ovn-remote-{source} " in switch.finds("no_southbound")["cure"]
+    assert "plain_southbound" not in [it["reason"] for it in switch.faults()]
+
+
 def test_a_database_that_cannot_be_read_is_not_passed_in_silence(switch, tmp_path):
     elsewhere = anchor("doctor", "--state", switch.s1.state, OVS_RUNDIR=str(tmp_path))
     assert "no bridge was checked" in elsewhere.stdout
@@ -161,8 +194,36 @@ def test_in_band_paths_that_are_missing_or_have_become_tls(switch, tmp_path):
     assert switch.faults() == []
     anchor(*add, "192.0.2.9:6650")
     assert "192.0.2.9:6650" in switch.cure("no_in_band_path")["detail"]
-    ovs.vsctl("set-ssl", *(tmp_path / name for name in ("key", "certificate", "authority")))
-    switch.cure("in_band_tls")
+    key, certificate = tmp_path / "key", tmp_path / "certificate"
+    new_key = ["-newkey", "rsa:2048", "-nodes", "-keyout", key]
+    run("openssl", "req", "-x509", "-subj", "/CN=s1", *new_key, "-out", certificate)
+
+    def restart(*options):
+        ovs.vswitchd.stop()
+        ovs.vswitchd.command += options
+        ovs.vswitchd.start()
+
+    # With no route to the paths, no row's status can show the keys.
+    ovs.vsctl("set-ssl", key, certificate, certificate)
+    switch.follow(switch.finds("in_band_tls"))
+    assert ovs.vsctl("get-ssl") == ""
+    assert "restart ovs-vswitchd" in switch.finds("in_band_tls")["cure"]
+    run("ip", "address", "add", "192.0.2.8/32", "dev", "lo")
+    with socket.create_server(("192.0.2.8", 7000)) as server:
+        server.settimeout(PATIENCE)
+        switch.add_row("ssl:192.0.2.8:7000", "type=service")
+        with server.accept()[0] as dial:
+            assert dial.recv(1) == b"\x16", "ovs-vswitchd has not kept its keys"
+    row = ovs.vsctl(
+        "--bare", "--columns=_uuid", "find", "Controller", 'target="ssl:192.0.2.8:7000"'
+    )
+    ovs.vsctl("remove", "Bridge", "br0", "controller", row)
+    restart()
+    wait_for("the keys to be forgotten", lambda: not switch.faults())
+
+    # These leave no trace in the database's file, like kept ones once that is compacted.
+    restart(f"--private-key={key}", f"--certificate={certificate}", f"--ca-cert={certificate}")
+    switch.finds("in_band_tls")
 
 
 def test_status_names_a_switch_that_is_refused_for_its_datapath_id(switch):

@@ -1,5 +1,6 @@
 """The commands of docs/ovn.md, as written, on a running OVN whose virtual machines ping."""
 
+import json
 import os
 import re
 import shutil
@@ -9,7 +10,9 @@ import pytest
 
 from anchor_mininet.deployment import Deployment, anchor_binary, anchor_environment
 from anchor_mininet.ovn import Ovn
-from anchor_mininet.process import Daemon, is_listening, run, wait_for
+from anchor_mininet.process import Daemon, Failure, is_listening, run, wait_for
+from cures import carry_out, commands
+from device import anchor
 from harness import require
 
 GUIDE = (Path(__file__).parents[2] / "docs/ovn.md").read_text()
@@ -38,19 +41,43 @@ class Operator:
     def on(self, host, kind, title, old_listener="ptcp:6642"):
         home = host.directory
         script = BLOCKS[title].replace("hv1", host.name).replace("ptcp:6642", old_listener)
-        script = re.sub("/etc/(ovn|anchor)/|/var/lib/anchor/", f"{home}/", script)
+        script = re.sub("/etc/(ovn|anchor)/|/var/run/(ovn|openvswitch)/", f"{home}/", script)
         env = self.env | host.variables
         env |= {"ANCHOR_CONFIG": f"{home}/anchor.toml", "ANCHOR_STATE": f"{home}/{kind}"}
         before, join, after = re.match(r"(.*?)(anchor join \S+\n|$)(.*)", script, re.S).groups()
         with host.net:
             self.shell(before + join, env)
             if join:
+                (home / "anchor").mkdir(mode=0o750, exist_ok=True)
                 # As `anchor join` does where there is systemd.
                 service = Daemon(["anchor", "sidecar", kind], home / "sidecar.log", env)
                 self.cleanup.callback(service.stop)
-                address = f"unix:{home}/switch/central1.sock" if kind == "switch" else ":6654"
+                address = f"unix:{home}/anchor/central1.sock" if kind == "switch" else ":6654"
                 service.wait_listening(address)
                 self.shell(after, env)
+
+
+def ovn_faults(chassis):
+    """What the doctor finds about OVN, by reason."""
+    state = chassis.directory / "switch"
+    with chassis.net:
+        done = anchor("doctor", "--state", state, "--json", status=None, **chassis.variables)
+    findings = json.loads(done.stdout)["findings"]
+    return {it["reason"]: it for it in findings if it["check"] == "ovsdb" and it["reason"]}
+
+
+def let_in(chassis, operator):
+    """Neither the guide's trial nor the doctor may pass a socket that only root can open."""
+    with pytest.raises(Failure, match="Permission denied"):
+        operator.on(chassis, "switch", "Trying the path")
+    chassis.configure(ovn_remote=f"unix:{chassis.directory}/anchor/central1.sock")
+    wait_for("the disconnection", lambda: not chassis.is_connected())
+    # As in the sidecar's state directory, which no other group may enter.
+    (chassis.directory / "anchor").chmod(0o700)
+    assert "move the socket" in ovn_faults(chassis)["daemon_forbidden"]["cure"]
+    (chassis.directory / "anchor").chmod(0o750)
+    for command in commands(ovn_faults(chassis)["daemon_forbidden"]["cure"]):
+        carry_out(command, chassis.directory)
 
 
 def use_a_pki(ovn, chassis, directory):
@@ -66,11 +93,14 @@ def use_a_pki(ovn, chassis, directory):
 
 
 @pytest.mark.parametrize("scheme", ["tcp", "ssl"])
-def test_the_guide_moves_each_chassis_and_loses_no_ping(scheme, cleanup, daemon, tmp_path):
+def test_the_guide_moves_each_chassis_and_loses_no_ping(
+    scheme, cleanup, daemon, tmp_path, ordinary_user
+):
     require("ovn-northd", "ovn-controller", "ovs-pki")
     ovn = Ovn(tmp_path, cleanup)
     central = ovn.centrals[0]
-    hv1, hv2 = chassis = [ovn.add_chassis(name) for name in ("hv1", "hv2")]
+    user = ordinary_user if scheme == "tcp" else None
+    hv1, hv2 = chassis = [ovn.add_chassis("hv1"), ovn.add_chassis("hv2", user)]
     if scheme == "ssl":
         use_a_pki(ovn, chassis, tmp_path)
     ovn.listen(f"p{scheme}:6642", *["role=ovn-controller"] * (scheme == "ssl"))
@@ -107,9 +137,14 @@ def test_the_guide_moves_each_chassis_and_loses_no_ping(scheme, cleanup, daemon,
         settle()
         operator.at_workstation("On the workstation, for each chassis", each.name)
         operator.on(each, "switch", "On the chassis")
+        if each is hv2 and user:
+            let_in(each, operator)
+        operator.on(each, "switch", "Trying the path")
+        each.configure(**{f"ovn_remote_{each.name}": f"{scheme}:{central.net.ip}:6642"})
         operator.on(each, "switch", "Switching over")
         wait_for("the move", lambda each=each: (each.remote() or "").endswith("central1.sock"))
         settle()
+        assert ovn_faults(each) == {}
     operator.on(central, "controller", "Closing the old port", f"p{scheme}:6642")
     with central.net:
         wait_for("the old port to close", lambda: not is_listening(":6642"))

@@ -132,6 +132,7 @@ impl Attach<'_> {
                 Ok(facts) => {
                     let endpoints = self.endpoints(facts)?;
                     let verdict = check_dpid(dpid, &facts.name, &facts.role)
+                        .and_then(|()| self.check_sockets(&endpoints))
                         .and_then(|()| check_path(facts, &endpoints, state).map_err(not_ready));
                     (endpoints, verdict)
                 }
@@ -160,6 +161,13 @@ impl Attach<'_> {
                 Err(error) => return Err(error),
             }
         }
+    }
+
+    /// That we can open a socket says nothing of an ovs-vswitchd that is not root.
+    fn check_sockets(&self, endpoints: &Endpoints) -> Result<(), OvsError> {
+        let mut targets = endpoints.listeners.iter().map(|listener| &listener.target);
+        let finding = targets.find_map(|target| self.context.vswitchd.shut_out_of(target));
+        finding.map_or(Ok(()), |finding| Err(OvsError::ShutOut(finding.into())))
     }
 
     fn ask(&self, request: Request) -> Result<Facts, Finding> {

@@ -63,6 +63,8 @@ pub struct Row {
     /// Whether it is a primary controller that the bridge dials, and so one that `attach` moves.
     pub is_controller: bool,
     pub is_out_of_band: bool,
+    /// Whether its last dial got as far as the network.
+    pub has_dialled: bool,
 }
 
 /// What `attach` has done to a row, and so what `detach` must undo.
@@ -325,6 +327,7 @@ impl Row {
             origin,
             is_controller: is_active && row["type"] != "service",
             is_out_of_band: row["connection_mode"] == "out-of-band",
+            has_dialled: super::kept_keys::has_dialled(&row["status"]),
         })
     }
 }

@@ -41,6 +41,8 @@ pub enum OvsError {
     NoListener(String, String),
     #[error("the bridge's controllers were left as they are, because {0}")]
     NotReady(Box<Finding>),
+    #[error("the bridge's controllers were left as they are, because {0}")]
+    ShutOut(Box<Finding>),
     #[error("the bridge points at its sidecar (`anchor ovs detach` undoes that), but {0}")]
     NoChannel(Box<Finding>),
     #[error("the bridge was put back as it was, because {0}")]

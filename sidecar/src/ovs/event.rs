@@ -4,6 +4,7 @@ use std::fmt;
 
 use anchor_protocol::{Address, Dpid, Name};
 
+use super::OvsError;
 use super::bridge::{Edit, Origin};
 use crate::doctor::shell_word;
 
@@ -33,7 +34,7 @@ pub enum Warning<'a> {
     Merged { controllers: usize, listeners: usize },
     NotInBand(&'a Address),
     NameInBand(&'a Address),
-    Forced(&'a super::OvsError),
+    Forced(&'a OvsError),
 }
 
 impl Event<'_> {
@@ -118,7 +119,7 @@ impl fmt::Display for Warning<'_> {
                 address.host()
             ),
             Self::Forced(error) => match error {
-                super::OvsError::NotReady(finding) => finding.fmt(f),
+                OvsError::NotReady(finding) | OvsError::ShutOut(finding) => finding.fmt(f),
                 other => other.fmt(f),
             },
         }

@@ -107,6 +107,7 @@ mod tests {
             origin,
             is_controller: true,
             is_out_of_band: false,
+            has_dialled: false,
         }
     }
 

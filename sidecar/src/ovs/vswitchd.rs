@@ -8,7 +8,10 @@ use std::path::{Path, PathBuf};
 use anchor_system::files::folder_of;
 use serde_json::Value;
 
+use super::process::Process;
+use super::target::Target;
 use super::{OvsError, jsonrpc};
+use crate::doctor::{Check, Finding};
 
 /// The ovs-vswitchd of this host.
 pub struct Vswitchd {
@@ -64,6 +67,17 @@ impl Vswitchd {
         respelled().ok_or(OvsError::OutsideRunDir { target: target.into(), run_dir })
     }
 
+    /// The finding, if `target` is a Unix socket that ovs-vswitchd may not open.
+    pub fn shut_out_of(&self, target: &str) -> Option<Finding> {
+        let Target::Unix(socket) = Target::parse(target, &self.run_dir) else { return None };
+        self.process("ovs-vswitchd")?.shut_out_of(&socket, Check::Bridge)
+    }
+
+    /// The daemon whose pid file is in the run directory.
+    pub fn process(&self, program: &'static str) -> Option<Process> {
+        Process::find(&self.run_dir, program)
+    }
+
     /// The run directory as ovs-vswitchd spells it, which shows in the name of a socket it bound.
     fn own_run_dir(&self, bridge: &str) -> Result<PathBuf, OvsError> {
         let address = UnixStream::connect(self.bridge_file(bridge, "mgmt"))
@@ -73,11 +87,8 @@ impl Vswitchd {
     }
 
     fn is_confined(&self) -> bool {
-        let command_line = || {
-            let pid = fs::read_to_string(self.run_dir.join("ovs-vswitchd.pid")).ok()?;
-            fs::read_to_string(format!("/proc/{}/cmdline", pid.trim().parse::<u32>().ok()?)).ok()
-        };
-        !command_line().is_some_and(|line| line.split('\0').any(|it| it == "--no-self-confinement"))
+        let process = self.process("ovs-vswitchd");
+        !process.is_some_and(|it| it.arguments.iter().any(|word| word == "--no-self-confinement"))
     }
 
     /// Runs a command as `ovs-appctl` would. Returns the daemon's control socket, and its answer.

@@ -9,8 +9,8 @@ use super::{Examination, uuid_word};
 use crate::doctor::facts::Listener;
 use crate::doctor::{Check, Finding, joined, shell_word};
 use crate::ovs::bridge::{Bridge, Edit, Origin, Row};
-use crate::ovs::in_band;
 use crate::ovs::target::Target;
+use crate::ovs::{in_band, kept_keys};
 
 impl Examination<'_> {
     pub fn bridges(&self) -> Vec<Finding> {
@@ -161,6 +161,9 @@ impl Examination<'_> {
                 format_args!("run {}", self.attach(bridge)),
             ));
         }
+        if let Some(finding) = rows().find_map(|(row, _)| self.vswitchd.shut_out_of(&row.target)) {
+            return Some(finding);
+        }
         let no_channel = |detail: &str| {
             let cure = "see the log of ovs-vswitchd, and check that the bridge's `protocols` have the controller's version";
             Check::Bridge.problem("no_channel", detail, cure)
@@ -232,16 +235,19 @@ impl Examination<'_> {
     }
 
     fn in_band_with_tls(&self, bridge: &Bridge) -> Option<Finding> {
-        let has_paths = bridge.rows.iter().any(|row| row.origin == Origin::InBand);
-        (has_paths && bridge.has_tls).then(|| {
-            Check::Bridge.problem(
-                "in_band_tls",
-                "Open vSwitch has TLS keys, so whoever answers on an in-band path with a controller's certificate controls it",
-                format_args!(
-                    "run {}, and restart ovs-vswitchd so that it forgets them",
-                    self.vsctl(format_args!("del-ssl"))
-                ),
-            )
-        })
+        bridge.rows.iter().find(|row| row.origin == Origin::InBand)?;
+        let cure = if bridge.has_tls {
+            let remove = self.vsctl(format_args!("del-ssl"));
+            format!("run {remove}, and restart ovs-vswitchd so that it forgets them")
+        } else if kept_keys::are_held(&self.vswitchd, bridge) {
+            "they are not in the database, so restart ovs-vswitchd, with no --private-key among its options".into()
+        } else {
+            return None;
+        };
+        Some(Check::Bridge.problem(
+            "in_band_tls",
+            "Open vSwitch has TLS keys, so whoever answers on an in-band path with a controller's certificate controls it",
+            cure,
+        ))
     }
 }

@@ -12,14 +12,16 @@ use serde_json::Value;
 
 use super::OvsError;
 use super::bridge::{Bridge, Origin};
-use super::database::{Database, rows, select_columns, strings};
+use super::database::{Database, rows, select_columns};
+use super::process::Process;
 use super::target::Target;
 use super::vswitchd::Vswitchd;
 use crate::doctor::facts::{self, Facts, Listener, Peer, Request, Side};
 use crate::doctor::{Check, Finding, Walk, shell_word};
 
 /// The reasons of a bridge's findings that explain a missing channel.
-const CAUSES: [&str; 4] = ["foreign_dpid", "not_attached", "ignored_target", "interrupted"];
+const CAUSES: [&str; 5] =
+    ["foreign_dpid", "not_attached", "ignored_target", "daemon_forbidden", "interrupted"];
 
 /// Where Open vSwitch is, and how the user's commands must name it.
 pub struct Location<'a> {
@@ -41,6 +43,8 @@ struct Examination<'a> {
     bridges: Vec<Bridge>,
     /// The `external_ids` of the Open_vSwitch row, which is where OVN keeps its settings.
     ids: Value,
+    ovn_controller: Option<Process>,
+    chassis: Option<String>,
 }
 
 /// Adds the findings about Open vSwitch, if the walk has reached a switch's sidecar.
@@ -52,16 +56,21 @@ pub fn examine(walk: &mut Walk, location: &Location<'_>) {
     let database = Database(location.database);
     let examined = || {
         let root = database.transact(vec![select_columns("Open_vSwitch", &["external_ids"])])?;
-        let root = root.iter().flat_map(rows).next();
+        let ids = root.iter().flat_map(rows).next().map(|row| row["external_ids"].clone());
+        let ids = ids.unwrap_or_default();
+        let vswitchd = Vswitchd::beside(location.database);
+        let ovn_controller = ovn::controller(&vswitchd);
         let examination = Examination {
             location,
-            vswitchd: Vswitchd::beside(location.database),
+            vswitchd,
             state_option: &walk.state_option,
             facts,
             listeners,
             peers: controllers,
             bridges: Bridge::read_all(&database)?,
-            ids: root.map(|row| row["external_ids"].clone()).unwrap_or_default(),
+            chassis: ovn::chassis(ovn_controller.as_ref(), &ids),
+            ovn_controller,
+            ids,
         };
         Ok([examination.bridges(), examination.database(&database)?, examination.southbound()]
             .concat())
@@ -116,11 +125,6 @@ fn unexamined(error: &OvsError, location: &Location<'_>) -> Finding {
 impl Examination<'_> {
     fn target(&self, text: &str) -> Target {
         Target::parse(text, &self.vswitchd.run_dir)
-    }
-
-    /// One of OVN's settings.
-    fn ovn(&self, key: &str) -> Option<&str> {
-        strings(&self.ids).get(key).copied()
     }
 
     fn vsctl(&self, arguments: std::fmt::Arguments<'_>) -> String {
