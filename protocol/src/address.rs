@@ -22,6 +22,12 @@ pub struct BadAddress {
     cause: &'static str,
 }
 
+impl BadAddress {
+    fn new(text: &str, cause: &'static str) -> Self {
+        Self { text: text.chars().take(300).collect(), cause }
+    }
+}
+
 impl Address {
     pub fn host(&self) -> &str {
         &self.host
@@ -33,6 +39,27 @@ impl Address {
 
     pub fn ip(&self) -> Option<IpAddr> {
         self.host.parse().ok()
+    }
+
+    /// Whether it means something only together with an interface.
+    pub fn is_link_local(&self) -> bool {
+        matches!(self.ip(), Some(IpAddr::V6(ip)) if ip.is_unicast_link_local())
+    }
+
+    /// Reads an address that only this host uses, and that may so have a zone: `[fe80::1%eth0]:1`.
+    /// The zone stays in the host, which the resolver then reads as it does a name.
+    pub fn parse_local(text: &str) -> Result<Self, BadAddress> {
+        let parts = text.split_once('%').and_then(|(ip, rest)| Some((ip, rest.split_once(']')?)));
+        let Some((ip, (zone, port))) = parts else { return text.parse() };
+        match format!("{ip}]{port}").parse::<Self>()? {
+            address if address.is_link_local() && is_interface_name(zone) => {
+                Ok(Self { host: format!("{}%{zone}", address.host).into(), ..address })
+            }
+            _ => Err(BadAddress::new(
+                text,
+                "a zone is an interface's name after a link-local address, as in [fe80::1%eth0]:6650; for any other, use --interface",
+            )),
+        }
     }
 
     /// A daemon can listen on `0.0.0.0`, or on port 0, but nobody can be sent there.
@@ -56,7 +83,7 @@ impl FromStr for Address {
     type Err = BadAddress;
 
     fn from_str(text: &str) -> Result<Self, BadAddress> {
-        let bad = |cause| BadAddress { text: text.chars().take(300).collect(), cause };
+        let bad = |cause| BadAddress::new(text, cause);
         let trimmed = text.trim();
         let bare =
             trimmed.strip_prefix("tcp:").filter(|rest| rest.contains(':')).unwrap_or(trimmed);
@@ -72,6 +99,11 @@ impl FromStr for Address {
                 "the sidecars take the place of TLS; write HOST:PORT or tcp:HOST:PORT",
             ));
         }
+        if host.contains('%') && host.contains(':') {
+            return Err(bad(
+                "a zone means nothing to the other hosts that dial it; leave it out, and give each host --interface NAME",
+            ));
+        }
         let port = port.parse().map_err(|_| bad("write HOST:PORT, with a port up to 65535"))?;
         let host = if let Some(inner) = host.strip_prefix('[').and_then(|h| h.strip_suffix(']')) {
             inner.parse::<Ipv6Addr>().map_err(|_| bad("brackets hold an IPv6 address"))?.to_string()
@@ -84,6 +116,12 @@ impl FromStr for Address {
         };
         Ok(Self { host: host.into(), port })
     }
+}
+
+/// Whether Linux would take it as the name of a network interface.
+pub fn is_interface_name(name: &str) -> bool {
+    let is_odd = |c: char| c.is_whitespace() || c.is_control() || "/:%".contains(c);
+    (1..16).contains(&name.len()) && !name.contains(is_odd)
 }
 
 fn is_host(host: &str) -> bool {
@@ -126,6 +164,16 @@ mod tests {
     }
 
     #[test]
+    fn only_a_link_local_address_of_this_hosts_has_a_zone() {
+        let local = |text| Address::parse_local(text).map(|address| address.to_string());
+        assert_eq!(local("tcp:[FE80:0::1%Mgmt.7]:1").unwrap(), "[fe80::1%Mgmt.7]:1");
+        assert_eq!(local("[fe80::1]:1").unwrap(), "[fe80::1]:1");
+        for text in ["[::%eth0]:1", "[2001:db8::1%eth0]:1", "[fe80::1%]:1", "[fe80::1%a b]:1"] {
+            assert!(local(text).unwrap_err().to_string().contains("[fe80::1%eth0]"), "{text}");
+        }
+    }
+
+    #[test]
     fn a_bad_address_names_its_cause() {
         for (text, cause) in [
             ("host", "HOST:PORT"),
@@ -136,6 +184,7 @@ mod tests {
             ("ssl:10.0.0.1:6653", "TLS"),
             ("unix:/run/x", "plain-text leg"),
             ("/run/x", "unix:PATH"),
+            ("[fe80::1%eth0]:6654", "--interface NAME"),
         ] {
             let error = text.parse::<Address>().unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");

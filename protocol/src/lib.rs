@@ -31,7 +31,7 @@ pub mod step;
 pub mod ticket;
 pub mod token;
 
-pub use address::{Address, BadAddress, MAX_ADDRESSES};
+pub use address::{Address, BadAddress, MAX_ADDRESSES, is_interface_name};
 pub use author::Author;
 pub use dpid::{BadDpid, Dpid, DpidSet};
 pub use features::Features;

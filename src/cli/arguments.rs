@@ -146,7 +146,7 @@ pub struct Json {
 #[derive(Args, Debug)]
 pub struct Daemon {
     /// Serve /metrics, /healthz and /readyz here
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", value_parser = Address::parse_local)]
     metrics: Option<Address>,
     /// Threads that carry traffic
     #[arg(long, value_name = "N", default_value = "1", value_parser = clap::value_parser!(u16).range(1..=256))]

@@ -60,6 +60,9 @@ pub enum Failure {
     Dpid(#[from] BadDpid),
     #[error(transparent)]
     Config(#[from] ConfigError),
+    /// Not a fault of usage, so that systemd tries again: at a boot the interface may come late.
+    #[error(transparent)]
+    Interface(std::io::Error),
     #[error("cannot read {0}: {1}")]
     Input(PathBuf, io::Error),
     #[error("nothing was imported from {0}; {1}")]
@@ -136,7 +139,7 @@ impl Failure {
             Self::Import(error) => of_import(error),
             Self::Protect(error) => of_protect(error),
             Self::Ovs(error) => of_ovs(error),
-            Self::Service(_) | Self::Diagnosed(_) => Exit::Failed,
+            Self::Service(_) | Self::Interface(_) | Self::Diagnosed(_) => Exit::Failed,
             #[cfg(feature = "etcd")]
             Self::Replica(error) => of_replica(error),
             #[cfg(feature = "etcd")]

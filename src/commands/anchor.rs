@@ -9,6 +9,7 @@ use super::Outcome;
 use crate::cli::arguments::{AnchorState, Daemon, Json, ManagerDir, MasterKey, dialable};
 use crate::cli::failure::Failure;
 use crate::cli::output;
+use crate::config::interface;
 
 /// The arguments of `anchor init`.
 #[derive(Args, Debug)]
@@ -68,7 +69,7 @@ pub struct Serve {
     #[command(flatten)]
     state: AnchorState,
     /// Where to listen; repeats [default: the port of the anchor's first address]
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", value_parser = Address::parse_local)]
     listen: Vec<Address>,
     #[command(flatten)]
     daemon: Daemon,
@@ -76,6 +77,7 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self) -> Outcome {
+        interface::follow("serve")?;
         let config =
             daemon::Config { state: self.state.dir, listen: self.listen, dscp: self.daemon.dscp };
         Ok(daemon::serve(&config, &self.daemon.options())?)

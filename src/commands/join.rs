@@ -6,13 +6,14 @@ use std::time::Duration;
 use anchor_protocol::roster::Device;
 use anchor_protocol::{Kind, Name};
 use anchor_sidecar::join::{self, TokenFile};
-use anchor_sidecar::{SidecarError, state};
+use anchor_sidecar::state;
 use clap::Args;
 use serde::Serialize;
 
 use super::Outcome;
 use super::sidecar::IdentityArgs;
 use crate::cli::arguments::Json;
+use crate::cli::failure::Failure;
 use crate::cli::output;
 use crate::cli::service::Service;
 use crate::config;
@@ -75,7 +76,7 @@ impl Join {
     }
 
     /// The device, and whether it is new here.
-    fn join(&self) -> Result<(Device, bool), SidecarError> {
+    fn join(&self) -> Result<(Device, bool), Failure> {
         let is_erased = self.token.as_os_str() != "-" && !self.token.try_exists().unwrap_or(true);
         if self.if_new
             && is_erased
@@ -92,6 +93,7 @@ impl Join {
                 Ok((device, false))
             }
             made => {
+                config::interface::follow(&format!("sidecar.{}", file.token.kind))?;
                 let IdentityArgs { anchors, rejoin, .. } = &self.identity;
                 Ok((join::join(&dir, file, &anchors.extra, *rejoin, self.wait)?, made.is_none()))
             }

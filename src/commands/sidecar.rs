@@ -38,7 +38,7 @@ pub enum Command {
         #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:6653")]
         controller: PlainAddress,
         /// Where switches' sidecars connect; repeats [default: the port of the enrolled address]
-        #[arg(long, value_name = "ADDR")]
+        #[arg(long, value_name = "ADDR", value_parser = Address::parse_local)]
         listen: Vec<Address>,
         /// Begin each connection to the controller with a PROXY protocol header (version 2), which
         /// gives the switch's address
@@ -152,6 +152,10 @@ impl Command {
     }
 
     pub fn run(self) -> Outcome {
+        config::interface::follow(match self {
+            Self::Switch { .. } => "sidecar.switch",
+            Self::Controller { .. } => "sidecar.controller",
+        })?;
         Ok(match self {
             Self::Switch { listen, allow_from, common } => switch::serve(
                 &common.config(Kind::Switch),

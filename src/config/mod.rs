@@ -4,6 +4,7 @@
 //! go through one parser, and cannot differ in meaning.
 
 mod file;
+pub mod interface;
 #[cfg(test)]
 mod tests;
 
@@ -25,7 +26,8 @@ pub const DEFAULT_FILE: &str = "/etc/anchor/anchor.toml";
 /// The daemons. Each has a table in the file, in which all its options are keys.
 pub const SECTIONS: [&str; 3] = ["serve", "sidecar.switch", "sidecar.controller"];
 /// The keys above the first table, which hold for every command that has the option.
-const SHARED: [&str; 5] = ["anchor", "log-format", "log-level", "manager", "manager-key"];
+const SHARED: [&str; 6] =
+    ["anchor", "interface", "log-format", "log-level", "manager", "manager-key"];
 
 static LOADED: OnceLock<File> = OnceLock::new();
 
@@ -36,7 +38,7 @@ pub fn definition<Cli: Parser>() -> Command {
             Some(key) if SHARED.contains(&key) || SECTIONS.contains(&path) => as_setting(argument),
             _ => argument,
         });
-        help::illustrate(command, path).mut_subcommands(|inner| {
+        help::illustrate(interface::add_to(command, path), path).mut_subcommands(|inner| {
             let path = [path, inner.get_name()].join(".");
             complete(inner, path.trim_start_matches('.'))
         })
@@ -77,6 +79,10 @@ pub fn parse<Cli: Parser>() -> Result<Cli, ConfigError> {
         None => File::default(),
     };
     let file = LOADED.get_or_init(|| file);
+    let nested = std::iter::successors(Some(&first), |outer| Some(outer.subcommand()?.1));
+    interface::note(nested.last().unwrap_or(&first));
+    // Unchecked, since a manager must record a revocation even while its interface is away.
+    anchor_system::net::interface::choose(interface::of(""));
     Ok(parse_with(file, &path_of(&first), &words).unwrap_or_else(|error| exit(error)))
 }
 

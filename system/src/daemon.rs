@@ -102,7 +102,7 @@ pub fn run<E: From<StartError>>(
 fn start(options: &Options) -> Result<Context, StartError> {
     let context = Context::new()?;
     if let Some(address) = &options.metrics {
-        let listeners = Listeners::bind(std::slice::from_ref(address), 0)?;
+        let listeners = Listeners::bind_plain(address)?;
         tracing::info!("serving metrics on {listeners}");
         let registry = context.metrics.registry();
         tokio::spawn(endpoint::serve(listeners, registry, context.readiness.clone()));

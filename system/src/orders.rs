@@ -34,6 +34,9 @@ pub struct Examined {
     /// Where one was made or used, and it may not look.
     #[n(3)]
     pub hidden_keys: Vec<PathBuf>,
+    /// What its `--interface` names.
+    #[n(4)]
+    pub interface: Option<String>,
 }
 
 /// Why an order was not carried out.

@@ -13,6 +13,7 @@ pub fn examine(authority: &Authority, state: &Path) -> Examined {
         problems: authority.problems(),
         keys: known().filter(|path| path.exists()).chain(keys_in(state)).collect(),
         hidden_keys: known().filter(|path| path.try_exists().is_err()).collect(),
+        interface: anchor_system::net::interface::chosen(),
     }
 }
 

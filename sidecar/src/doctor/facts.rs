@@ -14,7 +14,7 @@ use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Dpid, Handle, Name, Refusal, Slot};
 use anchor_system::clock::{self, within};
 use anchor_system::control;
-use anchor_system::net::Dialer;
+use anchor_system::net::{Dialer, interface};
 use anchor_system::random::Randomness;
 use anchor_system::wire::Wire;
 use minicbor::{Decode, Encode};
@@ -70,9 +70,20 @@ pub struct Facts {
     /// Why a controller's sidecar cannot listen at its enrolled address.
     #[n(10)]
     pub listen_error: Option<String>,
+    /// What its `--interface` names.
+    #[n(11)]
+    pub interface: Option<String>,
     #[n(20)]
     #[cbor(default)]
     pub services: ServiceFacts,
+}
+
+impl Facts {
+    /// Those of a switch's controllers.
+    pub fn peer_addresses(&self) -> Vec<Address> {
+        let Side::Switch { controllers, .. } = &self.side else { return Vec::new() };
+        controllers.iter().map(|peer| peer.address.clone()).collect()
+    }
 }
 
 /// An address of the anchor, and why it would give no link.
@@ -198,6 +209,7 @@ pub async fn gather(
         services: services::gather(driver, services).await,
         channels_with_exchange: status.channels_with_exchange as u32,
         listen_error: None,
+        interface: interface::chosen(),
     })
 }
 

@@ -29,6 +29,7 @@ use crate::host::state;
 pub enum Check {
     State,
     Sidecar,
+    Interface,
     Anchor,
     Policy,
     Peer,
@@ -124,7 +125,7 @@ impl Display for Finding {
 pub struct Walk {
     pub findings: Vec<Finding>,
     /// Known only while its sidecar runs.
-    pub(crate) facts: Option<Facts>,
+    pub facts: Option<Facts>,
     /// What a command needs in order to name the device's state.
     pub(crate) state_option: String,
 }

@@ -150,7 +150,10 @@ async fn dial(
         }
         (Target::Elsewhere(address, _), _) => {
             let mut addresses = resolve(&address).await?;
-            addresses.retain(|address| !excepted.contains(address));
+            // Not by equality, since only a connected address has its zone.
+            addresses.retain(|new| {
+                !excepted.iter().any(|old| (old.ip(), old.port()) == (new.ip(), new.port()))
+            });
             environment.dialer.dial_any(&addresses).await.map(PlainStream::Tcp)
         }
         (Target::Controller, Some(backend)) => backend.dial().await,

@@ -43,7 +43,7 @@ impl Backend {
         Ok(match &self.address {
             PlainAddress::Unix(path) => PlainStream::Unix(dial_unix(path).await?),
             PlainAddress::Tcp(address) if self.local.is_empty() => {
-                PlainStream::Tcp(dialer.dial(address).await?)
+                PlainStream::Tcp(dialer.dial_plain(address).await?)
             }
             PlainAddress::Tcp(_) => PlainStream::Tcp(dialer.dial_local(&self.local).await?),
         })

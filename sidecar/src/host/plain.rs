@@ -29,7 +29,7 @@ impl FromStr for PlainAddress {
     fn from_str(text: &str) -> Result<Self, BadAddress> {
         match text.strip_prefix("unix:").filter(|path| !path.is_empty()) {
             Some(path) => Ok(Self::Unix(path.into())),
-            None => text.parse().map(Self::Tcp),
+            None => Address::parse_local(text).map(Self::Tcp),
         }
     }
 }
@@ -172,7 +172,7 @@ impl PlainListener {
                 if !allow_remote {
                     address.resolve_local()?;
                 }
-                let listeners = Listeners::bind(std::slice::from_ref(tcp), 0)?;
+                let listeners = Listeners::bind_plain(tcp)?;
                 if !allow_remote
                     && listeners
                         .addresses()

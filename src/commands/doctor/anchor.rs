@@ -6,11 +6,13 @@ use std::time::{Duration, Instant};
 use anchor_manager::admin;
 use anchor_sidecar::doctor::{self, Check, Finding};
 use anchor_system::key_files::misplaced;
+use anchor_system::net;
 use anchor_system::orders::{Examined, SendError};
 
-use super::{addresses, devices};
+use super::{addresses, devices, interface};
 use crate::cli::arguments::AnchorState;
 use crate::cli::failure::Failure;
+use crate::config;
 
 /// An anchor may listen, and so count as started, a moment before it has loaded its state.
 const LOAD_WAIT: Duration = Duration::from_secs(2);
@@ -20,10 +22,13 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 pub fn walk(state: &AnchorState, manager_key: PathBuf) -> Result<Vec<Finding>, Failure> {
     let shown = state.dir.display();
     let mut findings = vec![Check::State.ok(format_args!("{shown} holds an anchor"))];
+    let asked = config::interface::of("serve");
+    let asked = asked.as_deref();
     let examined = match admin::examine(&state.dir) {
         Ok(examined) => examined,
         Err(error) => {
             findings.push(not_serving(state, &error));
+            interface::examine(&mut findings, asked, asked, &[], &[]);
             return Ok(findings);
         }
     };
@@ -31,8 +36,12 @@ pub fn walk(state: &AnchorState, manager_key: PathBuf) -> Result<Vec<Finding>, F
     if examined.problems.is_empty() {
         findings.push(Check::Anchor.ok("it serves"));
     }
+    // An anchor needs no interface to listen, but this command does to dial a link-local address.
+    let used = examined.interface.as_deref().or(asked);
+    net::interface::choose(used.map(Into::into));
     let knocks = doctor::knock(&examined.addresses, None)?;
     findings.extend(addresses::judge(&knocks, &state.option()));
+    interface::examine(&mut findings, asked, used, &examined.addresses, &[]);
     findings.extend(keys(examined, manager_key));
     Ok(findings)
 }

@@ -7,13 +7,14 @@ use anchor_protocol::Address;
 use anchor_protocol::handshake::service;
 use anchor_protocol::report::DeviceState;
 use anchor_sidecar::doctor::{self, Check, Finding};
-use anchor_system::clock;
+use anchor_system::{clock, net};
 
-use super::{addresses, devices};
+use super::{addresses, devices, interface};
 use crate::cli::arguments::manager_option;
 use crate::cli::failure::Failure;
 use crate::cli::output::listed;
 use crate::commands::backup;
+use crate::config;
 
 const DAY: Duration = Duration::from_secs(86_400);
 /// After this long, a backup probably lacks devices.
@@ -21,6 +22,9 @@ const BACKUP_DAYS: u64 = 30;
 
 pub fn walk(location: &Location, extra_anchors: &[Address]) -> Result<Vec<Finding>, Failure> {
     let option = manager_option(location);
+    let asked = config::interface::of("");
+    net::interface::choose(asked.clone());
+    let mut tried = Vec::new();
     let mut manager = match Manager::open(location, extra_anchors.into()) {
         Ok(manager) => manager,
         Err(error) => return Ok(vec![failed(Check::Manager, "bad_state", &error)]),
@@ -28,7 +32,12 @@ pub fn walk(location: &Location, extra_anchors: &[Address]) -> Result<Vec<Findin
     let shown = location.dir.display();
     let mut findings = vec![Check::Manager.ok(format_args!("{shown} holds {}", manager.name()))];
     match manager.status() {
-        Err(error) => findings.push(failed(Check::Anchor, "no_link", &error)),
+        Err(error) => {
+            if let ManagerError::NoAnchor(attempts) = &error {
+                tried.extend(attempts.iter().map(|(address, _)| address.clone()));
+            }
+            findings.push(failed(Check::Anchor, "no_link", &error));
+        }
         Ok(status) => {
             findings.push(Check::Anchor.ok("it takes this manager's link"));
             // Read again, since the link has moved the key.
@@ -47,6 +56,7 @@ pub fn walk(location: &Location, extra_anchors: &[Address]) -> Result<Vec<Findin
             findings.push(alerts(&mut manager, &option)?);
         }
     }
+    interface::examine(&mut findings, asked.as_deref(), asked.as_deref(), &tried, &[]);
     findings.push(backup(&manager.backup_status(), &option));
     Ok(findings)
 }

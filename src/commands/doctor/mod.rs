@@ -3,6 +3,7 @@
 mod addresses;
 mod anchor;
 mod devices;
+mod interface;
 mod manager;
 
 use std::path::{Path, PathBuf};
@@ -10,7 +11,8 @@ use std::path::{Path, PathBuf};
 use anchor_manager::admin;
 use anchor_protocol::Kind;
 use anchor_sidecar::doctor::{self, Check, Finding, Status};
-use anchor_sidecar::ovs;
+use anchor_sidecar::{ovs, state};
+use anchor_system::net;
 use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, FromArgMatches};
 use serde::Serialize;
@@ -137,7 +139,20 @@ impl Doctor {
 
     fn sidecar(&self, dir: &Path) -> Result<Vec<Finding>, Failure> {
         let service = KINDS.into_iter().find(|&kind| dir == config::sidecar_state(kind));
+        let identity = state::read(dir).ok().and_then(|state| state.identity);
+        let kind =
+            identity.as_ref().map_or(service.unwrap_or(Kind::Switch), |it| it.device.role.kind());
+        let asked = config::interface::of(&format!("sidecar.{kind}"));
+        net::interface::choose(asked.clone());
         let mut walk = doctor::walk(dir, service.is_some(), &self.anchors.extra)?;
+        let (used, anchors, peers) = match &walk.facts {
+            Some(facts) => (facts.interface.clone(), facts.anchors.clone(), facts.peer_addresses()),
+            None => {
+                let known = identity.map(|it| it.anchors).unwrap_or_default();
+                (asked.clone(), [self.anchors.extra.clone(), known].concat(), Vec::new())
+            }
+        };
+        interface::examine(&mut walk.findings, asked.as_deref(), used.as_deref(), &anchors, &peers);
         let is_named = self.database.db.is_some();
         ovs::examine(&mut walk, &ovs::Location { database: &self.database.socket(), is_named });
         walk.findings.extend(service.and_then(|kind| not_enabled(&format!("anchor-{kind}"))));

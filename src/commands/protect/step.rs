@@ -98,6 +98,7 @@ fn start(
     answer: &mut Answer,
 ) -> Result {
     let service = service(kind)?;
+    config::interface::follow(&format!("sidecar.{kind}"))?;
     if let Some(token) = token {
         // A sidecar that runs holds the directory. After a failure it gets its old identity back.
         let was_running = rejoin && service.is_enabled();

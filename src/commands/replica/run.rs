@@ -9,6 +9,7 @@ use crate::cli::output;
 
 impl Command {
     pub fn run(self) -> Outcome {
+        crate::config::interface::follow("serve")?;
         match self {
             Self::Migrate { state, address, step_key_every, etcd, prefix } => {
                 let etcd = etcd.into();

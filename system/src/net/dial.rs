@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Once;
 use std::time::Duration;
 
 use anchor_protocol::Address;
@@ -11,6 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::buffers::limit_local_peer;
+use super::interface::{self, Place};
 use super::{resolve, set_options};
 
 /// How long an attempt runs alone before the next starts beside it: RFC 8305's default.
@@ -40,22 +42,32 @@ impl Dialer {
     /// Connects to one of `addresses`, preferring the earlier. A dead address and a distant one
     /// look alike, so no attempt is given up until another has connected.
     pub async fn dial_any(&self, addresses: &[SocketAddr]) -> io::Result<TcpStream> {
-        self.race(addresses, |_| Ok(())).await
+        self.race(addresses, interface::chosen(), |_| Ok(())).await
+    }
+
+    /// Like [`Self::dial`], for a plain leg, which does not keep to the process's interface.
+    pub async fn dial_plain(&self, address: &Address) -> io::Result<TcpStream> {
+        self.race(&resolve(address).await?, None, |_| Ok(())).await
     }
 
     /// Like [`Self::dial_any`], for a peer on loopback whose bytes will be relayed. It gets to
     /// write only a little ahead of what we read.
     pub async fn dial_local(&self, addresses: &[SocketAddr]) -> io::Result<TcpStream> {
-        self.race(addresses, limit_local_peer).await
+        self.race(addresses, None, limit_local_peer).await
     }
 
-    async fn race(&self, addresses: &[SocketAddr], prepare: Prepare) -> io::Result<TcpStream> {
+    async fn race(
+        &self,
+        addresses: &[SocketAddr],
+        interface: Option<String>,
+        prepare: Prepare,
+    ) -> io::Result<TcpStream> {
         let mut untried = alternate_families(addresses).into_iter();
         let mut attempts = JoinSet::new();
         let mut failure = io::Error::from(ErrorKind::AddrNotAvailable);
         loop {
             if let Some(address) = untried.next() {
-                attempts.spawn(self.connect(address, prepare));
+                attempts.spawn(self.connect(address, interface.clone(), prepare));
             }
             tokio::select! {
                 finished = attempts.join_next() => match finished.transpose()? {
@@ -70,11 +82,23 @@ impl Dialer {
         }
     }
 
-    async fn connect(self, address: SocketAddr, prepare: Prepare) -> io::Result<TcpStream> {
+    async fn connect(
+        self,
+        mut address: SocketAddr,
+        interface: Option<String>,
+        prepare: Prepare,
+    ) -> io::Result<TcpStream> {
+        static EXPLAINED: Once = Once::new();
         let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
         set_options(&SockRef::from(&socket), address, self.dscp)?;
         if !address.ip().to_canonical().is_loopback() {
             SockRef::from(&socket).set_tcp_mss(MAX_SEGMENT)?;
+            let held = Place::new(address, interface.as_deref())
+                .and_then(|place| place.hold(&SockRef::from(&socket)).map(|()| place.address));
+            // Most callers report only that nothing answers, which would hide a wrong setting.
+            address = held.inspect_err(|error| {
+                EXPLAINED.call_once(|| tracing::warn!("cannot dial {address}: {error}"));
+            })?;
         }
         prepare(&SockRef::from(&socket))?;
         if let Some(source) = self.source {

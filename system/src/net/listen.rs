@@ -11,6 +11,7 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 
 use super::buffers::limit_local_peer;
+use super::interface::{self, Place};
 use super::{is_loopback, set_options};
 use crate::process::fd_store::{self, Registration};
 
@@ -39,7 +40,9 @@ pub fn default_listen(own: &[Address]) -> Vec<Address> {
     let has_ipv6 = Socket::new(Domain::IPV6, Type::STREAM, None).is_ok();
     let any: IpAddr =
         if has_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
-    vec![SocketAddr::new(any, port).into()]
+    // A listener that keeps to one interface takes nothing on loopback.
+    let is_apart = |address: &Address| is_loopback(address) && interface::chosen().is_some();
+    same_port.into_iter().filter(is_apart).chain([SocketAddr::new(any, port).into()]).collect()
 }
 
 /// Whether a listener on `wide` also takes the connections to `narrow`, another address. The kernel
@@ -64,6 +67,19 @@ impl Listeners {
     /// Listens on every IP address of each of `addresses` that this host has. They may overlap.
     /// An inherited socket that has such an address is taken over, with what waits on it.
     pub fn bind(addresses: &[Address], dscp: u8) -> Result<Self, ListenError> {
+        Self::bind_on(addresses, dscp, interface::chosen().as_deref())
+    }
+
+    /// Like [`Self::bind`], for a plain leg or metrics, which do not keep to the process's interface.
+    pub fn bind_plain(address: &Address) -> Result<Self, ListenError> {
+        Self::bind_on(std::slice::from_ref(address), 0, None)
+    }
+
+    fn bind_on(
+        addresses: &[Address],
+        dscp: u8,
+        interface: Option<&str>,
+    ) -> Result<Self, ListenError> {
         // The widest first, since those make the others needless.
         let mut addresses: Vec<_> = addresses.iter().collect();
         addresses.sort_by_key(|address| match address.ip() {
@@ -74,28 +90,36 @@ impl Listeners {
         let mut listeners = Self { sockets: Vec::new(), next: 0, accepted_this_turn: 0 };
         for address in addresses {
             let failed = |source| ListenError { address: address.to_string(), source };
-            listeners.add(address, dscp).map_err(failed)?;
+            listeners.add(address, dscp, interface).map_err(failed)?;
         }
         Ok(listeners)
     }
 
     /// A name may have addresses that this host lacks, so one that works is enough.
-    fn add(&mut self, address: &Address, dscp: u8) -> io::Result<()> {
+    fn add(&mut self, address: &Address, dscp: u8, interface: Option<&str>) -> io::Result<()> {
         let mut outcome = Err(io::ErrorKind::AddrNotAvailable.into());
         for wanted in (address.host(), address.port()).to_socket_addrs()? {
-            if !self.addresses().into_iter().any(|bound| bound == wanted || covers(bound, wanted)) {
-                match listen(wanted, dscp) {
-                    Ok(socket) => self.sockets.push(socket),
-                    Err(error) if error.kind() == io::ErrorKind::AddrInUse => return Err(error),
-                    Err(error) => {
-                        outcome = outcome.or(Err(error));
-                        continue;
-                    }
-                }
+            match Place::new(wanted, interface).and_then(|place| self.serve(&place, dscp)) {
+                Ok(()) => outcome = Ok(()),
+                Err(error) if error.kind() == io::ErrorKind::AddrInUse => return Err(error),
+                Err(error) => outcome = outcome.or(Err(error)),
             }
-            outcome = Ok(());
         }
         outcome
+    }
+
+    /// Listens at `place`, unless one of the sockets takes its connections already.
+    fn serve(&mut self, place: &Place, dscp: u8) -> io::Result<()> {
+        let takes = |(listener, held): &(TcpListener, Registration)| {
+            let is_wider = |bound| bound == place.address || covers(bound, place.address);
+            let is_on_all = matches!(held.socket().device(), Ok(None));
+            listener.local_addr().is_ok_and(is_wider)
+                && (is_on_all || place.has_device_of(held.socket()))
+        };
+        if !self.sockets.iter().any(takes) {
+            self.sockets.push(listen(place, dscp)?);
+        }
+        Ok(())
     }
 
     /// Lets the peers of listeners on loopback write only a little ahead of what we read.
@@ -156,8 +180,14 @@ pub async fn accept_failed(error: &io::Error) {
 }
 
 /// Accepted connections inherit the options set here.
-fn listen(address: SocketAddr, dscp: u8) -> io::Result<(TcpListener, Registration)> {
-    let registration = match Registration::claim(|other| other.as_socket() == Some(address)) {
+fn listen(place: &Place, dscp: u8) -> io::Result<(TcpListener, Registration)> {
+    let address = place.address;
+    // One of ours on another device is dropped. An operator's socket unit may choose its own.
+    let fits = |inherited: &Registration| {
+        place.has_device_of(inherited.socket()) || place.device.is_none() && inherited.outlives_us()
+    };
+    let inherited = Registration::claim(|other| other.as_socket() == Some(address));
+    let registration = match inherited.filter(fits) {
         Some(inherited) => {
             set_options(inherited.socket(), address, dscp)?;
             inherited
@@ -166,19 +196,21 @@ fn listen(address: SocketAddr, dscp: u8) -> io::Result<(TcpListener, Registratio
             // The settings may have changed since the last process, whose socket is now in the way.
             let overlaps = |other| covers(other, address) || covers(address, other);
             fd_store::release(|other| other.as_socket().is_some_and(overlaps));
-            Registration::store(new_listener(address, dscp)?)
+            Registration::store(new_listener(place, dscp)?)
         }
     };
     Ok((TcpListener::from_std(registration.nonblocking()?)?, registration))
 }
 
-fn new_listener(address: SocketAddr, dscp: u8) -> io::Result<Socket> {
+fn new_listener(place: &Place, dscp: u8) -> io::Result<Socket> {
+    let address = place.address;
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
     }
     set_options(&socket, address, dscp)?;
+    place.hold(&socket)?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
     Ok(socket)

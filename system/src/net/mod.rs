@@ -2,6 +2,7 @@
 
 mod buffers;
 mod dial;
+pub mod interface;
 mod listen;
 mod resolve;
 mod unix;

@@ -32,18 +32,19 @@ pub struct Cluster {
 impl Cluster {
     pub fn new(access: &Access) -> Self {
         let mut options = ConnectOptions::new().with_require_leader(true);
-        if let Some(authority) = &access.authority {
+        let tls = access.authority.as_ref().map(|authority| {
             let mut tls = TlsOptions::new().ca_certificate(Certificate::from_pem(&**authority));
             if let Some((certificate, key)) = &access.identity {
                 tls = tls.identity(Identity::from_pem(&**certificate, &**key));
             }
-            options = options.with_tls(tls);
-        }
+            tls
+        });
         if let Some((user, password)) = &access.login {
             let password = String::from_utf8_lossy(password);
             options = options.with_user(user, password).with_auto_token_refresh(true);
         }
-        let member = |url: &String| Arc::new(Member::new(url.clone(), options.clone()));
+        let member =
+            |url: &String| Arc::new(Member::new(url.clone(), tls.clone(), options.clone()));
         let members = access.endpoints.iter().map(member).collect();
         Self { members, preferred: 0.into(), repeats: 0.into(), round_trip: Mutex::default() }
     }

@@ -3,11 +3,15 @@
 use std::error::Error;
 use std::sync::Mutex;
 
+use anchor_protocol::Address;
 use anchor_system::lock;
+use anchor_system::net::Dialer;
 use etcd_client::Error::{GRpcStatus, TransportError};
-use etcd_client::{Client, ConnectOptions};
+use etcd_client::{Channel, Client, ConnectOptions, TlsOptions};
+use hyper_util::rt::TokioIo;
 use tokio::sync::watch;
 use tokio::time::timeout;
+use tonic::transport::{Endpoint, Uri};
 
 use super::timing::LOGIN_TIMEOUT;
 
@@ -25,13 +29,14 @@ type Login = watch::Receiver<Option<Result<Client, Failure>>>;
 /// One member of etcd. All requests to it share one connection and one login.
 pub struct Member {
     pub url: String,
+    tls: Option<TlsOptions>,
     options: ConnectOptions,
     login: Mutex<Option<Login>>,
 }
 
 impl Member {
-    pub fn new(url: String, options: ConnectOptions) -> Self {
-        Self { url, options, login: None.into() }
+    pub fn new(url: String, tls: Option<TlsOptions>, options: ConnectOptions) -> Self {
+        Self { url, tls, options, login: None.into() }
     }
 
     /// Starts to log in, unless that is under way or done. It has a task of its own, because a
@@ -41,7 +46,7 @@ impl Member {
         current.take_if(|login| matches!(*login.borrow(), Some(Err(_))));
         let start = || {
             let (done, login) = watch::channel(None);
-            let connect = Client::connect([self.url.clone()], Some(self.options.clone()));
+            let connect = connect(self.url.clone(), self.tls.clone(), self.options.clone());
             tokio::spawn(async move {
                 done.send_replace(Some(match timeout(LOGIN_TIMEOUT, connect).await {
                     Ok(connected) => connected.map_err(|error| Failure::of(&error)),
@@ -75,6 +80,24 @@ impl Member {
         }
         failure
     }
+}
+
+/// Connects through our own dialer, which keeps to the process's interface.
+async fn connect(
+    url: String,
+    tls: Option<TlsOptions>,
+    options: ConnectOptions,
+) -> Result<Client, etcd_client::Error> {
+    let mut endpoint = Endpoint::from_shared(url)?;
+    if let Some(tls) = tls {
+        endpoint = endpoint.tls_config(tls)?;
+    }
+    let dial = tower::service_fn(|url: Uri| async move {
+        let address = url.authority().map_or("", |it| it.as_str()).parse::<Address>();
+        Dialer::default().dial(&address.map_err(std::io::Error::other)?).await.map(TokioIo::new)
+    });
+    let channel = Channel::Tonic(endpoint.connect_with_connector_lazy(dial));
+    Client::from_channel(channel, Some(options)).await
 }
 
 /// Why a member did not serve a request.
