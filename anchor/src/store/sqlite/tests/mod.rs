@@ -80,8 +80,8 @@ async fn a_missing_newer_or_exposed_state_is_refused_by_name() {
     assert!(matches!(Store::create(dir, Vec::new()), Err(StoreError::Exists(_))));
     Connection::open(&path).unwrap().pragma_update(None, "user_version", 2).unwrap();
     assert!(matches!(read(dir).await, Err(StoreError::Newer { format: 2, .. })));
-    fs::set_permissions(&path, fs::Permissions::from_mode(0o640)).unwrap();
-    assert!(matches!(read(dir).await, Err(StoreError::Exposed { mode: 0o640, .. })));
+    fs::set_permissions(&path, fs::Permissions::from_mode(0o644)).unwrap();
+    assert!(matches!(read(dir).await, Err(StoreError::Exposed { mode: 0o644, .. })));
 }
 
 #[tokio::test]
