@@ -136,6 +136,15 @@ def test_across_boots_only_real_dates_count(killed_switch, tmp_path, before, aft
     assert hours_left(switch) == expected
 
 
+def test_the_last_release_and_this_one_read_each_others_file(killed_switch, last_release):
+    switch = killed_switch("@1970-01-02 00:00:00", last_release)
+    switch.env = anchor_environment()
+    for binary in anchor_binary(), last_release, anchor_binary():
+        switch.restart_as(binary)
+        assert hours_left(switch) == 24
+        switch.log_file.unlink()
+
+
 def test_a_full_disk_keeps_no_revoked_association(deployment, cleanup, tmp_path):
     controller = deployment.add_controller("c0", EchoController(cleanup).address)
     controller.stop()
