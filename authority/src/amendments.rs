@@ -4,6 +4,7 @@
 //! the manager submits its roster whole again, and that replaces them all.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use anchor_crypto::Digest;
 use anchor_protocol::amendment::{Amendment, Chained, Proposal};
@@ -17,7 +18,7 @@ use minicbor::{Decode, Encode};
 
 use crate::audience::Audience;
 use crate::records::{AMENDMENT, Stage, put};
-use crate::rosters::{describe, issue, revoked_outright};
+use crate::rosters::{describe, issue};
 use crate::timing::{MAX_AMENDED, MAX_AMENDED_COPY, MAX_DEVICES, MAX_ENROLMENTS, MAX_PARCEL};
 use crate::{Authority, Conflict, ManagerState, Now, Plan};
 
@@ -68,7 +69,7 @@ impl ManagerState {
     }
 
     pub(crate) fn amend(&mut self, Chained { amendment, sealed, .. }: Chained) {
-        amendment.apply_to(&mut self.roster);
+        amendment.apply_to(Arc::make_mut(&mut self.roster));
         self.chain.extend(&amendment);
         self.amendments.push(sealed);
     }
@@ -88,18 +89,18 @@ impl Authority {
 
     /// The digest that the manager's next amendment must follow, if the anchor would take one.
     pub(crate) fn open_chain(&self, manager: &ManagerState) -> Option<Digest> {
-        let Roster { devices, revoked, .. } = &manager.roster;
+        let Roster { devices, revoked, .. } = &*manager.roster;
         let is_large = devices.len() + revoked.len() >= self.large_roster;
         (is_large && manager.copy.is_some() && self.may_outgrow_first_format())
             .then_some(manager.chain.digest)
     }
 
     /// The sealed copy, for a manager whose link has `features`. It is never an older roster.
-    pub fn copy_with(&self, features: Features, name: &Name) -> Reply {
+    pub(crate) fn copy_with(&self, features: Features, name: &Name) -> Reply {
         let ManagerState { copy, amendments, .. } = &self.managers[name];
         match copy.clone() {
             Some(_) if !amendments.is_empty() && !features.contains(Features::AMENDMENTS) => {
-                Reply::Rejected(Conflict::Amended.to_string())
+                Conflict::Amended.into()
             }
             Some(copy) if !amendments.is_empty() => Reply::AmendedCopy(copy, amendments.clone()),
             copy => Reply::Copy(copy),
@@ -107,8 +108,8 @@ impl Authority {
     }
 
     /// `keys` are those that this link was given since its last submission.
-    pub fn plan_amendment(
-        &mut self,
+    pub(crate) fn plan_amendment(
+        &self,
         name: &Name,
         proposal: Proposal,
         keys: &[LinkKeys],
@@ -119,51 +120,48 @@ impl Authority {
         if !(1..=MAX_AMENDED).contains(&(enrolled.len() + revoked.len())) {
             return Err(Conflict::NoAmendment);
         }
-        // The part of the roster that changes, before and after. A revocation goes by the
-        // enrolment, so that it holds even if the manager's record of the device is out of date.
+        // The part of the roster that changes, before and after.
         let mut seen = BTreeSet::new();
         let leaving = revoked.iter().filter_map(|it| self.registry.on_roster(name, it.enrolment));
         let leaving = leaving.filter(|device| seen.insert(device.enrolment)).cloned().collect();
         let old = Roster { devices: leaving, ..Roster::default() };
         let new =
             Roster { devices: enrolled.clone(), revoked: revoked.clone(), ..Roster::default() };
-        let revoked_regardless = revoked_outright(&old, &new, &deposits);
 
         let manager = &self.managers[name];
         let offered = chained.amendment.serial;
         let known = manager.roster.serial.max(manager.witnessed.serial);
         let taken = enrolled.iter().find(|device| self.credentials.contains_key(&device.handle));
-        let checked = if offered <= known {
-            Err(Conflict::Stale { offered, known })
-        } else if self.open_chain(manager).is_none()
+        if offered <= known {
+            return Err(Conflict::Stale { offered, known });
+        }
+        if self.open_chain(manager).is_none()
             || !manager.is_next(&chained)
             || offered == crate::REMOVED
             || !manager.chain.has_room(enrolled.len(), revoked.len())
             || old.devices != *revoked
         {
-            Err(Conflict::NoAmendment)
-        } else if chained.sealed.bytes().len() > encode(&chained.amendment).len() + SEAL_OVERHEAD
+            return Err(Conflict::NoAmendment);
+        }
+        if chained.sealed.bytes().len() > encode(&chained.amendment).len() + SEAL_OVERHEAD
             || deposits.iter().any(|deposit| deposit.parcel.bytes().len() > MAX_PARCEL)
         {
-            Err(Conflict::TooLarge)
-        } else if let Some(device) = taken {
-            Err(Conflict::Identifier(device.name.clone()))
-        } else {
-            self.registry.check_amendment(name, &chained.amendment)
-        };
-        let index = manager.amendments.len();
-        checked.inspect_err(|_| self.revoke_in_memory(&revoked_regardless))?;
+            return Err(Conflict::TooLarge);
+        }
+        if let Some(device) = taken {
+            return Err(Conflict::Identifier(device.name.clone()));
+        }
+        self.registry.check_amendment(name, &chained.amendment)?;
 
         let handles: BTreeSet<_> = enrolled.iter().map(|device| device.handle).collect();
         let held = revoked.iter().filter_map(|device| self.credentials.get(&device.handle));
         let unclaimed = held.filter(|it| matches!(it.stage, Stage::Pending { claim: None, .. }));
         Ok(Plan {
-            changes: vec![put(AMENDMENT, record_name(name, index), &chained)],
+            changes: vec![put(AMENDMENT, record_name(name, manager.amendments.len()), &chained)],
             events: describe(name, &old, &new, now),
             issued: issue(keys.iter().filter(|keys| handles.contains(&keys.handle)), deposits, now),
             withdrawn: unclaimed.map(|credential| credential.handle).collect(),
             revoked: revoked.iter().map(|device| device.enrolment).collect(),
-            revoked_regardless,
             author,
             amendment: Some((name.clone(), chained)),
             ..Plan::default()

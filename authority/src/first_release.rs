@@ -6,7 +6,7 @@ use anchor_protocol::device_link::HeldTerms;
 use anchor_protocol::roster::Roster;
 use anchor_protocol::{EnrolmentId, Exchange, Features, Policy, Services, Terms};
 
-use crate::{Authority, Conflict, ManagerState};
+use crate::{Authority, Conflict};
 
 impl Authority {
     /// Whether `device` holds all of `terms` that it can read.
@@ -21,29 +21,28 @@ impl Authority {
     }
 }
 
-impl ManagerState {
-    /// Puts back the settings that a manager with only `features` has dropped from `roster`.
-    ///
-    /// That manager cannot see the policy that it would build on, so it may add or change nothing.
-    /// It may still revoke, give devices new keys, and bring a restored anchor up to date.
-    pub(crate) fn keep_settings(
-        &self,
-        features: Features,
-        roster: &mut Roster,
-    ) -> Result<(), Conflict> {
-        let Some(first) = self.roster.groups_beyond(features).next() else { return Ok(()) };
-        for group in self.roster.groups_beyond(features) {
-            roster.restore_settings(group);
-        }
-        let roles: BTreeMap<_, _> =
-            self.roster.devices.iter().map(|device| (device.enrolment, &device.role)).collect();
-        let only_revokes = roster.groups == self.roster.groups
-            && roster.borrowed == self.roster.borrowed
-            && roster.devices.iter().all(|it| roles.get(&it.enrolment) == Some(&&it.role));
-        if only_revokes || self.is_behind() {
-            Ok(())
-        } else {
-            Err(Conflict::OldManager(first.name.clone(), first.settings_beyond(features).join(" ")))
-        }
+/// Puts back the settings of `stored` that a manager with only `features` has dropped from `roster`.
+///
+/// That manager cannot see the policy that it would build on, so it may add or change nothing.
+/// It may still revoke, give devices new keys, and bring up to date an anchor that `is_behind`.
+pub(crate) fn keep_settings(
+    stored: &Roster,
+    is_behind: bool,
+    features: Features,
+    roster: &mut Roster,
+) -> Result<(), Conflict> {
+    let Some(first) = stored.groups_beyond(features).next() else { return Ok(()) };
+    for group in stored.groups_beyond(features) {
+        roster.restore_settings(group);
+    }
+    let roles: BTreeMap<_, _> =
+        stored.devices.iter().map(|device| (device.enrolment, &device.role)).collect();
+    let only_revokes = roster.groups == stored.groups
+        && roster.borrowed == stored.borrowed
+        && roster.devices.iter().all(|it| roles.get(&it.enrolment) == Some(&&it.role));
+    if only_revokes || is_behind {
+        Ok(())
+    } else {
+        Err(Conflict::OldManager(first.name.clone(), first.settings_beyond(features).join(" ")))
     }
 }

@@ -8,6 +8,7 @@ mod audience;
 mod audit;
 mod budget;
 mod devices;
+mod draft;
 mod events;
 mod exchange;
 mod first_release;
@@ -20,6 +21,7 @@ mod parcels;
 pub mod records;
 mod refused;
 mod registry;
+mod requests;
 mod rosters;
 mod services;
 mod spent_tokens;
@@ -29,6 +31,7 @@ mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anchor_protocol::codec::{Sealed, Undecodable, Value, decode};
 use anchor_protocol::device_link::ManagerVersion;
@@ -51,6 +54,7 @@ pub use self::orders::{Order, OrderError};
 pub use self::pairs::Pair;
 use self::records::{Credential, LoadError, ManagerRecord, Meta, Records};
 pub use self::registry::{Conflict, Registry};
+pub use self::requests::{ManagerLink, Response, RosterChange};
 pub use self::write::{Plan, Write};
 
 /// The serial of a removed manager's roster, which no submission can reach.
@@ -69,7 +73,7 @@ pub struct Now {
 /// What the anchor holds for one manager.
 struct ManagerState {
     record: ManagerRecord,
-    roster: Roster,
+    roster: Arc<Roster>,
     /// Of the roster as it was last submitted whole.
     copy: Option<SealedForGeneration>,
     /// Sealed, and all since then. `roster` has them applied.
@@ -84,7 +88,7 @@ impl ManagerState {
     fn new(record: ManagerRecord) -> Self {
         Self {
             record,
-            roster: Roster::default(),
+            roster: Arc::default(),
             copy: None,
             amendments: Vec::new(),
             chain: Chain::default(),
@@ -154,7 +158,9 @@ impl Authority {
             let parcels: Vec<PostedParcel> =
                 take(&mut records, &format!("{PARCELS}{parsed}"))?.unwrap_or_default();
             let mut manager = ManagerState {
-                roster: take(&mut records, &format!("{ROSTER}{parsed}"))?.unwrap_or_default(),
+                roster: Arc::new(
+                    take(&mut records, &format!("{ROSTER}{parsed}"))?.unwrap_or_default(),
+                ),
                 copy: take(&mut records, &format!("{COPY}{parsed}"))?,
                 parcels: by_slot(parcels),
                 ..ManagerState::new(record)
@@ -185,7 +191,7 @@ impl Authority {
         for (name, bytes) in records.into_iter().filter(|(name, _)| name.starts_with(EVENTS)) {
             audit.load(bytes).map_err(|why| damaged(&name, why))?;
         }
-        let rosters = managers.iter().map(|(name, manager)| (name, &manager.roster));
+        let rosters = managers.iter().map(|(name, manager)| (name, &*manager.roster));
         Ok(Self {
             registry: Registry::build(rosters).map_err(|why| damaged(ROSTER, why))?,
             meta,

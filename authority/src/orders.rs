@@ -149,7 +149,7 @@ impl Authority {
             self.managers.get(&name).ok_or_else(|| OrderError::NoSuchManager(name.clone()))?;
         let revoked = [&old.roster.revoked[..], &old.roster.devices].concat();
         let roster = Roster { serial: REMOVED, revoked, ..Roster::default() };
-        let registry = self.check(&name, &roster)?;
+        let registry = self.rosters(&name).registry_with(&roster)?;
         let record = ManagerRecord { handle: None, notice: None, resets: u32::MAX };
         let changes = vec![
             put(MANAGER, &name, &record),
@@ -167,7 +167,7 @@ impl Authority {
         let revoked = newly_revoked(&old.roster, &roster);
         let mut plan = self.plan_replacement(
             &name,
-            ManagerState { roster, ..ManagerState::new(record) },
+            ManagerState { roster: roster.into(), ..ManagerState::new(record) },
             registry,
         );
         plan.withdrawn.extend(old.record.handle);

@@ -1,77 +1,23 @@
-//! The anchor's side of a manager's link: taking in a roster.
+//! Taking in a whole roster.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use anchor_protocol::codec::Sealed;
-use anchor_protocol::manager_link::{Head, Submission};
+use anchor_protocol::manager_link::Submission;
 use anchor_protocol::registration::{Deposit, LinkKeys};
 use anchor_protocol::report::Event;
 use anchor_protocol::roster::{Device, Group, Roster};
-use anchor_protocol::{EnrolmentId, Features, Name};
+use anchor_protocol::{EnrolmentId, Name};
 
-use crate::records::{COPY, Credential, PARCELS, ROSTER, Stage, put};
+use crate::draft::Draft;
+use crate::records::{Credential, PARCELS, Stage, put};
 use crate::timing::MAX_PARCEL;
-use crate::{
-    Authority, Chain, Conflict, EventKind, ManagerState, Now, Plan, REMOVED, Registry, by_slot,
-};
+use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED, Registry, by_slot};
 
 impl Authority {
-    pub fn head(&self, name: &Name) -> Head {
-        self.head_with(Features::ALL, name)
-    }
-
-    /// The head that opens a link. It is brief if the roster is one to amend, since the rest takes
-    /// time for each device.
-    pub fn opening_head(&self, features: Features, name: &Name) -> Head {
-        let brief = self.brief_head(features, name);
-        if brief.chain.is_some() { brief } else { self.head_with(features, name) }
-    }
-
-    fn brief_head(&self, features: Features, name: &Name) -> Head {
-        let manager = &self.managers[name];
-        Head {
-            serial: manager.roster.serial,
-            digest: Default::default(),
-            witnessed: manager.witnessed.serial,
-            anchors: self.meta.addresses.clone(),
-            groups: self.registry.groups(),
-            joined: Vec::new(),
-            keyless: Vec::new(),
-            chain: self.open_chain(manager).filter(|_| features.contains(Features::AMENDMENTS)),
-        }
-    }
-
-    /// The head for a manager whose link has `features`.
-    pub fn head_with(&self, features: Features, name: &Name) -> Head {
-        let manager = &self.managers[name];
-        let stage = |device: &Device| {
-            self.credentials.get(&device.handle).map(|credential| &credential.stage)
-        };
-        let those = |wanted: fn(Option<&Stage>) -> bool| {
-            manager
-                .roster
-                .devices
-                .iter()
-                .filter(|device| wanted(stage(device)))
-                .map(|device| device.enrolment)
-                .collect()
-        };
-        Head {
-            digest: manager.roster.digest_with(features),
-            joined: those(|stage| matches!(stage, Some(Stage::Joined))),
-            keyless: those(|stage| stage.is_none()),
-            ..self.brief_head(features, name)
-        }
-    }
-
-    /// The registry as it would be with this roster.
-    pub fn check(&self, name: &Name, roster: &Roster) -> Result<Registry, Conflict> {
+    /// Checks what the other rosters cannot show: the store's format, and whose each link key is.
+    pub(crate) fn check_fits(&self, roster: &Roster) -> Result<(), Conflict> {
         self.check_fits_format(roster)?;
-        let others = self.managers.iter().filter(|(other, _)| *other != name);
-        // The newcomer goes last, so that a conflict names the earlier owner.
-        let registry = Registry::build(
-            others.map(|(other, manager)| (other, &manager.roster)).chain([(name, roster)]),
-        )?;
         let stolen = |device: &&Device| {
             self.credentials.contains_key(&device.handle)
                 && self
@@ -81,53 +27,32 @@ impl Authority {
         };
         match roster.devices.iter().chain(&roster.revoked).find(stolen) {
             Some(device) => Err(Conflict::Identifier(device.name.clone())),
-            None => Ok(registry),
+            None => Ok(()),
         }
     }
 
     /// `keys` are those that this link was given since its last submission.
-    pub fn plan_submission(
-        &mut self,
+    pub(crate) fn plan_submission(
+        &self,
         name: &Name,
-        submission: Submission,
+        draft: Draft,
         keys: &[LinkKeys],
         now: Now,
     ) -> Result<Plan, Conflict> {
-        self.plan_submission_with(Features::ALL, name, submission, keys, now)
-    }
-
-    /// The same for a manager whose link has `features`.
-    pub fn plan_submission_with(
-        &mut self,
-        features: Features,
-        name: &Name,
-        submission: Submission,
-        keys: &[LinkKeys],
-        now: Now,
-    ) -> Result<Plan, Conflict> {
-        let Submission { mut roster, copy, mut parcels, deposits, found_at, author } = submission;
+        let Draft { submission, registry, mut changes, mut events, chain, revoked } = draft;
+        let Submission { roster, copy, parcels, deposits, found_at, author } = submission;
         let manager = &self.managers[name];
-        let revoked = newly_revoked(&manager.roster, &roster);
-        let revoked_regardless = revoked_outright(&manager.roster, &roster, &deposits);
         let known = manager.roster.serial.max(manager.witnessed.serial);
-        let checked = match roster.serial {
-            offered if offered <= known || offered == REMOVED => {
-                Err(Conflict::Stale { offered, known })
-            }
-            _ if parcels
-                .iter()
-                .map(|posted| &posted.parcel)
-                .chain(deposits.iter().map(|deposit| &deposit.parcel))
-                .any(|parcel| parcel.bytes().len() > MAX_PARCEL) =>
-            {
-                Err(Conflict::TooLarge)
-            }
-            _ => manager
-                .keep_settings(features, &mut roster)
-                .and_then(|()| self.check(name, &roster)),
-        };
-        let registry = checked.inspect_err(|_| self.revoke_in_memory(&revoked_regardless))?;
-        let manager = &self.managers[name];
+        if roster.serial <= known || roster.serial == REMOVED {
+            return Err(Conflict::Stale { offered: roster.serial, known });
+        }
+        let posted = parcels.iter().map(|posted| &posted.parcel);
+        let mut all_parcels = posted.chain(deposits.iter().map(|deposit| &deposit.parcel));
+        if all_parcels.any(|parcel| parcel.bytes().len() > MAX_PARCEL) {
+            return Err(Conflict::TooLarge);
+        }
+        self.check_fits(&roster)?;
+        let registry = registry?;
 
         let wanted = |keys: &&LinkKeys| {
             !self.credentials.contains_key(&keys.handle)
@@ -137,9 +62,6 @@ impl Authority {
         };
         let issued = issue(keys.iter().filter(wanted), deposits, now);
 
-        let mut changes = vec![put(ROSTER, name, &roster), put(COPY, name, &copy)];
-        parcels.sort_by_key(|posted| posted.slot);
-        let mut events = describe(name, &manager.roster, &roster, now);
         let posts_parcels = !parcels.iter().eq(manager.parcels.values());
         if posts_parcels {
             changes.push(put(PARCELS, name, &parcels));
@@ -154,15 +76,37 @@ impl Authority {
         let (meta, moved) = self.plan_found_addresses(name, found_at, now);
         events.extend(moved);
         let next = ManagerState {
-            chain: Chain::start(&roster, &copy),
-            roster,
+            chain,
+            roster: roster.into(),
             copy: Some(copy),
             parcels: by_slot(parcels),
             ..ManagerState::new(manager.record.clone())
         };
         let plan = self.plan_replacement(name, next, registry);
-        let plan = Plan { posts_parcels, ..plan };
-        Ok(Plan { changes, events, author, meta, issued, revoked, revoked_regardless, ..plan })
+        Ok(Plan { changes, events, author, meta, issued, posts_parcels, revoked, ..plan })
+    }
+
+    /// Those of `revoked` that are on the manager's stored roster, and that no device with a deposit
+    /// replaces. A reissue is all or nothing, and the manager keeps no record of one that failed, so
+    /// no later roster would settle it.
+    ///
+    /// This goes by the enrolment, so that it holds even if the manager's record is out of date.
+    pub(crate) fn revoked_outright(
+        &self,
+        manager: &Name,
+        enrolled: &[Device],
+        revoked: &[Device],
+        deposits: &[Deposit],
+    ) -> Vec<EnrolmentId> {
+        let issued: BTreeSet<_> = deposits.iter().map(|deposit| deposit.handle).collect();
+        let replacements = enrolled.iter().filter(|device| issued.contains(&device.handle));
+        let names: BTreeSet<_> = replacements.map(|device| device.name.folded()).collect();
+        revoked
+            .iter()
+            .filter_map(|device| self.registry.on_roster(manager, device.enrolment))
+            .filter(|old| !names.contains(&old.name.folded()))
+            .map(|device| device.enrolment)
+            .collect()
     }
 
     /// Replaces a manager's state, and withdraws the keys that the new registry has no use for.
@@ -219,24 +163,6 @@ pub(super) fn newly_revoked(old: &Roster, new: &Roster) -> Vec<EnrolmentId> {
     let known: BTreeSet<_> = old.revoked.iter().map(|device| device.enrolment).collect();
     let revoked = new.revoked.iter().map(|device| device.enrolment);
     revoked.filter(|enrolment| !known.contains(enrolment)).collect()
-}
-
-/// Leaves out enrolments that this very submission replaces. A reissue is all or nothing, and the
-/// manager keeps no record of one that failed, so no later roster would settle it.
-pub(super) fn revoked_outright(
-    old: &Roster,
-    new: &Roster,
-    deposits: &[Deposit],
-) -> Vec<EnrolmentId> {
-    let revoked: BTreeSet<_> = new.revoked.iter().map(|device| device.enrolment).collect();
-    let issued: BTreeSet<_> = deposits.iter().map(|deposit| deposit.handle).collect();
-    let replacements = new.devices.iter().filter(|device| issued.contains(&device.handle));
-    let names: BTreeSet<_> = replacements.map(|device| device.name.folded()).collect();
-    old.devices
-        .iter()
-        .filter(|old| revoked.contains(&old.enrolment) && !names.contains(&old.name.folded()))
-        .map(|device| device.enrolment)
-        .collect()
 }
 
 /// The audit events for a change of roster.

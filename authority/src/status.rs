@@ -17,7 +17,7 @@ impl Authority {
     }
 
     /// The status for a manager whose link has `features`, with no field that it does not know.
-    pub fn status_with(&self, features: Features, now: Now) -> Status {
+    pub(crate) fn status_with(&self, features: Features, now: Now) -> Status {
         let knows_exchange = features.contains(Features::EXCHANGE);
         let mut devices: BTreeMap<_, _> = self
             .registry

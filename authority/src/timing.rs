@@ -109,6 +109,9 @@ pub const HOUSEKEEPING_INTERVAL: Duration = seconds(1);
 pub const LAST_WRITE: Duration = seconds(5);
 /// How long a starting anchor waits for the one that it replaces to let go of the state.
 pub const STATE_LOCK_WAIT: Duration = millis(500);
+/// A revocation that has not been stored within this time takes effect in memory meanwhile. It is
+/// better stored first, since sidecars then get the stamp that would expose a rollback with it.
+pub const REVOCATION_WAIT: Duration = millis(100);
 /// How often a manager's waiting request looks for acknowledgements.
 pub const POLL_INTERVAL: Duration = millis(10);
 /// Each link feeds the entropy pools this often at most, so that none outweighs the others.

@@ -172,11 +172,12 @@ impl Authority {
         self.storage_fault = Some(why);
     }
 
-    /// Fails closed: a revocation takes effect even when its roster cannot.
-    pub(super) fn revoke_in_memory(&mut self, revoked: &[EnrolmentId]) {
+    /// Fails closed: a revocation takes effect even when its roster cannot, or cannot yet.
+    pub fn revoke_in_memory(&mut self, revoked: &[EnrolmentId]) {
         let mut audience = Audience::default();
         for &enrolment in revoked {
-            if self.revoked_in_memory.insert(enrolment) {
+            if self.registry.get(enrolment).is_some_and(|entry| !entry.revoked) {
+                self.revoked_in_memory.insert(enrolment);
                 self.revision += 1;
                 self.note_revocation(enrolment);
                 self.registry.revoke(enrolment);

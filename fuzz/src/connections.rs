@@ -56,13 +56,16 @@ pub fn steps(input: &[u8]) {
     assert!(initiator.finish(&step, &mut link_key).is_err() && link_key == identity.link);
     match &step {
         Step::Hello(hello) => {
-            let mut authority = Site::new().authority;
+            let mut authority = Site::new().anchor.authority;
             if let Ok((responder, challenge)) = authority.challenge(hello, &mut prg) {
                 assert!(authority.verify(hello, responder, &challenge, NOW, &mut prg).is_err());
             }
         }
         Step::Fetch(slot) => {
-            assert!(matches!(Site::new().authority.fetch(*slot, &mut prg), Step::Parcel(None)))
+            assert!(matches!(
+                Site::new().anchor.authority.fetch(*slot, &mut prg),
+                Step::Parcel(None)
+            ))
         }
         Step::Request(request) => {
             assert!(TicketVerifier::new(key(), request.subject.controller).admit(request).is_err());

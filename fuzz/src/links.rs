@@ -10,20 +10,21 @@ use anchor_manager::{
 };
 use anchor_protocol::codec::{decode, encode};
 use anchor_protocol::device_link::{ToAnchor, ToDevice};
-use anchor_protocol::manager_link::{Head, Reply, Request};
+use anchor_protocol::manager_link::{Head, RawRequest, Reply, Request};
 use anchor_protocol::recovery::Notice;
 use anchor_protocol::registration::{Claim, LinkKeys};
 use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Handle, RecoveryId, Refusal, Slot};
 
 use super::input::{accept, part, parts, script};
-use super::network::site::{NOW, Site, devices, key, parsed, prg, stored};
+use super::network::site::{NOW, Site, devices, key, link_of, parsed, prg, stored};
 use super::samples::Samples;
 
 pub fn from_device(input: &[u8]) {
     let mut site = Site::new();
     for (selector, body) in parts(input) {
-        let Site { authority, links, prg, .. } = &mut site;
+        let Site { anchor, links, prg } = &mut site;
+        let authority = &mut anchor.authority;
         let link = &links[selector % 2];
         match accept(body) {
             Some(ToAnchor::Greeting(greeting)) => drop(authority.greet(link, greeting, NOW)),
@@ -36,7 +37,7 @@ pub fn from_device(input: &[u8]) {
                 let Some(claim) = accept::<Claim>(body) else { continue };
                 let (plan, _) =
                     authority.plan_claims([(devices()[2].handle, claim, "a bearer")], NOW);
-                site.store(plan);
+                anchor.store(plan, NOW);
             }
         }
     }
@@ -52,35 +53,25 @@ pub fn device_seeds(samples: &mut Samples) -> Vec<Vec<u8>> {
 /// A manager's requests, and with an odd selector the administrator's orders.
 pub fn from_manager(input: &[u8]) {
     let mut site = Site::new();
-    let mut keys = Vec::new();
-    let name = &stored().manager.state.name;
+    let mut link = link_of(&stored().manager.state);
     for (selector, body) in parts(input) {
-        let Site { authority, prg, .. } = &mut site;
-        let plan = match accept(body).filter(|_| selector % 2 == 0) {
-            Some(Request::Submit(submission)) => {
-                authority.plan_submission(name, submission, &keys, NOW).ok()
+        let Site { anchor, prg, .. } = &mut site;
+        if let Some(request) = accept(body).filter(|_| selector % 2 == 0) {
+            if matches!(request, Request::Amend(_)) {
+                anchor.authority.amend_from(0);
             }
-            Some(Request::Amend(proposal)) => {
-                authority.amend_from(0);
-                authority.plan_amendment(name, proposal, &keys, NOW).ok()
-            }
-            Some(request) => {
-                match request {
-                    Request::Keys(handles) => {
-                        keys = handles.iter().map(|&handle| LinkKeys::issue(handle, prg)).collect();
-                    }
-                    Request::Check(roster) => drop(authority.check(name, &roster)),
-                    Request::Events { after, .. } => drop(authority.events_after(after)),
-                    Request::Unacknowledged(revoked) => {
-                        authority.unacknowledged(&revoked);
-                    }
-                    _ => {}
-                }
-                None
-            }
-            None => accept::<Order>(body).and_then(|order| authority.plan_order(order, NOW).ok()),
-        };
-        plan.into_iter().for_each(|plan| site.store(plan));
+            let raw: RawRequest = decode(body).expect("any bytes are a raw request");
+            assert!(
+                raw.decode().is_ok() || *encode(&request) != *body,
+                "a sound request is refused"
+            );
+            let reply = anchor.ask(&mut link, request, NOW, prg);
+            decode::<Reply>(&encode(&reply)).expect("a manager can read the reply");
+        } else if let Some(order) = accept::<Order>(body)
+            && let Ok(plan) = anchor.authority.plan_order(order, NOW)
+        {
+            anchor.store(plan, NOW);
+        }
     }
     site.check();
 }
@@ -177,13 +168,13 @@ pub fn notices(input: &[u8]) {
     let recovery = &stored().manager.recovery;
     if let Some(notice) = accept::<Notice>(input) {
         let id = RecoveryId([1; 16]);
-        let head = Site::new().authority.head(&parsed("m0"));
+        let head = Site::new().head();
         let sealed = notice.seal(recovery, 300, id, &mut prg()).map(Step::Notice);
         let replies = [Reply::Head(head), Reply::Keys(Vec::new()), Reply::Accepted(Vec::new())];
         drop(manager(replies.into_iter(), sealed).recover(id));
     }
     if let Some(db) = accept::<RosterDb>(input) {
-        let mut head = Site::new().authority.head(&parsed("m0"));
+        let mut head = Site::new().head();
         head.serial = db.roster.serial;
         head.digest = db.roster.digest();
         let copy = stored().manager.state.copy_key.seal(&db, &mut prg());

@@ -394,13 +394,13 @@ impl Samples {
     }
 
     pub fn replies(&mut self) -> Vec<Reply> {
-        let authority = Site::new().authority;
+        let authority = Site::new().anchor.authority;
         let head = Head {
             serial: self.number(),
             witnessed: self.number(),
             anchors: self.some(Self::address),
             keyless: vec![self.pick(&devices()).enrolment],
-            ..authority.head(&stored().manager.state.name)
+            ..Site::new().head()
         };
         vec![
             Reply::Head(head),

@@ -5,10 +5,15 @@ use minicbor::{Decode, Decoder, Encode};
 
 use crate::Refusal;
 
-/// Anything that is both written and read as CBOR.
-pub trait Value: Encode<()> + for<'b> Decode<'b, ()> {}
+/// Anything that is read from CBOR, and keeps no reference to it.
+pub trait Readable: for<'b> Decode<'b, ()> {}
 
-impl<T: Encode<()> + for<'b> Decode<'b, ()>> Value for T {}
+impl<T: for<'b> Decode<'b, ()>> Readable for T {}
+
+/// Anything that is both written and read as CBOR.
+pub trait Value: Encode<()> + Readable {}
+
+impl<T: Encode<()> + Readable> Value for T {}
 
 /// Why bytes are not a value. One from a newer release is told apart, since it is no damage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -26,7 +31,7 @@ pub fn encode(value: &impl Encode<()>) -> SecretBytes {
 }
 
 /// Reads one value that fills `bytes`. Fields that a later release appends are skipped.
-pub fn decode<T: Value>(bytes: &[u8]) -> Result<T, Undecodable> {
+pub fn decode<T: Readable>(bytes: &[u8]) -> Result<T, Undecodable> {
     let mut decoder = Decoder::new(bytes);
     match decoder.decode() {
         Ok(value) if decoder.position() == bytes.len() => Ok(value),

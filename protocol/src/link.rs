@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use anchor_crypto::{Prg, SecretBytes};
 use bytes::{Buf, Bytes, BytesMut};
 
-use crate::codec::{Undecodable, Value, decode, encode};
+use crate::codec::{Readable, Undecodable, Value, decode, encode};
 use crate::frame::{Frame, MAX_BODY, OVERHEAD, Opener, Sealer};
 use crate::handshake::Session;
 use crate::{Moment, Policy, Refusal};
@@ -122,7 +122,7 @@ impl LinkCodec {
     }
 
     /// The next message, passing over kinds that only a later release knows.
-    pub fn receive<T: Value>(&mut self) -> Result<Option<T>, Refusal> {
+    pub fn receive<T: Readable>(&mut self) -> Result<Option<T>, Refusal> {
         while let Some(bytes) = self.received.pop_front() {
             match decode(&bytes) {
                 Ok(message) => return Ok(Some(message)),

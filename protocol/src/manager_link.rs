@@ -1,12 +1,12 @@
 //! What a manager and the anchor say on their link. The anchor opens with `Head`, then gives one
 //! reply to each request.
 
-use anchor_crypto::{Digest, Key};
+use anchor_crypto::{Digest, Key, SecretBytes};
 use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode, decode};
 
 use crate::amendment::Proposal;
-use crate::codec::Sealed;
+use crate::codec::{self, Sealed, Undecodable};
 use crate::recovery::{PostedParcel, SealedForGeneration};
 use crate::registration::{Deposit, LinkKeys};
 use crate::report::{Event, GroupStatus, Status};
@@ -23,7 +23,7 @@ pub const MAX_ITEMS: usize = 24_000_000;
 pub const MAX_STRINGS: usize = 2_500_000;
 
 /// A message from a manager to the anchor.
-#[derive(Debug, Encode, Decode)]
+#[derive(Clone, Debug, Encode, Decode)]
 #[cbor(flat)]
 pub enum Request {
     #[n(0)]
@@ -59,21 +59,25 @@ pub enum Request {
     Amend(#[n(0)] Proposal),
 }
 
-/// A request as the anchor reads it: `None` if it has more parts than any roster needs.
-///
-/// Decoding cannot be interrupted, and its time and memory go by the number of parts. A part can be
-/// a single byte, so the limit on a message's length bounds neither well.
-#[derive(Debug, Encode)]
-#[cbor(transparent)]
-pub struct BoundedRequest(pub Option<Request>);
+/// A request that has not been decoded yet, since a large one takes a second or more.
+pub struct RawRequest(SecretBytes);
 
-impl<'b, C> Decode<'b, C> for BoundedRequest {
-    fn decode(d: &mut Decoder<'b>, context: &mut C) -> Result<Self, decode::Error> {
-        if has_few_enough_parts(d.clone())? {
-            return Request::decode(d, context).map(|request| Self(Some(request)));
-        }
+impl RawRequest {
+    /// `None` if it has more parts than any roster needs.
+    ///
+    /// The time and memory of decoding go by the number of parts. A part can be a single byte, so
+    /// the limit on a message's length bounds neither well.
+    pub fn decode(&self) -> Result<Option<Request>, Undecodable> {
+        let fits = has_few_enough_parts(Decoder::new(&self.0));
+        fits.map_err(|_| Undecodable::Malformed)?.then(|| codec::decode(&self.0)).transpose()
+    }
+}
+
+impl<'b, C> Decode<'b, C> for RawRequest {
+    fn decode(d: &mut Decoder<'b>, _: &mut C) -> Result<Self, decode::Error> {
+        let rest = &d.input()[d.position()..];
         d.set_position(d.input().len());
-        Ok(Self(None))
+        Ok(Self(rest.into()))
     }
 }
 

@@ -6,7 +6,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use anchor_protocol::codec::Value;
+use anchor_protocol::codec::{Readable, Value};
 use anchor_protocol::handshake::Session;
 use anchor_protocol::link::LinkCodec;
 use anchor_protocol::{Features, Moment, Refusal};
@@ -79,7 +79,7 @@ impl Link {
     }
 
     /// A message that has already been read, if there is one.
-    pub fn try_receive<T: Value>(&mut self) -> Result<Option<T>, Refusal> {
+    pub fn try_receive<T: Readable>(&mut self) -> Result<Option<T>, Refusal> {
         self.codec.receive()
     }
 
@@ -94,12 +94,12 @@ impl Link {
     }
 
     /// Writes and reads at once, so that two ends with much to say cannot block each other.
-    pub async fn receive<T: Value>(&mut self) -> Result<T, Refusal> {
+    pub async fn receive<T: Readable>(&mut self) -> Result<T, Refusal> {
         poll_fn(|cx| self.poll_receive(cx)).await
     }
 
     /// Receives for as long as it takes, unless no byte moves either way for `limit`.
-    pub async fn receive_unless_stalled<T: Value>(
+    pub async fn receive_unless_stalled<T: Readable>(
         &mut self,
         limit: Duration,
     ) -> Result<T, Refusal> {
@@ -126,7 +126,7 @@ impl Link {
     }
 
     /// Reads once at most, so that an endless message cannot keep the thread from other tasks.
-    fn poll_receive<T: Value>(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, Refusal>> {
+    fn poll_receive<T: Readable>(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, Refusal>> {
         if let Some(message) = self.codec.receive()? {
             return Poll::Ready(Ok(message));
         }

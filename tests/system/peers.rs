@@ -14,9 +14,12 @@ use anchor_protocol::frame::Frame;
 use anchor_protocol::handshake::{Initiator, Session, service};
 use anchor_protocol::identity::Identity;
 use anchor_protocol::link::MAX_MANAGER;
-use anchor_protocol::manager_link::{Reply, Request};
+use anchor_protocol::manager_link::{Reply, Request, Submission};
+use anchor_protocol::roster::{Device, Role, Roster};
 use anchor_protocol::token::Token;
-use anchor_protocol::{Dpid, Features, Handle, Kind, Moment, Party, Policy, Refusal, Terms};
+use anchor_protocol::{
+    Dpid, DpidSet, EnrolmentId, Features, Handle, Kind, Moment, Name, Party, Policy, Refusal, Terms,
+};
 use anchor_system::link::Link;
 use anchor_system::net::Dialer;
 use anchor_system::random::Randomness;
@@ -238,6 +241,68 @@ fn invariant_12_a_manager_that_floods_requests_leaves_time_for_another() {
         report_time("`status` during a manager's flood", started.elapsed());
         assert!(load(&net.anchor) < 0.75);
     });
+}
+
+/// Switches that each have as many separate datapath IDs as one may.
+fn huge_submission(state: &State, switches: u64) -> Request {
+    let mut prg = Randomness::new().unwrap().fresh();
+    let switch = |number: u64| {
+        let ids = (0..256).map(|at| Dpid(1 << 40 | number << 9 | at << 1));
+        let dpids = DpidSet::new(ids.map(|id| (id, id))).unwrap();
+        Device {
+            name: format!("huge{number}").parse().unwrap(),
+            enrolment: EnrolmentId::random(&mut prg),
+            handle: Handle::random(&mut prg),
+            role: Role::Switch { group: Name::default_group(), dpids },
+        }
+    };
+    let roster =
+        Roster { serial: 1, devices: (0..switches).map(switch).collect(), ..Roster::default() };
+    let copy = state.copy_key.seal(&0, &mut prg);
+    let (parcels, deposits) = (Vec::new(), Vec::new());
+    Request::Submit(Submission { roster, copy, parcels, deposits, found_at: None, author: None })
+}
+
+/// `ANCHOR_HUGE_ROSTER` sets the number of switches, for a release build.
+#[test]
+fn invariant_12_a_managers_huge_request_holds_up_no_revocation_of_anothers() {
+    let size = std::env::var("ANCHOR_HUGE_ROSTER").map_or(1500, |size| size.parse().unwrap());
+    let net = Deployment::start();
+    let _c0 = net.controller("c0");
+    net.add_manager("lab");
+    let with_switch = |dpid| {
+        let name = format!("m{dpid}");
+        let manager = net.add_manager(&name);
+        net.manage(&format!("group set default --share {name}"));
+        manager.manage("group use default --of main");
+        let switch = manager.switch(&format!("s{dpid}"), dpid);
+        (dpid, manager, switch.connect(), switch)
+    };
+    let others: Vec<_> = (1..=8).map(with_switch).collect();
+    let state = manager_state(&net, "lab");
+    let mut peer = Peer::manager(net.address, &state).unwrap();
+    peer.send(&huge_submission(&state, size));
+    peer.runtime.block_on(peer.link.flush()).unwrap();
+
+    let is_answered = AtomicBool::new(false);
+    let mut overtaken = 0;
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            let reply = peer.runtime.block_on(peer.link.receive_unless_stalled(4 * PATIENCE));
+            is_answered.store(true, Ordering::Relaxed);
+            assert!(matches!(reply, Ok(Reply::Accepted(_))));
+        });
+        // Spread out, so that they meet the request as it is decoded, checked and stored.
+        for (dpid, manager, channel, _) in &others {
+            let started = Instant::now();
+            scope.spawn(move || manager.manage(&format!("device revoke s{dpid}")));
+            channel.assert_ends();
+            report_time("a revocation, from the command's start", started.elapsed());
+            overtaken += usize::from(!is_answered.load(Ordering::Relaxed));
+            thread::sleep(millis(size / 40));
+        }
+    });
+    assert!(overtaken >= 2, "only {overtaken} revocations overtook the request");
 }
 
 #[test]

@@ -12,7 +12,7 @@ use anchor_system::gate::GatePermit;
 use anchor_system::link::Link;
 use tokio::sync::{mpsc, oneshot};
 
-use super::leader::{LeaderTerm, WriteQueue};
+use super::leader::{LeaderTerm, Queue};
 use crate::now;
 
 /// A claim, and where its bearer waits for the outcome.
@@ -60,7 +60,7 @@ impl Claims {
 
 async fn store(term: &Arc<LeaderTerm>, batch: Vec<Waiting>) {
     let (claims, bearers): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
-    let stored = term.write(WriteQueue::Claims, move |term| {
+    let stored = term.write(Queue::Claims, async move |term: Arc<LeaderTerm>| {
         let (plan, outcomes) = term.with(|authority| authority.plan_claims(claims, now()));
         Ok((plan.stores_claims().then_some(plan), outcomes))
     });

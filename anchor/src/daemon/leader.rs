@@ -11,7 +11,7 @@ use anchor_crypto::Prg;
 use anchor_protocol::{EnrolmentId, Name, Refusal};
 use anchor_system::lock;
 use anchor_system::orders::OrderReply;
-use tokio::sync::{Mutex as AsyncMutex, Notify, oneshot, watch};
+use tokio::sync::{Mutex as AsyncMutex, Notify, OwnedMutexGuard, oneshot, watch};
 
 use super::Daemon;
 use crate::now;
@@ -28,7 +28,7 @@ pub struct LeaderTerm {
     pub shared_prg: Mutex<Prg>,
     /// Held from the making of a plan until it is stored and applied.
     writer: AsyncMutex<()>,
-    write_queues: Mutex<HashMap<WriteQueue, Arc<AsyncMutex<()>>>>,
+    queues: Mutex<HashMap<Queue, Arc<AsyncMutex<()>>>>,
     unsaved: Notify,
     pub revision: watch::Sender<u64>,
     newest_links: Mutex<HashMap<EnrolmentId, NewestLink>>,
@@ -53,13 +53,15 @@ pub struct Prompts {
     pub news: Notify,
 }
 
-/// Whose write it is. The queues take turns, so a crowd in one delays another by a single write.
+/// Whose work it is. The queues take turns to write, so a crowd in one delays another by one write.
 #[derive(PartialEq, Eq, Hash)]
-pub enum WriteQueue {
+pub enum Queue {
     Claims,
     Manager(Name),
     Orders,
     Housekeeping,
+    /// Not for writes: the decoding and sealing of this manager's messages.
+    Messages(Name),
 }
 
 impl LeaderTerm {
@@ -70,7 +72,7 @@ impl LeaderTerm {
             revision: watch::Sender::new(authority.revision()),
             authority: Mutex::new(authority),
             writer: AsyncMutex::default(),
-            write_queues: Mutex::default(),
+            queues: Mutex::default(),
             unsaved: Notify::new(),
             newest_links: Mutex::default(),
             demanding_links: AsyncMutex::default(),
@@ -96,24 +98,32 @@ impl LeaderTerm {
         result
     }
 
+    pub async fn head_of(&self, queue: Queue) -> OwnedMutexGuard<()> {
+        let queue = lock(&self.queues).entry(queue).or_default().clone();
+        queue.lock_owned().await
+    }
+
     /// Waits for its turn, calls `make_plan`, and stores and applies the plan if there is one.
     ///
     /// Once at the head of its queue the write runs as a task of its own, so that a caller that is
     /// paused or cancelled can neither hold up other writes nor leave memory behind the store.
-    pub async fn write<T: Send + 'static>(
+    pub async fn write<T, Planned>(
         self: &Arc<Self>,
-        queue: WriteQueue,
-        make_plan: impl FnOnce(&Self) -> Result<(Option<Plan>, T), Refusal> + Send + 'static,
-    ) -> Result<T, Refusal> {
-        let queue = lock(&self.write_queues).entry(queue).or_default().clone();
-        let head_of_queue = queue.lock_owned().await;
+        queue: Queue,
+        make_plan: impl FnOnce(Arc<Self>) -> Planned + Send + 'static,
+    ) -> Result<T, Refusal>
+    where
+        T: Send + 'static,
+        Planned: Future<Output = Result<(Option<Plan>, T), Refusal>> + Send,
+    {
+        let head_of_queue = self.head_of(queue).await;
         let term = self.clone();
         let write = tokio::spawn(async move {
             let _held = (head_of_queue, term.writer.lock().await);
             if term.has_ended.load(Ordering::Relaxed) {
                 return Err(Refusal::NotServing);
             }
-            let (plan, output) = make_plan(&term)?;
+            let (plan, output) = make_plan(term.clone()).await?;
             if let Some(plan) = plan {
                 term.store(plan).await?;
             }
@@ -176,12 +186,13 @@ impl LeaderTerm {
     }
 
     pub async fn execute_order(self: &Arc<Self>, order: Order) -> OrderReply {
-        let make_plan =
-            |term: &Self| match term.with(|authority| authority.plan_order(order, now())) {
-                Ok(plan) => Ok((Some(plan), Ok(()))),
-                Err(why) => Ok((None, Err(why.to_string()))),
-            };
-        let outcome = self.write(WriteQueue::Orders, make_plan).await;
+        let make_plan = async |term: Arc<Self>| match term
+            .with(|authority| authority.plan_order(order, now()))
+        {
+            Ok(plan) => Ok((Some(plan), Ok(()))),
+            Err(why) => Ok((None, Err(why.to_string()))),
+        };
+        let outcome = self.write(Queue::Orders, make_plan).await;
         match outcome.unwrap_or_else(|refusal| Err(refusal.to_string())) {
             Ok(()) => OrderReply::Done(self.with(|authority| authority.addresses().to_vec())),
             Err(why) => OrderReply::Failed(why),
@@ -193,7 +204,7 @@ impl LeaderTerm {
         let write_behind = async {
             loop {
                 self.unsaved.notified().await;
-                let stored = self.write_unsaved(WriteQueue::Housekeeping).await;
+                let stored = self.write_unsaved(Queue::Housekeeping).await;
                 tokio::time::sleep(if stored { WRITE_INTERVAL } else { HOUSEKEEPING_INTERVAL })
                     .await;
             }
@@ -217,8 +228,8 @@ impl LeaderTerm {
     }
 
     /// Stores the keys that have moved and the events that wait. Returns false if that failed.
-    pub async fn write_unsaved(self: &Arc<Self>, queue: WriteQueue) -> bool {
-        let make_plan = |term: &Self| {
+    pub async fn write_unsaved(self: &Arc<Self>, queue: Queue) -> bool {
+        let make_plan = async |term: Arc<Self>| {
             let due = term.with(|authority| authority.has_unsaved() || !authority.can_store());
             Ok((due.then(Plan::default), ()))
         };
@@ -228,8 +239,7 @@ impl LeaderTerm {
     /// Waits for the write under way, since the next term must not overlap it.
     pub async fn end(self: &Arc<Self>, stopping: bool) {
         if stopping {
-            let _ = tokio::time::timeout(LAST_WRITE, self.write_unsaved(WriteQueue::Housekeeping))
-                .await;
+            let _ = tokio::time::timeout(LAST_WRITE, self.write_unsaved(Queue::Housekeeping)).await;
         } else {
             self.has_ended.store(true, Ordering::Relaxed);
             drop(self.writer.lock().await);

@@ -1,4 +1,7 @@
 //! A manager's link, at the anchor.
+//!
+//! Its messages can be a hundred megabytes. So they are decoded, worked on and sealed on another
+//! thread, and without the authority's lock.
 
 use std::convert::Infallible;
 use std::pin::pin;
@@ -6,17 +9,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anchor_authority::timing::{
-    EVENT_WAIT, HANDSHAKE_STAGE, LINK_DEAD, POLL_INTERVAL, WRITE_INTERVAL,
+    EVENT_WAIT, HANDSHAKE_STAGE, LINK_DEAD, POLL_INTERVAL, REVOCATION_WAIT, WRITE_INTERVAL,
 };
-use anchor_authority::{Authority, Conflict, Plan};
-use anchor_protocol::manager_link::{BoundedRequest, MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request};
-use anchor_protocol::registration::LinkKeys;
-use anchor_protocol::{EnrolmentId, Features, Handle, Name, Refusal};
+use anchor_authority::{Authority, Conflict, ManagerLink, Response, RosterChange};
+use anchor_protocol::codec::Undecodable;
+use anchor_protocol::manager_link::{RawRequest, Reply};
+use anchor_protocol::{EnrolmentId, Handle, Name, Refusal};
 use anchor_system::clock;
 use anchor_system::gate::GatePermit;
 use anchor_system::link::Link;
 
-use super::leader::{LeaderTerm, WriteQueue};
+use super::leader::{LeaderTerm, Queue};
 use crate::now;
 
 pub async fn serve(
@@ -38,8 +41,8 @@ pub async fn serve(
     }
     drop(permit);
     let _counted = term.daemon.metrics.count_link("manager");
-    let mut connection =
-        ManagerConnection { term, name, handle, features: link.features(), keys: Vec::new() };
+    let manager = ManagerLink::new(name, handle, link.features());
+    let mut connection = ManagerConnection { term, manager };
     let refusal = tokio::select! {
         biased;
         refusal = key_withdrawn(term, handle) => refusal,
@@ -75,80 +78,70 @@ fn as_manager<T>(
 
 struct ManagerConnection<'a> {
     term: &'a Arc<LeaderTerm>,
-    name: Name,
-    handle: Handle,
-    features: Features,
-    /// Issued on this link, and forgotten unless it submits.
-    keys: Vec<LinkKeys>,
+    manager: ManagerLink,
 }
 
 impl ManagerConnection<'_> {
     async fn run(&mut self, mut link: Link) -> Result<Infallible, Refusal> {
-        let head = self.with(|authority| authority.opening_head(self.features, &self.name));
-        let mut reply = head.map_or_else(Reply::Refused, Reply::Head);
+        let mut response = self.with(|authority| authority.opening(&self.manager));
         loop {
+            let reply = self.reply(response).await.unwrap_or_else(Reply::Refused);
             self.term.fence().await?;
-            link.send(&reply);
-            drop(reply);
-            link.flush_unless_stalled(LINK_DEAD).await?;
-            let BoundedRequest(request) = link.receive_unless_stalled(LINK_DEAD).await?;
-            // Requests may be waiting already, and a large one is slow both to decode and to answer.
-            tokio::task::yield_now().await;
-            reply = match request {
-                Some(request) => self.answer(request).await.unwrap_or_else(Reply::Refused),
-                None => Reply::Rejected(Conflict::TooLarge.to_string()),
+            let seal = move || {
+                link.send(&reply);
+                link
             };
+            link = self.aside(seal).await?;
+            link.flush_unless_stalled(LINK_DEAD).await?;
+            response = self.next_request(&mut link).await?;
+        }
+    }
+
+    /// The outer error ends the link, and the inner one is only a reply.
+    async fn next_request(
+        &mut self,
+        link: &mut Link,
+    ) -> Result<Result<Response, Refusal>, Refusal> {
+        loop {
+            let raw: RawRequest = link.receive_unless_stalled(LINK_DEAD).await?;
+            let request = match self.aside(move || raw.decode()).await? {
+                Ok(Some(request)) => request,
+                Ok(None) => return Ok(Ok(Response::Reply(Box::new(|| Conflict::TooLarge.into())))),
+                Err(Undecodable::Newer) => continue,
+                Err(Undecodable::Malformed) => return Err(Refusal::Malformed),
+            };
+            let Self { term, manager } = self;
+            let mut prg = term.daemon.context.random.fresh();
+            return Ok(term.with(|authority| authority.respond(manager, request, now(), &mut prg)));
         }
     }
 
     fn with<T>(&self, action: impl FnOnce(&mut Authority) -> T) -> Result<T, Refusal> {
-        as_manager(self.term, self.handle, action)
+        as_manager(self.term, self.manager.handle, action)
     }
 
-    async fn answer(&mut self, request: Request) -> Result<Reply, Refusal> {
-        let name = &self.name;
-        self.with(|_| ())?;
-        let random = &self.term.daemon.context.random;
-        match request {
-            Request::Head => {
-                self.with(|authority| Reply::Head(authority.head_with(self.features, name)))
-            }
-            Request::Copy => self.with(|authority| authority.copy_with(self.features, name)),
-            Request::Status => {
-                self.with(|authority| Reply::Status(authority.status_with(self.features, now())))
-            }
-            Request::Check(roster) => self.with(|authority| match authority.check(name, &roster) {
-                Ok(_) => Reply::Accepted(Vec::new()),
-                Err(conflict) => Reply::Rejected(conflict.to_string()),
-            }),
-            Request::Keys(handles) if handles.len() <= MAX_KEYS => {
-                let mut prg = random.fresh();
-                self.keys =
-                    handles.into_iter().map(|handle| LinkKeys::issue(handle, &mut prg)).collect();
-                Ok(Reply::Keys(self.keys.clone()))
-            }
-            Request::Random(blocks) if blocks <= MAX_RANDOM_BLOCKS => {
-                let mut prg = random.fresh();
-                Ok(Reply::Random((0..blocks).map(|_| prg.key()).collect()))
-            }
-            Request::Keys(_) | Request::Random(_) => Err(Refusal::Malformed),
-            Request::Unacknowledged(revoked) => Ok(self.await_acknowledgements(&revoked).await),
-            Request::Submit(submission) => {
-                let features = self.features;
-                self.store(move |authority, name, keys| {
-                    authority.plan_submission_with(features, name, submission, keys, now())
-                })
-                .await
-            }
-            Request::Amend(proposal) => {
-                self.store(|authority, name, keys| {
-                    authority.plan_amendment(name, proposal, keys, now())
-                })
-                .await
-            }
-            Request::Events { after, wait } => {
+    /// A manager's links take turns at this, so that together they fill one thread at most.
+    async fn aside<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let turn = self.term.head_of(Queue::Messages(self.manager.name.clone())).await;
+        // The thread holds the turn, since it runs on even if the link ends.
+        let work = move || {
+            let _turn = turn;
+            work()
+        };
+        self.term.aside(self.manager.handle, work).await
+    }
+
+    async fn reply(&self, response: Result<Response, Refusal>) -> Result<Reply, Refusal> {
+        match response? {
+            Response::Reply(work) => self.aside(work).await,
+            Response::Change(change) => self.store(*change).await,
+            Response::Acknowledgements(revoked) => Ok(self.await_acknowledgements(&revoked).await),
+            Response::Events { after, wait } => {
                 let deadline = clock::now() + if wait { EVENT_WAIT } else { Duration::ZERO };
-                self.term.write_unsaved(WriteQueue::Manager(name.clone())).await;
+                self.term.write_unsaved(Queue::Manager(self.manager.name.clone())).await;
                 loop {
                     let events = self.with(|authority| authority.events_after(after))?;
                     if !events.is_empty() || clock::now() >= deadline {
@@ -160,28 +153,33 @@ impl ManagerConnection<'_> {
         }
     }
 
-    /// Stores the change to the roster that `plan` makes, with the keys that this link was given.
-    async fn store(
-        &mut self,
-        plan: impl FnOnce(&mut Authority, &Name, &[LinkKeys]) -> Result<Plan, Conflict> + Send + 'static,
-    ) -> Result<Reply, Refusal> {
-        let keys = std::mem::take(&mut self.keys);
-        let name = self.name.clone();
-        let handle = self.handle;
-        let queue = WriteQueue::Manager(name.clone());
-        let make_plan = move |term: &LeaderTerm| {
-            let plan = |authority: &mut Authority| plan(authority, &name, &keys);
-            Ok(match term.charged(handle, || as_manager(term, handle, plan))? {
+    async fn store(&self, change: RosterChange) -> Result<Reply, Refusal> {
+        let (name, handle) = (self.manager.name.clone(), self.manager.handle);
+        let revocations = change.revocations.clone();
+        let queue = Queue::Manager(name.clone());
+        let make_plan = move |term: Arc<LeaderTerm>| async move {
+            let rosters = term.with(|authority| authority.rosters(&name));
+            let change = term.aside(handle, move || change.prepare(&rosters, now())).await?;
+            let plan = || term.with(|authority| authority.plan_change(change, now()));
+            Ok(match term.charged(handle, plan) {
                 Ok(plan) => {
                     let revoked = plan.revoked().to_vec();
                     (Some(plan), Ok(revoked))
                 }
-                Err(conflict) => (None, Err(conflict)),
+                Err(rejection) => (None, Err(rejection)),
             })
         };
-        Ok(match self.term.write(queue, make_plan).await? {
+        let mut write = pin!(self.term.write(queue, make_plan));
+        let written = match tokio::time::timeout(REVOCATION_WAIT, &mut write).await {
+            Ok(written) => written,
+            Err(_) => {
+                self.with(|authority| authority.revoke_in_memory(&revocations))?;
+                write.await
+            }
+        };
+        Ok(match written? {
             Ok(revoked) => self.await_acknowledgements(&revoked).await,
-            Err(conflict) => Reply::Rejected(conflict.to_string()),
+            Err(rejection) => rejection,
         })
     }
 

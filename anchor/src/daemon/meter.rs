@@ -2,10 +2,11 @@
 
 use std::future::poll_fn;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::Poll;
 
 use anchor_authority::Schedule;
-use anchor_protocol::Handle;
+use anchor_protocol::{Handle, Refusal};
 use anchor_system::clock;
 
 use super::leader::LeaderTerm;
@@ -33,6 +34,18 @@ impl LeaderTerm {
         let used = clock::thread_time().saturating_sub(before);
         self.with(|authority| authority.charge(key, used, clock::now()));
         output
+    }
+
+    /// Runs `work` on another thread, and charges `key` for it.
+    pub async fn aside<T: Send + 'static>(
+        self: &Arc<Self>,
+        key: Handle,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let term = self.clone();
+        let done = tokio::task::spawn_blocking(move || term.charged(key, work)).await;
+        // That fails only when the runtime is stopping.
+        done.map_err(|_| Refusal::NotServing)
     }
 
     async fn wait_for_turn(&self, key: Handle) {

@@ -2,17 +2,21 @@
 
 use anchor_authority::records::{LoadError, META, Meta};
 use anchor_authority::timing::{MAX_AMENDED, MAX_DEVICES_IN_FIRST_FORMAT};
-use anchor_authority::{Authority, Conflict, Order, OrderError, Plan};
+use anchor_authority::{Authority, Conflict, Order, OrderError, Response};
 use anchor_crypto::Ratchet;
 use anchor_protocol::amendment::{Amendment, Chained, Proposal};
 use anchor_protocol::codec::decode;
-use anchor_protocol::manager_link::Reply;
+use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::recovery::CopyKey;
 use anchor_protocol::report::DeviceState;
 use anchor_protocol::roster::{Device, Group, Role, Roster};
 use anchor_protocol::{EnrolmentId, Features, Handle};
 
-use crate::site::{Site, parsed};
+use crate::site::{Site, manager_link, parsed};
+
+fn rejected(conflict: Conflict) -> Result<(), String> {
+    Err(conflict.to_string())
+}
 
 impl Site {
     fn amendable() -> Self {
@@ -38,7 +42,7 @@ impl Site {
 
     fn proposal(&mut self, enrolled: Vec<Device>, revoked: Vec<Device>) -> Proposal {
         let amendment = Amendment { serial: self.roster.serial + 1, enrolled, revoked };
-        let follows = self.authority.head(&parsed("main")).chain.unwrap_or_default();
+        let follows = self.head().chain.unwrap_or_default();
         let key = CopyKey::at(&Ratchet::new(&self.prg.key()), 0).unwrap();
         let sealed = key.seal_amendment(&amendment, &follows, &mut self.prg);
         Proposal {
@@ -48,20 +52,15 @@ impl Site {
         }
     }
 
-    fn plan(&mut self, manager: &str, proposal: Proposal) -> Result<Plan, Conflict> {
-        self.authority.plan_amendment(&parsed(manager), proposal, &[], self.now)
-    }
-
-    fn amend(&mut self, enrolled: Vec<Device>, revoked: Vec<Device>) -> Result<(), Conflict> {
+    fn amend(&mut self, enrolled: Vec<Device>, revoked: Vec<Device>) -> Result<(), String> {
         let proposal = self.proposal(enrolled, revoked);
         let amendment = proposal.chained.amendment.clone();
-        let plan = self.plan("main", proposal)?;
-        self.store(plan);
+        self.verdict("main", Request::Amend(proposal))?;
         amendment.apply_to(&mut self.roster);
         Ok(())
     }
 
-    fn add_switch(&mut self, dpid: usize) -> Result<(), Conflict> {
+    fn add_switch(&mut self, dpid: usize) -> Result<(), String> {
         let switch = self.new_switch(dpid);
         self.amend(vec![switch], Vec::new())
     }
@@ -120,20 +119,20 @@ fn invariant_3_an_amendment_gets_the_verdict_of_the_whole_roster() {
         let mut whole = site.roster.clone();
         let amendment = Amendment { serial: 0, enrolled: vec![new], revoked };
         amendment.apply_to(&mut whole);
-        let expected = site.authority.check(&parsed("main"), &whole).map(drop);
+        let expected = site.verdict("main", Request::Check(whole));
         let verdict = site.amend(amendment.enrolled, amendment.revoked);
-        let kind = |verdict: &Result<(), Conflict>| {
-            format!("{verdict:?}").split(['{', '"']).next().unwrap().to_owned()
+        let kind = |verdict: &Result<(), String>| {
+            verdict.clone().map_err(|why| why.split(' ').take(2).collect::<Vec<_>>().join(" "))
         };
         assert_eq!(kind(&verdict), kind(&expected), "round {round}");
         verdicts.insert(kind(&verdict));
     }
     assert_eq!(verdicts.len(), 5, "some conflict never arose: {verdicts:?}");
 
-    let before = site.authority.head(&parsed("main"));
+    let before = site.head();
     site.restart();
     site.authority.amend_from(0);
-    let after = site.authority.head(&parsed("main"));
+    let after = site.head();
     assert_eq!([before.digest, after.digest], [site.roster.digest(); 2]);
     assert_eq!(before.chain, after.chain);
 }
@@ -154,13 +153,16 @@ fn invariant_9_an_amendment_out_of_place_is_refused_but_revokes_its_managers_own
     let mut site = Site::amendable();
     let mut proposal = site.proposal(Vec::new(), vec![site.device("s1").clone()]);
     proposal.chained.follows[0] ^= 1;
-    assert_eq!(site.plan("lab", proposal.clone()).err(), Some(Conflict::NoAmendment));
+    assert_eq!(
+        site.verdict("lab", Request::Amend(proposal.clone())),
+        rejected(Conflict::NoAmendment)
+    );
     assert!(!site.is_revoked("s1"));
-    assert_eq!(site.plan("main", proposal).err(), Some(Conflict::NoAmendment));
+    assert_eq!(site.verdict("main", Request::Amend(proposal)), rejected(Conflict::NoAmendment));
     assert!(site.is_revoked("s1"));
 
     let twice = vec![site.device("s1").clone(); 2];
-    assert_eq!(site.amend(Vec::new(), twice), Err(Conflict::NoAmendment));
+    assert_eq!(site.amend(Vec::new(), twice), rejected(Conflict::NoAmendment));
     site.amend(Vec::new(), vec![site.device("s1").clone()]).unwrap();
     site.restart();
     assert!(site.is_revoked("s1"));
@@ -170,7 +172,7 @@ fn invariant_9_an_amendment_out_of_place_is_refused_but_revokes_its_managers_own
 fn invariant_9_an_amendment_revokes_a_device_that_has_changed_meanwhile() {
     let mut site = Site::amendable();
     let outdated = Device { role: site.new_switch(77).role, ..site.device("s1").clone() };
-    assert_eq!(site.amend(Vec::new(), vec![outdated]), Err(Conflict::NoAmendment));
+    assert_eq!(site.amend(Vec::new(), vec![outdated]), rejected(Conflict::NoAmendment));
     assert!(site.is_revoked("s1"));
 }
 
@@ -178,7 +180,7 @@ fn invariant_9_an_amendment_revokes_a_device_that_has_changed_meanwhile() {
 fn invariant_12_a_chain_is_bounded_and_a_whole_roster_replaces_it() {
     let mut site = Site::amendable();
     (0..MAX_AMENDED).for_each(|at| site.add_switch(100 + at).unwrap());
-    assert_eq!(site.add_switch(9), Err(Conflict::NoAmendment));
+    assert_eq!(site.add_switch(9), rejected(Conflict::NoAmendment));
     site.submit();
     assert!(!site.records.keys().any(|name| name.starts_with("amendment/")));
     site.add_switch(9).unwrap();
@@ -198,17 +200,18 @@ fn a_state_that_lacks_an_amendment_is_damaged() {
 #[test]
 fn the_first_release_is_refused_for_just_as_long_as_there_are_amendments() {
     let mut site = Site::amendable();
-    let old_copy = |site: &Site| site.authority.copy_with(Features::NONE, &parsed("main"));
+    let mut old = manager_link("main", Features::NONE);
     assert_eq!(site.format(), 1);
     site.add_switch(9).unwrap();
     site.submit_as("lab", Roster { serial: 1, ..Roster::default() }, Vec::new());
     assert_eq!(site.format(), 2);
-    assert!(matches!(old_copy(&site), Reply::Rejected(_)));
-    let head = site.authority.opening_head(Features::NONE, &parsed("main"));
+    assert!(matches!(site.request_on(&mut old, Request::Copy), Reply::Rejected(_)));
+    let Response::Reply(opening) = site.authority.opening(&old) else { unreachable!() };
+    let Reply::Head(head) = opening() else { panic!("the link opens with no head") };
     assert_eq!((head.digest, head.chain), (site.roster.digest(), None));
     site.submit();
     assert_eq!(site.format(), 1);
-    assert!(matches!(old_copy(&site), Reply::Copy(Some(_))));
+    assert!(matches!(site.request_on(&mut old, Request::Copy), Reply::Copy(Some(_))));
 }
 
 #[test]
@@ -218,12 +221,12 @@ fn replicas_outgrow_the_first_format_only_by_order() {
     site.authority.share_with_replicas();
     let devices = (0..=MAX_DEVICES_IN_FIRST_FORMAT).map(|dpid| site.new_switch(dpid)).collect();
     let huge = Roster { devices, ..Roster::default() };
-    assert_eq!(site.authority.check(&parsed("main"), &huge).err(), Some(Conflict::FirstFormat));
-    assert_eq!(site.add_switch(9), Err(Conflict::NoAmendment));
+    assert_eq!(site.verdict("main", Request::Check(huge.clone())), rejected(Conflict::FirstFormat));
+    assert_eq!(site.add_switch(9), rejected(Conflict::NoAmendment));
     assert_eq!(site.format(), 1);
 
     site.order_format(2).unwrap();
-    assert!(site.authority.check(&parsed("main"), &huge).is_ok());
+    site.verdict("main", Request::Check(huge)).unwrap();
     site.add_switch(9).unwrap();
     assert!(matches!(site.order_format(1), Err(OrderError::Outgrown(_))));
     site.submit();

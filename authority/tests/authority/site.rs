@@ -6,11 +6,11 @@ use std::time::Duration;
 use anchor_authority::records::{
     Change, Credential, FORMAT, MANAGER, META, ManagerRecord, Meta, Records, put,
 };
-use anchor_authority::{Authority, DeviceLink, Now, Plan, Principal};
+use anchor_authority::{Authority, DeviceLink, ManagerLink, Now, Plan, Principal, Response};
 use anchor_crypto::{Key, Prg, Ratchet};
 use anchor_protocol::device_link::{Answer, Greeting, Question, Stamp, ToAnchor, ToDevice};
 use anchor_protocol::handshake::{Initiator, service};
-use anchor_protocol::manager_link::Submission;
+use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
 use anchor_protocol::recovery::{CopyKey, PostedParcel};
 use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::roster::{Device, Group, Role, Roster};
@@ -19,6 +19,8 @@ use anchor_protocol::{EnrolmentId, Features, Handle, Moment, NetworkId, Refusal}
 
 /// The link key of the manager `main`, who owns every device.
 pub const MAIN: Handle = Handle([1; 16]);
+
+const LAB: Handle = Handle([2; 16]);
 
 pub fn parsed<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
     text.parse().unwrap()
@@ -36,6 +38,10 @@ pub struct Site {
     /// What they offer.
     pub features: Features,
     keys: BTreeMap<Handle, LinkKeys>,
+}
+
+pub fn manager_link(manager: &str, features: Features) -> ManagerLink {
+    ManagerLink::new(parsed(manager), if manager == "main" { MAIN } else { LAB }, features)
 }
 
 fn apply(records: &mut Records, changes: Vec<Change>) {
@@ -60,7 +66,7 @@ impl Site {
             recovery_paths: Vec::new(),
         };
         let mut changes = vec![put(META, "", &meta)];
-        for (name, handle) in [("main", MAIN), ("lab", Handle([2; 16]))] {
+        for (name, handle) in [("main", MAIN), ("lab", LAB)] {
             let record = ManagerRecord { handle: Some(handle), notice: None, resets: 0 };
             changes.push(put(MANAGER, name, &record));
             changes.push(Credential::of_manager(handle, &prg.key()).put());
@@ -70,7 +76,6 @@ impl Site {
 
         let groups = ["a", "b"].map(|name| Group::new(parsed(name))).into();
         let mut roster = Roster { groups, ..Roster::default() };
-        let mut keys = BTreeMap::new();
         for (index, &(name, group)) in devices.iter().enumerate() {
             let role = if name.starts_with('c') {
                 Role::Controller {
@@ -82,7 +87,6 @@ impl Site {
                 Role::Switch { group: parsed(group), dpids: parsed(&format!("{index:#x}")) }
             };
             let handle = Handle::random(&mut prg);
-            keys.insert(handle, LinkKeys::issue(handle, &mut prg));
             let enrolment = EnrolmentId::random(&mut prg);
             roster.devices.push(Device { name: parsed(name), enrolment, handle, role });
         }
@@ -96,9 +100,16 @@ impl Site {
             prg,
             stamp: None,
             features: Features::NONE,
-            keys,
+            keys: BTreeMap::new(),
         };
-        site.submit();
+        let handles = site.roster.devices.iter().map(|device| device.handle).collect();
+        let mut link = manager_link("main", Features::ALL);
+        let Reply::Keys(keys) = site.request_on(&mut link, Request::Keys(handles)) else {
+            panic!("the anchor gave no keys")
+        };
+        site.keys = keys.into_iter().map(|keys| (keys.handle, keys)).collect();
+        site.roster.serial += 1;
+        site.submit_on(&mut link, site.roster.clone(), Vec::new());
         site
     }
 
@@ -117,6 +128,15 @@ impl Site {
     }
 
     pub fn submit_as(&mut self, manager: &str, roster: Roster, parcels: Vec<PostedParcel>) {
+        self.submit_on(&mut manager_link(manager, Features::ALL), roster, parcels);
+    }
+
+    pub fn submit_on(
+        &mut self,
+        link: &mut ManagerLink,
+        roster: Roster,
+        parcels: Vec<PostedParcel>,
+    ) {
         let copy_key = CopyKey::at(&Ratchet::new(&self.prg.key()), 0).unwrap();
         let copy = copy_key.seal(&roster, &mut self.prg);
         let submission = Submission {
@@ -127,9 +147,40 @@ impl Site {
             found_at: None,
             author: None,
         };
-        let keys: Vec<_> = self.keys.values().cloned().collect();
-        let plan = self.authority.plan_submission(&parsed(manager), submission, &keys, self.now);
-        self.store(plan.unwrap());
+        let reply = self.request_on(link, Request::Submit(submission));
+        assert!(matches!(reply, Reply::Accepted(_)), "{reply:?}");
+    }
+
+    /// Sends a manager's request, and stores the change that it makes.
+    pub fn request_on(&mut self, link: &mut ManagerLink, request: Request) -> Reply {
+        match self.authority.respond(link, request, self.now, &mut self.prg).unwrap() {
+            Response::Reply(work) => work(),
+            Response::Change(change) => {
+                let change = change.prepare(&self.authority.rosters(&link.name), self.now);
+                match self.authority.plan_change(change, self.now) {
+                    Ok(plan) => self.store(plan),
+                    Err(rejection) => return rejection,
+                }
+                Reply::Accepted(Vec::new())
+            }
+            _ => unreachable!("no test waits for a reply"),
+        }
+    }
+
+    /// The same on a new link, for a request that is accepted or else rejected with a reason.
+    pub fn verdict(&mut self, manager: &str, request: Request) -> Result<(), String> {
+        match self.request_on(&mut manager_link(manager, Features::ALL), request) {
+            Reply::Accepted(_) => Ok(()),
+            Reply::Rejected(why) => Err(why),
+            other => panic!("a change got {other:?}"),
+        }
+    }
+
+    pub fn head(&mut self) -> Head {
+        match self.request_on(&mut manager_link("main", Features::ALL), Request::Head) {
+            Reply::Head(head) => head,
+            other => panic!("a request for the head got {other:?}"),
+        }
     }
 
     pub fn store(&mut self, plan: Plan) {

@@ -2,14 +2,11 @@
 
 use anchor_authority::Plan;
 use anchor_authority::records::SECRET_PREFIX;
-use anchor_crypto::Ratchet;
-use anchor_protocol::manager_link::Submission;
-use anchor_protocol::recovery::CopyKey;
-use anchor_protocol::registration::LinkKeys;
+use anchor_protocol::manager_link::Request;
 use anchor_protocol::roster::{Device, Roster};
-use anchor_protocol::{EnrolmentId, Handle};
+use anchor_protocol::{EnrolmentId, Features, Handle};
 
-use crate::site::{Site, parsed};
+use crate::site::{Site, manager_link, parsed};
 
 fn write_behind(site: &mut Site) {
     let (_, write) = site.authority.stage(Plan::default());
@@ -56,19 +53,8 @@ fn invariant_10_a_manager_cannot_give_a_key_to_another_managers_device() {
     site.roster.devices.push(keyless.clone());
     site.submit();
 
-    let roster = Roster { serial: 1, ..Roster::default() };
-    let copy = CopyKey::at(&Ratchet::new(&site.prg.key()), 0).unwrap().seal(&roster, &mut site.prg);
-    let submission = Submission {
-        roster,
-        copy,
-        parcels: Vec::new(),
-        deposits: Vec::new(),
-        found_at: None,
-        author: None,
-    };
-    let keys = [LinkKeys::issue(keyless.handle, &mut site.prg)];
-    let plan = site.authority.plan_submission(&parsed("lab"), submission, &keys, site.now);
-    let (_, write) = site.authority.stage(plan.unwrap());
-    site.authority.stored(write, site.now);
-    assert_eq!(site.authority.head(&parsed("main")).keyless, [keyless.enrolment]);
+    let mut lab = manager_link("lab", Features::ALL);
+    site.request_on(&mut lab, Request::Keys(vec![keyless.handle]));
+    site.submit_on(&mut lab, Roster { serial: 1, ..Roster::default() }, Vec::new());
+    assert_eq!(site.head().keyless, [keyless.enrolment]);
 }

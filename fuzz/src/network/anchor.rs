@@ -81,7 +81,8 @@ impl Anchor {
 
     fn read(&mut self, connection: &mut Connection, bytes: &[u8]) -> Result<(), Refusal> {
         let Connection { stream, from, stage } = connection;
-        let Site { authority, links, prg, .. } = &mut self.site;
+        let Site { anchor, links, prg } = &mut self.site;
+        let authority = &mut anchor.authority;
         let index = usize::from(*from == Kind::Controller);
         let link = &links[index];
         match std::mem::replace(stage, Stage::FirstStep) {

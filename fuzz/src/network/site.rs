@@ -1,21 +1,22 @@
 //! A small site with fixed keys, so that a seed input stays valid from one run to the next.
 
-use anchor_authority::records::{Change, Records};
-use anchor_authority::{Authority, DeviceLink, Now, Plan, Principal};
+use anchor_authority::records::Records;
+use anchor_authority::{DeviceLink, ManagerLink, Now, Plan, Principal};
 use anchor_crypto::{Key, Prg, Ratchet};
-use anchor_manager::admin::{Credentials, Master};
+use anchor_manager::admin::{Credentials, Master, MemoryAnchor};
+use anchor_manager::{State, first_head};
 use anchor_protocol::association::{AwaitingGrant, Request, Subject};
 use anchor_protocol::codec::{decode, encode};
 use anchor_protocol::device_link::{Answer, Greeting, Question, ToAnchor, ToDevice};
 use anchor_protocol::handshake::{Initiator, Responder, Session, service};
 use anchor_protocol::identity::Identity;
-use anchor_protocol::manager_link::Submission;
-use anchor_protocol::registration::{JoinParcel, LinkKeys};
+use anchor_protocol::manager_link::{self, Head, Reply, Submission};
+use anchor_protocol::registration::JoinParcel;
 use anchor_protocol::report::Status;
 use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::step::Step;
 use anchor_protocol::token::Token;
-use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce, Services};
+use anchor_protocol::{EnrolmentId, Features, Handle, Moment, Name, Nonce, Services};
 
 pub const NOW: Now = Now { moment: Moment::from_secs(1), unix_ms: 1_767_225_600_000 };
 pub const CONTROLLER_ADDRESS: &str = "site:6654";
@@ -78,29 +79,25 @@ pub fn stored() -> &'static Stored {
     STORED.with(|stored| *stored)
 }
 
-fn apply(records: &mut Records, changes: Vec<Change>) {
-    for change in changes {
-        match change {
-            Change::Put(name, value) => records.insert(name, value),
-            Change::Delete(name) => records.remove(&name),
-        };
-    }
+pub fn link_of(manager: &State) -> ManagerLink {
+    ManagerLink::new(manager.name.clone(), manager.handle, Features::ALL)
 }
 
 fn create() -> Stored {
     let mut prg = prg();
     let addresses = vec![parsed("site:6650")];
-    let mut records = Records::new();
     let (master, mut manager, first) =
         Master::create(parsed("m0"), addresses.clone(), Vec::new(), NOW, &mut prg);
-    apply(&mut records, first);
-    let mut keys = vec![];
+    let mut anchor = MemoryAnchor::create(first);
+    let mut manager_link = link_of(&manager.state);
+    let request = manager_link::Request::Keys(devices().map(|device| device.handle).into());
+    let Reply::Keys(keys) = anchor.ask(&mut manager_link, request, NOW, &mut prg) else {
+        panic!("the anchor gives no keys")
+    };
     let mut tokens = vec![];
     let mut deposits = vec![];
     let mut identities = vec![];
-    for device in devices() {
-        let link = LinkKeys::issue(device.handle, &mut prg);
-        keys.push(link.clone());
+    for (device, link) in devices().into_iter().zip(keys) {
         let parcel = JoinParcel { device, link, recovery: key() };
         let (token, deposit) = parcel.seal(&addresses, 3600, &mut prg);
         identities.push(Identity::join(&token, &deposit.parcel).expect("its own parcel"));
@@ -116,16 +113,14 @@ fn create() -> Stored {
     let copy = state.copy_key.seal(&state.db, &mut prg);
     let submission =
         Submission { roster, copy, parcels: Vec::new(), deposits, found_at: None, author: None };
-    let mut authority = Authority::load(records.clone()).expect("a new state");
-    let plan = authority.plan_submission(&state.name, submission, &keys, NOW).expect("no conflict");
-    apply(&mut records, authority.stage(plan).0);
-    Stored { master, manager, records, tokens, identities }
+    let request = manager_link::Request::Submit(submission);
+    assert!(matches!(anchor.ask(&mut manager_link, request, NOW, &mut prg), Reply::Accepted(_)));
+    Stored { master, manager, records: anchor.records, tokens, identities }
 }
 
 /// The anchor, running.
 pub struct Site {
-    pub authority: Authority,
-    records: Records,
+    pub anchor: MemoryAnchor,
     pub links: Vec<DeviceLink>,
     pub prg: Prg,
 }
@@ -133,8 +128,8 @@ pub struct Site {
 impl Site {
     /// Links the first switch and the controller, as far as `records` allow.
     pub fn load(records: Records) -> Option<Self> {
-        let authority = Authority::load(records.clone()).ok()?;
-        let mut site = Self { authority, records, links: Vec::new(), prg: prg() };
+        let anchor = MemoryAnchor::load(records).ok()?;
+        let mut site = Self { anchor, links: Vec::new(), prg: prg() };
         site.links = stored().identities[..2].iter().filter_map(|one| site.link(one)).collect();
         Some(site)
     }
@@ -144,7 +139,7 @@ impl Site {
     }
 
     fn link(&mut self, identity: &Identity) -> Option<DeviceLink> {
-        let Self { authority, prg, .. } = self;
+        let Self { anchor: MemoryAnchor { authority, .. }, prg, .. } = self;
         let mut key = identity.link.clone();
         let (initiator, hello) =
             Initiator::start(service::DEVICE, identity.device.handle, &key, prg);
@@ -159,7 +154,7 @@ impl Site {
 
     pub fn ask(&mut self, link: usize, question: Question) -> Answer {
         let message = ToAnchor::Ask(1, question);
-        match self.authority.receive(&self.links[link], message, NOW, &mut self.prg) {
+        match self.anchor.authority.receive(&self.links[link], message, NOW, &mut self.prg) {
             Ok(Some(ToDevice::Answer(_, answer))) => answer,
             other => panic!("a question got {other:?}"),
         }
@@ -183,24 +178,26 @@ impl Site {
         }
     }
 
-    pub fn store(&mut self, plan: Plan) {
-        let (changes, write) = self.authority.stage(plan);
-        apply(&mut self.records, changes);
-        self.authority.stored(write, NOW);
+    /// The first manager's head.
+    pub fn head(&mut self) -> Head {
+        let link = link_of(&stored().manager.state);
+        first_head(self.anchor.opening(&link, NOW)).expect("a link opens with a head")
     }
 
     /// Whatever it was fed, the anchor must still report, push updates, store and restart.
     pub fn check(mut self) {
-        self.store(Plan::default());
-        let status = self.authority.status(NOW);
+        self.anchor.store(Plan::default(), NOW);
+        let status = self.anchor.authority.status(NOW);
         decode::<Status>(&encode(&status)).expect("a manager can read the status");
         for manager in &status.managers {
-            self.authority.head(&manager.name);
+            let link = ManagerLink::new(manager.name.clone(), Handle([0; 16]), Features::NONE);
+            self.anchor.opening(&link, NOW);
         }
-        self.authority.events_after(0);
+        self.anchor.authority.events_after(0);
         for link in &self.links {
-            decode::<ToDevice>(&encode(&self.authority.update(link))).expect("a readable update");
+            decode::<ToDevice>(&encode(&self.anchor.authority.update(link)))
+                .expect("a readable update");
         }
-        Authority::load(self.records).expect("the anchor can load what it stored");
+        MemoryAnchor::load(self.anchor.records).expect("the anchor can load what it stored");
     }
 }

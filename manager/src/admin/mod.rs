@@ -1,6 +1,7 @@
 //! The administrator's operations: making and recovering an anchor, and changing its managers
 //! and addresses.
 
+mod in_memory;
 mod master;
 mod rehearse;
 
@@ -20,6 +21,7 @@ pub use anchor_system::key_files::MASTER_FILE;
 use anchor_system::orders::{self, Examined, SendError};
 use anchor_system::random::Randomness;
 
+pub use self::in_memory::MemoryAnchor;
 pub use self::master::{Credentials, Master};
 pub use self::rehearse::{Rehearsal, RehearsalError};
 use crate::wrong_path::check_format;

@@ -6,13 +6,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use anchor_authority::Authority;
-use anchor_authority::records::Change;
+use anchor_authority::ManagerLink;
 use anchor_crypto::{Key, Prg, Ratchet};
 use anchor_daemon::now;
 use anchor_protocol::manager_link::{Head, Reply, Request};
 use anchor_protocol::recovery::{RecoveryParcel, device_key};
-use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::roster::Device;
 use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Features, Handle, Name, Refusal, Slot};
@@ -20,10 +18,10 @@ use anchor_system::random::Randomness;
 use serde::Serialize;
 use tracing::subscriber::NoSubscriber;
 
-use super::{AdminError, read_master};
+use super::{AdminError, MemoryAnchor, read_master};
 use crate::{
     Answers, Backup, BackupError, Environment, Failures, Location, Manager, ManagerError, Result,
-    State,
+    State, first_head,
 };
 
 /// What a recovery would do if the anchor and the manager's directory were both lost. The field
@@ -97,10 +95,10 @@ impl Rehearsal {
         let random = Randomness::new().map_err(AdminError::from)?;
         let (id, records) = master.recover(addresses, 0, Vec::new(), now(), &mut random.fresh())?;
         let env = InMemory {
-            authority: load(records),
-            name: name.clone(),
+            anchor: MemoryAnchor::create(records),
+            link: None,
             recovery_key: recovery_key(backup, location)?,
-            issued: Vec::new(),
+            issued: BTreeSet::new(),
             random,
         };
         let mut manager = Manager::new(env, backup.state.clone(), master.addresses.clone());
@@ -179,20 +177,12 @@ fn settings_differ(present: &State, backup: &State) -> bool {
         || present.devices.iter().any(has_changed)
 }
 
-fn load(records: Vec<Change>) -> Authority {
-    let records = records.into_iter().filter_map(|change| match change {
-        Change::Put(name, bytes) => Some((name, bytes)),
-        Change::Delete(_) => None,
-    });
-    Authority::load(records.collect()).expect("a recovery's own records load")
-}
-
 /// A recovered anchor at every address, and a directory that keeps only the recovery key.
 struct InMemory {
-    authority: Authority,
-    name: Name,
+    anchor: MemoryAnchor,
+    link: Option<ManagerLink>,
     recovery_key: Ratchet,
-    issued: Vec<LinkKeys>,
+    issued: BTreeSet<Handle>,
     random: Randomness,
 }
 
@@ -204,15 +194,13 @@ impl InMemory {
         let mut link = None;
         let mut prg = self.random.fresh();
         while let Step::Parcel(Some(sealed)) =
-            self.authority.fetch(RecoveryParcel::slot(&key), &mut prg)
+            self.anchor.authority.fetch(RecoveryParcel::slot(&key), &mut prg)
             && let Ok(parcel) = RecoveryParcel::open(&sealed, device.enrolment, &key)
         {
             key = parcel.next_recovery;
             link = parcel.relink.map(|relink| relink.link).or(link);
         }
-        link.is_some_and(|link| {
-            self.issued.binary_search_by_key(&link.handle, |keys| keys.handle).is_ok()
-        })
+        link.is_some_and(|link| self.issued.contains(&link.handle))
     }
 }
 
@@ -221,44 +209,24 @@ impl Environment for InMemory {
         addresses
             .iter()
             .map(|address| {
-                (address.clone(), Ok(self.authority.fetch(slot, &mut self.random.fresh())))
+                (address.clone(), Ok(self.anchor.authority.fetch(slot, &mut self.random.fresh())))
             })
             .collect()
     }
 
     fn link(&mut self, _: &[Address], handle: Handle, _: &mut Ratchet) -> Result<Head, Failures> {
-        self.authority
-            .manager_of(handle)
-            .map(|name| self.authority.head(name))
-            .ok_or_else(Failures::new)
+        let name = self.anchor.authority.manager_of(handle).ok_or_else(Failures::new)?;
+        let link = self.link.insert(ManagerLink::new(name.clone(), handle, Features::ALL));
+        first_head(self.anchor.opening(link, now())).map_err(|_| Failures::new())
     }
 
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal> {
-        let authority = &mut self.authority;
-        Ok(match request {
-            Request::Head => Reply::Head(authority.head(&self.name)),
-            Request::Copy => authority.copy_with(Features::ALL, &self.name),
-            Request::Keys(handles) => {
-                let mut prg = self.random.fresh();
-                let keys: Vec<_> =
-                    handles.iter().map(|&handle| LinkKeys::issue(handle, &mut prg)).collect();
-                self.issued.clone_from(&keys);
-                self.issued.sort_by_key(|keys| keys.handle);
-                Reply::Keys(keys)
-            }
-            Request::Submit(submission) => {
-                match authority.plan_submission(&self.name, submission.clone(), &self.issued, now())
-                {
-                    Ok(plan) => {
-                        let (_, write) = authority.stage(plan);
-                        authority.stored(write, now());
-                        Reply::Accepted(Vec::new())
-                    }
-                    Err(conflict) => Reply::Rejected(conflict.to_string()),
-                }
-            }
-            _ => Reply::Refused(Refusal::Malformed),
-        })
+        let link = self.link.as_mut().ok_or(Refusal::Cut)?;
+        let reply = self.anchor.ask(link, request.clone(), now(), &mut self.random.fresh());
+        if let Reply::Keys(keys) = &reply {
+            self.issued.extend(keys.iter().map(|keys| keys.handle));
+        }
+        Ok(reply)
     }
 
     fn save(&mut self, _: &State) -> Result<()> {

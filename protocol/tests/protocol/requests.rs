@@ -1,7 +1,7 @@
 //! The bound on the parts of a manager's request.
 
 use anchor_protocol::codec::{Undecodable, decode, encode};
-use anchor_protocol::manager_link::{BoundedRequest, MAX_ITEMS, MAX_STRINGS, Request};
+use anchor_protocol::manager_link::{MAX_ITEMS, MAX_STRINGS, RawRequest, Request};
 use anchor_protocol::roster::{Group, Roster};
 use anchor_protocol::{Dpid, DpidSet};
 
@@ -15,7 +15,7 @@ fn shared_with(count: usize, sent: usize) -> Vec<u8> {
 }
 
 fn is_taken(bytes: &[u8]) -> Result<bool, Undecodable> {
-    decode(bytes).map(|BoundedRequest(request)| request.is_some())
+    decode::<RawRequest>(bytes)?.decode().map(|request| request.is_some())
 }
 
 #[test]

@@ -7,16 +7,18 @@ use std::time::Duration;
 
 use anchor_authority::records::{Change, Records};
 use anchor_authority::timing::{
-    HANDSHAKE_STAGE, HOUSEKEEPING_INTERVAL, LARGE_ROSTER, LINK_DEAD, POLL_INTERVAL, link_quiet,
+    HANDSHAKE_STAGE, HOUSEKEEPING_INTERVAL, LARGE_ROSTER, LINK_DEAD, POLL_INTERVAL,
+    REVOCATION_WAIT, link_quiet,
 };
 use anchor_authority::{
-    Authority, Conflict, DeviceLink, EventKind, Now, Plan, Principal, Schedule,
+    Authority, Conflict, DeviceLink, EventKind, ManagerLink, Now, Plan, Principal, Response,
+    RosterChange, Schedule,
 };
 use anchor_protocol::amendment::Amendment;
 use anchor_protocol::device_link::{Answer, Question, ToAnchor, ToDevice};
 use anchor_protocol::handshake::Session;
 use anchor_protocol::manager_link::{Reply, Request};
-use anchor_protocol::registration::{Claim, ClaimAnswer, LinkKeys};
+use anchor_protocol::registration::{Claim, ClaimAnswer};
 use anchor_protocol::report::DeviceState;
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
@@ -362,49 +364,36 @@ impl LeaderTerm {
 
     async fn manager(&self, link: Link, name: Name, key: Handle) -> Result<(), Refusal> {
         self.take_turn(key).await;
-        link.send(&Reply::Head(self.authority.borrow().opening_head(Features::ALL, &name)));
-        let mut keys = Vec::new();
+        let mut manager = ManagerLink::new(name, key, Features::ALL);
+        let mut response = self.authority.borrow().opening(&manager);
+        let mut proposed = None;
         loop {
+            let reply = match response {
+                Response::Reply(work) => work(),
+                Response::Change(change) => {
+                    let (what, roster) = proposed.expect("only a proposal changes a roster");
+                    self.submit(what, &manager.name, roster, *change).await
+                }
+                Response::Acknowledgements(revoked) => self.await_acknowledgements(&revoked).await,
+                Response::Events { .. } => unreachable!("no simulated command reads events"),
+            };
+            match &reply {
+                Reply::AmendedCopy(..) => note("copy sent with its amendments", &manager.name),
+                Reply::Keys(keys) => {
+                    let made = keys.iter().map(|keys| (keys.handle, self.anchor.generation));
+                    self.site.oracle.borrow_mut().key_makers.extend(made);
+                }
+                Reply::Rejected(why) => {
+                    assert!(*why != Conflict::NoAmendment.to_string(), "the chains differ");
+                }
+                _ => {}
+            }
+            link.send(&reply);
             let request = within(LINK_DEAD, link.receive()).await?;
             self.take_turn(key).await;
-            link.send(&match request {
-                Request::Head => Reply::Head(self.authority.borrow().head(&name)),
-                Request::Copy => {
-                    let copy = self.authority.borrow().copy_with(Features::ALL, &name);
-                    if matches!(copy, Reply::AmendedCopy(..)) {
-                        note("copy sent with its amendments", &name);
-                    }
-                    copy
-                }
-                Request::Keys(handles) => {
-                    let made = handles.iter().map(|&handle| (handle, self.anchor.generation));
-                    self.site.oracle.borrow_mut().key_makers.extend(made);
-                    let issue = |handle| LinkKeys::issue(handle, &mut dice::prg());
-                    keys = handles.into_iter().map(issue).collect();
-                    Reply::Keys(keys.clone())
-                }
-                Request::Submit(submission) => {
-                    let (roster, keys) = (submission.roster.clone(), std::mem::take(&mut keys));
-                    self.submit("roster stored", &name, roster, |authority, now| {
-                        authority.plan_submission(&name, submission, &keys, now)
-                    })
-                    .await
-                }
-                Request::Amend(proposal) => {
-                    let Amendment { serial, enrolled, revoked } =
-                        proposal.chained.amendment.clone();
-                    let part = Roster { serial, devices: enrolled, revoked, ..Roster::default() };
-                    let keys = std::mem::take(&mut keys);
-                    self.submit("amendment stored", &name, part, |authority, now| {
-                        let plan = authority.plan_amendment(&name, proposal, &keys, now);
-                        assert!(!matches!(plan, Err(Conflict::NoAmendment)), "the chains differ");
-                        plan
-                    })
-                    .await
-                }
-                Request::Unacknowledged(revoked) => self.await_acknowledgements(&revoked).await,
-                other => unreachable!("no simulated command asks for {other:?}"),
-            });
+            proposed = proposal_in(&request);
+            response =
+                self.with(|it, now| it.respond(&mut manager, request, now, &mut dice::prg()))?;
         }
     }
 
@@ -427,26 +416,33 @@ impl LeaderTerm {
         what: &'static str,
         name: &Name,
         roster: Roster,
-        plan: impl FnOnce(&mut Authority, Now) -> Result<Plan, Conflict>,
+        change: RosterChange,
     ) -> Reply {
         let revoked = roster.revoked.iter().map(|device| device.enrolment);
         self.site.oracle.borrow_mut().denounced.extend(revoked);
         let Roster { serial, devices, revoked, .. } = &roster;
         let outright = revoked.iter().filter(|old| devices.iter().all(|new| new.name != old.name));
         let outright: Vec<_> = outright.map(|device| device.enrolment).collect();
-        let mut conflict = None;
+        let revocations = change.revocations.clone();
+        let mut rejection = None;
         let plan = |authority: &mut Authority, now| {
-            let plan = plan(authority, now);
+            let change = change.prepare(&authority.rosters(name), now);
+            let plan = authority.plan_change(change, now);
             let with_revoked = |plan: Plan| {
                 let revoked = plan.revoked().to_vec();
                 (plan, revoked)
             };
-            plan.map(with_revoked).map_err(|why| {
-                conflict = Some(why.to_string());
+            plan.map(with_revoked).map_err(|reply| {
+                rejection = Some(reply);
                 Refusal::NotAllowed
             })
         };
-        match self.write(plan).await {
+        let hurry = async {
+            sleep(REVOCATION_WAIT).await;
+            self.with(|authority, _| authority.revoke_in_memory(&revocations));
+            std::future::pending().await
+        };
+        match race(self.write(plan), hurry).await {
             Ok(revoked) => {
                 note(what, format_args!("{name}'s serial {serial}"));
                 self.await_acknowledgements(&revoked).await
@@ -460,8 +456,21 @@ impl LeaderTerm {
                     );
                     self.barred.borrow_mut().insert(device.enrolment);
                 }
-                conflict.map_or(Reply::Refused(refusal), Reply::Rejected)
+                rejection.unwrap_or(Reply::Refused(refusal))
             }
         }
+    }
+}
+
+/// What to call the change that `request` proposes, and the part of the roster that it names.
+fn proposal_in(request: &Request) -> Option<(&'static str, Roster)> {
+    match request {
+        Request::Submit(submission) => Some(("roster stored", submission.roster.clone())),
+        Request::Amend(proposal) => {
+            let Amendment { serial, enrolled, revoked } = proposal.chained.amendment.clone();
+            let part = Roster { serial, devices: enrolled, revoked, ..Roster::default() };
+            Some(("amendment stored", part))
+        }
+        _ => None,
     }
 }

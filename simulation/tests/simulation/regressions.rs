@@ -2,11 +2,12 @@
 
 use std::rc::Rc;
 
-use anchor_authority::{Authority, Principal};
+use anchor_authority::{Authority, ManagerLink, Principal, Response};
 use anchor_device::Config;
+use anchor_manager::State;
 use anchor_protocol::device_link::Greeting;
 use anchor_protocol::handshake::{Initiator, service};
-use anchor_protocol::manager_link::{Reply, Submission};
+use anchor_protocol::manager_link::{Request, Submission};
 use anchor_protocol::report::DeviceState;
 use anchor_protocol::step::Step;
 use anchor_protocol::{Features, Kind};
@@ -65,13 +66,9 @@ fn a_past_reissue_holds_at_a_restored_anchor_that_cannot_store_it() {
     let old = operator.roster_of(0).devices[0].clone();
     let now = operator.site.now();
     operator.reissue(0, old.clone()).unwrap();
-    let manager = restored.status(now).managers[0].name.clone();
-    let roster = operator.roster_of(0);
-    let (Reply::Copy(Some(copy)) | Reply::AmendedCopy(copy, _)) =
-        restored.copy_with(Features::ALL, &manager)
-    else {
-        panic!("the anchor has no copy")
-    };
+    let State { name, handle, copy_key, db, .. } =
+        operator.desks[0].host.disk.borrow().state.clone();
+    let (copy, roster) = (copy_key.seal(&db, &mut dice::prg()), db.roster);
     let submission = Submission {
         roster,
         copy,
@@ -80,7 +77,11 @@ fn a_past_reissue_holds_at_a_restored_anchor_that_cannot_store_it() {
         found_at: None,
         author: None,
     };
-    let plan = restored.plan_submission(&manager, submission, &[], now).unwrap();
+    let mut link = ManagerLink::new(name, handle, Features::ALL);
+    let response = restored.respond(&mut link, Request::Submit(submission), now, &mut dice::prg());
+    let Ok(Response::Change(change)) = response else { panic!("a submission changes nothing") };
+    let change = change.prepare(&restored.rosters(&link.name), now);
+    let plan = restored.plan_change(change, now).unwrap();
     let (_, write) = restored.stage(plan);
     restored.not_stored(write, "the disk is full".into(), now);
     let status = restored.status(now);

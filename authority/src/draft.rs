@@ -1,0 +1,64 @@
+//! The slow part of taking in a whole roster. It works on a snapshot, so that the authority can go
+//! on serving others meanwhile.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anchor_protocol::manager_link::Submission;
+use anchor_protocol::report::Event;
+use anchor_protocol::roster::Roster;
+use anchor_protocol::{EnrolmentId, Features, Name};
+
+use crate::first_release::keep_settings;
+use crate::records::{COPY, Change, ROSTER, put};
+use crate::rosters::{describe, newly_revoked};
+use crate::{Authority, Chain, Conflict, Now, Registry};
+
+/// Every stored roster at one moment, for the manager that wants to replace its own.
+pub struct Rosters {
+    manager: Name,
+    is_behind: bool,
+    by_manager: BTreeMap<Name, Arc<Roster>>,
+}
+
+/// A submission, with all that follows from it and the other rosters alone.
+pub struct Draft {
+    pub(crate) submission: Submission,
+    pub(crate) registry: Result<Registry, Conflict>,
+    pub(crate) changes: Vec<Change>,
+    pub(crate) events: Vec<Event>,
+    pub(crate) chain: Chain,
+    pub(crate) revoked: Vec<EnrolmentId>,
+}
+
+impl Authority {
+    pub fn rosters(&self, manager: &Name) -> Rosters {
+        let by_manager = self.managers.iter().map(|(name, it)| (name.clone(), it.roster.clone()));
+        let is_behind = self.managers[manager].is_behind();
+        Rosters { manager: manager.clone(), is_behind, by_manager: by_manager.collect() }
+    }
+}
+
+impl Rosters {
+    /// The registry as it would be with this roster.
+    pub fn registry_with(&self, roster: &Roster) -> Result<Registry, Conflict> {
+        let others = self.by_manager.iter().filter(|(other, _)| **other != self.manager);
+        // The newcomer goes last, so that a conflict names the earlier owner.
+        Registry::build(others.map(|(other, it)| (other, &**it)).chain([(&self.manager, roster)]))
+    }
+
+    pub(crate) fn draft(&self, features: Features, mut submission: Submission, now: Now) -> Draft {
+        let (name, old) = (&self.manager, &self.by_manager[&self.manager]);
+        let Submission { roster, copy, parcels, .. } = &mut submission;
+        parcels.sort_by_key(|posted| posted.slot);
+        Draft {
+            registry: keep_settings(old, self.is_behind, features, roster)
+                .and_then(|()| self.registry_with(roster)),
+            changes: vec![put(ROSTER, name, roster), put(COPY, name, copy)],
+            events: describe(name, old, roster, now),
+            chain: Chain::start(roster, copy),
+            revoked: newly_revoked(old, roster),
+            submission,
+        }
+    }
+}
