@@ -50,8 +50,9 @@ impl State {
 }
 
 impl RosterDb {
-    fn amend(&mut self, amendment: &Amendment) {
-        self.roster.serial = amendment.serial;
+    fn amend(&mut self, amendment: &Amendment, sealed: &Sealed) {
+        self.record_amendment(amendment, sealed);
+        self.advance_to(amendment.serial);
         self.roster.devices.extend_from_slice(&amendment.enrolled);
         self.revoke(&amendment.revoked);
     }
@@ -64,7 +65,7 @@ impl RosterDb {
             let follows = digest.unwrap_or_else(|| self.roster.digest());
             let amendment = key.open_amendment(sealed, &follows).ok()?;
             digest = Some(amendment.digest_after(&follows));
-            self.amend(&amendment);
+            self.amend(&amendment, sealed);
         }
         Some(self)
     }
@@ -78,9 +79,16 @@ impl<E: Environment> Manager<E> {
         Ok(self.state.agreement().filter(|agreed| theirs == Some(agreed.chain.digest)))
     }
 
+    /// The chain of a standing agreement, if the anchor also has every revocation made here.
+    fn settled_chain(&mut self) -> Result<Option<Chain>> {
+        let has_all_records = self.state.db.unstored_records() == 0;
+        let agreed = self.standing_agreement()?;
+        Ok(agreed.filter(|it| has_all_records && it.undelivered.is_empty()).map(|it| it.chain))
+    }
+
     /// Like [`Self::reconcile`], but takes the chain's word for it where it can.
     pub fn reconcile_briefly(&mut self) -> Result<()> {
-        if self.standing_agreement()?.is_none_or(|agreed| !agreed.undelivered.is_empty()) {
+        if self.settled_chain()?.is_none() {
             self.reconcile()?;
         }
         Ok(())
@@ -89,8 +97,7 @@ impl<E: Environment> Manager<E> {
     /// The chain, if an amendment can enrol `batch`: it has room, and no group is new.
     pub(crate) fn chain_for(&mut self, batch: &[Enrolment]) -> Result<Option<Chain>> {
         let replaced = batch.iter().filter(|new| new.replace).count();
-        let agreed = self.standing_agreement()?.filter(|agreed| agreed.undelivered.is_empty());
-        let chain = agreed.map(|it| it.chain).filter(|chain| chain.has_room(batch.len(), replaced));
+        let chain = self.settled_chain()?.filter(|chain| chain.has_room(batch.len(), replaced));
         let roster = self.roster();
         let is_known = |name: &Name| {
             let own = roster.groups.iter().map(|group| &group.name);
@@ -123,13 +130,13 @@ impl<E: Environment> Manager<E> {
         let amendment = Amendment { serial, enrolled, revoked };
         let follows = chain.digest;
         let sealed = self.state.copy_key.seal_amendment(&amendment, &follows, &mut self.env.prg());
-        let chained = Chained { follows, amendment: amendment.clone(), sealed };
+        let chained = Chained { follows, amendment: amendment.clone(), sealed: sealed.clone() };
         let proposal = Proposal { chained, deposits, author: self.env.author() };
         let Reply::Accepted(unacknowledged) = self.ask(&Request::Amend(proposal))? else {
             return Err(self.unexpected_reply());
         };
         chain.extend(&amendment);
-        self.state.db.amend(&amendment);
+        self.state.db.amend(&amendment, &sealed);
         self.state.agree_on(chain);
         if let Some(head) = &mut self.head {
             (head.serial, head.chain) = (serial, Some(chain.digest));

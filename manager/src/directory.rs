@@ -12,7 +12,7 @@ use anchor_system::link::Link;
 use anchor_system::random::Randomness;
 use tokio::runtime::Runtime;
 
-use crate::state_files::StateFiles;
+use crate::state_files::{StateFiles, parts_in};
 use crate::{
     Answers, Environment, Failures, Manager, ManagerError, RECOVERY_KEY_FILE, RecoveryKey, Result,
     STATE_FILE, State, network, timing,
@@ -51,8 +51,9 @@ impl Location {
     }
 
     pub(crate) fn check_vacant(&self) -> Result<(), FileError> {
-        let taken =
-            [self.state_path(), self.recovery_key_path()].into_iter().find(|path| path.exists());
+        // A part whose state is lost may hold the only record of a revocation.
+        let files = [self.state_path(), self.recovery_key_path()];
+        let taken = files.into_iter().chain(parts_in(&self.dir)).find(|path| path.exists());
         taken.map_or(Ok(()), |path| Err(FileError::Exists(path)))
     }
 

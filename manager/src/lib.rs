@@ -19,8 +19,12 @@ mod policy;
 mod queries;
 mod recover;
 mod restore;
+mod revoke;
+mod revoked_names;
 mod state;
 mod state_files;
+#[cfg(test)]
+mod tests;
 pub mod timing;
 mod wrong_path;
 
@@ -252,11 +256,21 @@ impl<E: Environment> Manager<E> {
     /// acknowledged the revocations that this delivered.
     pub fn reconcile(&mut self) -> Result<Vec<Name>> {
         let own = self.catch_up()?;
-        let head = self.head()?;
-        if head.digest == own && head.witnessed <= head.serial {
+        self.submit_unless_held(&own)
+    }
+
+    /// `own` is the digest that [`Self::catch_up`] has returned.
+    fn submit_unless_held(&mut self, own: &Digest) -> Result<Vec<Name>> {
+        if self.anchor_holds(own)? && self.state.db.unstored_records() == 0 {
             return Ok(Vec::new());
         }
         self.submit(self.state.db.clone(), Vec::new())
+    }
+
+    /// Whether the anchor has the roster with this digest, and no sidecar has seen a later one.
+    fn anchor_holds(&mut self, digest: &Digest) -> Result<bool> {
+        let head = self.head()?;
+        Ok(head.digest == *digest && head.witnessed <= head.serial)
     }
 
     /// Takes up what this manager stored at the anchor and lacks here. The copy is sealed under
@@ -284,7 +298,7 @@ impl<E: Environment> Manager<E> {
             Some((mut theirs, key))
                 if theirs.roster.serial > own_serial && theirs.roster.serial < MAX_SERIAL =>
             {
-                theirs.revoke(&self.roster().revoked);
+                theirs.take_revocations(&self.state.db);
                 let is_later = key.generation > self.state.copy_key.generation;
                 self.state.db = theirs;
                 self.state.copy_key = key;
@@ -298,7 +312,7 @@ impl<E: Environment> Manager<E> {
                 self.restore_settings(&groups);
             }
             _ if their_serial > own_serial => return Err(ManagerError::BadCopy),
-            Some((theirs, _)) => self.state.db.revoke(&theirs.roster.revoked),
+            Some((theirs, _)) => self.state.db.take_revocations(&theirs),
             None => return Ok(own_digest),
         }
         self.save_if_possible();
@@ -363,7 +377,7 @@ impl<E: Environment> Manager<E> {
     }
 
     fn submit(&mut self, mut db: RosterDb, deposits: Vec<Deposit>) -> Result<Vec<Name>> {
-        db.roster.serial = self.next_serial()?;
+        db.advance_to(self.next_serial()?);
         let copy = self.state.copy_key.seal(&db, &mut self.env.prg());
         let chain = Chain::start(&db.roster, &copy);
         let submission = Submission {

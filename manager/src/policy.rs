@@ -1,6 +1,5 @@
-//! Changing policy: revocations, devices' settings and groups.
+//! Changing policy: devices' settings and groups.
 
-use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::roster::{Device, Group, Role, Roster};
 use anchor_protocol::{Address, DpidSet, Name};
 
@@ -37,70 +36,6 @@ impl RoleChange {
 }
 
 impl<E: Environment> Manager<E> {
-    /// Returns the sidecars that have not acknowledged. Revoking a device again is no error.
-    pub fn revoke(&mut self, names: &[Name]) -> Result<Vec<Name>> {
-        // The roster is the truth, so it takes the revocation even while the anchor is away.
-        let known = self.revoke_locally(names);
-        let deliver = |manager: &mut Self| {
-            if known.is_ok()
-                && let Some(unacknowledged) = manager.deliver_briefly()?
-            {
-                return Ok(unacknowledged);
-            }
-            manager.catch_up()?;
-            manager.revoke_locally(names)?;
-            let serial = manager.roster().serial;
-            let unacknowledged = manager.reconcile()?;
-            if manager.roster().serial != serial {
-                return Ok(unacknowledged);
-            }
-            let named = manager
-                .roster()
-                .revoked
-                .iter()
-                .filter(|device| names.iter().any(|name| name.matches(&device.name)));
-            match manager
-                .ask(&Request::Unacknowledged(named.map(|device| device.enrolment).collect()))?
-            {
-                Reply::Accepted(unacknowledged) => Ok(unacknowledged),
-                _ => Err(manager.unexpected_reply()),
-            }
-        };
-        deliver(self).map_err(|cause| match known {
-            Ok(true) => {
-                let name = names.iter().map(Name::as_str).collect::<Vec<_>>().join(", ");
-                ManagerError::RevocationPending { name, cause: cause.into() }
-            }
-            _ => cause,
-        })
-    }
-
-    /// Returns whether the revocations are on disk.
-    fn revoke_locally(&mut self, names: &[Name]) -> Result<bool> {
-        let mut devices = Vec::new();
-        for name in names {
-            let revoked = || self.roster().revoked.iter().find(|device| device.name.matches(name));
-            devices.push(
-                self.roster()
-                    .device(name)
-                    .or_else(revoked)
-                    .ok_or_else(|| ManagerError::NoSuchDevice(name.clone()))?
-                    .clone(),
-            );
-        }
-        self.state.revoke(&devices);
-        Ok(self.env.save(&self.state).is_ok())
-    }
-
-    /// The error for a name that no enrolled device has.
-    pub fn not_enrolled(&self, name: &Name) -> ManagerError {
-        if self.roster().revoked.iter().any(|device| device.name.matches(name)) {
-            ManagerError::Revoked(name.clone())
-        } else {
-            ManagerError::NoSuchDevice(name.clone())
-        }
-    }
-
     pub fn change_device(&mut self, name: &Name, change: RoleChange) -> Result<Device> {
         self.reconcile()?;
         let mut db = self.state.db.clone();

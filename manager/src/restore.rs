@@ -2,16 +2,16 @@
 //! directory or the anchor knows of, and never takes a directory back in time.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anchor_crypto::Ratchet;
 use anchor_protocol::{MAX_ADDRESSES, Name, history};
 use anchor_system::files::{FileError, Owner, create_private_dir};
 
-use crate::state_files::{StateFiles, parts_in};
+use crate::state_files::{StateFiles, parts_in, read_devices};
 use crate::{
-    Backup, BackupError, Directory, Environment, Location, Manager, RECOVERY_KEY_FILE, RecoveryKey,
-    Result, State,
+    Backup, BackupError, Environment, Location, Manager, RECOVERY_KEY_FILE, RecoveryKey, Result,
+    RosterDb, State,
 };
 
 /// What a restore found in the directory.
@@ -34,12 +34,15 @@ impl Backup {
         let owner = Owner::of(&state_path);
         let present = unless_damaged(StateFiles::read(location, owner))?.map(|(state, _)| state);
         let remnant = if present.is_none() { remnant(location, owner)? } else { None };
+        let parts = if present.is_none() { sound_parts(location, owner)? } else { Vec::new() };
         let present_key = match &location.recovery_key {
             // A path given by mistake may be some other key's, which is not ours to move.
             Some(_) => location.read_recovery_key()?,
             None => unless_damaged(location.read_recovery_key())?,
         };
-        if present.iter().chain(&remnant).any(|state| !self.is_of(state, present_key.as_ref())) {
+        if present.iter().chain(&remnant).any(|state| !self.is_of(state, present_key.as_ref()))
+            || (remnant.is_none() && !parts.iter().all(|part| self.may_own(part)))
+        {
             return Err(BackupError::Foreign(location.dir.clone()).into());
         }
 
@@ -51,8 +54,8 @@ impl Backup {
         }
         let mut state =
             present.map_or_else(|| self.state.clone(), |present| merge(present, &self.state));
-        if let Some(remnant) = remnant {
-            state.db.revoke(&remnant.db.roster.revoked);
+        for other in remnant.iter().map(|remnant| &remnant.db).chain(&parts) {
+            state.db.take_revocations(other);
             state.agreement = None;
         }
         let is_usable = |key: &&Ratchet| state.copy_key.comes_from(key);
@@ -74,9 +77,16 @@ impl Backup {
         StateFiles::new(owner).write(location, &state)?;
         Ok(Restored { kept_newer, has_recovery_key })
     }
+
+    /// A part has no name and no key. But a manager forgets no enrolment, so any two of its rosters
+    /// share some, unless one is from before the first.
+    fn may_own(&self, part: &RosterDb) -> bool {
+        let enrolments = self.state.db.enrolments();
+        enrolments.is_empty() || !enrolments.is_disjoint(&part.enrolments())
+    }
 }
 
-impl Manager<Directory> {
+impl<E: Environment> Manager<E> {
     /// Takes up the changes that the anchor has stored since `backup`, without sending it any.
     /// Returns every device that has been revoked since.
     pub fn finish_restore(&mut self, backup: &Backup) -> Result<Vec<Name>> {
@@ -106,7 +116,7 @@ fn merge(present: State, backup: &State) -> State {
         // Either may be out of date: a reset can take its addresses from the master key.
         newer.set_anchors(both_anchors);
     }
-    newer.db.revoke(&other.db.roster.revoked);
+    newer.db.take_revocations(&other.db);
     newer.agreement = None;
     history::record(&mut newer.ever_known, &other.ever_known);
     history::record(&mut newer.ever_known, &other.anchors);
@@ -122,6 +132,12 @@ fn remnant(location: &Location, owner: Owner) -> Result<Option<State>, FileError
         with_devices => with_devices,
     };
     Ok(found.map(|(state, _)| state))
+}
+
+/// The devices of every part that can be read. They too are good only for their revocations.
+fn sound_parts(location: &Location, owner: Owner) -> Result<Vec<RosterDb>, FileError> {
+    let read = |part: PathBuf| unless_damaged(read_devices(owner, &part)).transpose();
+    parts_in(&location.dir).filter_map(read).collect()
 }
 
 fn unless_damaged<T>(read: Result<Option<T>, FileError>) -> Result<Option<T>, FileError> {

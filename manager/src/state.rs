@@ -10,6 +10,7 @@ use anchor_system::files::Format;
 use minicbor::{Decode, Encode};
 
 use crate::amend::Agreement;
+use crate::revoked_names::RevokedNames;
 
 pub const STATE_FILE: Format = Format {
     magic: b"ANCRMNGR",
@@ -136,6 +137,9 @@ pub struct RosterDb {
     #[n(2)]
     #[cbor(default)]
     pub replacements: Vec<PostedParcel>,
+    /// Releases up to 0.2.0 drop this field.
+    #[n(3)]
+    pub(crate) revoked_names: Option<RevokedNames>,
 }
 
 impl RosterDb {

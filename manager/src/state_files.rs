@@ -106,6 +106,16 @@ pub(crate) fn parts_in(dir: &Path) -> impl Iterator<Item = PathBuf> {
     fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path()).filter(is_part)
 }
 
+/// The devices of a part that no state names any more. A history part reads as a damaged one.
+pub(crate) fn read_devices(owner: Owner, part: &Path) -> Result<Option<RosterDb>, FileError> {
+    let lists = DEVICES.format.read_with(owner, part, |body| select(body, &|_| true))?;
+    Ok(lists.map(|lists| {
+        let mut db = RosterDb::default();
+        put_before(&mut db, lists);
+        db
+    }))
+}
+
 /// What one command has read of a manager's files.
 pub(crate) struct StateFiles {
     owner: Owner,
@@ -174,7 +184,7 @@ impl StateFiles {
         // After a failure it is not known which parts the file names, so none is taken as present.
         let present = self.parts.take();
         if state.agreement().is_some() {
-            let RosterDb { roster, parcels, replacements } = &state.db;
+            let RosterDb { roster, parcels, replacements, .. } = &state.db;
             let devices = (&roster.devices, &roster.revoked);
             let history = (parcels, replacements, &state.joined);
             let parts = Parts {
@@ -244,7 +254,7 @@ fn remove_excerpt(roster: &mut Roster, [devices, revoked]: &[BTreeSet<EnrolmentI
 fn without_bulk(state: &State) -> State {
     let mut slim = state.clone();
     let roster = Roster { devices: Vec::new(), revoked: Vec::new(), ..slim.db.roster };
-    slim.db = RosterDb { roster, ..RosterDb::default() };
+    slim.db = RosterDb { roster, parcels: Vec::new(), replacements: Vec::new(), ..slim.db };
     slim.joined.clear();
     slim
 }

@@ -157,7 +157,10 @@ def test_backup_rehearsal_restore_and_recovery_keep_every_amendment(large, tmp_p
     assert revoked(large) == {"s1", "s2", "s3"}
 
 
-@pytest.mark.parametrize(("lost", "kept"), [("devices", {"s2"}), ("history", {"s1", "s2"})])
+@pytest.mark.parametrize(
+    ("lost", "kept"),
+    [("devices.*", {"s1", "s2"}), ("history.*", {"s1", "s2"}), ("manager.state", {"s1"})],
+)
 def test_a_restore_keeps_the_revocations_that_outlive_a_lost_part(large, tmp_path, lost, kept):
     backup = tmp_path / "main.backup"
     large.manage("manager", "backup", backup)
@@ -166,7 +169,7 @@ def test_a_restore_keeps_the_revocations_that_outlive_a_lost_part(large, tmp_pat
     large.enrol("switch", "elsewhere", "--dpid=0x5000", "--group=new")
     large.anchor.stop()
     refuses(large, "has not stored that yet", "device", "revoke", "s2")
-    next(large.manager.glob(f"{lost}.*")).unlink()
+    next(large.manager.glob(lost)).unlink()
     large.manage("manager", "restore", backup, "--offline")
     assert revoked(large, "--offline") == kept
 

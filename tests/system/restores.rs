@@ -167,3 +167,34 @@ fn invariant_6_a_managers_backup_from_before_a_recovery_can_make_the_next() {
         s1.connect().assert_alive();
     }
 }
+
+#[test]
+fn invariant_9_a_restored_manager_revokes_a_names_present_enrolment() {
+    let mut net = Deployment::start();
+    let _c0 = net.controller("c0");
+    let s1 = net.switch("s1", 1);
+    net.enrol("switch", "s2", "--dpid 0x2");
+    net.manage("manager backup main.backup");
+    std::fs::write(net.site.path("s2.token"), net.manage("device reissue s2")).unwrap();
+    let mut reissued = SwitchHost::new(&net.site, "s2", 2, "");
+    reissued.sidecar.start_ready();
+    let unknown = net.switch("s3", 3);
+    let [bystander, second, third] = [&s1, &reissued, &unknown].map(SwitchHost::connect);
+
+    net.anchor.stop();
+    let restored = Manager::at(&net.site, "restored");
+    restored.manage("manager restore main.backup");
+    assert_mentions(&restored.fail("device revoke s2", UNREACHABLE), &["anchor manager sync"]);
+    assert_mentions(&restored.fail("device revoke s3", UNREACHABLE), &["no device named s3"]);
+    net.anchor.start_ready();
+    restored.manage("manager sync");
+    second.assert_ends();
+    third.assert_ends();
+    bystander.assert_alive();
+
+    // The operator can bring a name back, and the old backup does not take that away.
+    restored.enrol("switch", "s2", "--dpid 0x2");
+    restored.manage("manager restore main.backup");
+    assert_eq!(restored.device("s2")["state"], "pending");
+    assert_eq!(restored.device("s3")["state"], "revoked");
+}

@@ -3,6 +3,8 @@
 use std::time::Instant;
 use std::{fs, thread};
 
+use rustix::process::Signal;
+
 use crate::support::openflow::echo;
 use crate::support::*;
 
@@ -168,4 +170,24 @@ fn invariant_9_sidecars_that_were_cut_off_learn_what_they_missed() {
     changed.assert_ends();
     switches[1].connect().assert_alive();
     bystander.assert_alive();
+}
+
+#[test]
+fn invariant_9_revoke_reports_on_every_name_and_on_its_earlier_enrolments() {
+    let net = Deployment::start();
+    let c0 = net.controller("c0");
+    let _c1 = net.controller_with("c1", "--group edge", "");
+    let s1 = net.switch("s1", 1);
+    let _s2 = net.switch_with("s2", 2, "--group edge", "");
+    let _channel = s1.connect();
+    [&c0.sidecar, &s1.sidecar].iter().for_each(|sidecar| sidecar.signal(Signal::STOP));
+
+    assert_mentions(&net.manage("device revoke s1"), &["Not acknowledged by: c0, s1."]);
+    assert_mentions(&net.manage("device revoke s1 s2"), &["Not acknowledged by: c0, s1."]);
+    // The name's new enrolment, in another group, has never been used.
+    net.enrol("switch", "s1", "--dpid 0x1 --group edge");
+    assert_mentions(&net.manage("device revoke s1"), &["Not acknowledged by: c0, s1."]);
+
+    [&c0.sidecar, &s1.sidecar].iter().for_each(|sidecar| sidecar.signal(Signal::CONT));
+    wait_until("both to acknowledge", || net.manage("device revoke s1 s2") == "Revoked s1, s2.\n");
 }

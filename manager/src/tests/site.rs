@@ -1,0 +1,196 @@
+//! One manager's directory, its backups and its anchor, and the commands that an operator runs.
+
+use std::cell::RefCell;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anchor_authority::ManagerLink;
+use anchor_authority::records::Records;
+use anchor_crypto::{Prg, Ratchet};
+use anchor_daemon::now;
+use anchor_protocol::manager_link::{Head, Reply, Request};
+use anchor_protocol::report::DeviceState;
+use anchor_protocol::roster::Role;
+use anchor_protocol::step::Step;
+use anchor_protocol::{Address, Features, Handle, Name, RecoveryId, Refusal, Slot};
+use anchor_system::random::system_generator;
+use tempfile::TempDir;
+
+use crate::admin::{Master, MemoryAnchor};
+use crate::{
+    Answers, Backup, Directory, Enrolment, Environment, Failures, Location, Manager, ManagerError,
+    Result, State, first_head,
+};
+
+pub struct Site {
+    dir: TempDir,
+    master: Master,
+    anchor: RefCell<MemoryAnchor>,
+    /// Whether the anchor takes amendments, so that the directory keeps its roster in parts.
+    is_large: bool,
+    recovery: Option<RecoveryId>,
+    pub path: Route,
+    pub location: Location,
+}
+
+/// What lies between the manager and the anchor.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Route {
+    Open,
+    Cut,
+    /// The anchor stores a change, and its answer is lost.
+    LosesAnswers,
+}
+
+pub fn name(text: &str) -> Name {
+    text.parse().unwrap()
+}
+
+impl Site {
+    pub fn new(is_large: bool) -> Self {
+        // In memory if possible, since most of the time would go on waiting for a disk.
+        let dir = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
+        let addresses = vec!["anchor:6650".parse().unwrap()];
+        let (master, first, records) =
+            Master::create(name("main"), addresses, Vec::new(), now(), &mut system_generator());
+        let location = Location { dir: dir.path().join("main"), recovery_key: None };
+        location.create(&first.state, first.recovery).unwrap();
+        let anchor = MemoryAnchor::create(records).into();
+        Self { dir, master, anchor, is_large, recovery: None, path: Route::Open, location }
+    }
+
+    /// Runs one command. With `names` it reads the directory as a command about those names does.
+    pub fn run<T>(
+        &self,
+        names: &[Name],
+        command: impl FnOnce(&mut Manager<Process<'_>>) -> Result<T>,
+    ) -> Result<T> {
+        let Manager { env: directory, state, .. } = match names {
+            [] => Manager::open(&self.location, Vec::new())?,
+            names => Manager::open_for(&self.location, Vec::new(), names, None)?,
+        };
+        if self.is_large {
+            self.anchor.borrow_mut().authority.amend_from(0);
+        }
+        command(&mut Manager::new(Process { site: self, directory, link: None }, state, Vec::new()))
+    }
+
+    pub fn enrol(&self, device: &Name, group: &str, replace: bool) -> Result<()> {
+        let dpids = format!("0x{}", &device.as_str()[1..]).parse().unwrap();
+        let role = Role::Switch { group: name(group), dpids };
+        self.run(std::slice::from_ref(device), |manager| {
+            manager.reconcile_briefly()?;
+            if replace && manager.roster().device(device).is_none() {
+                return Err(manager.not_enrolled(device));
+            }
+            let batch = [Enrolment { name: device.clone(), role, replace }];
+            manager.enrol(&batch, Duration::from_secs(60), |_| Ok::<_, ManagerError>(()))
+        })
+    }
+
+    pub fn revoke(&self, names: &[Name]) -> Result<Vec<Name>> {
+        self.run(names, |manager| manager.revoke(names))
+    }
+
+    /// `manager sync`, or `manager recover` once there has been a recovery.
+    pub fn sync(&self) -> Result<()> {
+        self.run(&[], |manager| match self.recovery {
+            Some(id) => manager.recover(id),
+            None => manager.sync(false).map(drop),
+        })
+    }
+
+    pub fn back_up(&self, number: usize) -> Result<PathBuf> {
+        let path = self.dir.path().join(format!("{number}.backup"));
+        Manager::open(&self.location, Vec::new())?.back_up(&path)?;
+        Ok(path)
+    }
+
+    /// `manager restore --offline`.
+    pub fn restore(&self, backup: &Path) -> Result<()> {
+        Backup::read(backup)?.restore(&self.location).map(drop)
+    }
+
+    pub fn lose_directory(&self) {
+        fs::remove_dir_all(&self.location.dir).unwrap();
+    }
+
+    pub fn anchor_snapshot(&self) -> Records {
+        self.anchor.borrow().records.clone()
+    }
+
+    pub fn restore_anchor(&mut self, snapshot: Records) {
+        self.anchor = MemoryAnchor::load(snapshot).unwrap().into();
+    }
+
+    /// `anchor recover`.
+    pub fn replace_anchor(&mut self) {
+        let recovered =
+            self.master.recover(Vec::new(), 0, Vec::new(), now(), &mut system_generator());
+        let (id, records) = recovered.unwrap();
+        (self.recovery, self.anchor) = (Some(id), MemoryAnchor::create(records).into());
+    }
+
+    /// Whether the anchor would let in a device of this name.
+    pub fn admits(&self, name: &Name) -> bool {
+        let devices = self.anchor.borrow().authority.status(now()).devices;
+        devices.iter().any(|device| device.name == *name && device.state != DeviceState::Revoked)
+    }
+}
+
+/// One command's real directory, and its link to the site's anchor.
+pub struct Process<'a> {
+    site: &'a Site,
+    directory: Directory,
+    link: Option<ManagerLink>,
+}
+
+impl Environment for Process<'_> {
+    fn fetch(&mut self, addresses: &[Address], slot: Slot, _: &dyn Fn(&Step) -> bool) -> Answers {
+        let answer = || match self.site.path {
+            Route::Cut => Err(Refusal::Unreachable),
+            _ => Ok(self.site.anchor.borrow().authority.fetch(slot, &mut system_generator())),
+        };
+        addresses.iter().map(|address| (address.clone(), answer())).collect()
+    }
+
+    fn link(&mut self, _: &[Address], handle: Handle, _: &mut Ratchet) -> Result<Head, Failures> {
+        let mut anchor = self.site.anchor.borrow_mut();
+        let name = anchor.authority.manager_of(handle).filter(|_| self.site.path != Route::Cut);
+        let name = name.ok_or_else(Failures::new)?.clone();
+        let link = self.link.insert(ManagerLink::new(name, handle, Features::ALL));
+        Ok(first_head(anchor.opening(link, now())).unwrap())
+    }
+
+    fn ask(&mut self, request: &Request) -> Result<Reply, Refusal> {
+        let (link, mut prg) = (self.link.as_mut().ok_or(Refusal::Cut)?, system_generator());
+        let reply = self.site.anchor.borrow_mut().ask(link, request.clone(), now(), &mut prg);
+        match request {
+            Request::Submit(_) | Request::Amend(_) if self.site.path == Route::LosesAnswers => {
+                Err(Refusal::Cut)
+            }
+            _ => Ok(reply),
+        }
+    }
+
+    fn save(&mut self, state: &State) -> Result<()> {
+        self.directory.save(state)
+    }
+
+    fn complete(&mut self, state: &mut State) -> Result<()> {
+        self.directory.complete(state)
+    }
+
+    fn recovery_key(&mut self) -> Result<Ratchet> {
+        self.directory.recovery_key()
+    }
+
+    fn save_recovery_key(&mut self, key: &Ratchet) -> Result<()> {
+        self.directory.save_recovery_key(key)
+    }
+
+    fn prg(&mut self) -> Prg {
+        self.directory.prg()
+    }
+}
