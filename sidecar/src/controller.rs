@@ -47,7 +47,6 @@ pub fn serve(
     let offers =
         config.services.offers(Kind::Controller, &[&own.controller], config.allow_remote_plain)?;
     let startup = Startup::read(config, Kind::Controller)?;
-    let offers = offers.with_issuer(&config.state)?;
     daemon::run(options, &startup.sandbox(config), async |context| {
         // Before the join if possible, so that a wrong address spends no token.
         let fixed =

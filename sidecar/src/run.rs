@@ -139,6 +139,8 @@ impl Startup {
             driver.joined().await?;
             // The keys are on disk, and they alone can finish the registration.
             token_path.into_iter().for_each(|path| path.erase(is_new));
+            // Only now, since a join retires the earlier identity's key.
+            driver.environment.offers.open_issuer(&config.state)?;
             serve(driver.clone()).await
         };
         let keep_gauges = async {

@@ -69,7 +69,6 @@ pub fn serve(
 ) -> Result<(), SidecarError> {
     let offers = own.offers(config)?;
     let startup = Startup::read(config, Kind::Switch)?;
-    let offers = offers.with_issuer(&config.state)?;
     let mut sandbox = startup.sandbox(config);
     for Listen { address, .. } in &own.listen {
         if let PlainAddress::Unix(path) = address {

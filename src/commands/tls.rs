@@ -29,6 +29,11 @@ impl Command {
         let Self::Export { folder, state } = self;
         let state = state.unwrap_or_else(|| config::sidecar_state(Kind::Controller));
         let files = tls::export(&state, &folder)?;
+        if files.replaces {
+            output::remark(
+                "This replaces an earlier authority. Put it in that one's place in every file that the server trusts, such as both.pem. Then have the server drop its clients, as `ovn-appctl -t /run/ovn/ovnsb_db.ctl ovsdb-server/reconnect` does.",
+            );
+        }
         Ok(output::table([
             [files.authority.display().to_string(), "the authority for the server to trust".into()],
             [files.server.display().to_string(), "its key and certificate, if it has none".into()],

@@ -97,6 +97,53 @@ def test_a_database_that_does_not_trust_the_sidecar_is_named_with_the_cure(clean
     hv1.wait_applied(ovn.change())
 
 
+@pytest.mark.parametrize("way", ["anchor join", "the sidecar's own join"])
+def test_a_reissue_leaves_a_thiefs_copy_of_the_issuers_key_worthless(cleanup, tmp_path, way):
+    ovn = Ovn(tmp_path, cleanup)
+    protected = ProtectedOvn(ovn)
+    deployment, central, hv1 = protected.deployment, ovn.centrals[0], ovn.add_chassis("hv1")
+    protected.protect(hv1)
+    hv1.wait_applied(ovn.change())
+    sidecar = protected.sidecars[central.name]
+    key = sidecar.state / "issuer.key"
+    stolen = key.read_bytes()
+
+    def restart():
+        with central.net:
+            sidecar.stop()
+            sidecar.start()
+            sidecar.wait_ready()
+
+    def remarks(*arguments):
+        command = [anchor_binary(), *arguments, "--state", sidecar.state]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stderr
+
+    sidecar.stop()
+    token = deployment.directory / f"{central.name}.token"
+    token.write_text(deployment.manage("device", "reissue", central.name))
+    if way == "anchor join":
+        said = remarks("join", token, "--rejoin")
+        restart()
+    else:
+        sidecar.command += ["--rejoin"]
+        restart()
+        said = sidecar.log()
+    assert "run `anchor tls export` again" in said
+    export = ["tls", "export", central.directory / "anchor"]
+    assert "replaces an earlier" in remarks(*export)
+    assert "replaces" not in remarks(*export)
+    central.run("ovn-appctl", "-t", central.directory / "ovnsb_db.ctl", "ovsdb-server/reconnect")
+    hv1.wait_applied(ovn.change())
+
+    # The new key lasts through a restart, and the database refuses what the stolen one signs.
+    restart()
+    hv1.wait_applied(ovn.change())
+    refusals = sidecar.log().count("does not trust")
+    key.write_bytes(stolen)
+    restart()
+    wait_for("a refusal", lambda: sidecar.log().count("does not trust") > refusals)
+
+
 def test_the_exported_files_go_to_the_folders_owner(deployment, tmp_path):
     folder, address = tmp_path / "out", free_address()
     folder.mkdir()

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 
 use anchor_device::proxy;
 use anchor_protocol::{Name, ServiceName};
@@ -66,14 +66,17 @@ pub struct Offers {
     pub(crate) openflow_sockets: Vec<PathBuf>,
     /// Who first called from each source address.
     pub(crate) sources: Mutex<HashMap<Ipv4Addr, Name>>,
-    pub(crate) issuer: Option<Issuer>,
+    pub(crate) issuer: OnceLock<Issuer>,
 }
 
 impl Offers {
     /// Reads or makes the key for certificates, if a server needs them. `state` must be locked.
-    pub(crate) fn with_issuer(self, state: &Path) -> Result<Self, SidecarError> {
-        let is_needed = self.servers.values().any(|it| it.identify == Some(Identify::Tls));
-        Ok(Self { issuer: is_needed.then(|| Issuer::open(state)).transpose()?, ..self })
+    pub(crate) fn open_issuer(&self, state: &Path) -> Result<(), SidecarError> {
+        if self.servers.values().any(|it| it.identify == Some(Identify::Tls)) {
+            let issuer = Issuer::open(state)?;
+            self.issuer.get_or_init(|| issuer);
+        }
+        Ok(())
     }
 
     pub(crate) async fn dial(
@@ -95,7 +98,7 @@ impl Offers {
                 let source = Some(self.claim_source(caller)?.into());
                 backend.dial_with(Dialer { source, ..Dialer::default() }).await
             }
-            Some(Identify::Tls) => match (&self.issuer, backend.dial().await?) {
+            Some(Identify::Tls) => match (self.issuer.get(), backend.dial().await?) {
                 (Some(issuer), PlainStream::Tcp(socket)) => {
                     Ok(PlainStream::Tls(issuer.connect(socket, caller).await?.into()))
                 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anchor_crypto::{Digest, Label, digest};
 use anchor_device::SaveOutcome;
 use anchor_device::stored::{Snapshot, StoredAssociations};
+use anchor_protocol::Handle;
 use anchor_protocol::identity::DeviceState;
 use anchor_system::files::{self, DirLock, FileError, Format, Owner, create_private_dir};
 use anchor_system::lock;
@@ -31,6 +32,7 @@ pub const ASSOCIATIONS_FILE: Format = Format {
 
 const STATE_NAME: &str = "sidecar.state";
 const ASSOCIATIONS_NAME: &str = "associations";
+pub(crate) const ISSUER_NAME: &str = "issuer.key";
 
 /// Reads the state without disturbing a sidecar that runs on it.
 pub fn read(dir: &Path) -> Result<DeviceState, FileError> {
@@ -39,7 +41,7 @@ pub fn read(dir: &Path) -> Result<DeviceState, FileError> {
 
 /// Undoes a platform's widening of the key files' modes.
 pub fn make_private(dir: &Path) {
-    files::take_back_from_group(dir, &[STATE_NAME, ASSOCIATIONS_NAME, "issuer.key"]);
+    files::take_back_from_group(dir, &[STATE_NAME, ASSOCIATIONS_NAME, ISSUER_NAME]);
 }
 
 /// The directory, for this process alone.
@@ -47,6 +49,8 @@ pub struct StateDir {
     pub dir: PathBuf,
     /// Spares most writes the state file, since only the associations have moved.
     last_state: Mutex<Option<Digest>>,
+    /// The token that made the identity on disk.
+    token: Mutex<Option<Handle>>,
     owner: Owner,
     _lock: DirLock,
 }
@@ -58,6 +62,7 @@ impl StateDir {
         Ok(Self {
             dir: dir.into(),
             last_state: Mutex::default(),
+            token: Mutex::default(),
             owner: Owner::of(&dir.join(STATE_NAME)),
             _lock: DirLock::take(dir, LOCK_WAIT)?,
         })
@@ -65,10 +70,12 @@ impl StateDir {
 
     /// A damaged state gives way only to a token that replaces it.
     pub fn read_state(&self, rejoin: bool) -> Result<DeviceState, FileError> {
-        match STATE_FILE.read_for(self.owner, &self.dir.join(STATE_NAME)) {
-            Err(FileError::Damaged { .. }) if rejoin => Ok(DeviceState::default()),
-            state => state.map(Option::unwrap_or_default),
-        }
+        let state: DeviceState = match STATE_FILE.read_for(self.owner, &self.dir.join(STATE_NAME)) {
+            Err(FileError::Damaged { .. }) if rejoin => DeviceState::default(),
+            state => state?.unwrap_or_default(),
+        };
+        *lock(&self.token) = state.identity.as_ref().map(|identity| identity.token);
+        Ok(state)
     }
 
     /// The anchor can make them again, so only a file that is open to others stops the start.
@@ -114,9 +121,24 @@ impl StateDir {
         let mut last = lock(&self.last_state);
         if *last != sum {
             *last = None;
+            self.retire_issuer(state)?;
             files::replace_for(self.owner, &self.dir.join(STATE_NAME), &bytes)?;
             *last = sum;
         }
+        Ok(())
+    }
+
+    /// A new token is the cure for a copied state, so no key of that state may outlive its use.
+    fn retire_issuer(&self, state: &DeviceState) -> Result<(), FileError> {
+        let Some(identity) = &state.identity else { return Ok(()) };
+        let (mut token, path) = (lock(&self.token), self.dir.join(ISSUER_NAME));
+        if *token != Some(identity.token) && path.exists() {
+            remove(&path)?;
+            tracing::warn!(
+                "a new identity gets a new {ISSUER_NAME}. Once the sidecar runs, run `anchor tls export` again: until then its server refuses it, and still trusts any copy of the old key"
+            );
+        }
+        *token = Some(identity.token);
         Ok(())
     }
 }

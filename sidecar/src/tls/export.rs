@@ -19,6 +19,8 @@ pub struct Exported {
     pub authority: PathBuf,
     /// A key and a certificate, for a server that has none. They open nothing else.
     pub server: PathBuf,
+    /// Whether the folder had another authority's certificate.
+    pub replaces: bool,
 }
 
 /// Writes the files for the sidecar that runs on `state`. They go to the owner of `folder`, since the
@@ -27,10 +29,11 @@ pub fn export(state: &Path, folder: &Path) -> Result<Exported, SidecarError> {
     let issuer = Issuer::read(state)?.ok_or_else(|| SidecarError::NoIssuer(state.into()))?;
     let made = DirBuilder::new().recursive(true).mode(0o755).create(folder);
     made.map_err(FileError::io("create", folder))?;
-    let exported = Exported { authority: folder.join("ca.pem"), server: folder.join("server.pem") };
-
     let authority = issue(&issuer.subject(), &issuer.subject(), Purpose::Authority);
-    files::replace(&exported.authority, &pem("CERTIFICATE", &authority))?;
+    let (certificate, path) = (pem("CERTIFICATE", &authority), folder.join("ca.pem"));
+    let replaces = path.is_file() && fs::read(&path).is_ok_and(|old| old != *certificate);
+    let exported = Exported { authority: path, server: folder.join("server.pem"), replaces };
+    files::replace(&exported.authority, &certificate)?;
     if !exported.server.exists() {
         let server = Subject { name: "ANCHOR local server", seed: &system_key()? };
         let mut both = pem("PRIVATE KEY", &private_key(server.seed));

@@ -33,6 +33,7 @@ use self::certificate::{Purpose, Subject, fingerprint, issue, private_key};
 pub use self::export::{Exported, export};
 pub(crate) use self::stream::TlsStream;
 use crate::host::error::SidecarError;
+use crate::host::state::ISSUER_NAME;
 
 pub const ISSUER_FILE: Format = Format {
     magic: b"ANCRISSU",
@@ -41,10 +42,8 @@ pub const ISSUER_FILE: Format = Format {
     remedy: "remove it, start the sidecar, and run `anchor tls export` again",
 };
 
-const ISSUER_NAME: &str = "issuer.key";
-
 /// A sidecar's certificate authority. Its key is apart from the device's identity, so that the
-/// server goes on trusting it after a recovery or a new token.
+/// server goes on trusting it after a recovery. A new token replaces it.
 pub struct Issuer {
     name: String,
     seed: Key,
