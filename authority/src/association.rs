@@ -81,9 +81,11 @@ impl Authority {
     pub(crate) fn recommend(&self, switch: EnrolmentId) -> Vec<Candidate> {
         let Some(switch) = self.registry.get(switch) else { return Vec::new() };
         let is_hybrid = self.hybrid_groups(switch).next().is_some();
-        let controllers = self.registry.controllers_for(switch);
+        let owner = self.registry.group_of(switch).map(|group| &group.manager);
+        let candidate =
+            |entry: &Entry| self.candidate(entry, is_hybrid, Some(&entry.manager) != owner);
         let mut ranked: Vec<_> =
-            controllers.filter_map(|entry| self.candidate(entry, is_hybrid)).collect();
+            self.registry.controllers_for(switch).filter_map(candidate).collect();
         if self.lacks_exchange(switch.device.enrolment) {
             // The first release would take any of them for an OpenFlow controller.
             ranked.retain_mut(|(it, _)| it.offering.take().is_none_or(|it| it.openflow));
@@ -101,12 +103,21 @@ impl Authority {
     }
 
     /// A controller as a switch is told of it, and its load.
-    fn candidate(&self, Entry { device, .. }: &Entry, is_hybrid: bool) -> Option<(Candidate, u32)> {
+    fn candidate(
+        &self,
+        Entry { device, .. }: &Entry,
+        is_hybrid: bool,
+        is_guest: bool,
+    ) -> Option<(Candidate, u32)> {
         let Role::Controller { address, priority, .. } = &device.role else { return None };
         let online = self.online(device.enrolment);
         let obstacle =
             (is_hybrid && self.lacks_exchange(device.enrolment)).then_some(Refusal::NoExchange);
-        let offering = self.offering(device.enrolment).cloned();
+        let mut offering = self.offering(device.enrolment).cloned();
+        // A guest may serve no named service, so its word must not draw switches from the owner's.
+        if let Some(offering) = offering.as_mut().filter(|_| is_guest) {
+            offering.offers = Default::default();
+        }
         let has_no_controller = offering.as_ref().is_some_and(|offering| !offering.openflow);
         let healthy = obstacle.is_none()
             && online.is_some_and(|online| online.heartbeat.healthy || has_no_controller);

@@ -309,13 +309,17 @@ impl Registry {
         self.entries.entry(enrolment).and_modify(|entry| entry.revoked = true);
     }
 
-    /// The controllers with which `switch` may associate.
-    pub fn controllers_for<'a>(&'a self, switch: &'a Entry) -> impl Iterator<Item = &'a Entry> {
-        let group = match &switch.device.role {
+    /// The group that admits `switch`, unless that is revoked.
+    pub(crate) fn group_of(&self, switch: &Entry) -> Option<&GroupStatus> {
+        match &switch.device.role {
             Role::Switch { group, .. } if !switch.revoked => self.admitting(group, switch),
             _ => None,
-        };
-        let members = group.and_then(|group| self.controllers.get(&group.group.name));
+        }
+    }
+
+    /// The controllers with which `switch` may associate.
+    pub fn controllers_for<'a>(&'a self, switch: &'a Entry) -> impl Iterator<Item = &'a Entry> {
+        let members = self.group_of(switch).and_then(|it| self.controllers.get(&it.group.name));
         members
             .into_iter()
             .flatten()

@@ -56,6 +56,7 @@ impl Config {
             // `ServicesConfig::offers` has refused too many already.
             offers: Services::new(self.services.offer.iter().map(|(name, _)| name.clone()))
                 .unwrap_or_default(),
+            clusters: self.services.clusters(),
             ..anchor_device::Config::default()
         }
     }

@@ -96,6 +96,14 @@ impl ServicesConfig {
         offered.chain(self.reach.iter().map(|(reach, _)| &reach.service)).collect()
     }
 
+    /// The services that are reached at two or more named peers.
+    pub(crate) fn clusters(&self) -> Vec<ServiceName> {
+        let named = || self.reach.iter().map(|(it, _)| it).filter(|it| it.device.is_some());
+        let has_sibling =
+            |it: &&Reach| named().any(|other| other.service == it.service && other != *it);
+        named().filter(has_sibling).map(|it| it.service.clone()).collect()
+    }
+
     pub(crate) fn allow_in(&self, sandbox: &mut Sandbox) {
         for (_, address) in &self.reach {
             if let PlainAddress::Unix(path) = address {

@@ -6,6 +6,10 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::Duration;
 use std::{fs, thread};
 
+use anchor_device::stored::StoredAssociations;
+use anchor_protocol::Services;
+use anchor_sidecar::state::ASSOCIATIONS_FILE;
+use rustix::process::Signal;
 use serde_json::json;
 use socket2::SockRef;
 
@@ -224,6 +228,78 @@ fn a_guest_in_a_shared_group_has_openflow_and_no_service() {
     s2.sidecar.wait_refusal("service_denied");
     pair.services[0].0.assert_undisturbed();
     bridge.assert_alive();
+}
+
+/// A switch that reaches `up` by name alone, its owner's controller, and a guest's that it prefers.
+fn owner_and_guest(
+    net: &Deployment,
+    options: [&str; 2],
+    through: SocketAddr,
+) -> (SwitchHost, [ControllerHost; 2]) {
+    let guest = net.add_manager("guest");
+    net.manage("group set default --allow-service up --share guest");
+    guest.manage("group use default --of main");
+    let owners = net.controller_with("c0", "", options[0]);
+    let guests = guest.controller_with("g0", "--priority 1", options[1]);
+    let pinned = net.site.address().to_string();
+    let s1 = net.switch_with("s1", 1, "", &format!("--listen {pinned}=c0 --reach up={through}"));
+    assert_eq!(s1.connect().controller_name, "g0");
+    wait_for("a channel to c0", || Channel::open(&pinned, 1).ok());
+    (s1, [owners, guests])
+}
+
+#[test]
+fn a_guest_that_advertises_a_service_is_not_even_asked_for_it() {
+    let net = Deployment::start();
+    let ([owners, guests], through) =
+        ([(); 2].map(|()| Server::new(&net.site)), net.site.address());
+    let offers = [&owners, &guests].map(|server| format!("--offer up={}", server.address));
+    let (_s1, [_c0, g0]) = owner_and_guest(&net, [&offers[0], &offers[1]], through);
+    owners.stream(through);
+    assert_eq!(g0.sidecar.refusals("service_denied"), 0.0);
+}
+
+#[test]
+fn a_guest_that_accepts_a_service_against_its_terms_loses_the_race() {
+    let mut net = Deployment::start();
+    let ([owners, guests], through) =
+        ([(); 2].map(|()| Server::new(&net.site)), net.site.address());
+    let (_s1, mut controllers) = owner_and_guest(&net, ["", ""], through);
+    // With no anchor to say who offers what, the switch asks by priority.
+    net.anchor.kill();
+    controllers.iter_mut().for_each(|host| host.sidecar.stop());
+    let path = net.site.path("g0/associations");
+    let mut stored: StoredAssociations = ASSOCIATIONS_FILE.read(&path).unwrap().unwrap();
+    stored.pairs[0].terms.services = Services::new(["up".parse().unwrap()]).unwrap();
+    ASSOCIATIONS_FILE.write(&path, &stored).unwrap();
+    for (host, server) in controllers.iter_mut().zip([&owners, &guests]) {
+        host.sidecar.command.arg(format!("--offer=up={}", server.address));
+        host.sidecar.start_ready();
+    }
+    owners.stream(through);
+    // The guest did accept, and got none of the client's bytes.
+    assert!(!matches!(guests.accept().read(&mut [0]), Ok(1..)));
+}
+
+#[test]
+fn invariant_13_only_a_client_with_other_members_to_try_is_told_of_a_silent_one() {
+    let net = Deployment::start();
+    net.manage("group set default --allow-service db --allow-service lone");
+    let [db, lone] = [(); 2].map(|()| Server::new(&net.site));
+    let offers = format!("--offer db={} --offer lone={}", db.address, lone.address);
+    let c0 = net.controller_with("c0", "", &offers);
+    let [to_c0, to_c1, to_lone] = [(); 3].map(|()| net.site.address());
+    let reach = format!("--reach db@c0={to_c0} --reach db@c1={to_c1} --reach lone@c0={to_lone}");
+    let s1 = net.switch_with("s1", 1, "", &reach);
+    db.stream(to_c0);
+
+    c0.sidecar.signal(Signal::STOP);
+    let patient = dial(to_lone);
+    assert_reset(dial(to_c0));
+    assert_mentions(&s1.sidecar.wait_refusal("timeout"), &["a client of db"]);
+    c0.sidecar.signal(Signal::CONT);
+    Stream { client: patient, server: lone.accept() }.assert_works();
+    db.stream(to_c0);
 }
 
 #[test]

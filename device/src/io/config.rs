@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use anchor_protocol::gate::Limits;
-use anchor_protocol::{Address, Features, Services};
+use anchor_protocol::{Address, Features, ServiceName, Services};
 
 use crate::timing;
 
@@ -33,6 +33,9 @@ pub struct Config {
     pub has_openflow: bool,
     /// The services whose servers the driver can dial.
     pub offers: Services,
+    /// The services that have a listener for each of several peers, as the members of a cluster do.
+    /// Their clients fail over by themselves.
+    pub clusters: Vec<ServiceName>,
 }
 
 impl Default for Config {
@@ -49,6 +52,7 @@ impl Default for Config {
             controller_address: "the controller".into(),
             has_openflow: true,
             offers: Services::NONE,
+            clusters: Vec::new(),
         }
     }
 }

@@ -231,6 +231,11 @@ impl Attempt {
                 if !read_accept(frames, self.unread.bytes())? {
                     return Ok(None);
                 }
+                // A controller that accepts what the terms forbid must not win the race. It may be
+                // lying, or may not have heard of a change.
+                if let Some(name) = self.service.name() {
+                    shared.check_stream(self.controller.enrolment, name, 0)?;
+                }
                 let Stage::Accept(frames, _) = std::mem::take(&mut self.stage) else {
                     return Ok(None);
                 };

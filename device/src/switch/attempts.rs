@@ -306,6 +306,14 @@ impl Attempts {
         }
     }
 
+    /// The same, unless it is the oldest to its controller.
+    pub fn cancel_unless_oldest(&mut self, shared: &mut Shared, id: ConnectionId) {
+        let Some(attempt) = self.by_id.get(&id) else { return };
+        if self.to(attempt.controller.enrolment).any(|other| other.id < id) {
+            self.cancel(shared, id);
+        }
+    }
+
     pub fn close(&mut self, shared: &mut Shared, id: ConnectionId) {
         if self.take(id).is_some() {
             shared.io.close(id);

@@ -87,6 +87,11 @@ impl Race {
             && self.pinned.as_ref().is_none_or(|name| name.matches(&controller.name))
     }
 
+    fn is_to_cluster_member(&self, shared: &Shared) -> bool {
+        let Service::Stream(name) = &self.service else { return false };
+        self.pinned.is_some() && shared.config.clusters.contains(name)
+    }
+
     fn start_over(&mut self) {
         self.tried.clear();
         self.has_asked_for_list = false;
@@ -178,10 +183,22 @@ impl Races {
             .attempts
             .of_race(id)
             .filter(|it| it.waits_on_controller() && !it.waits_on_server());
-        for controller in silent.map(|it| it.controller.enrolment).collect::<Vec<_>>() {
+        let silent: Vec<_> = silent.map(|it| (it.id, it.controller.enrolment)).collect();
+        for &(_, controller) in &silent {
             self.attempts.avoid(controller, now + timing::AVOID_SILENT);
         }
-        self.try_next(shared, id);
+        match (self.by_id.get(&id), &silent[..]) {
+            // The client would time its own dial out and turn to another member, but our listener
+            // has accepted it. One attempt goes on, to learn whether the path is merely slow.
+            (Some(race), &[(attempt, _)]) if race.is_to_cluster_member(shared) => {
+                let failure =
+                    Failure { fault: Refusal::Timeout.into(), controller: race.pinned.clone() };
+                self.finished.push(Finished { waiter: race.waiter, result: Err(failure) });
+                self.by_id.remove(&id);
+                self.attempts.cancel_unless_oldest(shared, attempt);
+            }
+            _ => self.try_next(shared, id),
+        }
     }
 
     /// There is a link again, so races that pause for lack of one need not.

@@ -126,19 +126,17 @@ impl Streams {
         relayed.unwrap_or_else(|failure| self.give_up(shared, id, failure));
     }
 
-    /// This end holds the stream to policy too, since the controller may not have heard of a change.
     fn relay(
         &mut self,
         shared: &mut Shared,
         id: ConnectionId,
         attempt: Attempt,
     ) -> Result<(), Refusal> {
-        let Waiting { service, caller, since } = self.by_id.get(&id).ok_or(Refusal::Cut)?;
+        let Waiting { caller, since, .. } = self.by_id.get(&id).ok_or(Refusal::Cut)?;
         // The race went by name, which a new enrolment may have taken meanwhile.
         if caller.as_ref().is_some_and(|caller| *caller != attempt.controller) {
             return Err(Refusal::NotCalled);
         }
-        shared.check_stream(attempt.controller.enrolment, service, 0)?;
         let channel = attempt.id;
         let (frames, from_peer) = attempt.into_channel().ok_or(Refusal::Cut)?;
         let handover = Handover { from_peer, ..Handover::default() };
