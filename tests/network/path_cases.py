@@ -81,6 +81,12 @@ def dumps(bed, kilobytes, **settings):
     return f"whole in {took:.1f} s"
 
 
+def dump_with_cubic_on_loopback(bed):
+    route = "route change local 127.0.0.1 dev lo table local congctl cubic"
+    bed.wan.near.run("ip", *route.split())
+    return dumps(bed, 1500)
+
+
 def push(bed):
     bed.connect()
     took = bed.push_flows(timeout=180)
@@ -174,6 +180,12 @@ def small_mtu(bed):
 def mtu_black_hole(bed, mtu):
     bed.wan.limit_mtu(mtu, icmp=False)
     return connects(bed)
+
+
+def probed_mtu_black_hole(bed):
+    for host in (bed.wan.near, bed.wan.far):
+        host.run("sysctl", "-w", "net.ipv4.tcp_mtu_probing=2", "net.ipv4.tcp_base_mss=512")
+    return mtu_black_hole(bed, 576)
 
 
 def address_changes(bed):
@@ -335,7 +347,6 @@ CASES = [
         "A bridge dumps 1 MB over 256 kbit/s",
         partial(dumps, kilobytes=1000),
         Link(100, kbit_per_second=256),
-        is_limit=True,
     ),
     Case(
         "bbr-dump",
@@ -343,6 +354,12 @@ CASES = [
         partial(dumps, kilobytes=1500),
         Link(100, kbit_per_second=512, congestion_control="bbr"),
         is_limit=True,
+    ),
+    Case(
+        "bbr-dump-cubic-loopback",
+        "The same, with CUBIC on the route to 127.0.0.1",
+        dump_with_cubic_on_loopback,
+        Link(100, kbit_per_second=512, congestion_control="bbr"),
     ),
     Case(
         "patient-dump",
@@ -405,6 +422,7 @@ CASES = [
         partial(mtu_black_hole, mtu=576),
         is_limit=True,
     ),
+    Case("probed-mtu-black-hole", "The same, with Linux's MTU probing", probed_mtu_black_hole),
     Case("new-address", "The switch's address changes", address_changes),
     Case(
         "switch-suspended", "The switch's host is suspended for 60 s, probes off", switch_suspended

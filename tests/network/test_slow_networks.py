@@ -9,7 +9,7 @@ from harness import require, ryu_python
 from path_grid import compare, table
 
 # These have wide margins on a busy machine. The longest start first.
-CASES = ["push", "outage", "huge-dump", "distant", "crowd", "mtu-black-hole"]
+CASES = ["push", "outage", "thin-dump", "huge-dump", "distant", "crowd", "mtu-black-hole"]
 
 
 @pytest.fixture(autouse=True)

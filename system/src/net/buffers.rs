@@ -13,8 +13,9 @@ use socket2::Socket;
 /// Linux sizes the peer's send buffer in segments: at least twenty, and on loopback each has 64 kB.
 /// With the kernel's overhead, one of this size just fits in a page.
 const LOCAL_SEGMENT: u32 = 3400;
-/// The peer's send buffer also grows with the window that we offer. Linux doubles this figure.
-const LOCAL_RECEIVE_BUFFER: usize = 32 * 1024;
+/// The peer's send buffer also grows with the segments that fit the window we offer. With under five
+/// of them, CUBIC leaves it at its least. Linux doubles this figure.
+const LOCAL_RECEIVE_BUFFER: usize = 8 * 1024;
 /// The most that Linux grants with its default settings, and room for several full reads.
 const WIDE_RECEIVE_BUFFER: usize = 208 * 1024;
 /// A path that takes this much in a second would drain what a wide buffer lets queue in about two.
