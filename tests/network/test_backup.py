@@ -208,3 +208,12 @@ def test_the_first_format_opens_and_recovers(site):
     rehearsal = site.query("manager rehearse first.backup --recovery-key first.key --manager first")
     assert rehearsal["compared_with_directory"]
     assert sorted(rehearsal["recovered"]) == ["asleep", "c0", "s1"]
+
+
+def test_a_stored_revocation_of_a_name_ends_its_later_enrolment(site):
+    shutil.copytree(FIXTURES / "2/revoked-name", "fixture")
+    for file in ("stale/manager.state", "stale/recovery.key", "newer.backup"):
+        Path("fixture", file).chmod(0o600)
+    for directory, state in (("fresh", "pending"), ("fixture/stale", "revoked")):
+        site.run(f"manager restore fixture/newer.backup --offline --manager {directory}")
+        assert site.query(f"device show s2 --offline --manager {directory}")["state"] == state

@@ -203,3 +203,20 @@ def test_each_daemon_is_upgraded_in_place_and_rolled_back_on_the_same_state(
     # The manager went back first, and so met the new anchor without the key exchange.
     [alert] = net.deployment.manage("events", "--alerts").splitlines()
     assert "exchange_stopped main" in alert
+
+
+def test_a_name_that_is_brought_back_outlives_a_manager_that_keeps_no_names(
+    deployment, released, tmp_path
+):
+    def state():
+        return deployment.query("device", "show", "s1")["state"]
+
+    deployment.enrol("switch", "s1", "--dpid=0x1")
+    deployment.manage("device", "revoke", "s1")
+    deployment.manage("manager", "backup", tmp_path / "backup")
+    deployment.manager_binary = released
+    assert state() == "revoked"
+    deployment.enrol("switch", "s1", "--dpid=0x1")
+    deployment.manager_binary = anchor_binary()
+    deployment.manage("manager", "restore", tmp_path / "backup")
+    assert state() == "pending"

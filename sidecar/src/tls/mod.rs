@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use anchor_crypto::{Key, system_key};
 use anchor_protocol::Name;
-use anchor_system::files::{FileError, Format};
+use anchor_system::files::{FileError, Format, Owner};
 use anchor_system::random::system_generator;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
@@ -56,7 +56,8 @@ impl Issuer {
             return Ok(issuer);
         }
         let seed = system_key()?;
-        ISSUER_FILE.write(&state.join(ISSUER_NAME), &seed)?;
+        let path = state.join(ISSUER_NAME);
+        ISSUER_FILE.write_for(Owner::of(&path), &path, &seed)?;
         Ok(Self::new(seed))
     }
 
