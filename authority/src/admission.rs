@@ -124,6 +124,7 @@ impl Authority {
         let mut managers = self.managers.iter();
         managers
             .find(|(_, manager)| manager.record.handle == Some(handle) && !manager.has_stale_key())
+            .filter(|_| !self.withdrawn_in_memory.contains(&handle))
             .map(|(name, _)| name)
     }
 

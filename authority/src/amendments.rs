@@ -171,11 +171,7 @@ impl Authority {
     /// Call it at the revision that makes the change, while the withdrawn credentials are there.
     pub(crate) fn apply_amendment(&mut self, name: &Name, chained: Chained) -> Audience {
         let Amendment { enrolled, revoked, .. } = &chained.amendment;
-        for device in revoked {
-            if !self.revoked_in_memory.remove(&device.enrolment) {
-                self.note_revocation(device.enrolment);
-            }
-        }
+        revoked.iter().for_each(|device| self.note_revocation(device.enrolment));
         enrolled.iter().for_each(|device| self.note_enrolment(device.enrolment));
         self.registry.amend(name, &chained.amendment);
         let mut audience = Audience::default();

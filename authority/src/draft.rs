@@ -12,11 +12,14 @@ use anchor_protocol::{EnrolmentId, Features, Name};
 use crate::first_release::keep_settings;
 use crate::records::{COPY, Change, ROSTER, put};
 use crate::rosters::{describe, newly_revoked};
-use crate::{Authority, Chain, Conflict, Now, Registry};
+use crate::timing::MAX_PARCEL;
+use crate::{Authority, Chain, Conflict, Now, REMOVED, Registry};
 
 /// Every stored roster at one moment, for the manager that wants to replace its own.
 pub struct Rosters {
     manager: Name,
+    /// The highest serial of that manager's that a sidecar has seen.
+    witnessed: u64,
     is_behind: bool,
     by_manager: BTreeMap<Name, Arc<Roster>>,
 }
@@ -24,7 +27,7 @@ pub struct Rosters {
 /// A submission, with all that follows from it and the other rosters alone.
 pub struct Draft {
     pub(crate) submission: Submission,
-    pub(crate) registry: Result<Registry, Conflict>,
+    pub(crate) registry: Registry,
     pub(crate) changes: Vec<Change>,
     pub(crate) events: Vec<Event>,
     pub(crate) chain: Chain,
@@ -34,8 +37,9 @@ pub struct Draft {
 impl Authority {
     pub fn rosters(&self, manager: &Name) -> Rosters {
         let by_manager = self.managers.iter().map(|(name, it)| (name.clone(), it.roster.clone()));
-        let is_behind = self.managers[manager].is_behind();
-        Rosters { manager: manager.clone(), is_behind, by_manager: by_manager.collect() }
+        let own = &self.managers[manager];
+        let (witnessed, is_behind) = (own.witnessed.serial, own.is_behind());
+        Rosters { manager: manager.clone(), witnessed, is_behind, by_manager: by_manager.collect() }
     }
 }
 
@@ -47,18 +51,32 @@ impl Rosters {
         Registry::build(others.map(|(other, it)| (other, &**it)).chain([(&self.manager, roster)]))
     }
 
-    pub(crate) fn draft(&self, features: Features, mut submission: Submission, now: Now) -> Draft {
+    pub(crate) fn draft(
+        &self,
+        features: Features,
+        mut submission: Submission,
+        now: Now,
+    ) -> Result<Draft, Conflict> {
         let (name, old) = (&self.manager, &self.by_manager[&self.manager]);
-        let Submission { roster, copy, parcels, .. } = &mut submission;
+        let Submission { roster, copy, parcels, deposits, .. } = &mut submission;
+        let known = old.serial.max(self.witnessed);
+        if roster.serial <= known || roster.serial == REMOVED {
+            return Err(Conflict::Stale { offered: roster.serial, known });
+        }
+        let posted = parcels.iter().map(|posted| &posted.parcel);
+        let mut all_parcels = posted.chain(deposits.iter().map(|deposit| &deposit.parcel));
+        if all_parcels.any(|parcel| parcel.bytes().len() > MAX_PARCEL) {
+            return Err(Conflict::TooLarge);
+        }
+        keep_settings(old, self.is_behind, features, roster)?;
         parcels.sort_by_key(|posted| posted.slot);
-        Draft {
-            registry: keep_settings(old, self.is_behind, features, roster)
-                .and_then(|()| self.registry_with(roster)),
+        Ok(Draft {
+            registry: self.registry_with(roster)?,
             changes: vec![put(ROSTER, name, roster), put(COPY, name, copy)],
             events: describe(name, old, roster, now),
             chain: Chain::start(roster, copy),
             revoked: newly_revoked(old, roster),
             submission,
-        }
+        })
     }
 }

@@ -122,6 +122,8 @@ pub struct Authority {
     unsaved: BTreeSet<Handle>,
     /// Revocations that could not be stored, and hold in memory meanwhile.
     revoked_in_memory: BTreeSet<EnrolmentId>,
+    /// Managers' keys whose reset or removal has not been stored, and holds in memory meanwhile.
+    withdrawn_in_memory: BTreeSet<Handle>,
     presence: BTreeMap<EnrolmentId, Presence>,
     histories: BTreeMap<EnrolmentId, History>,
     news: News,
@@ -202,6 +204,7 @@ impl Authority {
             unproved: RateLimiter::new(timing::UNPROVED_PER_SECOND, timing::UNPROVED_BURST),
             unsaved: BTreeSet::new(),
             revoked_in_memory: BTreeSet::new(),
+            withdrawn_in_memory: BTreeSet::new(),
             presence: BTreeMap::new(),
             histories: BTreeMap::new(),
             news: News::default(),

@@ -98,6 +98,21 @@ impl Authority {
         }
     }
 
+    /// Shuts out the key that `order` withdraws, ahead of the write. That key's own requests must
+    /// not be able to put it off.
+    pub fn withdraw_in_memory(&mut self, order: &Order) {
+        let (network, name, kept) = match order {
+            Order::AdmitManager { network, name, handle, .. } => (network, name, Some(*handle)),
+            Order::RemoveManager { network, name } => (network, name, None),
+            Order::Addresses { .. } | Order::Format(_) | Order::Examine => return,
+        };
+        let present = self.managers.get(name).and_then(|manager| manager.record.handle);
+        if *network == self.meta.network && present != kept {
+            self.withdrawn_in_memory.extend(present);
+            self.revision += 1;
+        }
+    }
+
     fn plan_admission(
         &self,
         name: Name,

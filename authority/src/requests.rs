@@ -14,6 +14,7 @@ use anchor_protocol::{EnrolmentId, Features, Handle, Name, Refusal};
 
 use crate::draft::{Draft, Rosters};
 use crate::records::Stage;
+use crate::timing::MAX_ENROLMENTS;
 use crate::{Authority, Conflict, Now, Plan};
 
 /// What the anchor keeps for one link of a manager.
@@ -59,7 +60,7 @@ enum Body<Whole> {
 
 impl RosterChange {
     /// May take seconds. No other change may be planned between `rosters` and this one's plan.
-    pub fn prepare(self, rosters: &Rosters, now: Now) -> RosterChange<Draft> {
+    pub fn prepare(self, rosters: &Rosters, now: Now) -> RosterChange<Result<Draft, Conflict>> {
         let Self { link, body, revocations } = self;
         let body = match body {
             Body::Whole(whole) => Body::Whole(rosters.draft(link.features, whole, now)),
@@ -123,6 +124,10 @@ impl Authority {
                 (&chained.amendment.enrolled, &chained.amendment.revoked, deposits)
             }
         };
+        // No limit has been checked yet, and the next step walks these lists.
+        if enrolled.len() + revoked.len() > MAX_ENROLMENTS || deposits.len() > MAX_KEYS {
+            return ready(Conflict::TooLarge.into());
+        }
         let revocations = self.revoked_outright(&link.name, enrolled, revoked, deposits);
         let keys = std::mem::take(&mut link.keys);
         let link = ManagerLink { name: link.name.clone(), keys, ..*link };
@@ -130,12 +135,16 @@ impl Authority {
     }
 
     /// The change's revocations hold in memory even if it is rejected, or is never stored.
-    pub fn plan_change(&mut self, change: RosterChange<Draft>, now: Now) -> Result<Plan, Reply> {
+    pub fn plan_change(
+        &mut self,
+        change: RosterChange<Result<Draft, Conflict>>,
+        now: Now,
+    ) -> Result<Plan, Reply> {
         let RosterChange { link: ManagerLink { name, handle, keys, .. }, body, revocations } =
             change;
         self.manager_of(handle).ok_or(Reply::Refused(Refusal::UnknownIdentity))?;
         let plan = match body {
-            Body::Whole(draft) => self.plan_submission(&name, draft, &keys, now),
+            Body::Whole(draft) => draft.and_then(|it| self.plan_submission(&name, it, &keys, now)),
             Body::Amendment(proposal) => self.plan_amendment(&name, proposal, &keys, now),
         };
         let plan = plan.inspect_err(|_| self.revoke_in_memory(&revocations))?;

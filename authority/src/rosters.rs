@@ -11,8 +11,7 @@ use anchor_protocol::{EnrolmentId, Name};
 
 use crate::draft::Draft;
 use crate::records::{Credential, PARCELS, Stage, put};
-use crate::timing::MAX_PARCEL;
-use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED, Registry, by_slot};
+use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, Registry, by_slot};
 
 impl Authority {
     /// Checks what the other rosters cannot show: the store's format, and whose each link key is.
@@ -42,17 +41,7 @@ impl Authority {
         let Draft { submission, registry, mut changes, mut events, chain, revoked } = draft;
         let Submission { roster, copy, parcels, deposits, found_at, author } = submission;
         let manager = &self.managers[name];
-        let known = manager.roster.serial.max(manager.witnessed.serial);
-        if roster.serial <= known || roster.serial == REMOVED {
-            return Err(Conflict::Stale { offered: roster.serial, known });
-        }
-        let posted = parcels.iter().map(|posted| &posted.parcel);
-        let mut all_parcels = posted.chain(deposits.iter().map(|deposit| &deposit.parcel));
-        if all_parcels.any(|parcel| parcel.bytes().len() > MAX_PARCEL) {
-            return Err(Conflict::TooLarge);
-        }
         self.check_fits(&roster)?;
-        let registry = registry?;
 
         let wanted = |keys: &&LinkKeys| {
             !self.credentials.contains_key(&keys.handle)

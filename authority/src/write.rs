@@ -120,9 +120,17 @@ impl Authority {
             payer = self.managers.get(&name).and_then(|manager| manager.record.handle);
             audience = self.apply_amendment(&name, chained);
         }
+        // Sidecars that heard of these ahead of the write lack the stamp that goes with them.
+        for &device in &plan.revoked {
+            if self.revoked_in_memory.remove(&device) {
+                self.note_revocation(device);
+                self.registry.get(device).inspect(|entry| audience.add_change(None, entry));
+            }
+        }
         for handle in &plan.withdrawn {
             self.credentials.remove(handle);
             self.join_parcels.remove(handle);
+            self.withdrawn_in_memory.remove(handle);
         }
         for (credential, parcel) in plan.issued {
             self.join_parcels.extend(parcel.map(|parcel| (credential.handle, parcel)));

@@ -147,7 +147,7 @@ impl Backup {
         }
         if earlier.state.version() > self.state.version()
             || !self.state.db.lacks_revocations_of(&earlier.state.db).is_empty()
-            || !self.state.db.names_missed_of(&earlier.state.db).is_empty()
+            || self.state.db.lacks_records_of(&earlier.state.db)
         {
             return Err(BackupError::WouldReplaceNewer(path.into()).into());
         }

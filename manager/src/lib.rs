@@ -312,7 +312,11 @@ impl<E: Environment> Manager<E> {
                 self.restore_settings(&groups);
             }
             _ if their_serial > own_serial => return Err(ManagerError::BadCopy),
-            Some((theirs, _)) => self.state.db.take_revocations(&theirs),
+            Some((mut theirs, _)) => {
+                // An enrolment that only the anchor has must be revoked, and not merely dropped.
+                theirs.take_revocations(&self.state.db);
+                self.state.db.take_revocations(&theirs);
+            }
             None => return Ok(own_digest),
         }
         self.save_if_possible();
@@ -377,7 +381,13 @@ impl<E: Environment> Manager<E> {
     }
 
     fn submit(&mut self, mut db: RosterDb, deposits: Vec<Deposit>) -> Result<Vec<Name>> {
-        db.advance_to(self.next_serial()?);
+        let serial = self.next_serial()?;
+        for name in db.unknown_names() {
+            tracing::warn!(
+                "nothing was revoked as {name}: this manager has never had a device of that name"
+            );
+        }
+        db.advance_to(serial);
         let copy = self.state.copy_key.seal(&db, &mut self.env.prg());
         let chain = Chain::start(&db.roster, &copy);
         let submission = Submission {

@@ -99,8 +99,7 @@ impl<E: Environment> Manager<E> {
         self.catch_up()?;
         if force {
             let witnessed = self.head()?.witnessed;
-            self.state.db.roster.serial =
-                self.roster().serial.max(witnessed.min(super::MAX_SERIAL / 2));
+            self.state.db.skip_to(witnessed.min(super::MAX_SERIAL / 2));
         }
         let unacknowledged = self.reconcile()?;
         let keyless: BTreeSet<_> = self.head()?.keyless.iter().copied().collect();

@@ -29,8 +29,9 @@ impl<E: Environment> Manager<E> {
         self.state.db.record_revocation(record, names);
         let is_saved = self.env.save(&self.state).is_ok();
         let mut unacknowledged = match caught_up.and_then(|()| self.deliver(record)) {
-            Err(cause) if is_saved => {
-                let name = names.iter().map(Name::as_str).collect::<Vec<_>>().join(", ");
+            Err(cause) if is_saved && self.unknown(names).count() < names.len() => {
+                let known = names.iter().filter(|name| self.state.db.has_had(name));
+                let name = known.map(Name::as_str).collect::<Vec<_>>().join(", ");
                 return Err(ManagerError::RevocationPending { name, cause: cause.into() });
             }
             delivered => delivered?,
@@ -64,10 +65,7 @@ impl<E: Environment> Manager<E> {
     }
 
     fn unknown<'a>(&self, names: &'a [Name]) -> impl Iterator<Item = &'a Name> {
-        names.iter().filter(|name| {
-            self.roster().device(name).is_none()
-                && !self.roster().revoked.iter().any(|device| device.name.matches(name))
-        })
+        names.iter().filter(|name| !self.state.db.has_had(name))
     }
 
     /// The error for a name that no enrolled device has.

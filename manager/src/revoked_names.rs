@@ -66,6 +66,31 @@ impl RosterDb {
         self.records().iter().filter(|record| record.stored_in.is_none()).count()
     }
 
+    /// The names in those records that no device has ever had.
+    pub(crate) fn unknown_names(&self) -> impl Iterator<Item = &Name> {
+        let unstored = self.records().iter().filter(|record| record.stored_in.is_none());
+        unstored.flat_map(|record| &record.names).filter(|name| !self.has_had(name))
+    }
+
+    pub(crate) fn has_had(&self, name: &Name) -> bool {
+        self.roster.devices.iter().chain(&self.roster.revoked).any(|it| it.name.matches(name))
+    }
+
+    /// Passes over serials whose rosters are lost, and whose records this one has not dropped.
+    pub(crate) fn skip_to(&mut self, serial: u64) {
+        self.list();
+        self.roster.serial = self.roster.serial.max(serial);
+    }
+
+    /// Whether `other` has a record that this roster certainly never had.
+    pub(crate) fn lacks_records_of(&self, other: &Self) -> bool {
+        other.roster.serial >= self.complete_after() && !self.names_missed_of(other).is_empty()
+    }
+
+    fn complete_after(&self) -> u64 {
+        self.revoked_names.as_ref().map_or(self.roster.serial, |list| list.complete_after)
+    }
+
     /// Makes this the roster that the anchor stores under `serial`.
     pub(crate) fn advance_to(&mut self, serial: u64) {
         let list = self.list();
@@ -109,7 +134,7 @@ impl RosterDb {
             for device in &devices {
                 let name = &device.name;
                 tracing::warn!(
-                    "{name} had another enrolment than the one revoked; it is revoked too"
+                    "{name} is revoked, since the roster that enrolled it had no record of its revocation; if you want it, run `anchor device add` again"
                 );
             }
             self.revoke(&devices);
@@ -121,11 +146,9 @@ impl RosterDb {
     }
 
     /// The folded names that `other` has revoked and this roster has never heard of as revoked.
-    pub(crate) fn names_missed_of(&self, other: &Self) -> BTreeSet<String> {
-        let complete_after =
-            self.revoked_names.as_ref().map_or(self.roster.serial, |list| list.complete_after);
+    fn names_missed_of(&self, other: &Self) -> BTreeSet<String> {
         self.records_lacking_of(other)
-            .filter(|record| record.stored_in.is_none_or(|serial| serial > complete_after))
+            .filter(|record| record.stored_in.is_none_or(|serial| serial > self.complete_after()))
             .flat_map(|record| record.names.iter().map(Name::folded))
             .collect()
     }

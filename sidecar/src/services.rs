@@ -96,9 +96,12 @@ impl ServicesConfig {
         offered.chain(self.reach.iter().map(|(reach, _)| &reach.service)).collect()
     }
 
-    /// The services that are reached at two or more named peers.
+    /// OVN's databases, where they are reached at two or more named peers. Their clients give up a
+    /// dial after a second and try the next member; those of other services may not.
     pub(crate) fn clusters(&self) -> Vec<ServiceName> {
-        let named = || self.reach.iter().map(|(it, _)| it).filter(|it| it.device.is_some());
+        let is_member =
+            |it: &&Reach| it.device.is_some() && it.service.as_str().starts_with("ovn-");
+        let named = || self.reach.iter().map(|(it, _)| it).filter(is_member);
         let has_sibling =
             |it: &&Reach| named().any(|other| other.service == it.service && other != *it);
         named().filter(has_sibling).map(|it| it.service.clone()).collect()

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anchor_crypto::{Label, SecretBytes, digest};
 use anchor_protocol::codec::{Undecodable, Value, decode, encode};
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{FileType, Mode, OFlags};
 
 pub use crate::owner::Owner;
 
@@ -169,8 +169,13 @@ pub fn take_back_from_group(dir: &Path, names: &[&str]) {
         let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let file = rustix::fs::open(behind_own_link(path), flags, Mode::empty())?;
         let found = rustix::fs::fstat(&file)?;
-        let is_ours = found.st_uid == rustix::process::geteuid().as_raw();
-        let is_widened = is_ours && found.st_mode & 0o070 != 0 && found.st_mode & 0o006 == 0;
+        let is_dir = FileType::from_raw_mode(found.st_mode).is_dir();
+        // A file with a second name may be a hard link that someone has planted.
+        let is_ours =
+            found.st_uid == rustix::process::geteuid().as_raw() && (is_dir || found.st_nlink == 1);
+        // Others may list a volume's root, but the group must not replace its files.
+        let open_to_all = if is_dir { 0o002 } else { 0o006 };
+        let is_widened = is_ours && found.st_mode & 0o070 != 0 && found.st_mode & open_to_all == 0;
         if is_widened {
             rustix::fs::fchmod(&file, Mode::from_raw_mode(found.st_mode & 0o700))?;
         }

@@ -185,9 +185,12 @@ fn invariant_9_a_restored_manager_revokes_a_names_present_enrolment() {
     let restored = Manager::at(&net.site, "restored");
     restored.manage("manager restore main.backup");
     assert_mentions(&restored.fail("device revoke s2", UNREACHABLE), &["anchor manager sync"]);
-    assert_mentions(&restored.fail("device revoke s3", UNREACHABLE), &["no device named s3"]);
+    let said = restored.fail("device revoke s3 s33", UNREACHABLE);
+    assert_mentions(&said, &["no device named s3;", "no device named s33;"]);
+    assert!(!said.contains("is revoked"), "{said}");
     net.anchor.start_ready();
-    restored.manage("manager sync");
+    let said = restored.fail("manager sync", 0);
+    assert_mentions(&said, &["s2 is revoked", "s3 is revoked", "nothing was revoked as s33"]);
     second.assert_ends();
     third.assert_ends();
     bystander.assert_alive();

@@ -284,21 +284,23 @@ fn a_guest_that_accepts_a_service_against_its_terms_loses_the_race() {
 #[test]
 fn invariant_13_only_a_client_with_other_members_to_try_is_told_of_a_silent_one() {
     let net = Deployment::start();
-    net.manage("group set default --allow-service db --allow-service lone");
-    let [db, lone] = [(); 2].map(|()| Server::new(&net.site));
-    let offers = format!("--offer db={} --offer lone={}", db.address, lone.address);
+    net.manage("group set default --allow-service ovn-sb --allow-service ssh");
+    let [db, ssh] = [(); 2].map(|()| Server::new(&net.site));
+    let offers = format!("--offer ovn-sb={} --offer ssh={}", db.address, ssh.address);
     let c0 = net.controller_with("c0", "", &offers);
-    let [to_c0, to_c1, to_lone] = [(); 3].map(|()| net.site.address());
-    let reach = format!("--reach db@c0={to_c0} --reach db@c1={to_c1} --reach lone@c0={to_lone}");
+    let [to_c0, to_c1, to_ssh, to_other] = [(); 4].map(|()| net.site.address());
+    let reach = format!(
+        "--reach ovn-sb@c0={to_c0} --reach ovn-sb@c1={to_c1} --reach ssh@c0={to_ssh} --reach ssh@c1={to_other}"
+    );
     let s1 = net.switch_with("s1", 1, "", &reach);
     db.stream(to_c0);
 
     c0.sidecar.signal(Signal::STOP);
-    let patient = dial(to_lone);
+    let patient = dial(to_ssh);
     assert_reset(dial(to_c0));
-    assert_mentions(&s1.sidecar.wait_refusal("timeout"), &["a client of db"]);
+    assert_mentions(&s1.sidecar.wait_refusal("timeout"), &["a client of ovn-sb"]);
     c0.sidecar.signal(Signal::CONT);
-    Stream { client: patient, server: lone.accept() }.assert_works();
+    Stream { client: patient, server: ssh.accept() }.assert_works();
     db.stream(to_c0);
 }
 

@@ -186,6 +186,7 @@ impl LeaderTerm {
     }
 
     pub async fn execute_order(self: &Arc<Self>, order: Order) -> OrderReply {
+        self.with(|authority| authority.withdraw_in_memory(&order));
         let make_plan = async |term: Arc<Self>| match term
             .with(|authority| authority.plan_order(order, now()))
         {

@@ -6,7 +6,9 @@ use std::time::Duration;
 use anchor_authority::records::{
     Change, Credential, FORMAT, MANAGER, META, ManagerRecord, Meta, Records, put,
 };
-use anchor_authority::{Authority, DeviceLink, ManagerLink, Now, Plan, Principal, Response};
+use anchor_authority::{
+    Authority, DeviceLink, ManagerLink, Now, Plan, Principal, Response, RosterChange,
+};
 use anchor_crypto::{Key, Prg, Ratchet};
 use anchor_protocol::device_link::{Answer, Greeting, Question, Stamp, ToAnchor, ToDevice};
 use anchor_protocol::handshake::{Initiator, service};
@@ -137,18 +139,26 @@ impl Site {
         roster: Roster,
         parcels: Vec<PostedParcel>,
     ) {
-        let copy_key = CopyKey::at(&Ratchet::new(&self.prg.key()), 0).unwrap();
-        let copy = copy_key.seal(&roster, &mut self.prg);
-        let submission = Submission {
-            roster,
-            copy,
-            parcels,
-            deposits: Vec::new(),
-            found_at: None,
-            author: None,
-        };
+        let submission = self.submission(roster, parcels);
         let reply = self.request_on(link, Request::Submit(submission));
         assert!(matches!(reply, Reply::Accepted(_)), "{reply:?}");
+    }
+
+    fn submission(&mut self, roster: Roster, parcels: Vec<PostedParcel>) -> Submission {
+        let copy_key = CopyKey::at(&Ratchet::new(&self.prg.key()), 0).unwrap();
+        let copy = copy_key.seal(&roster, &mut self.prg);
+        Submission { roster, copy, parcels, deposits: Vec::new(), found_at: None, author: None }
+    }
+
+    /// The first manager's next roster, as it waits for its turn to be written.
+    pub fn propose(&mut self) -> Box<RosterChange> {
+        self.roster.serial += 1;
+        let request = Request::Submit(self.submission(self.roster.clone(), Vec::new()));
+        let mut link = manager_link("main", Features::ALL);
+        match self.authority.respond(&mut link, request, self.now, &mut self.prg) {
+            Ok(Response::Change(change)) => change,
+            _ => panic!("a submission changes nothing"),
+        }
     }
 
     /// Sends a manager's request, and stores the change that it makes.

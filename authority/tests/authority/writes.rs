@@ -1,10 +1,11 @@
 //! What reaches the store, and when.
 
-use anchor_authority::Plan;
-use anchor_authority::records::SECRET_PREFIX;
-use anchor_protocol::manager_link::Request;
+use anchor_authority::records::{META, Meta, SECRET_PREFIX};
+use anchor_authority::{Order, Plan};
+use anchor_protocol::codec::decode;
+use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::roster::{Device, Roster};
-use anchor_protocol::{EnrolmentId, Features, Handle};
+use anchor_protocol::{EnrolmentId, Features, Handle, NetworkId, Refusal};
 
 use crate::site::{Site, manager_link, parsed};
 
@@ -57,4 +58,28 @@ fn invariant_10_a_manager_cannot_give_a_key_to_another_managers_device() {
     site.request_on(&mut lab, Request::Keys(vec![keyless.handle]));
     site.submit_on(&mut lab, Roster { serial: 1, ..Roster::default() }, Vec::new());
     assert_eq!(site.head().keyless, [keyless.enrolment]);
+}
+
+#[test]
+fn invariant_12_a_removal_shuts_the_key_out_ahead_of_its_own_waiting_change() {
+    let mut site = Site::new(&[("s1", "a")]);
+    let Meta { network, .. } = decode(&site.records[META]).unwrap();
+    let removal = |network| Order::RemoveManager { network, name: parsed("main") };
+    site.authority.withdraw_in_memory(&removal(NetworkId([0; 16])));
+    let change = site.propose();
+    site.authority.withdraw_in_memory(&removal(network));
+    let change = change.prepare(&site.authority.rosters(&parsed("main")), site.now);
+    let refusal = site.authority.plan_change(change, site.now).err();
+    assert!(matches!(refusal, Some(Reply::Refused(Refusal::UnknownIdentity))));
+}
+
+#[test]
+fn invariant_9_a_revocation_ahead_of_its_write_is_acknowledged_again_with_the_new_stamp() {
+    let mut site = Site::new(&[("c0", "a"), ("s1", "a")]);
+    let links = ["c0", "s1"].map(|name| site.link(name));
+    site.authority.revoke_in_memory(&[links[1].enrolment]);
+    site.authority.take_prompted();
+    links.iter().for_each(|link| site.acknowledge(link));
+    assert_eq!(site.revoke("s1"), "c0 s1");
+    assert_eq!(site.authority.take_prompted().len(), 2);
 }

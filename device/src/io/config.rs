@@ -33,8 +33,7 @@ pub struct Config {
     pub has_openflow: bool,
     /// The services whose servers the driver can dial.
     pub offers: Services,
-    /// The services that have a listener for each of several peers, as the members of a cluster do.
-    /// Their clients fail over by themselves.
+    /// The services whose clients have a listener for each member of a cluster, and fail over by themselves.
     pub clusters: Vec<ServiceName>,
 }
 

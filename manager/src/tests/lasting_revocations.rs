@@ -134,6 +134,8 @@ impl Run {
         let is_pending = match result {
             Ok(_) => false,
             Err(ManagerError::RevocationPending { .. }) => true,
+            // The directory knows none of the names, and keeps them all the same.
+            Err(ManagerError::NoAnchor(_)) => true,
             Err(ManagerError::NoSuchDevice(_)) => return,
             Err(other) => panic!("a revocation was not kept: {other}\n{}", self.story.join("\n")),
         };
@@ -319,4 +321,19 @@ fn a_part_of_another_managers_state_stops_a_restore() {
     fs::write(theirs.location.state_path(), "noise").unwrap();
     let refusal = theirs.restore(&ours.back_up(0).unwrap()).unwrap_err().to_string();
     assert!(refusal.contains("belongs to another manager"), "{refusal}");
+}
+
+#[test]
+fn a_backup_with_a_waiting_revocation_can_be_replaced_after_a_release_that_drops_the_records() {
+    let (mut site, s1) = (Site::new(false), name("s1"));
+    site.enrol(&s1, "default", false).unwrap();
+    site.path = Route::Cut;
+    site.revoke(std::slice::from_ref(&s1)).unwrap_err();
+    site.back_up(0).unwrap();
+    site.path = Route::Open;
+    site.enrol(&s1, "default", false).unwrap();
+    drop_records(&site);
+    site.restore(&site.back_up(0).unwrap()).unwrap();
+    site.sync().unwrap();
+    assert!(site.admits(&s1));
 }
