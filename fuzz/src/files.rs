@@ -93,7 +93,7 @@ pub fn assert_harmless(error: &impl ToString) {
 
 /// The configuration file. No message may repeat a token that was put there by mistake.
 pub fn settings(input: &[u8]) {
-    if let Err(message) = sdn_anchor::check_settings(input) {
+    if let Err(message) = check_settings(input) {
         let token = String::from_utf8_lossy(&stored().tokens[0].to_text()).into_owned();
         assert!(!message.contains(&token), "{message}");
     }
@@ -104,7 +104,7 @@ pub fn settings_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
     let switch = "[sidecar.switch]\nlisten = [\"127.0.0.1:1=c0\", 'unix:/run/b']\ndscp = 0x10\n\
         rejoin = true\noffer = \"db=unix:/run/db\"\nreach = \"db@c0=127.0.0.1:2\"\n";
     for sound in [&shipped, switch] {
-        assert_eq!(sdn_anchor::check_settings(sound.as_bytes()), Ok(()));
+        assert_eq!(check_settings(sound.as_bytes()), Ok(()));
     }
     let token = [b"sidecar.switch.join = '", &stored().tokens[0].to_text()[..], b"'"].concat();
     vec![shipped.into(), switch.into(), token]
@@ -129,4 +129,9 @@ pub fn text_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
         text.encode_utf16().skip(1).flat_map(u16::to_be_bytes).collect(),
         text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
     ]
+}
+
+fn check_settings(bytes: &[u8]) -> Result<(), String> {
+    let file = anchor_sidecar::settings::File::parse("anchor.toml".as_ref(), bytes);
+    file.map(drop).map_err(|error| error.to_string())
 }

@@ -5,7 +5,8 @@ use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anchor_sidecar::formats::{Bridge, Database, Flow, parse_entry, parse_listener};
+use anchor_operator::ovs::formats::{Bridge, Database, Flow, parse_entry};
+use anchor_sidecar::parse_listener;
 
 use super::samples::Samples;
 

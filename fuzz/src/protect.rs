@@ -1,8 +1,8 @@
 //! What `anchor protect` reads: its list of hosts, and what it and a host say to each other.
 
 use anchor_manager::inventory::hosts::Hosts;
+use anchor_operator::protect::messages::{Answer, Request, Survey, pack, unpack};
 use anchor_protocol::Kind;
-use sdn_anchor::protect_messages::{Answer, Request, Survey, pack, unpack};
 
 use super::files::assert_harmless;
 use super::network::site::devices;

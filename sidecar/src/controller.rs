@@ -9,9 +9,9 @@ use anchor_system::control::ControlSocket;
 use anchor_system::net::{Listeners, default_listen};
 use anchor_system::{clock, daemon, lock, supervisor};
 
-use crate::doctor::facts::{self, Facts, Request, Side};
 use crate::driver::{Driver, Progress};
 use crate::exposure;
+use crate::facts::{self, Facts, Request, Side};
 use crate::host::backend::Backend;
 use crate::host::plain::{PlainAddress, PlainStream};
 use crate::run::Startup;

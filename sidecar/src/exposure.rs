@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anchor_system::metrics::Metrics;
 
-use crate::doctor::facts;
+use crate::facts;
 use crate::host::backend::Backend;
 use crate::host::plain::PlainAddress;
 
@@ -69,9 +69,9 @@ pub async fn watch<Look: Future<Output = facts::Backend>>(
         let backend = look().await;
         gauge.set((!backend.exposed.is_empty()).into());
         if backend.exposed != known
-            && let Some(finding) = backend.exposure()
+            && let Some(exposure) = backend.exposure()
         {
-            tracing::warn!("{finding}");
+            tracing::warn!("{exposure}");
         }
         interval = (interval * 2).min(LONGEST_INTERVAL);
         known = backend.exposed;

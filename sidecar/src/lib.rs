@@ -1,26 +1,22 @@
-//! The switch's and the controller's sidecar: the daemons that drive an `anchor_device::Device`.
+//! The switch's and the controller's sidecar: the daemons that drive an `anchor_device::Device`,
+//! with their settings. `anchor-sidecar` and `anchor sidecar` both run [`command::Command`].
 
+pub mod command;
 pub mod controller;
-pub mod doctor;
 pub mod driver;
+pub mod exit;
 mod exposure;
+pub mod facts;
 mod host;
-pub mod join;
-pub mod ovs;
 mod run;
 pub mod services;
+pub mod settings;
 pub mod switch;
+pub mod terminal;
 pub mod tls;
+pub mod token_file;
 
-/// The readers of other programs' text, for the fuzzers.
-pub mod formats {
-    pub use crate::exposure::parse_listener;
-    pub use crate::ovs::backup::parse_entry;
-    pub use crate::ovs::bridge::Bridge;
-    pub use crate::ovs::database::Database;
-    pub use crate::ovs::flow::Flow;
-}
-
+pub use exposure::parse_listener;
 pub use host::error::SidecarError;
 pub use host::{metrics, offers, plain, state};
-pub use run::Config;
+pub use run::{Config, has_used, start_device};

@@ -21,8 +21,8 @@ use crate::host::error::SidecarError;
 use crate::host::metrics::SidecarMetrics;
 use crate::host::offers::Offers;
 use crate::host::state::StateDir;
-use crate::join::TokenFile;
 use crate::services::ServicesConfig;
+use crate::token_file::TokenFile;
 
 /// How often the gauges that change with time alone are brought up to date.
 const GAUGE_INTERVAL: Duration = Duration::from_millis(500);
@@ -162,7 +162,7 @@ impl Startup {
 }
 
 /// Drives the stored identity, unless there is a token that it did not come from.
-pub(crate) fn start_device(
+pub fn start_device(
     environment: Environment,
     settings: anchor_device::Config,
     state: DeviceState,
@@ -182,7 +182,7 @@ pub(crate) fn start_device(
     })
 }
 
-pub(crate) fn has_used(state: &DeviceState, token: &Token) -> bool {
+pub fn has_used(state: &DeviceState, token: &Token) -> bool {
     state.identity.as_ref().is_some_and(|identity| identity.token == token.handle)
 }
 

@@ -12,8 +12,8 @@ use anchor_system::files::folder_of;
 use anchor_system::{daemon, supervisor};
 use tokio::task::JoinSet;
 
-use crate::doctor::facts::{self, Facts, Listener, Peer, Request, Side};
 use crate::driver::Driver;
+use crate::facts::{self, Facts, Listener, Peer, Request, Side};
 use crate::host::offers::Offers;
 use crate::host::plain::{PlainAddress, PlainListener};
 use crate::run::Startup;

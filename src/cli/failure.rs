@@ -9,35 +9,20 @@ use anchor_manager::admin::AdminError;
 use anchor_manager::admin::RehearsalError;
 use anchor_manager::import::ImportError;
 use anchor_manager::inventory::InventoryError;
-use anchor_protocol::{BadDpid, Refusal};
+use anchor_operator::doctor::DoctorError;
+use anchor_operator::finding::Finding;
+use anchor_operator::ovs::OvsError;
+use anchor_operator::protect::{HostError, ProtectError};
+use anchor_operator::service::NotStarted;
+use anchor_protocol::BadDpid;
 use anchor_sidecar::SidecarError;
-use anchor_sidecar::doctor::Finding;
-use anchor_sidecar::ovs::OvsError;
-use anchor_system::confine::SandboxError;
-use anchor_system::daemon::StartError;
+use anchor_sidecar::exit::Exit;
+use anchor_sidecar::settings::ConfigError;
 use anchor_system::files::FileError;
 use anchor_system::orders::SendError;
 
-use super::config_error::ConfigError;
-use super::protect_error::{HostError, ProtectError};
-use super::service::NotStarted;
-
 /// How a command ended.
 pub type Outcome = Result<(), Failure>;
-
-/// The exit codes, on which scripts rely.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Exit {
-    Failed = 1,
-    /// The arguments or the input are wrong. clap uses the same code.
-    Usage = 2,
-    /// No anchor could be reached. Trying again may help.
-    Unreachable = 3,
-    /// The anchor refused, or the change conflicts with the roster.
-    Refused = 4,
-    /// A state directory or a key file is missing, damaged, exposed, in use or unwritable.
-    State = 5,
-}
 
 /// Any command's error.
 #[derive(Debug, thiserror::Error)]
@@ -52,6 +37,8 @@ pub enum Failure {
     Sidecar(#[from] SidecarError),
     #[error(transparent)]
     Ovs(#[from] OvsError),
+    #[error(transparent)]
+    Doctor(#[from] DoctorError),
     #[error("{0}")]
     Diagnosed(Box<Finding>),
     #[error(transparent)]
@@ -60,9 +47,6 @@ pub enum Failure {
     Dpid(#[from] BadDpid),
     #[error(transparent)]
     Config(#[from] ConfigError),
-    /// Not a fault of usage, so that systemd tries again: at a boot the interface may come late.
-    #[error(transparent)]
-    Interface(std::io::Error),
     #[error("cannot read {0}: {1}")]
     Input(PathBuf, io::Error),
     #[error("nothing was imported from {0}; {1}")]
@@ -133,13 +117,16 @@ impl Failure {
             Self::Manager(error) | Self::Rehearsal(RehearsalError::Manager(error)) => {
                 of_manager(error)
             }
-            Self::Sidecar(error) => of_sidecar(error),
+            Self::Sidecar(error) | Self::Doctor(DoctorError::Sidecar(error)) => {
+                Exit::of_sidecar(error)
+            }
+            Self::Doctor(DoctorError::Manager(error)) => of_manager(error),
             Self::Serve(ServeError::File(_) | ServeError::Store(_)) | Self::File(_) => Exit::State,
             Self::Dpid(_) | Self::Config(_) | Self::Input(..) | Self::Inventory(..) => Exit::Usage,
             Self::Import(error) => of_import(error),
             Self::Protect(error) => of_protect(error),
             Self::Ovs(error) => of_ovs(error),
-            Self::Service(_) | Self::Interface(_) | Self::Diagnosed(_) => Exit::Failed,
+            Self::Service(_) | Self::Diagnosed(_) => Exit::Failed,
             #[cfg(feature = "etcd")]
             Self::Replica(error) => of_replica(error),
             #[cfg(feature = "etcd")]
@@ -150,17 +137,6 @@ impl Failure {
                 Exit::Failed
             }
         }
-    }
-}
-
-fn of_refusal(refusal: Refusal) -> Exit {
-    match refusal {
-        Refusal::Unreachable
-        | Refusal::Timeout
-        | Refusal::Cut
-        | Refusal::NotServing
-        | Refusal::Overloaded => Exit::Unreachable,
-        _ => Exit::Refused,
     }
 }
 
@@ -201,11 +177,13 @@ fn of_manager(error: &ManagerError) -> Exit {
     match error {
         NoState(_) | NoRecoveryKey(_) | WrongRecoveryKey | Backup(_) => Exit::State,
         File(_) | WrongPath(_) => Exit::State,
-        NoAnchor(attempts) if attempts.iter().any(|&(_, why)| of_refusal(why) == Exit::Refused) => {
+        NoAnchor(attempts)
+            if attempts.iter().any(|&(_, why)| Exit::of_refusal(why) == Exit::Refused) =>
+        {
             Exit::Refused
         }
         NoAnchor(_) | AnchorMoved { .. } | Link(_) => Exit::Unreachable,
-        Refused(refusal) => of_refusal(*refusal),
+        Refused(refusal) => Exit::of_refusal(*refusal),
         RevocationPending { cause, .. } => of_manager(cause),
         WrongKind(..) | Service(_) => Exit::Usage,
         Randomness(_) | Runtime(_) => Exit::Failed,
@@ -225,6 +203,7 @@ fn of_protect(error: &ProtectError) -> Exit {
     use HostError::*;
     match error {
         ProtectError::Inventory(..) | ProtectError::Unanswered => Exit::Usage,
+        ProtectError::Manager(error) => of_manager(error),
         ProtectError::Declined => Exit::Failed,
         ProtectError::Host(_, error) => match &**error {
             Manager(error) => of_manager(error),
@@ -241,17 +220,6 @@ fn of_ovs(error: &OvsError) -> Exit {
     match error {
         NoBridge(..) | NoListener(..) | NotASwitch | InBandDisabled => Exit::Usage,
         ForeignDpid { .. } => Exit::Refused,
-        _ => Exit::Failed,
-    }
-}
-
-fn of_sidecar(error: &SidecarError) -> Exit {
-    use SidecarError::*;
-    match error {
-        NotJoined(_) | NoIssuer(_) | AlreadyJoined { .. } | File(_) => Exit::State,
-        Start(StartError::Sandbox(SandboxError::Exposed(_))) => Exit::State,
-        Token(..) | WrongKind { .. } | RemotePlain(_) | Service(..) | Services(_) => Exit::Usage,
-        Join(_, refusal) => of_refusal(*refusal),
         _ => Exit::Failed,
     }
 }

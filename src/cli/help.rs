@@ -1,8 +1,7 @@
 //! The examples and notes at the end of `--help` and of each man page.
 
+use anchor_sidecar::exit::Exit;
 use clap::Command;
-
-use super::failure::Exit;
 
 /// By command. The whole tool's stand under the empty name.
 pub const EXAMPLES: &[(&str, &[&str])] = &[

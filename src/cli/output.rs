@@ -7,21 +7,9 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 
 use anchor_crypto::SecretBytes;
-use anchor_system::text::is_deceptive;
+pub use anchor_operator::words::listed;
+pub use anchor_sidecar::terminal::{printable, remark};
 use serde::Serialize;
-
-/// `text`, with nothing left in it that a terminal would take for a command.
-pub fn printable(text: &str) -> String {
-    let mut safe = String::with_capacity(text.len());
-    for character in text.chars() {
-        if is_deceptive(character) {
-            safe.extend(character.escape_unicode());
-        } else {
-            safe.push(character);
-        }
-    }
-    safe
-}
 
 pub fn line(text: impl Display) -> io::Result<()> {
     writeln!(io::stdout(), "{}", printable(&text.to_string()))
@@ -45,10 +33,6 @@ pub fn secret(bytes: &[u8]) -> io::Result<()> {
     out.sync_all()
 }
 
-pub fn remark(text: impl Display) {
-    let _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
-}
-
 pub fn json(value: &impl Serialize) -> io::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     serde_json::to_writer_pretty(&mut out, value)?;
@@ -70,26 +54,6 @@ pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> io:
     out.flush()
 }
 
-/// The first few of `items`, or a dash for none.
-pub fn listed(items: &[impl Display], at_most: usize) -> String {
-    let shown: Vec<_> = items.iter().take(at_most).map(ToString::to_string).collect();
-    match items.len() - shown.len() {
-        _ if items.is_empty() => "-".into(),
-        0 => shown.join(", "),
-        more => format!("{} and {more} more", shown.join(", ")),
-    }
-}
-
 pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or_else(|| "-".into(), |value| value.to_string())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn escapes_and_line_breaks_stay_text() {
-        assert_eq!(printable("a\x1b[2J\nb\u{202e}é"), r"a\u{1b}[2J\u{a}b\u{202e}é");
-    }
 }

@@ -2,14 +2,17 @@
 
 use anchor_daemon::daemon;
 use anchor_manager::admin::{self, Recovery};
+use anchor_operator::hints::start_command;
+use anchor_operator::service::Service;
 use anchor_protocol::{Address, Name};
+use anchor_sidecar::settings::interface;
+use anchor_sidecar::settings::options::{AnchorState, Serve, dialable};
 use clap::{Args, Subcommand};
 
 use super::Outcome;
-use crate::cli::arguments::{AnchorState, Daemon, Json, ManagerDir, MasterKey, dialable};
+use crate::cli::arguments::{Json, ManagerDir, MasterKey};
 use crate::cli::failure::Failure;
 use crate::cli::output;
-use crate::config::interface;
 
 /// The arguments of `anchor init`.
 #[derive(Args, Debug)]
@@ -34,7 +37,8 @@ pub struct Init {
 impl Init {
     pub fn run(self) -> Outcome {
         let location = self.manager.location();
-        let service = self.start.then(|| self.state.service().ok_or(Failure::NoService));
+        let service =
+            self.start.then(|| Service::of_anchor(&self.state.dir).ok_or(Failure::NoService));
         let service = service.transpose()?;
         admin::init(
             &self.state.dir,
@@ -57,31 +61,16 @@ impl Init {
                 service.enable()?;
                 output::remark(format_args!("{} runs, now and at every boot.", service.unit));
             }
-            None => output::remark(format_args!("Next, run `{}`.", self.state.start_command())),
+            None => output::remark(format_args!("Next, run `{}`.", start_command(&self.state.dir))),
         }
         Ok(())
     }
 }
 
-/// The arguments of `anchor serve`.
-#[derive(Args, Debug)]
-pub struct Serve {
-    #[command(flatten)]
-    state: AnchorState,
-    /// Where to listen; repeats [default: the port of the anchor's first address]
-    #[arg(long, value_name = "ADDR", value_parser = Address::parse_local)]
-    listen: Vec<Address>,
-    #[command(flatten)]
-    daemon: Daemon,
-}
-
-impl Serve {
-    pub fn run(self) -> Outcome {
-        interface::follow("serve")?;
-        let config =
-            daemon::Config { state: self.state.dir, listen: self.listen, dscp: self.daemon.dscp };
-        Ok(daemon::serve(&config, &self.daemon.options())?)
-    }
+pub fn serve(Serve { state, listen, daemon }: Serve) -> Outcome {
+    interface::follow("serve")?;
+    let config = daemon::Config { state: state.dir, listen, dscp: daemon.dscp };
+    Ok(daemon::serve(&config, &daemon.options())?)
 }
 
 /// The arguments of `anchor recover`.
@@ -122,7 +111,7 @@ impl Recover {
         output::remark(format_args!(
             "Take {} offline again, and run `{}`.",
             self.master.path.display(),
-            self.state.start_command()
+            start_command(&self.state.dir)
         ));
         output::remark(format_args!(
             "Then each manager ({managers}) runs `anchor manager recover {id}`."

@@ -7,11 +7,13 @@ use std::path::{Path, PathBuf};
 
 use anchor_manager::admin::Rehearsal;
 use anchor_manager::{BackupStatus, ManagerError};
+use anchor_operator::doctor::backup_lack;
 use anchor_protocol::Address;
+use anchor_sidecar::settings::options::dialable;
 use clap::Args;
 
 use super::Outcome;
-use crate::cli::arguments::{AsManager, Json, ManagerDir, MasterKey, dialable};
+use crate::cli::arguments::{AsManager, Json, ManagerDir, MasterKey};
 use crate::cli::failure::Failure;
 use crate::cli::output::{self, listed};
 
@@ -192,22 +194,7 @@ fn describe(rehearsal: &Rehearsal) -> io::Result<()> {
 
 /// The line that `status` prints about a stale backup.
 pub fn warning(status: &BackupStatus) -> Option<String> {
-    lack(status).map(|lack| format!("Backup: {lack}; run `anchor manager backup FILE`."))
-}
-
-/// What a recovery from the newest backup would lose.
-pub fn lack(status: &BackupStatus) -> Option<String> {
-    let count = status.missing_revocations;
-    Some(match status.unix_ms {
-        _ if !status.stale => return None,
-        None => {
-            format!("none is recorded, so no backup is known to hold the revocations ({count})")
-        }
-        Some(_) if count > 0 => {
-            format!("the newest is older than the newest revocation, and lacks {count}")
-        }
-        Some(_) => "the newest is older than the devices' recovery keys".into(),
-    })
+    backup_lack(status).map(|lack| format!("Backup: {lack}; run `anchor manager backup FILE`."))
 }
 
 fn read(path: &Path) -> Result<anchor_manager::Backup, Failure> {

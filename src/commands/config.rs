@@ -1,11 +1,12 @@
 //! `config check`.
 
+use std::ffi::OsString;
+
+use anchor_sidecar::settings::{self, ConfigError, File, Setting};
 use clap::Subcommand;
 
-use super::Outcome;
-use crate::cli::config_error::ConfigError;
+use super::{Cli, Outcome};
 use crate::cli::output;
-use crate::config::{self, Setting};
 
 /// The subcommands of `anchor config`.
 #[derive(Debug, Subcommand)]
@@ -17,18 +18,18 @@ pub enum Command {
 impl Command {
     pub fn run(self) -> Outcome {
         // Like every command, this one runs only once each key and value has been accepted.
-        let file = config::loaded();
+        let file = settings::loaded();
         let Some(path) = &file.path else {
             output::remark(format_args!(
                 "There is no {}; the defaults hold.",
-                config::DEFAULT_FILE
+                settings::DEFAULT_FILE
             ));
             return Ok(());
         };
-        for section in config::SECTIONS {
+        for section in settings::SECTIONS {
             let fault = |cause| ConfigError::Section { section, cause };
             if file.settings.iter().any(|setting| setting.section == section) {
-                let parsed = config::command_of::<super::Cli>(file, section);
+                let parsed = command_of(file, section);
                 let parsed = parsed.map_err(|error| fault(first_line(&error)))?;
                 if let super::Command::Sidecar(sidecar) = parsed.command {
                     sidecar.check().map_err(|error| fault(error.to_string()))?;
@@ -41,6 +42,13 @@ impl Command {
         output::remark(format_args!("{} is valid.", path.display()));
         Ok(())
     }
+}
+
+/// The command that a table of the file describes, with no options added.
+pub fn command_of(file: &File, section: &str) -> Result<Cli, clap::Error> {
+    let path: Vec<_> = section.split('.').collect();
+    let words: Vec<_> = ["anchor"].iter().chain(&path).map(OsString::from).collect();
+    settings::parse_with(file, &path, &words)
 }
 
 fn first_line(error: &clap::Error) -> String {

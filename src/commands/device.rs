@@ -9,10 +9,11 @@ use anchor_protocol::report::{DeviceState, DeviceStatus};
 use anchor_protocol::roster::{DEFAULT_PRIORITY, Role};
 use anchor_protocol::token::Token;
 use anchor_protocol::{Address, DpidSet, Name};
+use anchor_sidecar::settings::options::dialable;
 use clap::{ArgGroup, Args, Subcommand};
 
 use super::{Outcome, report};
-use crate::cli::arguments::{AsManager, Json, dialable};
+use crate::cli::arguments::{AsManager, Json};
 use crate::cli::failure::Failure;
 use crate::cli::output;
 

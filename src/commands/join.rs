@@ -3,20 +3,21 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anchor_operator::join;
+use anchor_operator::service::Service;
 use anchor_protocol::roster::Device;
 use anchor_protocol::{Kind, Name};
-use anchor_sidecar::join::{self, TokenFile};
+use anchor_sidecar::settings;
+use anchor_sidecar::settings::sidecars::IdentityArgs;
 use anchor_sidecar::state;
+use anchor_sidecar::token_file::TokenFile;
 use clap::Args;
 use serde::Serialize;
 
 use super::Outcome;
-use super::sidecar::IdentityArgs;
 use crate::cli::arguments::Json;
 use crate::cli::failure::Failure;
 use crate::cli::output;
-use crate::cli::service::Service;
-use crate::config;
 
 /// The arguments of `anchor join`.
 #[derive(Args, Debug)]
@@ -52,7 +53,7 @@ impl Join {
         let (device, mut changed) = self.join()?;
         let (name, kind) = (&device.name, device.role.kind());
         let dir = self.identity.dir(kind);
-        let is_default = dir == config::sidecar_state(kind);
+        let is_default = dir == settings::sidecar_state(kind);
         let shown = dir.display();
         let said = (!self.json.wanted).then(|| {
             output::line(format_args!(
@@ -87,13 +88,13 @@ impl Join {
         let file = TokenFile::read(&self.token)?;
         let dir = self.identity.dir(file.token.kind);
         state::make_private(&dir);
-        match file.has_made(&dir) {
+        match join::made_by(&file.token, &dir) {
             Some(device) if self.if_new => {
                 file.erase();
                 Ok((device, false))
             }
             made => {
-                config::interface::follow(&format!("sidecar.{}", file.token.kind))?;
+                settings::interface::follow(&format!("sidecar.{}", file.token.kind))?;
                 let IdentityArgs { anchors, rejoin, .. } = &self.identity;
                 Ok((join::join(&dir, file, &anchors.extra, *rejoin, self.wait)?, made.is_none()))
             }

@@ -7,10 +7,11 @@ use anchor_manager::admin::{self, Delivery};
 use anchor_manager::{Directory, Manager, timing};
 use anchor_protocol::report::{DeviceState, ManagerStatus};
 use anchor_protocol::{Address, Name, RecoveryId};
+use anchor_sidecar::settings::options::{AnchorState, dialable};
 use clap::{Args, Subcommand};
 
 use super::{Outcome, backup, report};
-use crate::cli::arguments::{AnchorState, AsManager, Json, ManagerDir, MasterKey, dialable};
+use crate::cli::arguments::{AsManager, Json, ManagerDir, MasterKey};
 use crate::cli::output;
 
 /// The subcommands of `anchor manager`.

@@ -3,13 +3,13 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use anchor_sidecar::settings;
 use anchor_system::files::FileError;
 use clap::{Args, Command};
 use clap_complete::Shell;
 use clap_mangen::roff::{Roff, roman};
 
 use super::Outcome;
-use crate::config;
 
 /// The arguments of `anchor completions`.
 #[derive(Args, Debug)]
@@ -23,7 +23,7 @@ impl Completions {
         let mut script = Vec::new();
         clap_complete::generate(
             self.shell,
-            &mut config::definition::<super::Cli>(),
+            &mut settings::definition::<super::Cli>(),
             "anchor",
             &mut script,
         );
@@ -41,7 +41,7 @@ pub struct Man {
 
 impl Man {
     pub fn run(self) -> Outcome {
-        let mut root = config::definition::<super::Cli>().disable_help_subcommand(true);
+        let mut root = settings::definition::<super::Cli>().disable_help_subcommand(true);
         root.build();
         let written = std::fs::create_dir_all(&self.folder);
         let written = written.and_then(|()| write_pages(&root, &self.folder));

@@ -11,19 +11,18 @@ mod join;
 mod manager;
 mod manual;
 mod ovs;
-pub mod protect;
+mod protect;
 mod replica;
 mod report;
 mod services;
-mod sidecar;
 mod tls;
 
-use std::path::PathBuf;
-
+use anchor_sidecar::settings::Program;
+use anchor_sidecar::settings::options::{Global, Serve};
 use clap::{Parser, Subcommand};
 
-use crate::cli::arguments::{COMMON, Log};
 use crate::cli::failure::Outcome;
+use crate::cli::help;
 
 /// Security for the OpenFlow control channel, with no change to switch or controller.
 #[derive(Debug, Parser)]
@@ -31,11 +30,14 @@ use crate::cli::failure::Outcome;
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
-    /// The configuration file [default: /etc/anchor/anchor.toml, if it exists]
-    #[arg(long, global = true, value_name = "FILE", env = "ANCHOR_CONFIG", help_heading = COMMON)]
-    config: Option<PathBuf>,
     #[command(flatten)]
-    pub log: Log,
+    pub global: Global,
+}
+
+impl Program for Cli {
+    fn illustrate(command: clap::Command, path: &str) -> clap::Command {
+        help::illustrate(command, path)
+    }
 }
 
 /// The subcommands of `anchor`.
@@ -44,7 +46,7 @@ pub enum Command {
     /// Make an anchor, its first manager and the master key
     Init(anchor::Init),
     /// Run the anchor
-    Serve(anchor::Serve),
+    Serve(Serve),
     /// Protect a switch or a controller in one command, over ssh or on this host
     #[command(subcommand)]
     Protect(protect::Command),
@@ -56,7 +58,7 @@ pub enum Command {
     Group(group::Command),
     /// Run a switch's or a controller's sidecar
     #[command(subcommand)]
-    Sidecar(sidecar::Command),
+    Sidecar(anchor_sidecar::command::Command),
     /// Use a token on this device, and start its sidecar's service if that is installed
     Join(join::Join),
     /// Point an Open vSwitch bridge at its sidecar, and back
@@ -97,11 +99,11 @@ impl Command {
     pub fn run(self) -> Outcome {
         match self {
             Self::Init(command) => command.run(),
-            Self::Serve(command) => command.run(),
+            Self::Serve(command) => anchor::serve(command),
             Self::Protect(command) => command.run(),
             Self::Device(command) => command.run(),
             Self::Group(command) => command.run(),
-            Self::Sidecar(command) => command.run(),
+            Self::Sidecar(command) => Ok(command.run()?),
             Self::Join(command) => command.run(),
             Self::Ovs(command) => command.run(),
             Self::Tls(command) => command.run(),

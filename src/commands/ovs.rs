@@ -1,22 +1,19 @@
 //! `ovs`: pointing a bridge at its sidecar, and back.
 
 use std::cell::RefCell;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
+use anchor_operator::ovs::{self, AttachOptions, Context, Event, OvsError};
 use anchor_protocol::{Kind, Name};
-use anchor_sidecar::ovs::{self, AttachOptions, Context, Event, OvsError};
 use anchor_sidecar::plain::PlainAddress;
+use anchor_sidecar::settings;
 use clap::{Args, Subcommand};
 use serde::Serialize;
 
 use super::Outcome;
 use crate::cli::arguments::Json;
 use crate::cli::output;
-use crate::config;
-
-/// The run directory of a packaged Open vSwitch, and of one built from source.
-const RUN_DIRS: [&str; 2] = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"];
 
 /// The subcommands of `anchor ovs`.
 #[derive(Debug, Subcommand)]
@@ -90,7 +87,7 @@ pub struct Database {
 
 impl Database {
     pub fn socket(&self) -> PathBuf {
-        self.db.clone().unwrap_or_else(default_database)
+        self.db.clone().unwrap_or_else(ovs::default_database)
     }
 }
 
@@ -121,17 +118,6 @@ fn database_socket(text: &str) -> Result<PathBuf, &'static str> {
         return Err("the sidecar and the bridge share a host, so give the database's Unix socket");
     }
     Ok(text.strip_prefix("unix:").unwrap_or(text).into())
-}
-
-pub fn default_database() -> PathBuf {
-    let chosen = std::env::var_os("OVS_RUNDIR").filter(|dir| !dir.is_empty()).map(PathBuf::from);
-    let found = || {
-        RUN_DIRS
-            .into_iter()
-            .find(|dir| Path::new(dir).join("db.sock").exists())
-            .unwrap_or(RUN_DIRS[0])
-    };
-    chosen.unwrap_or_else(|| found().into()).join("db.sock")
 }
 
 impl Bridge {
@@ -167,7 +153,7 @@ impl Command {
                 undo_on_failure,
                 wait,
             } => {
-                let state = state.unwrap_or_else(|| config::sidecar_state(Kind::Switch));
+                let state = state.unwrap_or_else(|| settings::sidecar_state(Kind::Switch));
                 let options = AttachOptions {
                     state: &state,
                     to: &to,
@@ -182,7 +168,7 @@ impl Command {
             }
             Self::Detach(bridge) => bridge.run(ovs::detach),
             Self::List { state, database } => {
-                let state = state.unwrap_or_else(|| config::sidecar_state(Kind::Switch));
+                let state = state.unwrap_or_else(|| settings::sidecar_state(Kind::Switch));
                 Ok(ovs::attached(&database.socket(), &state)?.iter().try_for_each(output::line)?)
             }
         }

@@ -4,13 +4,15 @@ use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
 use anchor_manager::{BackupStatus, ManagerError, timing};
+use anchor_operator::doctor;
+use anchor_operator::finding::Finding;
+use anchor_operator::hints::manager_option;
 use anchor_protocol::Name;
 use anchor_protocol::report::{DeviceState, DeviceStatus, Event, GroupStatus};
-use anchor_sidecar::doctor::Finding;
 use clap::Args;
 
-use super::{Outcome, doctor, services};
-use crate::cli::arguments::{AsManager, Json, manager_option};
+use super::{Outcome, services};
+use crate::cli::arguments::{AsManager, Json};
 use crate::cli::failure::Failure;
 use crate::cli::output::{self, listed, or_dash};
 

@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use anchor_protocol::Kind;
+use anchor_sidecar::settings;
 use anchor_sidecar::tls;
 use clap::Subcommand;
 
 use super::Outcome;
 use crate::cli::output;
-use crate::config;
 
 /// The subcommands of `anchor tls`.
 #[derive(Debug, Subcommand)]
@@ -27,7 +27,7 @@ pub enum Command {
 impl Command {
     pub fn run(self) -> Outcome {
         let Self::Export { folder, state } = self;
-        let state = state.unwrap_or_else(|| config::sidecar_state(Kind::Controller));
+        let state = state.unwrap_or_else(|| settings::sidecar_state(Kind::Controller));
         let files = tls::export(&state, &folder)?;
         if files.replaces {
             output::remark(

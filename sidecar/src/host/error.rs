@@ -38,6 +38,9 @@ pub enum SidecarError {
     Services(#[from] BadService),
     #[error("cannot resolve {0}: {1}")]
     Resolve(Address, std::io::Error),
+    /// Not a fault of usage, so that systemd tries again: at a boot the interface may come late.
+    #[error(transparent)]
+    Interface(std::io::Error),
     #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]

@@ -45,7 +45,7 @@ impl fmt::Display for PlainAddress {
 
 impl PlainAddress {
     /// As Open vSwitch spells a controller.
-    pub(crate) fn target(&self) -> String {
+    pub fn target(&self) -> String {
         match self {
             Self::Tcp(address) => format!("tcp:{address}"),
             Self::Unix(path) => {

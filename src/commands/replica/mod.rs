@@ -8,9 +8,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anchor_protocol::Address;
+use anchor_sidecar::settings::options::{AnchorState, dialable};
 use clap::{Args, Subcommand};
 
-use crate::cli::arguments::{AnchorState, Json, dialable};
+use crate::cli::arguments::Json;
 
 /// The subcommands of `anchor replica`.
 #[derive(Debug, Subcommand)]

@@ -2,6 +2,7 @@ use std::io;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anchor_daemon::replica::{self, EtcdOptions, Status};
+use anchor_operator::hints::start_command;
 
 use super::{Command, Etcd};
 use crate::cli::failure::{Failure, Outcome};
@@ -9,7 +10,7 @@ use crate::cli::output;
 
 impl Command {
     pub fn run(self) -> Outcome {
-        crate::config::interface::follow("serve")?;
+        crate::settings::interface::follow("serve")?;
         match self {
             Self::Migrate { state, address, step_key_every, etcd, prefix } => {
                 let etcd = etcd.into();
@@ -19,7 +20,7 @@ impl Command {
                 output::remark(format_args!(
                     "The state is in etcd, and {address} is its first replica. Run `{}`, \
                      then `anchor replica add` for each of the others.",
-                    state.start_command()
+                    start_command(&state.dir)
                 ));
             }
             Self::Add { address, state } => {
@@ -35,7 +36,7 @@ impl Command {
                 let address = replica::join(&state.dir, &token, &etcd.into(), &prefix.etcd_prefix)?;
                 output::remark(format_args!(
                     "This is the replica at {address}. Run `{}`.",
-                    state.start_command()
+                    start_command(&state.dir)
                 ));
             }
             Self::Set { state, address, step_key_every, etcd } => {
