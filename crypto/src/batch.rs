@@ -11,7 +11,7 @@ use crate::idvv::STREAM_NONCE;
 use crate::kernel::Kernel;
 pub use crate::kernel::layout::Protection;
 use crate::kernel::layout::{Boxes, CAPACITY, Head, STREAM_LEN};
-use crate::secretbox::{self, NONCE_LEN, TAG_LEN};
+use crate::secretbox::{NONCE_LEN, TAG_LEN};
 use crate::{Idvv, KEY_LEN, Key, single_box};
 
 /// A box alone takes about as long as this many bytes in every lane.
@@ -23,7 +23,7 @@ const CUTS: [usize; 5] = [128, 256, 512, 1024, 1664];
 
 /// How deep the lanes, a box alone and a key stream may leave keys on the stack. A test holds them to it.
 const KERNEL_STACK: usize = 10 * 1024;
-const ALONE_STACK: usize = if cfg!(feature = "fast") { 4 * 1024 } else { secretbox::STACK };
+const ALONE_STACK: usize = 4 * 1024;
 const STREAM_STACK: usize = 4 * 1024;
 
 /// Where a frame's key comes from.

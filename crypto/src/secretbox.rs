@@ -1,13 +1,15 @@
 //! Secretboxes that stand alone: parcels, notices and the boxes of an association.
 
-use crypto_secretbox::{AeadInPlace, KeyInit, XSalsa20Poly1305};
+use dryoc::classic::crypto_secretbox::{
+    crypto_secretbox_easy_inplace, crypto_secretbox_open_easy, crypto_secretbox_open_easy_inplace,
+};
 use zeroize::zeroize_stack;
 
 pub use crate::kernel::layout::{NONCE_LEN, TAG_LEN};
 use crate::{KEY_LEN, Key, Label, Prg, SecretBytes};
 
-/// How deep crypto_secretbox may leave keys on the stack.
-pub(crate) const STACK: usize = 16 * 1024;
+/// How deep a derivation and dryoc may leave keys on the stack.
+const STACK: usize = 16 * 1024;
 
 /// A box failed to open. Nothing in it may be trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -18,8 +20,7 @@ pub struct Forged;
 pub fn seal(key: &Key, label: Label, context: &[&[u8]], plain: &[u8], prg: &mut Prg) -> Vec<u8> {
     let nonce: [u8; NONCE_LEN] = prg.bytes();
     let mut sealed = [&nonce[..], &[0; TAG_LEN], plain].concat();
-    let (tag, body) = sealed[NONCE_LEN..].split_at_mut(TAG_LEN);
-    tag.copy_from_slice(&seal_detached(key.derive(label, context).expose(), &nonce, body));
+    seal_in_place(key.derive(label, context).expose(), &nonce, &mut sealed[NONCE_LEN..]);
     zeroize_stack::<STACK>();
     sealed
 }
@@ -30,36 +31,45 @@ pub fn open(
     context: &[&[u8]],
     sealed: &[u8],
 ) -> Result<SecretBytes, Forged> {
-    let (nonce, rest) = sealed.split_first_chunk().ok_or(Forged)?;
-    let (tag, body) = rest.split_first_chunk().ok_or(Forged)?;
-    let mut plain = SecretBytes::from(body);
-    let opened = open_detached(key.derive(label, context).expose(), nonce, tag, &mut plain);
+    let (nonce, sealed) = sealed.split_first_chunk().ok_or(Forged)?;
+    let mut plain = SecretBytes::zeroed(sealed.len().checked_sub(TAG_LEN).ok_or(Forged)?);
+    let is_genuine = open_into(&mut plain, key.derive(label, context).expose(), nonce, sealed);
     zeroize_stack::<STACK>();
-    opened.map(|()| plain)
+    is_genuine.then_some(plain).ok_or(Forged)
 }
 
-#[inline(never)]
-pub(crate) fn seal_detached(
-    key: &[u8; KEY_LEN],
-    nonce: &[u8; NONCE_LEN],
-    body: &mut [u8],
-) -> [u8; TAG_LEN] {
-    XSalsa20Poly1305::new(key.into())
-        .encrypt_in_place_detached(nonce.into(), &[], body)
-        .expect("only associated data can fail a seal")
-        .into()
-}
+// None of these is inlined, so that the keys which it leaves lie in the stack that its caller wipes.
 
 #[inline(never)]
-pub(crate) fn open_detached(
+fn open_into(
+    plain: &mut [u8],
     key: &[u8; KEY_LEN],
     nonce: &[u8; NONCE_LEN],
-    tag: &[u8; TAG_LEN],
-    body: &mut [u8],
-) -> Result<(), Forged> {
-    XSalsa20Poly1305::new(key.into())
-        .decrypt_in_place_detached(nonce.into(), &[], body, tag.into())
-        .map_err(|_| Forged)
+    sealed: &[u8],
+) -> bool {
+    crypto_secretbox_open_easy(plain, sealed, nonce, key).is_ok()
+}
+
+/// `sealed` is room for a tag, and a body.
+#[inline(never)]
+pub(crate) fn seal_in_place(key: &[u8; KEY_LEN], nonce: &[u8; NONCE_LEN], sealed: &mut [u8]) {
+    // dryoc wants the plain text at the front, and the room for the tag behind it.
+    sealed.copy_within(TAG_LEN.., 0);
+    crypto_secretbox_easy_inplace(sealed, nonce, key).expect("every box has a tag");
+}
+
+/// Returns whether the box is genuine, and leaves it as it came if not.
+#[inline(never)]
+pub(crate) fn open_in_place(
+    key: &[u8; KEY_LEN],
+    nonce: &[u8; NONCE_LEN],
+    sealed: &mut [u8],
+) -> bool {
+    let is_genuine = crypto_secretbox_open_easy_inplace(sealed, nonce, key).is_ok();
+    if is_genuine {
+        sealed.copy_within(..sealed.len() - TAG_LEN, TAG_LEN);
+    }
+    is_genuine
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! One box at a time. A kernel takes its Salsa20 blocks side by side. The rest, or with no kernel
-//! all of it, falls to a library: dryoc in a `fast` build, or else crypto_secretbox.
+//! all of it, falls to dryoc.
 
+use dryoc::classic::crypto_onetimeauth::crypto_onetimeauth;
 use salsa20::cipher::consts::U10;
 use salsa20::cipher::{KeyIvInit, StreamCipher};
 use salsa20::{XSalsa20, hsalsa};
@@ -9,6 +10,7 @@ use zeroize::Zeroizing;
 
 use crate::kernel::Kernel;
 use crate::kernel::layout::{BLOCK_LEN, Head, KEY_LEN, Protection, STREAM_LEN, TAG_LEN};
+use crate::secretbox::{open_in_place, seal_in_place};
 
 /// `sealed` is room for a tag, and a body.
 #[inline(never)]
@@ -17,9 +19,9 @@ pub(crate) fn seal(kernel: Option<Kernel>, protection: Protection, head: &Head, 
     match (protection, kernel) {
         (Protection::Encrypt, Some(kernel)) => with_stream(kernel, head, body.len(), |stream| {
             stream.apply(body);
-            *tag = library::poly1305(stream.one_time_key, body);
+            *tag = poly1305(stream.one_time_key, body);
         }),
-        (Protection::Encrypt, None) => library::seal(head, sealed),
+        (Protection::Encrypt, None) => seal_in_place(head.key(), head.nonce(), sealed),
         (Protection::Authenticate, _) => *tag = authenticator(head, body),
     }
 }
@@ -36,13 +38,13 @@ pub(crate) fn open(
     let is_tag = |expected| u128::from_le_bytes(expected).ct_eq(&u128::from_le_bytes(*tag)).into();
     match (protection, kernel) {
         (Protection::Encrypt, Some(kernel)) => with_stream(kernel, head, body.len(), |stream| {
-            let is_genuine = is_tag(library::poly1305(stream.one_time_key, body));
+            let is_genuine = is_tag(poly1305(stream.one_time_key, body));
             if is_genuine {
                 stream.apply(body);
             }
             is_genuine
         }),
-        (Protection::Encrypt, None) => library::open(head, sealed),
+        (Protection::Encrypt, None) => open_in_place(head.key(), head.nonce(), sealed),
         (Protection::Authenticate, _) => is_tag(authenticator(head, body)),
     }
 }
@@ -89,60 +91,11 @@ fn split(sealed: &mut [u8]) -> (&mut [u8; TAG_LEN], &mut [u8]) {
 fn authenticator(head: &Head, body: &[u8]) -> [u8; TAG_LEN] {
     let mut one_time = Zeroizing::new([0; KEY_LEN]);
     XSalsa20::new(head.key().into(), head.nonce().into()).apply_keystream(&mut *one_time);
-    library::poly1305(&one_time, body)
+    poly1305(&one_time, body)
 }
 
-#[cfg(feature = "fast")]
-mod library {
-    use dryoc::classic::crypto_onetimeauth::crypto_onetimeauth;
-    use dryoc::classic::crypto_secretbox::{
-        crypto_secretbox_easy_inplace, crypto_secretbox_open_easy_inplace,
-    };
-
-    use super::{Head, KEY_LEN, TAG_LEN};
-
-    // In place, dryoc wants the plain text at the front and the room for the tag behind it.
-
-    pub(super) fn seal(head: &Head, sealed: &mut [u8]) {
-        sealed.copy_within(TAG_LEN.., 0);
-        crypto_secretbox_easy_inplace(sealed, head.nonce(), head.key())
-            .expect("every box has a tag");
-    }
-
-    pub(super) fn open(head: &Head, sealed: &mut [u8]) -> bool {
-        let genuine = crypto_secretbox_open_easy_inplace(sealed, head.nonce(), head.key()).is_ok();
-        if genuine {
-            sealed.copy_within(..sealed.len() - TAG_LEN, TAG_LEN);
-        }
-        genuine
-    }
-
-    pub(super) fn poly1305(key: &[u8; KEY_LEN], body: &[u8]) -> [u8; TAG_LEN] {
-        let mut tag = [0; TAG_LEN];
-        crypto_onetimeauth(&mut tag, body, key);
-        tag
-    }
-}
-
-#[cfg(not(feature = "fast"))]
-mod library {
-    use poly1305::Poly1305;
-    use poly1305::universal_hash::KeyInit;
-
-    use super::{Head, KEY_LEN, TAG_LEN, split};
-    use crate::secretbox::{open_detached, seal_detached};
-
-    pub(super) fn seal(head: &Head, sealed: &mut [u8]) {
-        let (tag, body) = split(sealed);
-        *tag = seal_detached(head.key(), head.nonce(), body);
-    }
-
-    pub(super) fn open(head: &Head, sealed: &mut [u8]) -> bool {
-        let (tag, body) = split(sealed);
-        open_detached(head.key(), head.nonce(), tag, body).is_ok()
-    }
-
-    pub(super) fn poly1305(key: &[u8; KEY_LEN], body: &[u8]) -> [u8; TAG_LEN] {
-        Poly1305::new(key.into()).compute_unpadded(body).into()
-    }
+fn poly1305(key: &[u8; KEY_LEN], body: &[u8]) -> [u8; TAG_LEN] {
+    let mut tag = [0; TAG_LEN];
+    crypto_onetimeauth(&mut tag, body, key);
+    tag
 }

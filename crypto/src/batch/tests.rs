@@ -305,7 +305,7 @@ mod stack {
     use std::os::unix::fs::FileExt;
 
     use super::*;
-    use crate::Generator;
+    use crate::{Generator, Label, Prg, secretbox};
 
     const DEPTH: usize = 64 * 1024;
 
@@ -365,6 +365,18 @@ mod stack {
                 }
             }
         }
+    }
+
+    #[test]
+    fn a_box_that_stands_alone_leaves_no_key() {
+        let key = Key::from_bytes(&[1; KEY_LEN]);
+        let seal =
+            || secretbox::seal(&key, Label::Notice, &[], &[7; 900], &mut Prg::from_seed(&key));
+        let (sealed, derived) = (seal(), *key.derive(Label::Notice, &[]).expose());
+        let secrets = [derived, one_time_key(&derived, sealed.first_chunk().unwrap())];
+        let open = || secretbox::open(&key, Label::Notice, &[], &sealed).unwrap();
+        assert_eq!(words_left(&secrets, &mut || drop(seal())), 0);
+        assert_eq!(words_left(&secrets, &mut || drop(open())), 0);
     }
 
     #[test]
