@@ -45,7 +45,7 @@ pub use anchor_system::key_files::RECOVERY_KEY_FILE;
 pub use self::backup::{BACKUP_FILE, Backup, BackupError, BackupStatus};
 pub use self::directory::{Directory, Location};
 pub use self::enrol::{Enrolment, Issued};
-pub use self::error::ManagerError;
+pub use self::error::{ManagerError, from_anchor};
 pub use self::policy::RoleChange;
 pub use self::recover::Unconfirmed;
 pub use self::restore::Restored;

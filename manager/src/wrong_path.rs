@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anchor_daemon::store::Store;
+use anchor_protocol::Explained;
 use anchor_system::files::Format;
 
 use crate::admin::{MASTER_FILE, ORDER_FILE};
@@ -14,11 +15,21 @@ const FORMATS: [&Format; 5] =
 /// A file or a directory of another kind than the command needs. It is not damaged, so the message
 /// says what it is.
 #[derive(Debug, thiserror::Error)]
-#[error("{path} is {found}, not {wanted}, and was left as it is; give another path")]
+#[error("{}", self.explain())]
 pub struct WrongPath {
     path: PathBuf,
     found: &'static str,
     wanted: &'static str,
+}
+
+impl WrongPath {
+    pub fn explain(&self) -> Explained {
+        let Self { path, found, wanted } = self;
+        Explained::new(
+            format_args!("{} is {found}, not {wanted}, and was left as it is", path.display()),
+            "give another path",
+        )
+    }
 }
 
 /// Fails if the file at `path` is of another format than `wanted`, which `is_of` tells.

@@ -75,11 +75,8 @@ impl Check {
         self.problem(reason, error.cause, error.cure.as_deref().unwrap_or(otherwise))
     }
 
-    /// A problem in the words of its refusal, which are a cause and then a cure.
     pub fn refused(self, refusal: Refusal, subject: impl Display) -> Finding {
-        let text = refusal.to_string();
-        let (cause, cure) = text.split_once("; ").unwrap_or((&text, "see the sidecar's log"));
-        self.problem(refusal.label(), format_args!("{subject}: {cause}"), cure)
+        self.explained(refusal.label(), refusal.explain().about(subject), "see the sidecar's log")
     }
 }
 

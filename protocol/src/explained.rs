@@ -11,11 +11,20 @@ pub struct Explained {
 
 impl Explained {
     pub fn new(cause: impl Display, cure: impl Display) -> Self {
-        Self { cure: Some(cure.to_string()), ..Self::without_cure(cause) }
+        Self::without_cure(cause).cured_by(cure)
     }
 
     pub fn without_cure(cause: impl Display) -> Self {
         Self { cause: cause.to_string(), cure: None }
+    }
+
+    pub fn cured_by(self, cure: impl Display) -> Self {
+        Self { cure: Some(cure.to_string()), ..self }
+    }
+
+    /// Puts `subject` before the cause.
+    pub fn about(self, subject: impl Display) -> Self {
+        Self { cause: format!("{subject}: {}", self.cause), ..self }
     }
 }
 

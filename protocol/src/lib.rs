@@ -41,7 +41,7 @@ pub use ids::{BadRecoveryId, EnrolmentId, Handle, NetworkId, Nonce, RecoveryId, 
 pub use name::{BadName, Name};
 pub use policy::{BadPolicy, Exchange, Party, Policy, Rekey, Terms};
 pub use rate::RateLimiter;
-pub use refusal::Refusal;
+pub use refusal::{Fault, Refusal};
 pub use roster::Kind;
 pub use services::{BadService, Service, ServiceName, Services};
 

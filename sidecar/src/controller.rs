@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use anchor_device::timing;
 use anchor_protocol::{Address, Kind};
 use anchor_system::control::ControlSocket;
-use anchor_system::net::{Listeners, default_listen};
+use anchor_system::net::{ListenError, Listeners, default_listen};
 use anchor_system::{clock, daemon, lock, supervisor};
 
 use crate::driver::{Driver, Progress};
@@ -82,7 +82,7 @@ pub fn serve(
     })
 }
 
-fn listen(addresses: &[Address], dscp: u8) -> Result<Listeners, SidecarError> {
+fn listen(addresses: &[Address], dscp: u8) -> Result<Listeners, ListenError> {
     let listeners = Listeners::bind(addresses, dscp)?;
     tracing::info!("listening on {listeners}");
     Ok(listeners)
@@ -111,10 +111,12 @@ impl Controller {
                         _ = moved => {}
                     }
                 }
-                Err(error) if give_up.is_some_and(|at| clock::now() >= at) => return Err(error),
+                Err(error) if give_up.is_some_and(|at| clock::now() >= at) => {
+                    return Err(error.into());
+                }
                 Err(error) => {
                     tracing::warn!("{error}");
-                    *lock(&self.listening) = Err(error.to_string());
+                    *lock(&self.listening) = Err(error.cause());
                     let _ = tokio::time::timeout(timing::REBIND, moved).await;
                 }
             }

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::process::ExitCode;
 
-use anchor_protocol::Refusal;
+use anchor_protocol::{Fault, Refusal};
 use anchor_system::confine::SandboxError;
 use anchor_system::daemon::StartError;
 use anchor_system::logging::{self, Format};
@@ -36,13 +36,10 @@ impl Exit {
     }
 
     pub fn of_refusal(refusal: Refusal) -> Self {
-        match refusal {
-            Refusal::Unreachable
-            | Refusal::Timeout
-            | Refusal::Cut
-            | Refusal::NotServing
-            | Refusal::Overloaded => Self::Unreachable,
-            _ => Self::Refused,
+        use Fault::*;
+        match refusal.fault() {
+            Unavailable => Self::Unreachable,
+            Peer | Identity | Policy | Anchor | Host | Nobody => Self::Refused,
         }
     }
 

@@ -133,9 +133,10 @@ impl Failure {
             Self::ReplicaTokenLost(_) => Exit::Failed,
             #[cfg(not(feature = "etcd"))]
             Self::NoEtcd => Exit::Failed,
-            Self::Serve(_) | Self::Output(_) | Self::TokenLost { .. } | Self::RecoveryIdLost(_) => {
-                Exit::Failed
-            }
+            Self::Serve(ServeError::Start(_) | ServeError::Listen(_))
+            | Self::Output(_)
+            | Self::TokenLost { .. }
+            | Self::RecoveryIdLost(_) => Exit::Failed,
         }
     }
 }
@@ -187,7 +188,20 @@ fn of_manager(error: &ManagerError) -> Exit {
         RevocationPending { cause, .. } => of_manager(cause),
         WrongKind(..) | Service(_) => Exit::Usage,
         Randomness(_) | Runtime(_) => Exit::Failed,
-        _ => Exit::Refused,
+        Rejected(..)
+        | Conflict(..)
+        | NoSuchDevice(..)
+        | Revoked(..)
+        | NoSuchGroup(..)
+        | ForeignGroup { .. }
+        | NotShared { .. }
+        | OldAnchor(..)
+        | GroupInUse { .. }
+        | Behind { .. }
+        | BadCopy
+        | NoNotice(..)
+        | BadNotice
+        | OldNotice(..) => Exit::Refused,
     }
 }
 
@@ -210,7 +224,16 @@ fn of_protect(error: &ProtectError) -> Exit {
             NoBridge { .. } | WhichBridge(_) | NoPackage => Exit::Usage,
             NoController(_) | OtherKind(_) | Revoked | JoinedElsewhere | OtherIdentity(_)
             | Outdated => Exit::Refused,
-            _ => Exit::Failed,
+            Run { .. }
+            | Ssh(..)
+            | NoAnswer(..)
+            | NotRoot
+            | NoPassword(..)
+            | Sudo(..)
+            | Install(..)
+            | Step(..)
+            | NoDpid(..)
+            | Dpid(..) => Exit::Failed,
         },
     }
 }
@@ -220,6 +243,30 @@ fn of_ovs(error: &OvsError) -> Exit {
     match error {
         NoBridge(..) | NoListener(..) | NotASwitch | InBandDisabled => Exit::Usage,
         ForeignDpid { .. } => Exit::Refused,
-        _ => Exit::Failed,
+        Database { .. }
+        | Rejected(..)
+        | Raced
+        | NotApplied
+        | UnknownMarks(..)
+        | NoDpid
+        | NotReady(..)
+        | ShutOut(..)
+        | NoChannel(..)
+        | Undone(..)
+        | NotUndone { .. }
+        | InBandWithTls
+        | Ofctl(..)
+        | Vswitchd { .. }
+        | OutsideRunDir { .. }
+        | TargetInUse(..)
+        | CannotKeepTables(..)
+        | NotCarried(..)
+        | FlowRefused { .. }
+        | LeftOnPlaceholder(..)
+        | NotRestored { .. }
+        | BadBackup { .. }
+        | Interrupted
+        | Signals(..)
+        | File(..) => Exit::Failed,
     }
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anchor_crypto::{Label, SecretBytes, digest};
+use anchor_protocol::Explained;
 use anchor_protocol::codec::{Undecodable, Value, decode, encode};
 use rustix::fs::{FileType, Mode, OFlags};
 
@@ -26,34 +27,67 @@ pub struct Format {
 
 /// Why a key file or its directory cannot be used. Each message says what to do.
 #[derive(Debug, thiserror::Error)]
+#[error("{}", self.explain())]
 pub enum FileError {
-    #[error("cannot {action} {path}: {source}")]
     Io { action: &'static str, path: PathBuf, source: io::Error },
-    #[error("other users have access to {path} (mode {mode:04o}); run `chmod 600 {path}`")]
     Exposed { path: PathBuf, mode: u32 },
-    #[error(
-        "{path} belongs to root, as after a command under sudo; run `sudo chown {user} {path}`"
-    )]
     Roots { path: PathBuf, user: u32 },
-    #[error(
-        "{0} belongs to another user than the keys beside it, and was left as it is; give them all one owner"
-    )]
     OtherOwner(PathBuf),
-    #[error("{path} is damaged, or is not {what}, and was left as it is; {remedy}")]
     Damaged { path: PathBuf, what: &'static str, remedy: &'static str },
-    #[error("{path}, which is {what}, is missing; {remedy}")]
     Missing { path: PathBuf, what: &'static str, remedy: &'static str },
-    #[error("{0} comes from a newer release; upgrade anchor on this host to open it")]
     Newer(PathBuf),
-    #[error("{0} already exists, and was left as it is; choose another path")]
     Exists(PathBuf),
-    #[error(
-        "another anchor process is using {0}; stop it, or give this one a directory of its own"
-    )]
     InUse(PathBuf),
 }
 
 impl FileError {
+    pub fn explain(&self) -> Explained {
+        match self {
+            Self::Io { action, path, source } => Explained::without_cure(format_args!(
+                "cannot {action} {}: {source}",
+                path.display()
+            )),
+            Self::Exposed { path, mode } => Explained::new(
+                format_args!("other users have access to {} (mode {mode:04o})", path.display()),
+                format_args!("run `chmod 600 {}`", path.display()),
+            ),
+            Self::Roots { path, user } => Explained::new(
+                format_args!("{} belongs to root, as after a command under sudo", path.display()),
+                format_args!("run `sudo chown {user} {}`", path.display()),
+            ),
+            Self::OtherOwner(path) => Explained::new(
+                format_args!(
+                    "{} belongs to another user than the keys beside it, and was left as it is",
+                    path.display()
+                ),
+                "give them all one owner",
+            ),
+            Self::Damaged { path, what, remedy } => Explained::new(
+                format_args!(
+                    "{} is damaged, or is not {what}, and was left as it is",
+                    path.display()
+                ),
+                remedy,
+            ),
+            Self::Missing { path, what, remedy } => Explained::new(
+                format_args!("{}, which is {what}, is missing", path.display()),
+                remedy,
+            ),
+            Self::Newer(path) => Explained::new(
+                format_args!("{} comes from a newer release", path.display()),
+                "upgrade anchor on this host to open it",
+            ),
+            Self::Exists(path) => Explained::new(
+                format_args!("{} already exists, and was left as it is", path.display()),
+                "choose another path",
+            ),
+            Self::InUse(path) => Explained::new(
+                format_args!("another anchor process is using {}", path.display()),
+                "stop it, or give this one a directory of its own",
+            ),
+        }
+    }
+
     pub fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io { action, path: path.into(), source }
     }

@@ -3,6 +3,8 @@
 
 use std::path::Path;
 
+use anchor_protocol::Explained;
+
 use crate::files::Format;
 
 pub const MASTER_FILE: Format = Format {
@@ -20,9 +22,9 @@ pub const RECOVERY_KEY_FILE: Format = Format {
 };
 
 /// The warning about a recovery key at `path`, on the anchor's host.
-pub fn misplaced(path: &Path) -> String {
-    format!(
-        "a recovery key is on this host, at {}; move it offline, or whoever takes the anchor can follow its recovery",
-        path.display()
+pub fn misplaced(path: &Path) -> Explained {
+    Explained::new(
+        format_args!("a recovery key is on this host, at {}", path.display()),
+        "move it offline, or whoever takes the anchor can follow its recovery",
     )
 }

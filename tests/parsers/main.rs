@@ -1,5 +1,6 @@
 //! Runs the fuzz targets on seeded mutations, and takes every message on a round trip.
 
+#[allow(unreachable_pub, reason = "it is a library in its own workspace")]
 #[path = "../../fuzz/src/lib.rs"]
 mod fuzz;
 mod health;

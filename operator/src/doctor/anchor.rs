@@ -95,11 +95,7 @@ fn keys(examined: Examined, manager_key: PathBuf) -> Vec<Finding> {
         let shown = path.display();
         let finding = match path.try_exists() {
             Ok(false) => continue,
-            Ok(true) => {
-                let text = misplaced(&path);
-                let (detail, cure) = text.rsplit_once("; ").unwrap_or((&text, ""));
-                Check::Keys.problem("recovery_key", detail, cure)
-            }
+            Ok(true) => Check::Keys.explained("recovery_key", misplaced(&path), ""),
             Err(error) => Check::Keys.problem(
                 "not_checked",
                 format_args!("cannot see whether a recovery key is at {shown}: {error}"),

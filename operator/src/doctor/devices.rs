@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use anchor_manager::from_anchor;
 use anchor_protocol::report::{DeviceState, DeviceStatus, Status};
 
 use crate::finding::{Check, Finding};
@@ -90,10 +91,9 @@ pub fn faults(status: &Status, manager: &str) -> Vec<Finding> {
     findings
 }
 
-/// One of the anchor's own problems, whose words are a cause and then a cure.
+/// One of the anchor's own problems.
 pub fn problem(text: &str) -> Finding {
-    let (cause, cure) = text.split_once("; ").unwrap_or((text, "see the anchor's log"));
-    Check::Anchor.problem("anchor_problem", cause, cure)
+    Check::Anchor.explained("anchor_problem", from_anchor(text), "see the anchor's log")
 }
 
 fn mixed_releases(status: &Status) -> Option<Finding> {

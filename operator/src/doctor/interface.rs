@@ -42,9 +42,11 @@ pub fn examine(
 }
 
 fn missing(name: &str) -> Option<Finding> {
-    let text = interface::index_of(name).err()?.to_string();
-    let (detail, cure) = text.split_once("; ").unwrap_or((&text, "see `ip link`"));
-    Some(Check::Interface.problem("no_interface", detail, cure))
+    Some(Check::Interface.explained(
+        "no_interface",
+        interface::index_of(name).err()?,
+        "see `ip link`",
+    ))
 }
 
 /// It is only a warning while other addresses do the work.

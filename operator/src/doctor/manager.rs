@@ -15,6 +15,7 @@ use crate::hints::manager_option;
 use crate::sidecar;
 use crate::words::listed;
 
+const AS_ITS_USER: &str = "run this as the manager's user";
 const DAY: Duration = Duration::from_secs(86_400);
 /// After this long, a backup probably lacks devices.
 const BACKUP_DAYS: u64 = 30;
@@ -26,7 +27,9 @@ pub fn walk(location: &Location, extra_anchors: &[Address]) -> Result<Vec<Findin
     let mut tried = Vec::new();
     let mut manager = match Manager::open(location, extra_anchors.into()) {
         Ok(manager) => manager,
-        Err(error) => return Ok(vec![failed(Check::Manager, "bad_state", &error)]),
+        Err(error) => {
+            return Ok(vec![Check::Manager.explained("bad_state", error.explain(), AS_ITS_USER)]);
+        }
     };
     let shown = location.dir.display();
     let mut findings = vec![Check::Manager.ok(format_args!("{shown} holds {}", manager.name()))];
@@ -35,7 +38,7 @@ pub fn walk(location: &Location, extra_anchors: &[Address]) -> Result<Vec<Findin
             if let ManagerError::NoAnchor(attempts) = &error {
                 tried.extend(attempts.iter().map(|(address, _)| address.clone()));
             }
-            findings.push(failed(Check::Anchor, "no_link", &error));
+            findings.push(no_link(&error));
         }
         Ok(status) => {
             findings.push(Check::Anchor.ok("it takes this manager's link"));
@@ -62,10 +65,10 @@ pub fn walk(location: &Location, extra_anchors: &[Address]) -> Result<Vec<Findin
     Ok(findings)
 }
 
-fn failed(check: Check, reason: &'static str, error: &ManagerError) -> Finding {
-    let text = error.to_string();
-    let (cause, cure) = text.rsplit_once("; ").unwrap_or((&text, "run this as the manager's user"));
-    check.problem(reason, cause, cure)
+fn no_link(error: &ManagerError) -> Finding {
+    let is_local = matches!(error, ManagerError::File(_));
+    let otherwise = if is_local { AS_ITS_USER } else { "see the anchor's log" };
+    Check::Anchor.explained("no_link", error.explain(), otherwise)
 }
 
 /// A copied identity or a stolen token leaves the status as it was, and shows only here.
@@ -118,4 +121,37 @@ pub fn backup_lack(status: &BackupStatus) -> Option<String> {
         }
         Some(_) => "the newest is older than the devices' recovery keys".into(),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use anchor_protocol::Refusal;
+
+    use super::*;
+
+    fn finding(faults: &[Refusal]) -> (String, String) {
+        let address = |port| format!("192.0.2.1:{port}").parse().unwrap();
+        let attempts = faults.iter().zip(1..).map(|(&fault, port)| (address(port), fault));
+        let finding = no_link(&ManagerError::NoAnchor(attempts.collect()));
+        (finding.detail, finding.cure.unwrap())
+    }
+
+    #[test]
+    fn what_each_address_said_is_the_cause_and_all_the_advice_is_the_cure() {
+        let silent = "nothing answers at that address";
+        assert_eq!(
+            finding(&[Refusal::Unreachable, Refusal::Unreachable]),
+            (
+                format!("no anchor took this manager's link; at 192.0.2.1:1, {silent}; at 192.0.2.1:2, {silent}"),
+                "check that the daemon runs, and the path to it; if the anchor has moved, give its address with --anchor ADDR".into()
+            )
+        );
+    }
+
+    #[test]
+    fn a_refusal_that_has_no_cure_is_not_taken_for_one() {
+        let (cause, cure) = finding(&[Refusal::BadProof]);
+        assert!(cause.ends_with("or the two ends hold different keys"), "{cause}");
+        assert_eq!(cure, "see the anchor's log");
+    }
 }

@@ -1,9 +1,9 @@
 //! Why a bridge could not be attached or detached.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anchor_protocol::{Dpid, DpidSet, Name};
+use anchor_protocol::{Dpid, DpidSet, Explained, Name};
 use anchor_system::files::FileError;
 
 use crate::finding::Finding;
@@ -11,9 +11,7 @@ use crate::finding::Finding;
 /// Why `attach` or `detach` failed. Each message says what state the bridge is in, or what to do.
 #[derive(Debug, thiserror::Error)]
 pub enum OvsError {
-    #[error(
-        "cannot use Open vSwitch's database at {socket}: {source}; run this as root while Open vSwitch runs, or name its socket with --db"
-    )]
+    #[error("{}", no_database(socket, source))]
     Database { socket: PathBuf, source: io::Error },
     #[error("Open vSwitch's database refused, and nothing was changed: {0}")]
     Rejected(String),
@@ -25,9 +23,7 @@ pub enum OvsError {
     NotApplied,
     #[error("Open vSwitch has no bridge named {0:?}; it has {1}")]
     NoBridge(String, String),
-    #[error(
-        "the controller {0} has anchor-* external_ids that this release did not write; upgrade anchor, or remove them"
-    )]
+    #[error("{}", unknown_marks(.0))]
     UnknownMarks(String),
     #[error("the bridge has no datapath ID, so ovs-vswitchd has not made it; see its log")]
     NoDpid,
@@ -99,4 +95,31 @@ pub enum OvsError {
     Signals(io::Error),
     #[error(transparent)]
     File(#[from] FileError),
+}
+
+impl OvsError {
+    /// For `doctor`, which only reads the database, and so meets no other error that has a cure.
+    pub(super) fn explain(&self) -> Explained {
+        match self {
+            Self::Database { socket, source } => no_database(socket, source),
+            Self::UnknownMarks(target) => unknown_marks(target),
+            other => Explained::without_cure(other),
+        }
+    }
+}
+
+fn no_database(socket: &Path, source: &io::Error) -> Explained {
+    Explained::new(
+        format_args!("cannot use Open vSwitch's database at {}: {source}", socket.display()),
+        "run this as root while Open vSwitch runs, or name its socket with --db",
+    )
+}
+
+fn unknown_marks(target: &str) -> Explained {
+    Explained::new(
+        format_args!(
+            "the controller {target} has anchor-* external_ids that this release did not write"
+        ),
+        "upgrade anchor, or remove them",
+    )
 }

@@ -36,7 +36,7 @@ pub fn running(state: Finding, facts: &Facts, state_option: &str) -> Vec<Finding
         None => Check::Sidecar.ok("it runs"),
         Some(error) => Check::Sidecar.problem(
             "not_listening",
-            error.split_once("; ").map_or(&error[..], |(cause, _)| cause),
+            error,
             format_args!(
                 "the sidecar needs a port other than its controller's: free that one, or have the manager run `anchor device set {} --address HOST:PORT`",
                 facts.name

@@ -12,7 +12,6 @@ use anchor_sidecar::facts::{self, Facts, Knock, LinkKey, Request};
 use anchor_sidecar::{SidecarError, state};
 use anchor_system::control;
 use anchor_system::daemon::StartError;
-use anchor_system::files::FileError;
 use anchor_system::net::Dialer;
 use anchor_system::random::Randomness;
 
@@ -77,15 +76,7 @@ pub(crate) fn read_identity(dir: &Path) -> Result<Identity, Finding> {
             format_args!("{shown} holds no identity"),
             "run `anchor join` with the token that `anchor device add` printed, or name the sidecar's directory with --state",
         )),
-        Err(error) => {
-            let text = error.to_string();
-            let (detail, cure) = match error {
-                FileError::Io { .. } => None,
-                _ => text.rsplit_once("; "),
-            }
-            .unwrap_or((&text, "run this as root, or as the sidecar's user"));
-            Err(Check::State.problem("bad_state", detail, cure))
-        }
+        Err(error) => Err(Check::State.explained("bad_state", error.explain(), "run this as root, or as the sidecar's user")),
     }
 }
 

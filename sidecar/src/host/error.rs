@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anchor_crypto::NoSystemRandomness;
 use anchor_protocol::token::BadToken;
-use anchor_protocol::{Address, BadService, Kind, Refusal, ServiceName};
+use anchor_protocol::{Address, BadService, Explained, Kind, Refusal, ServiceName};
 use anchor_system::daemon::StartError;
 use anchor_system::files::FileError;
 use anchor_system::net::ListenError;
@@ -40,7 +40,7 @@ pub enum SidecarError {
     Resolve(Address, std::io::Error),
     /// Not a fault of usage, so that systemd tries again: at a boot the interface may come late.
     #[error(transparent)]
-    Interface(std::io::Error),
+    Interface(Explained),
     #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]

@@ -4,6 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Mutex;
 
+use anchor_protocol::Explained;
 use rustix::net::netdevice::{index_to_name, name_to_index};
 use socket2::{Domain, Socket, Type};
 
@@ -21,11 +22,12 @@ pub fn chosen() -> Option<String> {
 }
 
 /// Asked anew each time, since an interface that is made again has another index.
-pub fn index_of(name: &str) -> io::Result<u32> {
-    name_to_index(any_socket()?, name).map_err(|_| {
-        io::Error::other(format!(
-            "this host has no interface {name}; give --interface one that `ip link` lists"
-        ))
+pub fn index_of(name: &str) -> Result<u32, Explained> {
+    name_to_index(any_socket().map_err(Explained::without_cure)?, name).map_err(|_| {
+        Explained::new(
+            format_args!("this host has no interface {name}"),
+            "give --interface one that `ip link` lists",
+        )
     })
 }
 
@@ -45,7 +47,7 @@ impl Place {
         // Linux lets a listener share its port with one on `interface` only if it has a device too.
         let is_loopback = address.ip().to_canonical().is_loopback();
         let mut device = interface.map(|name| if is_loopback { "lo" } else { name }.to_owned());
-        let index = device.as_deref().map(index_of).transpose()?;
+        let index = device.as_deref().map(index_of).transpose().map_err(io::Error::other)?;
         if let SocketAddr::V6(v6) = &mut address
             && v6.ip().is_unicast_link_local()
         {

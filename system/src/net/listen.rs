@@ -23,10 +23,16 @@ const ACCEPTS_PER_TURN: usize = 16;
 
 /// An address on which a daemon could not listen.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot listen on {address}: {source}; free that address, or choose another")]
+#[error("{}; free that address, or choose another", self.cause())]
 pub struct ListenError {
     pub address: String,
     pub source: io::Error,
+}
+
+impl ListenError {
+    pub fn cause(&self) -> String {
+        format!("cannot listen on {}: {}", self.address, self.source)
+    }
 }
 
 /// Where a daemon listens unless told: the port of its first address, on loopback alone if that is

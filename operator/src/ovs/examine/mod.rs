@@ -109,10 +109,8 @@ pub fn attached(database: &Path, state: &Path) -> Result<Vec<String>, OvsError> 
 
 /// A sidecar may serve a switch of another make, and its own user may not read the database.
 fn unexamined(error: &OvsError, location: &Location<'_>) -> Finding {
-    let text = error.to_string();
-    let (cause, cure) = text.split_once("; ").unwrap_or((&text, "see the log of ovsdb-server"));
-    let finding =
-        Check::Bridge.problem("not_checked", format_args!("no bridge was checked: {cause}"), cure);
+    let why = error.explain().about("no bridge was checked");
+    let finding = Check::Bridge.explained("not_checked", why, "see the log of ovsdb-server");
     match error {
         OvsError::Database { source, .. }
             if !location.is_named
