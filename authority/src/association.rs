@@ -34,7 +34,7 @@ impl Offers {
         self.0.push_back(OneTimeKey { x_g: offer.x_g, key, expires: now + OFFER_LIFE });
     }
 
-    pub fn expire(&mut self, now: Moment) {
+    pub(crate) fn expire(&mut self, now: Moment) {
         self.0.retain(|offer| now < offer.expires);
     }
 }

@@ -22,7 +22,7 @@ pub(crate) struct Audience {
 }
 
 impl Audience {
-    pub fn between(old: &Registry, new: &Registry) -> Self {
+    pub(crate) fn between(old: &Registry, new: &Registry) -> Self {
         let mut audience = Self::default();
         for entry in new.entries() {
             audience.add_change(old.get(entry.device.enrolment), entry);
@@ -38,7 +38,7 @@ impl Audience {
         audience
     }
 
-    pub fn add_change(&mut self, old: Option<&Entry>, new: &Entry) {
+    pub(crate) fn add_change(&mut self, old: Option<&Entry>, new: &Entry) {
         let device = new.device.enrolment;
         // Nobody hears of a new switch before it asks for an association.
         let is_new_switch = old.is_none() && !new.revoked && new.device.role.kind() == Kind::Switch;

@@ -104,7 +104,7 @@ impl Shares {
 }
 
 /// What one write adds to the log.
-pub struct Staged {
+pub(crate) struct Staged {
     records: Vec<Record>,
     /// How many of the waiting events it includes.
     unwritten: usize,
@@ -113,7 +113,7 @@ pub struct Staged {
 
 /// The stored events, and those that wait for the next write.
 #[derive(Default)]
-pub struct Audit {
+pub(crate) struct Audit {
     records: BTreeMap<u64, Record>,
     /// Indexed by class.
     shares: [Shares; 3],
@@ -128,7 +128,7 @@ pub struct Audit {
 
 impl Audit {
     /// Takes stored records in the order of their names.
-    pub fn load(&mut self, bytes: SecretBytes) -> Result<(), Undecodable> {
+    pub(crate) fn load(&mut self, bytes: SecretBytes) -> Result<(), Undecodable> {
         let events: Vec<Event> = decode(&bytes)?;
         let first = events.first().ok_or(Undecodable::Malformed)?;
         // The first release mixed sources in a record. One that has an alert is kept as alerts are.
@@ -137,7 +137,7 @@ impl Audit {
         Ok(())
     }
 
-    pub fn record(&mut self, event: Event) {
+    pub(crate) fn record(&mut self, event: Event) {
         self.announce(&event);
         let is_routine = class_of(EventKind::of(&event)) == Class::Routine;
         let room = if is_routine { MAX_UNWRITTEN / 2 } else { MAX_UNWRITTEN };
@@ -150,7 +150,7 @@ impl Audit {
 
     /// Records at most one event an `interval` for each key and topic, and counts the rest.
     /// Returns whether this one was recorded.
-    pub fn record_sparingly(
+    pub(crate) fn record_sparingly(
         &mut self,
         topic: (Option<Handle>, &'static str),
         interval: Duration,
@@ -183,20 +183,20 @@ impl Audit {
         }
     }
 
-    pub fn total(&self, kind: EventKind) -> u64 {
+    pub(crate) fn total(&self, kind: EventKind) -> u64 {
         self.totals.get(&kind).copied().unwrap_or(0)
     }
 
-    pub fn has_unwritten(&self) -> bool {
+    pub(crate) fn has_unwritten(&self) -> bool {
         !self.unwritten.is_empty()
     }
 
-    pub fn last_sequence(&self) -> u64 {
+    pub(crate) fn last_sequence(&self) -> u64 {
         self.records.values().next_back().map_or(0, |last| last.first + last.count as u64 - 1)
     }
 
     /// Stages the unwritten events and `own`, which happen only if this write does.
-    pub fn stage(&self, own: Vec<Event>, changes: &mut Vec<Change>) -> Staged {
+    pub(crate) fn stage(&self, own: Vec<Event>, changes: &mut Vec<Change>) -> Staged {
         let numbered = self.unwritten.iter().chain(&own).zip(self.last_sequence() + 1..);
         let events: Vec<_> =
             numbered.map(|(event, sequence)| Event { sequence, ..event.clone() }).collect();
@@ -218,7 +218,7 @@ impl Audit {
         Staged { records, unwritten: self.unwritten.len(), own }
     }
 
-    pub fn written(&mut self, staged: Staged, now: Now) {
+    pub(crate) fn written(&mut self, staged: Staged, now: Now) {
         self.unwritten = self.unwritten.split_off(staged.unwritten);
         self.evicted.clear();
         for record in staged.records {
@@ -253,7 +253,7 @@ impl Audit {
         self.records.insert(record.first, record);
     }
 
-    pub fn after(&self, sequence: u64) -> Vec<Event> {
+    pub(crate) fn after(&self, sequence: u64) -> Vec<Event> {
         if sequence >= self.last_sequence() {
             return Vec::new();
         }

@@ -46,15 +46,15 @@ impl Accounts {
     }
 
     /// Charges a device for a new link or claim.
-    pub fn charge_link(&mut self, key: Handle, now: Moment) {
+    pub(crate) fn charge_link(&mut self, key: Handle, now: Moment) {
         self.add_debt(key, LINK_CHARGE, now);
     }
 
-    pub fn is_overdrawn(&self, key: Handle, now: Moment) -> bool {
+    pub(crate) fn is_overdrawn(&self, key: Handle, now: Moment) -> bool {
         self.debt(key, now) > BURST + MAX_WAIT_TO_LINK
     }
 
-    pub fn forget_settled(&mut self, now: Moment) {
+    pub(crate) fn forget_settled(&mut self, now: Moment) {
         self.0.retain(|_, account| account.paid_until > now || account.manager_links > 0);
     }
 }

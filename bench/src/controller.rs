@@ -14,7 +14,7 @@ const LISTENER: Token = Token(0);
 
 /// The message that the controller expects next from one switch.
 #[derive(Clone, Copy)]
-pub enum Awaiting {
+pub(crate) enum Awaiting {
     Hello,
     Features,
     PacketIn { dpid: u64, number: u32 },
@@ -22,7 +22,7 @@ pub enum Awaiting {
 
 impl Awaiting {
     #[inline]
-    pub fn answer(&mut self, message: &[u8], replies: &mut Vec<u8>) -> Result<(), Failure> {
+    pub(crate) fn answer(&mut self, message: &[u8], replies: &mut Vec<u8>) -> Result<(), Failure> {
         *self = match *self {
             Self::Hello => {
                 expect(0, message, &HELLO)?;
@@ -45,7 +45,7 @@ impl Awaiting {
 }
 
 /// Runs until a switch sends a wrong message.
-pub fn serve(listener: std::net::TcpListener) -> Result<(), Failure> {
+pub(crate) fn serve(listener: std::net::TcpListener) -> Result<(), Failure> {
     let mut poll = Poll::new()?;
     let mut events = Events::with_capacity(256);
     let mut listener = TcpListener::from_std(listener);

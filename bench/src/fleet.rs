@@ -85,7 +85,7 @@ impl Process {
 
 /// Joins with each token in `folder`. When a line comes on standard input, every device
 /// starts again and associates. They then run until standard input ends.
-pub fn run(folder: &Path, at_once: usize, has_exchange: bool) -> Result<(), Failure> {
+pub(crate) fn run(folder: &Path, at_once: usize, has_exchange: bool) -> Result<(), Failure> {
     let tokens =
         fs::read_dir(folder)?.map(|file| Ok(Token::parse(&fs::read_to_string(file?.path())?)?));
     let tokens = tokens.collect::<Result<Vec<_>, Failure>>()?;

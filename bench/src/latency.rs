@@ -4,18 +4,18 @@ use std::time::Duration;
 
 /// Messages that travel together share an entry, so a run's worth stays small.
 #[derive(Default)]
-pub struct Latencies(Vec<(Duration, u32)>);
+pub(crate) struct Latencies(Vec<(Duration, u32)>);
 
 impl Latencies {
-    pub fn add(&mut self, latency: Duration, count: u32) {
+    pub(crate) fn add(&mut self, latency: Duration, count: u32) {
         self.0.push((latency, count));
     }
 
-    pub fn count(&self) -> u64 {
+    pub(crate) fn count(&self) -> u64 {
         self.0.iter().map(|&(_, count)| u64::from(count)).sum()
     }
 
-    pub fn percentile_us(&mut self, percent: u64) -> Option<f64> {
+    pub(crate) fn percentile_us(&mut self, percent: u64) -> Option<f64> {
         self.0.sort_unstable();
         let rank = (self.count() * percent).div_ceil(100);
         let mut seen = 0;

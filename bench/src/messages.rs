@@ -3,8 +3,8 @@
 
 use crate::Failure;
 
-pub const HELLO: [u8; 8] = header(0);
-pub const FEATURES_REQUEST: [u8; 8] = header(5);
+pub(crate) const HELLO: [u8; 8] = header(0);
+pub(crate) const FEATURES_REQUEST: [u8; 8] = header(5);
 
 const fn header<const LEN: usize>(kind: u8) -> [u8; LEN] {
     let mut message = [0; LEN];
@@ -19,7 +19,7 @@ fn put<const LEN: usize>(message: &mut [u8], at: usize, field: [u8; LEN]) {
     message[at..][..LEN].copy_from_slice(&field);
 }
 
-pub fn features_reply(dpid: u64) -> [u8; 32] {
+pub(crate) fn features_reply(dpid: u64) -> [u8; 32] {
     let mut message = header(6);
     put(&mut message, 8, dpid.to_be_bytes());
     put(&mut message, 16, [0, 0, 1, 0, 254]); // buffers and tables
@@ -28,7 +28,7 @@ pub fn features_reply(dpid: u64) -> [u8; 32] {
 
 /// A table miss on port 1, with a frame of 64 bytes.
 #[inline]
-pub fn packet_in(dpid: u64, number: u32) -> [u8; 106] {
+pub(crate) fn packet_in(dpid: u64, number: u32) -> [u8; 106] {
     let mut message = header(10);
     put(&mut message, 4, number.to_be_bytes()); // xid
     put(&mut message, 8, number.to_be_bytes()); // buffer
@@ -42,7 +42,7 @@ pub fn packet_in(dpid: u64, number: u32) -> [u8; 106] {
 
 /// Sends what is addressed to that frame's source to port 1.
 #[inline]
-pub fn flow_mod(dpid: u64, number: u32) -> [u8; 96] {
+pub(crate) fn flow_mod(dpid: u64, number: u32) -> [u8; 96] {
     let mut message = header(14);
     put(&mut message, 4, number.to_be_bytes()); // xid
     put(&mut message, 8, dpid.to_be_bytes()); // cookie
@@ -55,7 +55,7 @@ pub fn flow_mod(dpid: u64, number: u32) -> [u8; 96] {
 }
 
 #[inline]
-pub fn expect(dpid: u64, got: &[u8], expected: &[u8]) -> Result<(), Failure> {
+pub(crate) fn expect(dpid: u64, got: &[u8], expected: &[u8]) -> Result<(), Failure> {
     if got == expected {
         return Ok(());
     }

@@ -70,7 +70,7 @@ fn nanoseconds_each(work: &mut dyn FnMut() -> usize) -> f64 {
 }
 
 /// Each case's name and samples. The cases take turns.
-pub fn measure() -> Value {
+pub(crate) fn measure() -> Value {
     let mut salsa20 = idvv(Generator::Salsa20);
     let mut sha512 = idvv(Generator::Sha512);
     let mut prg = Prg::from_seed(&seed());

@@ -7,7 +7,7 @@ use tokio::net::{TcpListener, TcpStream};
 
 const BUFFER_LEN: usize = 64 * 1024;
 
-pub fn serve(listener: std::net::TcpListener, target: SocketAddr) -> io::Result<()> {
+pub(crate) fn serve(listener: std::net::TcpListener, target: SocketAddr) -> io::Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
         let listener = TcpListener::from_std(listener)?;
         loop {

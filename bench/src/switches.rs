@@ -22,7 +22,7 @@ struct Switch {
 }
 
 /// The emulated switches of one run, all served by one thread.
-pub struct Switches {
+pub(crate) struct Switches {
     poll: Poll,
     all: Vec<Switch>,
     patience: Duration,
@@ -40,7 +40,7 @@ fn greet(target: SocketAddr, dpid: u64, patience: Duration) -> Result<TcpStream,
     Ok(stream)
 }
 
-pub fn first_answer(target: SocketAddr) -> Result<Duration, Failure> {
+pub(crate) fn first_answer(target: SocketAddr) -> Result<Duration, Failure> {
     let started = Instant::now();
     let mut stream = greet(target, 1, PATIENCE)?;
     let took = started.elapsed();
@@ -52,7 +52,11 @@ pub fn first_answer(target: SocketAddr) -> Result<Duration, Failure> {
 }
 
 impl Switches {
-    pub fn connect(target: SocketAddr, count: u64, patience: Duration) -> Result<Self, Failure> {
+    pub(crate) fn connect(
+        target: SocketAddr,
+        count: u64,
+        patience: Duration,
+    ) -> Result<Self, Failure> {
         let poll = Poll::new()?;
         let mut all = Vec::new();
         for dpid in 1..=count {
@@ -67,7 +71,7 @@ impl Switches {
     }
 
     /// Sends for `duration`, then waits for every reply. Also returns how long that took in all.
-    pub fn load(
+    pub(crate) fn load(
         &mut self,
         in_flight: u32,
         duration: Duration,

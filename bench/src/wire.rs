@@ -11,9 +11,9 @@ use socket2::SockRef;
 
 use crate::Failure;
 
-pub const SCRATCH_LEN: usize = 256 * 1024;
+pub(crate) const SCRATCH_LEN: usize = 256 * 1024;
 
-pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let listener = TcpListener::bind(address)?;
     SockRef::from(&listener).listen(4096)?;
     listener.set_nonblocking(true)?;
@@ -21,21 +21,25 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 /// A connection, with the message that is half read and the bytes that wait to be written.
-pub struct Wire {
+pub(crate) struct Wire {
     stream: TcpStream,
     partial: Vec<u8>,
     pub unsent: Vec<u8>,
 }
 
 impl Wire {
-    pub fn new(mut stream: TcpStream, registry: &Registry, token: usize) -> io::Result<Self> {
+    pub(crate) fn new(
+        mut stream: TcpStream,
+        registry: &Registry,
+        token: usize,
+    ) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         registry.register(&mut stream, Token(token), Interest::READABLE | Interest::WRITABLE)?;
         Ok(Self { stream, partial: Vec::new(), unsent: Vec::new() })
     }
 
     /// Gives `handle` each whole message that has arrived, and the place for its replies.
-    pub fn receive(
+    pub(crate) fn receive(
         &mut self,
         scratch: &mut [u8],
         mut handle: impl FnMut(&[u8], &mut Vec<u8>) -> Result<(), Failure>,
@@ -60,7 +64,7 @@ impl Wire {
         }
     }
 
-    pub fn flush(&mut self) -> io::Result<()> {
+    pub(crate) fn flush(&mut self) -> io::Result<()> {
         while !self.unsent.is_empty() {
             match self.stream.write(&self.unsent) {
                 Err(error) if error.kind() == WouldBlock => break,

@@ -17,7 +17,7 @@ use crate::link::finder::{Finder, Found, Proved};
 use crate::timing;
 
 /// A token on its way to becoming an identity.
-pub struct Join {
+pub(crate) struct Join {
     pub io: Io,
     pub config: Config,
     token: Token,
@@ -40,7 +40,7 @@ enum Stage {
 
 impl Join {
     /// An identity in `state` stays there until the new one has arrived.
-    pub fn start(mut io: Io, config: Config, token: Token, mut state: DeviceState) -> Self {
+    pub(crate) fn start(mut io: Io, config: Config, token: Token, mut state: DeviceState) -> Self {
         let claim = match state.claim.take() {
             Some((handle, claim)) if handle == token.handle => claim,
             _ => Claim(io.prg().key()),
@@ -65,7 +65,7 @@ impl Join {
     }
 
     /// Returns the identity, once it is on disk. A join that cannot write goes no further.
-    pub fn saved(&mut self, outcome: SaveOutcome) -> Option<Identity> {
+    pub(crate) fn saved(&mut self, outcome: SaveOutcome) -> Option<Identity> {
         match std::mem::replace(&mut self.stage, Stage::Over) {
             _ if outcome != SaveOutcome::Written => {}
             Stage::SavingIdentity(identity) => {
@@ -81,12 +81,12 @@ impl Join {
         None
     }
 
-    pub fn next_anchor(&mut self) {
+    pub(crate) fn next_anchor(&mut self) {
         let found = self.finder.next_anchor(&mut self.io);
         self.take_result(found);
     }
 
-    pub fn handle(&mut self, id: ConnectionId, input: Input<'_>) {
+    pub(crate) fn handle(&mut self, id: ConnectionId, input: Input<'_>) {
         let anchor = match &mut self.stage {
             Stage::Claiming(anchor) if anchor.id == id => anchor,
             _ => {

@@ -18,7 +18,7 @@ use crate::{Enrolment, Environment, Manager, Result, RosterDb, State};
 /// What this directory last agreed on with an anchor that takes amendments. It rests on the
 /// manager's own submissions, never on the anchor's word.
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct Agreement {
+pub(crate) struct Agreement {
     #[n(0)]
     chain: Chain,
     /// The state's version then. A state that has moved on by other means has no agreement.

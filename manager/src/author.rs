@@ -4,7 +4,7 @@ use std::{env, fs};
 
 use anchor_protocol::Author;
 
-pub fn of_this_process() -> Author {
+pub(crate) fn of_this_process() -> Author {
     let variable = |name| {
         let value = env::var_os(name).filter(|value| !value.is_empty())?;
         Some(value.to_string_lossy().into_owned())

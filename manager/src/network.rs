@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use crate::{Answers, Failures, first_head, timing};
 
 /// Asks every address what waits in `slot`, until shortly after the first wanted answer.
-pub async fn fetch(
+pub(crate) async fn fetch(
     addresses: &[Address],
     slot: Slot,
     is_wanted: &dyn Fn(&Step) -> bool,
@@ -55,7 +55,7 @@ pub async fn fetch(
 }
 
 /// Opens a link to the first address that proves `key`.
-pub async fn link(
+pub(crate) async fn link(
     addresses: &[Address],
     handle: Handle,
     key: &mut Ratchet,

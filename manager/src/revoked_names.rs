@@ -20,7 +20,7 @@ const MAX_NAMES: usize = 10_000;
 
 /// A roster's records of revocations, the oldest first.
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct RevokedNames {
+pub(crate) struct RevokedNames {
     /// Records that were stored up to this serial may have been dropped: for room, or by a release
     /// that does not know them. To lack one of those is no sign of ignorance.
     #[n(0)]

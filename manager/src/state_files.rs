@@ -126,11 +126,14 @@ pub(crate) struct StateFiles {
 }
 
 impl StateFiles {
-    pub fn new(owner: Owner) -> Self {
+    pub(crate) fn new(owner: Owner) -> Self {
         Self { owner, parts: None, excerpt: None }
     }
 
-    pub fn read(location: &Location, owner: Owner) -> Result<Option<(State, Self)>, FileError> {
+    pub(crate) fn read(
+        location: &Location,
+        owner: Owner,
+    ) -> Result<Option<(State, Self)>, FileError> {
         let Some((mut state, mut files)) = Self::read_excerpt(location, owner, None)? else {
             return Ok(None);
         };
@@ -139,7 +142,7 @@ impl StateFiles {
     }
 
     /// The state may lack the devices that are not `wanted`, until it is completed.
-    pub fn read_excerpt(
+    pub(crate) fn read_excerpt(
         location: &Location,
         owner: Owner,
         wanted: Option<&dyn Fn(&Device) -> bool>,
@@ -161,7 +164,11 @@ impl StateFiles {
     }
 
     /// Adds to `state` whatever its excerpt left out.
-    pub fn complete(&mut self, location: &Location, state: &mut State) -> Result<(), FileError> {
+    pub(crate) fn complete(
+        &mut self,
+        location: &Location,
+        state: &mut State,
+    ) -> Result<(), FileError> {
         let (Some(parts), Some(excerpt)) = (self.parts, &self.excerpt) else { return Ok(()) };
         let lists = DEVICES
             .read(self.owner, &location.dir, parts.devices, |body| select(body, &|_| true))?;
@@ -174,7 +181,7 @@ impl StateFiles {
     }
 
     /// A crash leaves the old state or the new.
-    pub fn write(&mut self, location: &Location, state: &State) -> Result<(), FileError> {
+    pub(crate) fn write(&mut self, location: &Location, state: &State) -> Result<(), FileError> {
         let (dir, path) = (&location.dir, &location.state_path());
         if let (Some(parts), Some(excerpt)) = (self.parts, &self.excerpt) {
             let mut recent = state.clone();

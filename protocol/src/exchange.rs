@@ -58,20 +58,20 @@ enum Stage {
 }
 
 impl KeyExchange {
-    pub fn new(is_initiator: bool, transcript: Digest) -> Self {
+    pub(crate) fn new(is_initiator: bool, transcript: Digest) -> Self {
         let stage = if is_initiator { Stage::OfferAt(Moment::ZERO) } else { Stage::AwaitingOffer };
         Self { transcript, stage, answered: None }
     }
 
     /// Gives the initiator the keys for its next offer, which have never been sent.
-    pub fn use_offer(&mut self, offer: Offer) {
+    pub(crate) fn use_offer(&mut self, offer: Offer) {
         if let Stage::OfferAt(_) = self.stage {
             self.stage = Stage::OwesOffer(offer);
         }
     }
 
     /// Whether a reply is urgent. Only the first answer is, since traffic waits for it.
-    pub fn owes_reply(&self) -> bool {
+    pub(crate) fn owes_reply(&self) -> bool {
         matches!(
             (&self.stage, self.answered),
             (Stage::OwesConfirm(_), _) | (Stage::OwesAnswer(_), None)
@@ -79,7 +79,11 @@ impl KeyExchange {
     }
 
     /// Returns the secret to mix into the receiving chain now, if the frame brings one.
-    pub fn receive(&mut self, message: Message, body: &[u8]) -> Result<Option<Key>, Refusal> {
+    pub(crate) fn receive(
+        &mut self,
+        message: Message,
+        body: &[u8],
+    ) -> Result<Option<Key>, Refusal> {
         let (stage, secret) = match (std::mem::replace(&mut self.stage, Stage::Failed), message) {
             (Stage::AwaitingOffer, Message::Offer) => (Stage::OwesAnswer(body.into()), None),
             (Stage::AwaitingAnswer(offer), Message::Answer) => {
@@ -97,7 +101,7 @@ impl KeyExchange {
     }
 
     /// The frame that is owed or due, if any.
-    pub fn next(
+    pub(crate) fn next(
         &mut self,
         now: Moment,
         prg: impl FnOnce() -> Prg,

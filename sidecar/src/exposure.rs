@@ -15,7 +15,7 @@ use crate::host::backend::Backend;
 use crate::host::plain::PlainAddress;
 
 /// Unless told otherwise, controllers listen on one of these, and Ryu on both.
-pub const OPENFLOW_PORTS: [u16; 2] = [6633, 6653];
+pub(crate) const OPENFLOW_PORTS: [u16; 2] = [6633, 6653];
 const STATE_LISTEN: &str = "0A";
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(60);
@@ -28,7 +28,7 @@ pub struct Listener {
 }
 
 /// Where the controller listens. `own` are the sidecar's own addresses.
-pub async fn look_at(backend: Arc<Backend>, own: Vec<SocketAddr>) -> facts::Backend {
+pub(crate) async fn look_at(backend: Arc<Backend>, own: Vec<SocketAddr>) -> facts::Backend {
     let address = backend.to_string();
     let shut_out = matches!(backend.address(), PlainAddress::Unix(path)
         if rustix::fs::access(path, rustix::fs::Access::WRITE_OK) == Err(rustix::io::Errno::ACCESS));
@@ -54,7 +54,7 @@ pub async fn look_at(backend: Arc<Backend>, own: Vec<SocketAddr>) -> facts::Back
 }
 
 /// Warns whenever the controller is newly seen to be open to the network. Never returns.
-pub async fn watch<Look: Future<Output = facts::Backend>>(
+pub(crate) async fn watch<Look: Future<Output = facts::Backend>>(
     metrics: &Metrics,
     look: impl Fn() -> Look,
 ) {

@@ -71,7 +71,7 @@ pub(crate) struct Startup {
 }
 
 impl Startup {
-    pub fn read(config: &Config, kind: Kind) -> Result<Self, SidecarError> {
+    pub(crate) fn read(config: &Config, kind: Kind) -> Result<Self, SidecarError> {
         if config.join.is_none() && !config.state.try_exists().unwrap_or(true) {
             return Err(SidecarError::NotJoined(config.state.clone()));
         }
@@ -95,7 +95,7 @@ impl Startup {
         Ok(Self { associations: dir.read_associations()?, dir, state, token })
     }
 
-    pub fn sandbox(&self, config: &Config) -> Sandbox {
+    pub(crate) fn sandbox(&self, config: &Config) -> Sandbox {
         let token: Vec<PathBuf> =
             self.token.iter().filter_map(|file| file.source.0.clone()).collect();
         let mut sandbox = Sandbox {
@@ -108,7 +108,7 @@ impl Startup {
     }
 
     /// Joins if need be, then runs `serve` beside the device until the process is told to stop.
-    pub async fn run(
+    pub(crate) async fn run(
         self,
         config: &Config,
         settings: anchor_device::Config,

@@ -142,7 +142,7 @@ fn takes_openflow(name: &ServiceName, offered: &PlainAddress, openflow: &[&Plain
 
 impl Listeners {
     /// Takes clients for as long as the result lives.
-    pub fn serve(self, driver: &Arc<Driver>) -> JoinSet<()> {
+    pub(crate) fn serve(self, driver: &Arc<Driver>) -> JoinSet<()> {
         let accept = |(reach, mut listener): (Reach, PlainListener)| {
             let driver = driver.clone();
             async move {

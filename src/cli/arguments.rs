@@ -11,7 +11,7 @@ use clap::Args;
 
 /// The option that names the master key's file.
 #[derive(Args, Debug)]
-pub struct MasterKey {
+pub(crate) struct MasterKey {
     /// The master key, which belongs offline
     #[arg(long = "recovery-key", value_name = "FILE", env = "ANCHOR_RECOVERY_KEY")]
     pub path: PathBuf,
@@ -19,7 +19,7 @@ pub struct MasterKey {
 
 /// The options that say where a manager's files are.
 #[derive(Args, Debug)]
-pub struct ManagerDir {
+pub(crate) struct ManagerDir {
     /// The manager's directory [default: ~/.local/share/anchor/manager]
     #[arg(long, value_name = "DIR", env = "ANCHOR_MANAGER", default_value_os_t = default_manager_dir(), hide_default_value = true)]
     manager: PathBuf,
@@ -30,14 +30,14 @@ pub struct ManagerDir {
 }
 
 impl ManagerDir {
-    pub fn location(&self) -> Location {
+    pub(crate) fn location(&self) -> Location {
         Location { dir: self.manager.clone(), recovery_key: self.manager_key.clone() }
     }
 }
 
 /// The options of a command that a manager runs against the anchor.
 #[derive(Args, Debug)]
-pub struct AsManager {
+pub(crate) struct AsManager {
     #[command(flatten)]
     dir: ManagerDir,
     #[command(flatten)]
@@ -45,16 +45,16 @@ pub struct AsManager {
 }
 
 impl AsManager {
-    pub fn location(&self) -> Location {
+    pub(crate) fn location(&self) -> Location {
         self.dir.location()
     }
 
-    pub fn open(&self) -> Result<Manager<Directory>, ManagerError> {
+    pub(crate) fn open(&self) -> Result<Manager<Directory>, ManagerError> {
         Manager::open(&self.dir.location(), self.anchors.extra.clone())
     }
 
     /// See [`Manager::open_for`].
-    pub fn open_for(
+    pub(crate) fn open_for(
         &self,
         names: &[Name],
         role: Option<&Role>,
@@ -65,7 +65,7 @@ impl AsManager {
 
 /// The option that asks for JSON in place of text.
 #[derive(Args, Debug)]
-pub struct Json {
+pub(crate) struct Json {
     /// Print JSON
     #[arg(long = "json")]
     pub wanted: bool,

@@ -22,11 +22,11 @@ use anchor_system::files::FileError;
 use anchor_system::orders::SendError;
 
 /// How a command ended.
-pub type Outcome = Result<(), Failure>;
+pub(crate) type Outcome = Result<(), Failure>;
 
 /// Any command's error.
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub(crate) enum Failure {
     #[error(transparent)]
     Admin(#[from] AdminError),
     #[error(transparent)]
@@ -98,16 +98,16 @@ pub enum Failure {
 
 impl Failure {
     /// The reader has seen all that it wants, as `head` does.
-    pub fn is_closed_pipe(&self) -> bool {
+    pub(crate) fn is_closed_pipe(&self) -> bool {
         matches!(self, Self::Output(error) if error.kind() == io::ErrorKind::BrokenPipe)
     }
 
     /// Whether the message is a list, whose line breaks are ours and not a user's or a peer's.
-    pub fn is_list(&self) -> bool {
+    pub(crate) fn is_list(&self) -> bool {
         matches!(self, Self::Inventory(..) | Self::Import(ImportError::Rows(_)))
     }
 
-    pub fn exit_code(&self) -> Exit {
+    pub(crate) fn exit_code(&self) -> Exit {
         match self {
             Self::BackupOnTerminal | Self::NoService => Exit::Usage,
             Self::Differs(_) => Exit::Refused,

@@ -4,7 +4,7 @@ use anchor_sidecar::exit::Exit;
 use clap::Command;
 
 /// By command. The whole tool's stand under the empty name.
-pub const EXAMPLES: &[(&str, &[&str])] = &[
+pub(crate) const EXAMPLES: &[(&str, &[&str])] = &[
     (
         "",
         &[
@@ -173,7 +173,7 @@ const EXIT_CODES: [(Exit, &str); 5] = [
 ];
 
 /// Adds its examples to the command at `path`, such as `device.import`.
-pub fn illustrate(command: Command, path: &str) -> Command {
+pub(crate) fn illustrate(command: Command, path: &str) -> Command {
     let Some((_, examples)) = EXAMPLES.iter().find(|(name, _)| *name == path) else {
         return command;
     };

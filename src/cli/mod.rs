@@ -1,9 +1,9 @@
 //! What every command uses: shared options, help, output, errors and exit codes.
 
-pub mod arguments;
-pub mod failure;
-pub mod help;
-pub mod output;
-pub mod prompt;
+pub(crate) mod arguments;
+pub(crate) mod failure;
+pub(crate) mod help;
+pub(crate) mod output;
+pub(crate) mod prompt;
 #[cfg(test)]
 mod tests;

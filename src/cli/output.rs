@@ -7,21 +7,21 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 
 use anchor_crypto::SecretBytes;
-pub use anchor_operator::words::listed;
-pub use anchor_sidecar::terminal::{printable, remark};
+pub(crate) use anchor_operator::words::listed;
+pub(crate) use anchor_sidecar::terminal::{printable, remark};
 use serde::Serialize;
 
-pub fn line(text: impl Display) -> io::Result<()> {
+pub(crate) fn line(text: impl Display) -> io::Result<()> {
     writeln!(io::stdout(), "{}", printable(&text.to_string()))
 }
 
-pub fn token(mut text: SecretBytes) -> io::Result<()> {
+pub(crate) fn token(mut text: SecretBytes) -> io::Result<()> {
     text.extend(b"\n");
     secret(&text)
 }
 
 /// Writes a secret, unbuffered. A file that the shell made for it is closed to other users first.
-pub fn secret(bytes: &[u8]) -> io::Result<()> {
+pub(crate) fn secret(bytes: &[u8]) -> io::Result<()> {
     let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     if !out.metadata()?.is_file() {
         return out.write_all(bytes);
@@ -33,14 +33,14 @@ pub fn secret(bytes: &[u8]) -> io::Result<()> {
     out.sync_all()
 }
 
-pub fn json(value: &impl Serialize) -> io::Result<()> {
+pub(crate) fn json(value: &impl Serialize) -> io::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     serde_json::to_writer_pretty(&mut out, value)?;
     writeln!(out)?;
     out.flush()
 }
 
-pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> io::Result<()> {
+pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> io::Result<()> {
     let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| printable(&cell))).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
@@ -54,6 +54,6 @@ pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> io:
     out.flush()
 }
 
-pub fn or_dash(value: Option<impl Display>) -> String {
+pub(crate) fn or_dash(value: Option<impl Display>) -> String {
     value.map_or_else(|| "-".into(), |value| value.to_string())
 }

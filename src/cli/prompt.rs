@@ -14,7 +14,7 @@ use super::output;
 const MAX_LINE: usize = 4096;
 
 /// This process's standard streams and terminal.
-pub struct Terminal;
+pub(crate) struct Terminal;
 
 impl User for Terminal {
     /// A closed standard output must neither stop a run half way nor pass for success.

@@ -16,7 +16,7 @@ use crate::cli::output;
 
 /// The arguments of `anchor init`.
 #[derive(Args, Debug)]
-pub struct Init {
+pub(crate) struct Init {
     #[command(flatten)]
     state: AnchorState,
     #[command(flatten)]
@@ -35,7 +35,7 @@ pub struct Init {
 }
 
 impl Init {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let location = self.manager.location();
         let service =
             self.start.then(|| Service::of_anchor(&self.state.dir).ok_or(Failure::NoService));
@@ -67,7 +67,7 @@ impl Init {
     }
 }
 
-pub fn serve(Serve { state, listen, daemon }: Serve) -> Outcome {
+pub(super) fn serve(Serve { state, listen, daemon }: Serve) -> Outcome {
     interface::follow("serve")?;
     let config = daemon::Config { state: state.dir, listen, dscp: daemon.dscp };
     Ok(daemon::serve(&config, &daemon.options())?)
@@ -75,7 +75,7 @@ pub fn serve(Serve { state, listen, daemon }: Serve) -> Outcome {
 
 /// The arguments of `anchor recover`.
 #[derive(Args, Debug)]
-pub struct Recover {
+pub(crate) struct Recover {
     #[command(flatten)]
     state: AnchorState,
     #[command(flatten)]
@@ -90,7 +90,7 @@ pub struct Recover {
 }
 
 impl Recover {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let has_addresses = !self.address.is_empty();
         let recovery = Recovery::prepare(
             &self.state.dir,
@@ -122,7 +122,7 @@ impl Recover {
 
 /// The subcommands of `anchor address`.
 #[derive(Debug, Subcommand)]
-pub enum Addresses {
+pub(crate) enum Addresses {
     /// Show the addresses
     List {
         #[command(flatten)]
@@ -138,7 +138,7 @@ pub enum Addresses {
 
 /// The arguments of a command that adds or removes the anchor's addresses.
 #[derive(Args, Debug)]
-pub struct Change {
+pub(crate) struct Change {
     #[arg(value_name = "ADDR", required = true, value_parser = dialable)]
     addresses: Vec<Address>,
     #[command(flatten)]
@@ -146,7 +146,7 @@ pub struct Change {
 }
 
 impl Addresses {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let (state, add, remove, json) = match self {
             Self::List { state, json } => (state, Vec::new(), Vec::new(), json.wanted),
             Self::Add(change) => (change.state, change.addresses, Vec::new(), false),

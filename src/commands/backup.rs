@@ -21,7 +21,7 @@ const NAMES_SHOWN: usize = 20;
 
 /// The arguments of `anchor manager backup`.
 #[derive(Args, Debug)]
-pub struct Backup {
+pub(crate) struct Backup {
     /// The file to write, or - for standard output
     file: PathBuf,
     #[command(flatten)]
@@ -29,7 +29,7 @@ pub struct Backup {
 }
 
 impl Backup {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let is_stream = self.file == Path::new("-");
         if is_stream && io::stdout().is_terminal() {
             return Err(Failure::BackupOnTerminal);
@@ -58,7 +58,7 @@ impl Backup {
 
 /// The arguments of `anchor manager restore`.
 #[derive(Args, Debug)]
-pub struct Restore {
+pub(crate) struct Restore {
     /// The backup, or - for standard input
     file: PathBuf,
     /// Take nothing from the anchor: for when it is lost, or holds a thief's changes. Stop it
@@ -70,7 +70,7 @@ pub struct Restore {
 }
 
 impl Restore {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let backup = read(&self.file)?;
         let restored = backup.restore(&self.manager.location())?;
         if restored.kept_newer {
@@ -112,7 +112,7 @@ impl Restore {
 
 /// The arguments of the command that rehearses a recovery from a backup.
 #[derive(Args, Debug)]
-pub struct Rehearse {
+pub(crate) struct Rehearse {
     /// The backup, or - for standard input
     file: PathBuf,
     #[command(flatten)]
@@ -127,7 +127,7 @@ pub struct Rehearse {
 }
 
 impl Rehearse {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let rehearsal = Rehearsal::run(
             &read(&self.file)?,
             &self.master.path,
@@ -193,7 +193,7 @@ fn describe(rehearsal: &Rehearsal) -> io::Result<()> {
 }
 
 /// The line that `status` prints about a stale backup.
-pub fn warning(status: &BackupStatus) -> Option<String> {
+pub(super) fn warning(status: &BackupStatus) -> Option<String> {
     backup_lack(status).map(|lack| format!("Backup: {lack}; run `anchor manager backup FILE`."))
 }
 

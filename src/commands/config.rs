@@ -10,13 +10,13 @@ use crate::cli::output;
 
 /// The subcommands of `anchor config`.
 #[derive(Debug, Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Check the configuration file, and show what it sets; starts nothing
     Check,
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         // Like every command, this one runs only once each key and value has been accepted.
         let file = settings::loaded();
         let Some(path) = &file.path else {
@@ -45,7 +45,7 @@ impl Command {
 }
 
 /// The command that a table of the file describes, with no options added.
-pub fn command_of(file: &File, section: &str) -> Result<Cli, clap::Error> {
+pub(super) fn command_of(file: &File, section: &str) -> Result<Cli, clap::Error> {
     let path: Vec<_> = section.split('.').collect();
     let words: Vec<_> = ["anchor"].iter().chain(&path).map(OsString::from).collect();
     settings::parse_with(file, &path, &words)

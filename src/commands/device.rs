@@ -19,7 +19,7 @@ use crate::cli::output;
 
 /// The subcommands of `anchor device`.
 #[derive(Debug, Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Enrol a device, and print its token
     #[command(subcommand)]
     Add(Add),
@@ -48,7 +48,7 @@ pub enum Command {
 
 /// The subcommands of `anchor device add`.
 #[derive(Debug, Subcommand)]
-pub enum Add {
+pub(crate) enum Add {
     /// Enrol a switch
     Switch {
         #[command(flatten)]
@@ -81,7 +81,7 @@ pub enum Add {
 
 /// The arguments that both kinds of new device have.
 #[derive(Args, Debug)]
-pub struct New {
+pub(crate) struct New {
     #[command(flatten)]
     issue: Issue,
     /// Succeed, and print no token, if it is enrolled with these settings already. A revoked
@@ -92,7 +92,7 @@ pub struct New {
 
 /// The arguments of a command that prints a token.
 #[derive(Args, Debug)]
-pub struct Issue {
+pub(crate) struct Issue {
     /// The device's name
     name: Name,
     #[command(flatten)]
@@ -105,7 +105,7 @@ pub struct Issue {
 
 /// The option that says when an unused token expires.
 #[derive(Args, Debug)]
-pub struct TokenLifetime {
+pub(super) struct TokenLifetime {
     /// How long a token may wait to be used
     #[arg(long = "expires", value_name = "DURATION", default_value = "24h", value_parser = at_least_a_second)]
     pub valid_for: Duration,
@@ -120,7 +120,7 @@ fn at_least_a_second(text: &str) -> Result<Duration, &'static str> {
 
 /// The options of a command that lists or shows devices.
 #[derive(Args, Debug)]
-pub struct Listing {
+pub(crate) struct Listing {
     /// Read the roster alone, without asking the anchor who is online
     #[arg(long)]
     offline: bool,
@@ -133,7 +133,7 @@ pub struct Listing {
 /// The arguments of `anchor device set`.
 #[derive(Args, Debug)]
 #[command(group = ArgGroup::new("change").required(true).multiple(true))]
-pub struct Set {
+pub(crate) struct Set {
     name: Name,
     /// Its group, or all of a controller's groups; repeats
     #[arg(long, value_name = "NAME", group = "change")]
@@ -152,7 +152,7 @@ pub struct Set {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         match self {
             Self::Add(Add::Switch { new, dpid, no_openflow, group }) => {
                 let dpids = if no_openflow { DpidSet::NONE } else { DpidSet::union(&dpid)? };

@@ -18,7 +18,7 @@ use crate::cli::output;
 
 /// The arguments of `anchor doctor`.
 #[derive(Args, Debug)]
-pub struct Doctor {
+pub(crate) struct Doctor {
     /// A sidecar's or the anchor's state directory [default: those in /var/lib/anchor that exist]
     #[arg(long, value_name = "DIR", env = "ANCHOR_STATE")]
     state: Option<PathBuf>,
@@ -71,7 +71,7 @@ struct Report<'a> {
 }
 
 impl Doctor {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         if self.recovery_keys {
             doctor::log_recovery_keys(&self.state.unwrap_or_else(settings::anchor_state));
             return Ok(());

@@ -15,7 +15,7 @@ use crate::cli::output::{self, listed};
 
 /// The subcommands of `anchor group`.
 #[derive(Debug, Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Change a group, or make one. Its channels reconnect if its policy changes
     Set {
         name: Name,
@@ -50,7 +50,7 @@ pub enum Command {
 
 /// The options that change a group's policy. One that is not given changes nothing.
 #[derive(Args, Debug)]
-pub struct Settings {
+pub(crate) struct Settings {
     /// Whether messages are hidden, or only authenticated [at first: encrypt]
     #[arg(long, value_parser = PossibleValuesParser::new(["encrypt", "authenticate"]).map(|text| if text == "encrypt" { Protection::Encrypt } else { Protection::Authenticate }))]
     protection: Option<Protection>,
@@ -175,7 +175,7 @@ fn name_members_without_exchange(group: &Name, devices: &[DeviceStatus]) -> std:
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         match self {
             Self::Set { name, settings, manager } => set(&name, settings, &manager),
             Self::List { json, manager } => {

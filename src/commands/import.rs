@@ -22,7 +22,7 @@ const NAMES_SHOWN: usize = 5;
 
 /// The arguments of `anchor device import`.
 #[derive(Args, Debug)]
-pub struct Import {
+pub(crate) struct Import {
     /// A CSV file with the columns name, kind, dpid, address, group and priority; NetBox's export
     /// of devices; Faucet's faucet.yaml; or - for standard input
     #[arg(value_name = "FILE")]
@@ -98,7 +98,7 @@ fn dpid_format() -> impl TypedValueParser<Value = DpidFormat> {
 }
 
 impl Import {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let path = || self.inventory.clone();
         let bytes = read(&self.inventory).map_err(|error| Failure::Input(path(), error))?;
         let inventory = Inventory::parse(&self.inventory, &bytes, &Disk, &self.reading.options());
@@ -162,7 +162,7 @@ impl Import {
     }
 }
 
-pub fn read(path: &Path) -> io::Result<Vec<u8>> {
+pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
     match path.to_str() {
         Some("-") => inventory::read_bounded(io::stdin()),
         _ => inventory::read_bounded(std::fs::File::open(path)?),

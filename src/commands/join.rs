@@ -21,7 +21,7 @@ use crate::cli::output;
 
 /// The arguments of `anchor join`.
 #[derive(Args, Debug)]
-pub struct Join {
+pub(crate) struct Join {
     /// The token's file, which is then erased, or - for standard input
     #[arg(value_name = "FILE")]
     token: PathBuf,
@@ -49,7 +49,7 @@ struct Report<'a> {
 }
 
 impl Join {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let (device, mut changed) = self.join()?;
         let (name, kind) = (&device.name, device.role.kind());
         let dir = self.identity.dir(kind);

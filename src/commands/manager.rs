@@ -16,7 +16,7 @@ use crate::cli::output;
 
 /// The subcommands of `anchor manager`.
 #[derive(Debug, Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Show the managers, with their devices and groups
     List {
         #[command(flatten)]
@@ -74,7 +74,7 @@ pub enum Command {
 
 /// The arguments of a command that gives a manager its keys.
 #[derive(Args, Debug)]
-pub struct Admit {
+pub(crate) struct Admit {
     /// The manager's name
     name: Name,
     #[command(flatten)]
@@ -91,7 +91,7 @@ pub struct Admit {
 /// The options that say how the administrator's order reaches the anchor.
 #[derive(Args, Debug)]
 #[group(required = true, multiple = false)]
-pub struct DeliveryArgs {
+pub(crate) struct DeliveryArgs {
     /// Write the order to this file, for `anchor manager apply` on the anchor's host
     #[arg(long, value_name = "FILE")]
     order: Option<PathBuf>,
@@ -118,7 +118,7 @@ impl DeliveryArgs {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         match self {
             Self::List { json, manager } => list(&manager, &json),
             Self::Recover { id, wait, manager } => {

@@ -13,12 +13,12 @@ use super::Outcome;
 
 /// The arguments of `anchor completions`.
 #[derive(Args, Debug)]
-pub struct Completions {
+pub(crate) struct Completions {
     shell: Shell,
 }
 
 impl Completions {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         // Into memory first, since the generator panics on a failed write.
         let mut script = Vec::new();
         clap_complete::generate(
@@ -33,14 +33,14 @@ impl Completions {
 
 /// The arguments of `anchor man`.
 #[derive(Args, Debug)]
-pub struct Man {
+pub(crate) struct Man {
     /// The folder for the pages, which is made if it is new
     #[arg(value_name = "DIR")]
     folder: PathBuf,
 }
 
 impl Man {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let mut root = settings::definition::<super::Cli>().disable_help_subcommand(true);
         root.build();
         let written = std::fs::create_dir_all(&self.folder);

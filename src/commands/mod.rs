@@ -27,7 +27,7 @@ use crate::cli::help;
 /// Security for the OpenFlow control channel, with no change to switch or controller.
 #[derive(Debug, Parser)]
 #[command(name = "anchor", version)]
-pub struct Cli {
+pub(crate) struct Cli {
     #[command(subcommand)]
     pub command: Command,
     #[command(flatten)]
@@ -42,7 +42,7 @@ impl Program for Cli {
 
 /// The subcommands of `anchor`.
 #[derive(Debug, Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Make an anchor, its first manager and the master key
     Init(anchor::Init),
     /// Run the anchor
@@ -96,7 +96,7 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         match self {
             Self::Init(command) => command.run(),
             Self::Serve(command) => anchor::serve(command),

@@ -17,7 +17,7 @@ use crate::cli::output;
 
 /// The subcommands of `anchor ovs`.
 #[derive(Debug, Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Point a bridge at this host's sidecar, keeping its flows and controller settings
     Attach {
         #[command(flatten)]
@@ -66,7 +66,7 @@ pub enum Command {
 // The arguments that name a bridge. A doc comment here would become part of the help.
 /// The arguments that name a bridge, and say how to reach Open vSwitch.
 #[derive(Args, Debug)]
-pub struct Bridge {
+pub(crate) struct Bridge {
     /// The bridge's name in Open vSwitch
     #[arg(value_name = "BRIDGE")]
     name: String,
@@ -78,7 +78,7 @@ pub struct Bridge {
 
 /// The option that says how to reach Open vSwitch.
 #[derive(Args, Debug)]
-pub struct Database {
+pub(crate) struct Database {
     /// The Unix socket of ovsdb-server [default: db.sock in $OVS_RUNDIR, or in
     /// /var/run/openvswitch]
     #[arg(long, value_name = "SOCKET", value_parser = database_socket)]
@@ -86,7 +86,7 @@ pub struct Database {
 }
 
 impl Database {
-    pub fn socket(&self) -> PathBuf {
+    pub(crate) fn socket(&self) -> PathBuf {
         self.db.clone().unwrap_or_else(ovs::default_database)
     }
 }
@@ -140,7 +140,7 @@ impl Bridge {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         match self {
             Self::Attach {
                 bridge,

@@ -24,7 +24,7 @@ const PACKAGE_MAGIC: &[u8] = b"!<arch>\ndebian-binary";
 
 /// The subcommands of `anchor protect`.
 #[derive(Debug, Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Enrol a controller, and start the sidecar on its host
     Controller {
         #[command(flatten)]
@@ -78,7 +78,7 @@ pub enum Command {
 
 /// The arguments that name one device and its host.
 #[derive(Args, Debug)]
-pub struct Device {
+pub(crate) struct Device {
     /// The device's name
     name: Name,
     /// Its host, as ssh takes it. A user other than root needs sudo [default: this host]
@@ -91,7 +91,7 @@ pub struct Device {
 
 /// The options that decline what `protect` offers to mend.
 #[derive(Args, Debug, Default)]
-pub struct Keep {
+pub(crate) struct Keep {
     /// Do not set the secure fail mode
     #[arg(long)]
     keep_fail_mode: bool,
@@ -102,7 +102,7 @@ pub struct Keep {
 
 /// The options of every kind of run.
 #[derive(Args, Debug)]
-pub struct Common {
+pub(crate) struct Common {
     /// Install this package on a host that lacks it, or has release 0.1.0
     #[arg(long, value_name = "FILE.deb")]
     install: Option<PathBuf>,
@@ -125,7 +125,7 @@ fn patience(text: &str) -> Result<Duration, &'static str> {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         match self {
             Self::Controller { device, address, group, priority, common } => {
                 let wanted = Wanted::Controller { address, groups: group, priority };

@@ -21,7 +21,7 @@ const LAST_UNIX_MS: u64 = 253_402_300_799_999;
 
 /// The arguments of `anchor status`.
 #[derive(Args, Debug)]
-pub struct Status {
+pub(crate) struct Status {
     #[command(flatten)]
     json: Json,
     #[command(flatten)]
@@ -40,7 +40,7 @@ struct StatusJson<'a> {
 }
 
 impl Status {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let mut manager = self.manager.open()?;
         let status = manager.status()?;
         let backup = manager.backup_status();
@@ -73,7 +73,7 @@ impl Status {
 
 /// The arguments of `anchor events`.
 #[derive(Args, Debug)]
-pub struct Events {
+pub(crate) struct Events {
     /// Keep printing events as they happen, through restarts of the anchor
     #[arg(long, short)]
     follow: bool,
@@ -91,7 +91,7 @@ pub struct Events {
 }
 
 impl Events {
-    pub fn run(mut self) -> Outcome {
+    pub(crate) fn run(mut self) -> Outcome {
         let mut has_linked = false;
         loop {
             match self.read(&mut has_linked) {
@@ -151,7 +151,7 @@ impl Events {
 
 /// The arguments of `anchor random`.
 #[derive(Args, Debug)]
-pub struct Random {
+pub(crate) struct Random {
     /// How many bytes
     #[arg(value_name = "BYTES", default_value_t = 32)]
     count: u64,
@@ -163,7 +163,7 @@ pub struct Random {
 }
 
 impl Random {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let mut manager = self.manager.open()?;
         manager.link_and_release()?;
         let hex = self.hex || io::IsTerminal::is_terminal(&io::stdout());
@@ -187,7 +187,7 @@ impl Random {
     }
 }
 
-pub fn unacknowledged(sidecars: &[Name]) -> io::Result<()> {
+pub(super) fn unacknowledged(sidecars: &[Name]) -> io::Result<()> {
     if sidecars.is_empty() {
         return Ok(());
     }
@@ -214,7 +214,7 @@ fn channels_with_exchange(device: &DeviceStatus) -> String {
     }
 }
 
-pub fn device_table(devices: &[DeviceStatus]) -> io::Result<()> {
+pub(super) fn device_table(devices: &[DeviceStatus]) -> io::Result<()> {
     let header = [
         "NAME",
         "KIND",
@@ -262,7 +262,7 @@ fn services_heading(is_used: bool) -> &'static str {
     if is_used { "SERVICES" } else { "" }
 }
 
-pub fn device_sheet(device: &DeviceStatus) -> io::Result<()> {
+pub(super) fn device_sheet(device: &DeviceStatus) -> io::Result<()> {
     let facts = [
         ("name", device.name.to_string()),
         ("kind", device.kind.to_string()),
@@ -303,7 +303,7 @@ pub fn device_sheet(device: &DeviceStatus) -> io::Result<()> {
     )
 }
 
-pub fn group_table(groups: &[GroupStatus]) -> io::Result<()> {
+pub(super) fn group_table(groups: &[GroupStatus]) -> io::Result<()> {
     let header = [
         "GROUP",
         "MANAGER",

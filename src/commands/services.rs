@@ -4,7 +4,7 @@ use anchor_protocol::report::DeviceStatus;
 use anchor_sidecar::offers::source_address;
 
 /// A device's cell in a table, unless it has nothing to do with services.
-pub fn summary(device: &DeviceStatus) -> Option<String> {
+pub(super) fn summary(device: &DeviceStatus) -> Option<String> {
     let offering = device.services.as_ref();
     let count: u64 = device.streams.iter().flatten().map(|it| u64::from(it.count)).sum();
     let parts = [
@@ -16,7 +16,7 @@ pub fn summary(device: &DeviceStatus) -> Option<String> {
 }
 
 /// A device's rows in its own sheet.
-pub fn facts(device: &DeviceStatus) -> impl Iterator<Item = (&'static str, String)> {
+pub(super) fn facts(device: &DeviceStatus) -> impl Iterator<Item = (&'static str, String)> {
     let streams = device.streams.iter().flatten();
     let streams =
         streams.map(|it| ("streams", format!("{} of {} with {}", it.count, it.service, it.peer)));

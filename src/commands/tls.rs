@@ -12,7 +12,7 @@ use crate::cli::output;
 
 /// The subcommands of `anchor tls`.
 #[derive(Debug, Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Write the files that the server behind --identify SERVICE=tls needs. They never expire
     Export {
         /// Where to write them. They will belong to the owner of this folder
@@ -25,7 +25,7 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         let Self::Export { folder, state } = self;
         let state = state.unwrap_or_else(|| settings::sidecar_state(Kind::Controller));
         let files = tls::export(&state, &folder)?;

@@ -20,11 +20,11 @@ type Waiting = ((Handle, Claim, SocketAddr), oneshot::Sender<Result<Sealed, Refu
 
 /// The way into the queue of claims. Bearers that find it full wait in their places at the gate.
 #[derive(Clone)]
-pub struct Claims(mpsc::Sender<Waiting>);
+pub(super) struct Claims(mpsc::Sender<Waiting>);
 
 impl Claims {
     /// Also returns the work of storing them, which must run for as long as the term.
-    pub fn new(term: &Arc<LeaderTerm>) -> (Self, impl Future<Output = ()>) {
+    pub(super) fn new(term: &Arc<LeaderTerm>) -> (Self, impl Future<Output = ()>) {
         let (sender, mut queue) = mpsc::channel(CLAIMS_PER_WRITE);
         let store_all = async move {
             let mut batch = Vec::new();
@@ -35,7 +35,7 @@ impl Claims {
         (Self(sender), store_all)
     }
 
-    pub async fn answer(
+    pub(super) async fn answer(
         &self,
         term: &LeaderTerm,
         mut link: Link,

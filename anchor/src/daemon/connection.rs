@@ -25,7 +25,7 @@ use crate::now;
 /// The longest message from the bearer of a token, whose claim is one key.
 const MAX_CLAIM: usize = 64;
 
-pub async fn serve(
+pub(super) async fn serve(
     term: Arc<LeaderTerm>,
     claims: Claims,
     stream: TcpStream,

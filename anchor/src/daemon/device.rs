@@ -20,7 +20,7 @@ use anchor_system::lock;
 use super::leader::{LeaderTerm, Prompts};
 use crate::now;
 
-pub async fn serve(
+pub(super) async fn serve(
     term: &LeaderTerm,
     mut link: Link,
     device: DeviceLink,

@@ -6,7 +6,7 @@ use anchor_authority::Authority;
 use anchor_system::key_files::{MASTER_FILE, RECOVERY_KEY_FILE, misplaced};
 use anchor_system::orders::Examined;
 
-pub fn examine(authority: &Authority, state: &Path) -> Examined {
+pub(super) fn examine(authority: &Authority, state: &Path) -> Examined {
     let known = || authority.recovery_paths().iter().cloned();
     Examined {
         addresses: authority.addresses().to_vec(),
@@ -17,7 +17,7 @@ pub fn examine(authority: &Authority, state: &Path) -> Examined {
     }
 }
 
-pub fn warn_of_recovery_keys(authority: &Authority, state: &Path) {
+pub(super) fn warn_of_recovery_keys(authority: &Authority, state: &Path) {
     examine(authority, state).keys.iter().for_each(|path| tracing::warn!("{}", misplaced(path)));
 }
 

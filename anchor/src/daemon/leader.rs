@@ -21,7 +21,7 @@ use crate::store::StoreError;
 const NEWS_AT_ONCE: usize = 256;
 
 /// What the links share while this anchor serves. It is made afresh from the store each time.
-pub struct LeaderTerm {
+pub(super) struct LeaderTerm {
     pub daemon: Arc<Daemon>,
     authority: Mutex<Authority>,
     /// For what makes no key. Housekeeping replaces it.
@@ -48,14 +48,14 @@ struct NewestLink {
 
 /// What a link is woken to send.
 #[derive(Default)]
-pub struct Prompts {
+pub(super) struct Prompts {
     pub update: Notify,
     pub news: Notify,
 }
 
 /// Whose work it is. The queues take turns to write, so a crowd in one delays another by one write.
 #[derive(PartialEq, Eq, Hash)]
-pub enum Queue {
+pub(super) enum Queue {
     Claims,
     Manager(Name),
     Orders,
@@ -65,7 +65,7 @@ pub enum Queue {
 }
 
 impl LeaderTerm {
-    pub fn new(daemon: Arc<Daemon>, authority: Authority) -> Arc<Self> {
+    pub(super) fn new(daemon: Arc<Daemon>, authority: Authority) -> Arc<Self> {
         Arc::new(Self {
             shared_prg: Mutex::new(daemon.context.random.fresh()),
             daemon,
@@ -82,7 +82,7 @@ impl LeaderTerm {
     }
 
     /// Runs `action`, then wakes whatever its effects concern.
-    pub fn with<T>(&self, action: impl FnOnce(&mut Authority) -> T) -> T {
+    pub(super) fn with<T>(&self, action: impl FnOnce(&mut Authority) -> T) -> T {
         let mut authority = lock(&self.authority);
         let before = authority.revision();
         let result = action(&mut authority);
@@ -98,7 +98,7 @@ impl LeaderTerm {
         result
     }
 
-    pub async fn head_of(&self, queue: Queue) -> OwnedMutexGuard<()> {
+    pub(super) async fn head_of(&self, queue: Queue) -> OwnedMutexGuard<()> {
         let queue = lock(&self.queues).entry(queue).or_default().clone();
         queue.lock_owned().await
     }
@@ -107,7 +107,7 @@ impl LeaderTerm {
     ///
     /// Once at the head of its queue the write runs as a task of its own, so that a caller that is
     /// paused or cancelled can neither hold up other writes nor leave memory behind the store.
-    pub async fn write<T, Planned>(
+    pub(super) async fn write<T, Planned>(
         self: &Arc<Self>,
         queue: Queue,
         make_plan: impl FnOnce(Arc<Self>) -> Planned + Send + 'static,
@@ -143,14 +143,14 @@ impl LeaderTerm {
     }
 
     /// Succeeds only if this anchor still leads. Nothing that it decided may leave before that.
-    pub async fn fence(&self) -> Result<(), Refusal> {
+    pub(super) async fn fence(&self) -> Result<(), Refusal> {
         self.daemon.store.fence().await.map_err(|why| {
             self.fence_failed.send_replace(Some(why));
             Refusal::NotServing
         })
     }
 
-    pub async fn deposed(&self) -> StoreError {
+    pub(super) async fn deposed(&self) -> StoreError {
         let mut failed = self.fence_failed.subscribe();
         loop {
             if let Some(why) = failed.borrow_and_update().clone() {
@@ -165,7 +165,7 @@ impl LeaderTerm {
 
     /// The receiver resolves when a newer link of the same device calls this. Until then, `prompts`
     /// are notified whenever the device is due something.
-    pub fn become_newest_link(
+    pub(super) fn become_newest_link(
         &self,
         device: EnrolmentId,
         prompts: Arc<Prompts>,
@@ -185,7 +185,7 @@ impl LeaderTerm {
         }
     }
 
-    pub async fn execute_order(self: &Arc<Self>, order: Order) -> OrderReply {
+    pub(super) async fn execute_order(self: &Arc<Self>, order: Order) -> OrderReply {
         self.with(|authority| authority.withdraw_in_memory(&order));
         let make_plan = async |term: Arc<Self>| match term
             .with(|authority| authority.plan_order(order, now()))
@@ -201,7 +201,7 @@ impl LeaderTerm {
     }
 
     /// Never returns.
-    pub async fn housekeeping(self: &Arc<Self>) {
+    pub(super) async fn housekeeping(self: &Arc<Self>) {
         let write_behind = async {
             loop {
                 self.unsaved.notified().await;
@@ -229,7 +229,7 @@ impl LeaderTerm {
     }
 
     /// Stores the keys that have moved and the events that wait. Returns false if that failed.
-    pub async fn write_unsaved(self: &Arc<Self>, queue: Queue) -> bool {
+    pub(super) async fn write_unsaved(self: &Arc<Self>, queue: Queue) -> bool {
         let make_plan = async |term: Arc<Self>| {
             let due = term.with(|authority| authority.has_unsaved() || !authority.can_store());
             Ok((due.then(Plan::default), ()))
@@ -238,7 +238,7 @@ impl LeaderTerm {
     }
 
     /// Waits for the write under way, since the next term must not overlap it.
-    pub async fn end(self: &Arc<Self>, stopping: bool) {
+    pub(super) async fn end(self: &Arc<Self>, stopping: bool) {
         if stopping {
             let _ = tokio::time::timeout(LAST_WRITE, self.write_unsaved(Queue::Housekeeping)).await;
         } else {

@@ -22,7 +22,7 @@ use anchor_system::link::Link;
 use super::leader::{LeaderTerm, Queue};
 use crate::now;
 
-pub async fn serve(
+pub(super) async fn serve(
     term: &Arc<LeaderTerm>,
     mut link: Link,
     name: Name,

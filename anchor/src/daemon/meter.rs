@@ -16,7 +16,11 @@ impl LeaderTerm {
     /// opening, decoding and sealing count as much as deciding does.
     ///
     /// `work` can be paused at any `await`, so it must hold nothing there that other keys wait for.
-    pub async fn metered<T>(&self, key: Handle, mut work: Pin<&mut impl Future<Output = T>>) -> T {
+    pub(super) async fn metered<T>(
+        &self,
+        key: Handle,
+        mut work: Pin<&mut impl Future<Output = T>>,
+    ) -> T {
         loop {
             self.wait_for_turn(key).await;
             let poll_once = poll_fn(|cx| Poll::Ready(self.charged(key, || work.as_mut().poll(cx))));
@@ -28,7 +32,7 @@ impl LeaderTerm {
     }
 
     /// Runs `work` at once, and charges `key` for it.
-    pub fn charged<T>(&self, key: Handle, work: impl FnOnce() -> T) -> T {
+    pub(super) fn charged<T>(&self, key: Handle, work: impl FnOnce() -> T) -> T {
         let before = clock::thread_time();
         let output = work();
         let used = clock::thread_time().saturating_sub(before);
@@ -37,7 +41,7 @@ impl LeaderTerm {
     }
 
     /// Runs `work` on another thread, and charges `key` for it.
-    pub async fn aside<T: Send + 'static>(
+    pub(super) async fn aside<T: Send + 'static>(
         self: &Arc<Self>,
         key: Handle,
         work: impl FnOnce() -> T + Send + 'static,

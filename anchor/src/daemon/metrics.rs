@@ -11,7 +11,7 @@ use anchor_authority::{Authority, EventKind, Now};
 use super::pair_metrics::PairMetrics;
 
 /// What an anchor exports, whether it serves or stands by.
-pub struct AnchorMetrics {
+pub(super) struct AnchorMetrics {
     pub refusals: Refusals,
     pub handshake_seconds: Histogram,
     pub serving: IntGauge,
@@ -25,7 +25,7 @@ pub struct AnchorMetrics {
 }
 
 impl AnchorMetrics {
-    pub fn new(metrics: &Metrics) -> Self {
+    pub(super) fn new(metrics: &Metrics) -> Self {
         let links = metrics.gauges("anchor_links", "Open links.", &["kind"]);
         for kind in ["switch", "controller", "manager"] {
             links.with_label_values(&[kind]);
@@ -55,7 +55,7 @@ impl AnchorMetrics {
     }
 
     /// Copies one authority's figures into the metrics, each time it is called.
-    pub fn reporter(&self) -> impl FnMut(&Authority, Now) {
+    pub(super) fn reporter(&self) -> impl FnMut(&Authority, Now) {
         let mut reported = vec![0; EventKind::ALL.len()];
         move |authority, now| {
             self.behind.set(authority.is_behind().into());
@@ -72,7 +72,7 @@ impl AnchorMetrics {
     }
 
     /// Counts a link for as long as the result lives.
-    pub fn count_link(&self, kind: &str) -> impl Drop + use<> {
+    pub(super) fn count_link(&self, kind: &str) -> impl Drop + use<> {
         struct Counted(IntGauge);
         impl Drop for Counted {
             fn drop(&mut self) {

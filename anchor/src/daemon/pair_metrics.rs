@@ -11,13 +11,13 @@ use prometheus::IntGaugeVec;
 const MAX_SERIES: usize = 1000;
 
 /// Who is connected to whom.
-pub struct PairMetrics {
+pub(super) struct PairMetrics {
     channels: NamedGauges<2>,
     switches: NamedGauges<1>,
 }
 
 impl PairMetrics {
-    pub fn new(metrics: &Metrics) -> Self {
+    pub(super) fn new(metrics: &Metrics) -> Self {
         Self {
             channels: NamedGauges::new(metrics.gauges(
                 "anchor_pair_channels",
@@ -32,7 +32,7 @@ impl PairMetrics {
         }
     }
 
-    pub fn show(&mut self, authority: &Authority) {
+    pub(super) fn show(&mut self, authority: &Authority) {
         let mut switches = BTreeMap::new();
         for pair in authority.pairs() {
             *switches.entry([pair.controller]).or_default() += usize::from(pair.channels > 0);

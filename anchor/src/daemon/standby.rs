@@ -14,7 +14,7 @@ use tokio::task::JoinSet;
 use super::Daemon;
 
 /// Never returns. Dropping it closes every connection, which tells sidecars of a takeover.
-pub async fn refuse_all(daemon: &Arc<Daemon>, listeners: &mut Listeners) {
+pub(super) async fn refuse_all(daemon: &Arc<Daemon>, listeners: &mut Listeners) {
     let watchers = Gate::for_watchers();
     let mut connections = JoinSet::new();
     loop {

@@ -33,29 +33,29 @@ macro_rules! suite {
 }
 pub(super) use suite;
 
-pub fn put(name: &str, value: &[u8]) -> Change {
+pub(super) fn put(name: &str, value: &[u8]) -> Change {
     Change::Put(name.into(), value.into())
 }
 
-pub fn prg() -> Prg {
+pub(super) fn prg() -> Prg {
     Prg::from_seed(&Key::from_bytes(&[7; 32]))
 }
 
 /// Records as ordinary bytes, which a test can compare and print.
-pub type Plain = BTreeMap<String, Vec<u8>>;
+pub(super) type Plain = BTreeMap<String, Vec<u8>>;
 
-pub fn plain(records: Records) -> Plain {
+pub(super) fn plain(records: Records) -> Plain {
     records.into_iter().map(|(name, value)| (name, value.to_vec())).collect()
 }
 
-pub async fn lead(dir: &Path) -> (Store, Plain) {
+pub(super) async fn lead(dir: &Path) -> (Store, Plain) {
     let store = Store::open(dir).await.unwrap();
     let records = store.lead(|_| ()).await.unwrap();
     (store, plain(records))
 }
 
 /// Which of `keys` stand anywhere in the files below `dir`.
-pub fn keys_in_files(dir: &Path, keys: &HashSet<[u8; 32]>) -> HashSet<[u8; 32]> {
+pub(super) fn keys_in_files(dir: &Path, keys: &HashSet<[u8; 32]>) -> HashSet<[u8; 32]> {
     let mut may_start = vec![false; 1 << 24];
     let start = |bytes: &[u8]| u32::from_be_bytes([0, bytes[0], bytes[1], bytes[2]]) as usize;
     keys.iter().for_each(|key| may_start[start(key)] = true);
@@ -72,7 +72,7 @@ pub fn keys_in_files(dir: &Path, keys: &HashSet<[u8; 32]>) -> HashSet<[u8; 32]> 
     found
 }
 
-pub async fn random_commits_survive_reopening(dir: &Path) {
+pub(super) async fn random_commits_survive_reopening(dir: &Path) {
     let mut model = Plain::new();
     let mut prg = prg();
     for _ in 0..4 {
@@ -98,7 +98,7 @@ pub async fn random_commits_survive_reopening(dir: &Path) {
     assert_eq!(lead(dir).await.1, model);
 }
 
-pub async fn the_last_change_to_a_name_wins(dir: &Path) {
+pub(super) async fn the_last_change_to_a_name_wins(dir: &Path) {
     let (store, _) = lead(dir).await;
     for prefix in ["", SECRET_PREFIX] {
         let [a, b] = ["a", "b"].map(|name| format!("{prefix}{name}"));
@@ -111,7 +111,7 @@ pub async fn the_last_change_to_a_name_wins(dir: &Path) {
     assert_eq!(plain(store.lead(|_| ()).await.unwrap()), expected);
 }
 
-pub async fn an_oversized_record_fails_the_whole_commit(dir: &Path) {
+pub(super) async fn an_oversized_record_fails_the_whole_commit(dir: &Path) {
     let (store, _) = lead(dir).await;
     let longest = format!("{SECRET_PREFIX:x<MAX_SECRET_NAME$}");
     for too_large in [put(&longest, &[1; MAX_SECRET_VALUE + 1]), put(&format!("{longest}x"), b"")] {
@@ -123,7 +123,7 @@ pub async fn an_oversized_record_fails_the_whole_commit(dir: &Path) {
     assert_eq!(plain(store.lead(|_| ()).await.unwrap()), expected);
 }
 
-pub fn import(devices: u32) -> Plain {
+pub(super) fn import(devices: u32) -> Plain {
     let roster: Vec<u8> = (0..devices * 150).map(|i| (i % 251) as u8).collect();
     let mut records = Plain::from([("roster".into(), roster.clone()), ("copy".into(), roster)]);
     for device in 0..devices {
@@ -133,11 +133,11 @@ pub fn import(devices: u32) -> Plain {
     records
 }
 
-pub fn puts(records: &Plain) -> Vec<Change> {
+pub(super) fn puts(records: &Plain) -> Vec<Change> {
     records.iter().map(|(name, value)| put(name, value)).collect()
 }
 
-pub async fn an_import_of_ten_thousand_devices_is_one_commit(dir: &Path) {
+pub(super) async fn an_import_of_ten_thousand_devices_is_one_commit(dir: &Path) {
     let (store, _) = lead(dir).await;
     let mut expected = import(10_000);
     store.commit(puts(&expected)).await.unwrap();
@@ -149,7 +149,7 @@ pub async fn an_import_of_ten_thousand_devices_is_one_commit(dir: &Path) {
 }
 
 /// What each file in `fixtures/` holds.
-pub fn fixture_records() -> Plain {
+pub(super) fn fixture_records() -> Plain {
     [("empty", ""), ("key/a", "first key"), ("key/b", "second key"), ("röster", "a roster")]
         .map(|(name, value)| (name.into(), value.into()))
         .into()

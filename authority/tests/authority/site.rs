@@ -20,16 +20,16 @@ use anchor_protocol::step::Step;
 use anchor_protocol::{EnrolmentId, Features, Handle, Moment, NetworkId, Refusal};
 
 /// The link key of the manager `main`, who owns every device.
-pub const MAIN: Handle = Handle([1; 16]);
+pub(crate) const MAIN: Handle = Handle([1; 16]);
 
 const LAB: Handle = Handle([2; 16]);
 
-pub fn parsed<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
+pub(crate) fn parsed<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
     text.parse().unwrap()
 }
 
 /// An authority with its stored records and one roster, for a test to change.
-pub struct Site {
+pub(crate) struct Site {
     pub authority: Authority,
     pub records: Records,
     pub roster: Roster,
@@ -42,7 +42,7 @@ pub struct Site {
     keys: BTreeMap<Handle, LinkKeys>,
 }
 
-pub fn manager_link(manager: &str, features: Features) -> ManagerLink {
+pub(crate) fn manager_link(manager: &str, features: Features) -> ManagerLink {
     ManagerLink::new(parsed(manager), if manager == "main" { MAIN } else { LAB }, features)
 }
 
@@ -57,7 +57,7 @@ fn apply(records: &mut Records, changes: Vec<Change>) {
 
 impl Site {
     /// Each device comes with its group, `a` or `b`. A name that starts with `c` is a controller's.
-    pub fn new(devices: &[(&str, &str)]) -> Self {
+    pub(crate) fn new(devices: &[(&str, &str)]) -> Self {
         let mut prg = Prg::from_seed(&Key::from_bytes(&[1; 32]));
         let meta = Meta {
             addresses_may_be_stale: None,
@@ -115,25 +115,25 @@ impl Site {
         site
     }
 
-    pub fn wait(&mut self, time: Duration) {
+    pub(crate) fn wait(&mut self, time: Duration) {
         self.now.moment += time;
         self.authority.expire(self.now);
     }
 
-    pub fn restart(&mut self) {
+    pub(crate) fn restart(&mut self) {
         self.authority = Authority::load(self.records.clone()).unwrap();
     }
 
-    pub fn submit(&mut self) {
+    pub(crate) fn submit(&mut self) {
         self.roster.serial += 1;
         self.submit_as("main", self.roster.clone(), Vec::new());
     }
 
-    pub fn submit_as(&mut self, manager: &str, roster: Roster, parcels: Vec<PostedParcel>) {
+    pub(crate) fn submit_as(&mut self, manager: &str, roster: Roster, parcels: Vec<PostedParcel>) {
         self.submit_on(&mut manager_link(manager, Features::ALL), roster, parcels);
     }
 
-    pub fn submit_on(
+    pub(crate) fn submit_on(
         &mut self,
         link: &mut ManagerLink,
         roster: Roster,
@@ -151,7 +151,7 @@ impl Site {
     }
 
     /// The first manager's next roster, as it waits for its turn to be written.
-    pub fn propose(&mut self) -> Box<RosterChange> {
+    pub(crate) fn propose(&mut self) -> Box<RosterChange> {
         self.roster.serial += 1;
         let request = Request::Submit(self.submission(self.roster.clone(), Vec::new()));
         let mut link = manager_link("main", Features::ALL);
@@ -162,7 +162,7 @@ impl Site {
     }
 
     /// Sends a manager's request, and stores the change that it makes.
-    pub fn request_on(&mut self, link: &mut ManagerLink, request: Request) -> Reply {
+    pub(crate) fn request_on(&mut self, link: &mut ManagerLink, request: Request) -> Reply {
         match self.authority.respond(link, request, self.now, &mut self.prg).unwrap() {
             Response::Reply(work) => work(),
             Response::Change(change) => {
@@ -178,7 +178,7 @@ impl Site {
     }
 
     /// The same on a new link, for a request that is accepted or else rejected with a reason.
-    pub fn verdict(&mut self, manager: &str, request: Request) -> Result<(), String> {
+    pub(crate) fn verdict(&mut self, manager: &str, request: Request) -> Result<(), String> {
         match self.request_on(&mut manager_link(manager, Features::ALL), request) {
             Reply::Accepted(_) => Ok(()),
             Reply::Rejected(why) => Err(why),
@@ -186,25 +186,25 @@ impl Site {
         }
     }
 
-    pub fn head(&mut self) -> Head {
+    pub(crate) fn head(&mut self) -> Head {
         match self.request_on(&mut manager_link("main", Features::ALL), Request::Head) {
             Reply::Head(head) => head,
             other => panic!("a request for the head got {other:?}"),
         }
     }
 
-    pub fn store(&mut self, plan: Plan) {
+    pub(crate) fn store(&mut self, plan: Plan) {
         let (changes, write) = self.authority.stage(plan);
         apply(&mut self.records, changes);
         self.authority.stored(write, self.now);
     }
 
-    pub fn device(&self, name: &str) -> &Device {
+    pub(crate) fn device(&self, name: &str) -> &Device {
         let mut all = self.roster.devices.iter().chain(&self.roster.revoked);
         all.find(|device| device.name.as_str() == name).unwrap()
     }
 
-    pub fn move_to(&mut self, name: &str, to: &str) {
+    pub(crate) fn move_to(&mut self, name: &str, to: &str) {
         let device = self.roster.devices.iter_mut().find(|device| device.name.as_str() == name);
         match &mut device.unwrap().role {
             Role::Switch { group, .. } => *group = parsed(to),
@@ -214,19 +214,23 @@ impl Site {
     }
 
     /// Returns the sidecars that have not acknowledged, joined by spaces.
-    pub fn revoke(&mut self, name: &str) -> String {
+    pub(crate) fn revoke(&mut self, name: &str) -> String {
         let revoked = self.roster.devices.extract_if(.., |device| device.name.as_str() == name);
         self.roster.revoked.extend(revoked);
         self.submit();
         self.unacknowledged(name)
     }
 
-    pub fn unacknowledged(&self, name: &str) -> String {
+    pub(crate) fn unacknowledged(&self, name: &str) -> String {
         let names = self.authority.unacknowledged(&[self.device(name).enrolment]);
         names.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
     }
 
-    pub fn try_link(&mut self, name: &str, round_trip: Duration) -> Result<DeviceLink, Refusal> {
+    pub(crate) fn try_link(
+        &mut self,
+        name: &str,
+        round_trip: Duration,
+    ) -> Result<DeviceLink, Refusal> {
         let LinkKeys { handle, nonce, root } = self.keys[&self.device(name).handle].clone();
         let mut key = Ratchet::new(&root);
         let (initiator, hello) =
@@ -243,21 +247,21 @@ impl Site {
     }
 
     /// Links, and acknowledges the present revision.
-    pub fn link(&mut self, name: &str) -> DeviceLink {
+    pub(crate) fn link(&mut self, name: &str) -> DeviceLink {
         let link = self.try_link(name, Duration::ZERO).unwrap();
         self.acknowledge(&link);
         link
     }
 
-    pub fn acknowledge(&mut self, link: &DeviceLink) {
+    pub(crate) fn acknowledge(&mut self, link: &DeviceLink) {
         self.tell(link, ToAnchor::Acknowledge(self.authority.revision()));
     }
 
-    pub fn tell(&mut self, link: &DeviceLink, message: ToAnchor) -> Option<ToDevice> {
+    pub(crate) fn tell(&mut self, link: &DeviceLink, message: ToAnchor) -> Option<ToDevice> {
         self.authority.receive(link, message, self.now, &mut self.prg).unwrap()
     }
 
-    pub fn ask(&mut self, link: &DeviceLink, question: Question) -> Answer {
+    pub(crate) fn ask(&mut self, link: &DeviceLink, question: Question) -> Answer {
         match self.tell(link, ToAnchor::Ask(1, question)) {
             Some(ToDevice::Answer(1, answer)) => answer,
             other => panic!("a question got {other:?}"),

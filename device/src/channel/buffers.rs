@@ -33,7 +33,7 @@ impl Scratch {
 }
 
 /// Bytes that have been read and not yet used.
-pub struct Partial {
+pub(super) struct Partial {
     bytes: Vec<u8>,
     /// How many there must be before they are worth looking at.
     wanted: usize,
@@ -41,7 +41,7 @@ pub struct Partial {
 
 impl Partial {
     /// `bytes` came with the handshake, and are at most `HEADROOM`.
-    pub fn new(bytes: &[u8]) -> Self {
+    pub(super) fn new(bytes: &[u8]) -> Self {
         Self { bytes: bytes.into(), wanted: 1 }
     }
 
@@ -49,7 +49,7 @@ impl Partial {
     /// returns how much it used, and the length of the unit that comes next if it knows.
     /// `Ready(false)` is the end of the stream, clean or not.
     #[inline]
-    pub fn poll_read(
+    pub(super) fn poll_read(
         &mut self,
         leg: &mut impl Leg,
         Scratch { input, output }: &mut Scratch,
@@ -78,24 +78,24 @@ impl Partial {
 
 /// Bytes that the other end has not yet taken.
 #[derive(Default)]
-pub struct Unwritten(BytesMut);
+pub(super) struct Unwritten(BytesMut);
 
 impl Unwritten {
-    pub fn bytes(&self) -> &[u8] {
+    pub(super) fn bytes(&self) -> &[u8] {
         &self.0
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn push(&mut self, bytes: &[u8]) {
+    pub(super) fn push(&mut self, bytes: &[u8]) {
         self.0.extend_from_slice(bytes);
     }
 
     /// Writes what it can of `bytes` now, and keeps the rest. Errors wait for `poll_write`.
     #[inline]
-    pub fn write_or_keep(&mut self, leg: &mut impl Leg, bytes: &[u8]) {
+    pub(super) fn write_or_keep(&mut self, leg: &mut impl Leg, bytes: &[u8]) {
         if !bytes.is_empty() {
             let written = if let Poll::Ready(written) = leg.write(bytes) { written } else { 0 };
             self.push(&bytes[written..]);
@@ -104,7 +104,7 @@ impl Unwritten {
 
     /// Writes some of the next `limit` bytes, and returns how many. Zero means that the leg is
     /// broken, and that the rest has been dropped.
-    pub fn poll_write(&mut self, leg: &mut impl Leg, limit: usize) -> Poll<usize> {
+    pub(super) fn poll_write(&mut self, leg: &mut impl Leg, limit: usize) -> Poll<usize> {
         let written = ready!(leg.write(&self.0[..self.0.len().min(limit)]));
         self.0.advance(written);
         if written == 0 || self.0.is_empty() {

@@ -109,12 +109,12 @@ impl Ending {
 pub(crate) struct Totals([AtomicU64; 2]);
 
 impl Totals {
-    pub fn add(&self, messages: u64, bytes: u64) {
+    pub(crate) fn add(&self, messages: u64, bytes: u64) {
         self.0[0].fetch_add(messages, Relaxed);
         self.0[1].fetch_add(bytes, Relaxed);
     }
 
-    pub fn get(&self) -> (u64, u64) {
+    pub(crate) fn get(&self) -> (u64, u64) {
         (self.0[0].load(Relaxed), self.0[1].load(Relaxed))
     }
 }

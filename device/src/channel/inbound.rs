@@ -15,10 +15,10 @@ use super::inspector::{Inspected, Inspector};
 const INSTALMENTS: u32 = 50;
 
 /// Messages a second, and the allowance that all of a switch's channels share.
-pub type RateLimit = (u32, Arc<Mutex<RateLimiter>>);
+pub(super) type RateLimit = (u32, Arc<Mutex<RateLimiter>>);
 
 /// The direction that opens.
-pub struct Inbound {
+pub(super) struct Inbound {
     pub opener: Opener,
     pub inspector: Inspector,
     rate_limit: Option<RateLimit>,
@@ -48,7 +48,7 @@ pub struct Inbound {
 
 impl Inbound {
     /// `preface` goes to the plain leg ahead of the peer's messages.
-    pub fn new(
+    pub(super) fn new(
         opener: Opener,
         inspector: Inspector,
         rate_limit: Option<RateLimit>,
@@ -79,7 +79,7 @@ impl Inbound {
 
     /// One step. `Ready(Ok)` means that another may follow at once.
     #[inline]
-    pub fn poll(
+    pub(super) fn poll(
         &mut self,
         protected: &mut impl Leg,
         plain: &mut impl Leg,
@@ -163,7 +163,7 @@ impl Inbound {
     }
 
     /// Whether delivery waits on this sidecar, and not on the plain leg.
-    pub fn is_held(&self) -> bool {
+    pub(super) fn is_held(&self) -> bool {
         self.inspector.holds > 0 || self.paused_until.is_some()
     }
 

@@ -8,7 +8,7 @@ use anchor_protocol::{Dpid, Kind, Refusal};
 use super::host::{ChannelEvent, Claim, Direction, Host, Totals, Verdict};
 
 /// Checks and counts the messages of one direction.
-pub struct Inspector {
+pub(super) struct Inspector {
     direction: Direction,
     own: Kind,
     /// Whether the channel carries bytes that we do not read, in place of OpenFlow.
@@ -31,7 +31,7 @@ struct Run {
 }
 
 /// Some input, divided.
-pub struct Inspected<'a> {
+pub(super) struct Inspected<'a> {
     /// The whole messages that may pass.
     pub sound: &'a [u8],
     pub rest: &'a [u8],
@@ -40,7 +40,12 @@ pub struct Inspected<'a> {
 }
 
 impl Inspector {
-    pub fn new(direction: Direction, own: Kind, is_opaque: bool, totals: Arc<Totals>) -> Self {
+    pub(super) fn new(
+        direction: Direction,
+        own: Kind,
+        is_opaque: bool,
+        totals: Arc<Totals>,
+    ) -> Self {
         Self {
             direction,
             own,
@@ -55,7 +60,7 @@ impl Inspector {
 
     /// Call `flush` after each burst.
     #[inline(always)]
-    pub fn inspect<'a>(&mut self, input: &'a [u8], host: &mut impl Host) -> Inspected<'a> {
+    pub(super) fn inspect<'a>(&mut self, input: &'a [u8], host: &mut impl Host) -> Inspected<'a> {
         let mut rest = input;
         let fault = loop {
             let (message, after) = match split(rest) {
@@ -116,12 +121,12 @@ impl Inspector {
     }
 
     /// All that is done with the bytes of a stream that is not OpenFlow.
-    pub fn count_bytes(&self, bytes: &[u8], host: &mut impl Host) {
+    pub(super) fn count_bytes(&self, bytes: &[u8], host: &mut impl Host) {
         host.count_bytes(self.direction, bytes.len() as u64);
         self.totals.add(0, bytes.len() as u64);
     }
 
-    pub fn flush(&mut self, host: &mut impl Host) {
+    pub(super) fn flush(&mut self, host: &mut impl Host) {
         if self.run.messages > 0 {
             let Run { type_index, messages, bytes } = self.run;
             host.count(self.direction, type_index, messages, bytes);

@@ -12,7 +12,7 @@ use super::host::{Host, Leg};
 use super::inspector::{Inspected, Inspector};
 
 /// The direction that seals.
-pub struct Outbound {
+pub(super) struct Outbound {
     pub sealer: Sealer,
     pub inspector: Inspector,
     unread: Partial,
@@ -28,7 +28,7 @@ pub struct Outbound {
 }
 
 impl Outbound {
-    pub fn new(sealer: Sealer, inspector: Inspector, unread: &[u8]) -> Self {
+    pub(super) fn new(sealer: Sealer, inspector: Inspector, unread: &[u8]) -> Self {
         Self {
             sealer,
             inspector,
@@ -42,13 +42,13 @@ impl Outbound {
         }
     }
 
-    pub fn is_done(&self) -> bool {
+    pub(super) fn is_done(&self) -> bool {
         self.is_closed && self.unwritten.is_empty()
     }
 
     /// One step. `Ready(Ok)` means that another may follow at once.
     #[inline]
-    pub fn poll(
+    pub(super) fn poll(
         &mut self,
         plain: &mut impl Leg,
         protected: &mut impl Leg,
@@ -123,16 +123,16 @@ impl Outbound {
         Poll::Ready(Ok(()))
     }
 
-    pub fn send(&mut self, frame: Frame<'_>) {
+    pub(super) fn send(&mut self, frame: Frame<'_>) {
         self.queue(|sealer, out| sealer.seal(frame, out));
     }
 
-    pub fn reseed(&mut self, fresh: &Key) {
+    pub(super) fn reseed(&mut self, fresh: &Key) {
         self.queue(|sealer, out| sealer.reseed(fresh, out));
     }
 
     /// Sends the frame of the key exchange that is owed or due, if any.
-    pub fn exchange(&mut self, opener: &mut Opener, host: &mut impl Host) {
+    pub(super) fn exchange(&mut self, opener: &mut Opener, host: &mut impl Host) {
         if !self.is_closed {
             let now = host.now();
             let sent =
@@ -141,7 +141,7 @@ impl Outbound {
         }
     }
 
-    pub fn close(&mut self, reason: Option<Refusal>) {
+    pub(super) fn close(&mut self, reason: Option<Refusal>) {
         if !std::mem::replace(&mut self.is_closed, true) {
             self.send(Frame::Close(reason));
         }

@@ -15,7 +15,7 @@ use crate::shared::{AnswerResult, Asker, Frames, Granted, Notice, Shared};
 
 /// What a connection that has proved nothing yet waits for.
 #[derive(Default)]
-pub enum Admission {
+pub(super) enum Admission {
     /// A request for an association, or the hello of one that exists.
     #[default]
     FirstStep,
@@ -34,13 +34,13 @@ pub enum Admission {
 }
 
 /// Where a step has led.
-pub enum Outcome {
+pub(super) enum Outcome {
     Waiting(Admission),
     Proved(Proved),
 }
 
 /// A connection that has proved an association.
-pub struct Proved {
+pub(super) struct Proved {
     pub switch: EnrolmentId,
     pub frames: Box<Frames>,
     pub service: Service,
@@ -49,7 +49,7 @@ pub struct Proved {
 impl Admission {
     /// Takes what it waits for off `unread`, if all of that is there. `tickets` is absent while
     /// there is no link.
-    pub fn read(
+    pub(super) fn read(
         &mut self,
         shared: &mut Shared,
         id: ConnectionId,
@@ -118,7 +118,7 @@ impl Admission {
         Ok(Outcome::Waiting(next))
     }
 
-    pub fn answer(
+    pub(super) fn answer(
         self,
         shared: &mut Shared,
         id: ConnectionId,

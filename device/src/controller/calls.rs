@@ -20,7 +20,7 @@ const MAX_CALLS: usize = 16;
 
 /// The switches' control connections, and the clients that wait for a callback.
 #[derive(Default)]
-pub struct Calls {
+pub(crate) struct Calls {
     /// Oldest first, so that the switch which is chosen stays the same while it is there.
     controls: BTreeMap<ConnectionId, Callee>,
     by_switch: BTreeMap<EnrolmentId, ConnectionId>,
@@ -59,11 +59,11 @@ impl Callee {
 }
 
 impl Calls {
-    pub fn providers(&self, reach: &Reach) -> impl Iterator<Item = &Party> {
+    pub(crate) fn providers(&self, reach: &Reach) -> impl Iterator<Item = &Party> {
         self.controls.values().filter(|it| it.provides(reach)).map(|it| &it.connection.peer)
     }
 
-    pub fn reach(&mut self, shared: &mut Shared, id: ConnectionId, reach: Reach) {
+    pub(crate) fn reach(&mut self, shared: &mut Shared, id: ConnectionId, reach: Reach) {
         // For each listener, so that clients of a switch which is away keep no others out.
         if self.clients.values().filter(|it| it.reach == reach).count() >= MAX_STREAMS {
             return refuse(shared, id, &reach, Refusal::Overloaded);
@@ -76,7 +76,7 @@ impl Calls {
     }
 
     /// Makes the client's next call if one is due, or gives it up, and sets its timer.
-    pub fn advance(&mut self, shared: &mut Shared, id: ConnectionId) {
+    pub(crate) fn advance(&mut self, shared: &mut Shared, id: ConnectionId) {
         let Some(client) = self.clients.get_mut(&id) else { return };
         let now = shared.io.now;
         let is_due = |client: &Client| {
@@ -119,7 +119,7 @@ impl Calls {
     }
 
     /// The client that has waited longest for this callback.
-    pub fn take_client(
+    pub(crate) fn take_client(
         &mut self,
         switch: EnrolmentId,
         service: &ServiceName,
@@ -136,7 +136,7 @@ impl Calls {
     }
 
     /// A switch has one, so its newest replaces any that died in an outage.
-    pub fn add_control(&mut self, shared: &mut Shared, connection: ControlConnection) {
+    pub(crate) fn add_control(&mut self, shared: &mut Shared, connection: ControlConnection) {
         let (id, switch) = (connection.id, connection.peer.enrolment);
         if let Some(&older) = self.by_switch.get(&switch) {
             self.close_control(shared, older, Refusal::Replaced);
@@ -145,7 +145,12 @@ impl Calls {
         self.controls.insert(id, Callee { connection, offers: None });
     }
 
-    pub fn handle_control(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
+    pub(crate) fn handle_control(
+        &mut self,
+        shared: &mut Shared,
+        id: ConnectionId,
+        input: Input<'_>,
+    ) {
         let result = match input {
             Input::Connected(_) => Ok(()),
             Input::Closed(_) => Err(Refusal::Cut),
@@ -188,7 +193,7 @@ impl Calls {
     }
 
     /// Its calls may have been lost with it, so their clients call again, or elsewhere.
-    pub fn close_control(&mut self, shared: &mut Shared, id: ConnectionId, reason: Refusal) {
+    pub(crate) fn close_control(&mut self, shared: &mut Shared, id: ConnectionId, reason: Refusal) {
         let Some(Callee { connection, .. }) = self.controls.remove(&id) else { return };
         let switch = connection.peer.enrolment;
         self.by_switch.remove(&switch);

@@ -14,14 +14,19 @@ use crate::shared::Shared;
 
 /// The newest channel of each datapath ID and auxiliary ID.
 #[derive(Default)]
-pub struct Datapaths {
+pub(super) struct Datapaths {
     holders: BTreeMap<(Dpid, u8), ConnectionId>,
     /// Each stale channel that has not ended yet, with a channel that waits for that.
     waiting: BTreeSet<(ConnectionId, ConnectionId)>,
 }
 
 impl Datapaths {
-    pub fn claim(&mut self, shared: &mut Shared, channel: ConnectionId, claim: Claim) -> Verdict {
+    pub(super) fn claim(
+        &mut self,
+        shared: &mut Shared,
+        channel: ConnectionId,
+        claim: Claim,
+    ) -> Verdict {
         let Some(stale) = self.holders.insert(claim.connection(), channel) else {
             return Verdict::Forward;
         };
@@ -30,7 +35,7 @@ impl Datapaths {
     }
 
     /// The channel's plain leg has been closed.
-    pub fn release(&mut self, shared: &mut Shared, channel: ConnectionId) {
+    pub(super) fn release(&mut self, shared: &mut Shared, channel: ConnectionId) {
         for claim in shared.channels.get(&channel).into_iter().flat_map(|record| &record.claims) {
             if self.holders.get(&claim.connection()) == Some(&channel) {
                 self.holders.remove(&claim.connection());

@@ -19,7 +19,7 @@ const MAX_DIALS: usize = 12;
 /// The channels that wait for a connection to one program. Switches take turns, so that one
 /// with many channels delays no other by more than a dial.
 #[derive(Default)]
-pub struct Dials {
+pub(super) struct Dials {
     /// By turn. A switch has at most one channel in each.
     queue: BTreeMap<(u64, ConnectionId), Target>,
     /// The last turn that each switch has taken, since the queue was last empty.
@@ -31,7 +31,7 @@ pub struct Dials {
 
 impl Dials {
     /// Returns the channel's turn, with which it can leave the queue.
-    pub fn push(
+    pub(super) fn push(
         &mut self,
         io: &mut Io,
         channel: ConnectionId,
@@ -50,7 +50,7 @@ impl Dials {
     }
 
     /// Gives up a channel's place in the queue, or its dial.
-    pub fn abandon(&mut self, io: &mut Io, channel: ConnectionId, turn: u64) {
+    pub(super) fn abandon(&mut self, io: &mut Io, channel: ConnectionId, turn: u64) {
         self.queue.remove(&(turn, channel));
         if let Some((&plain, _)) = self.places.iter().find(|(_, own)| **own == channel) {
             io.close(plain);
@@ -58,12 +58,12 @@ impl Dials {
         }
     }
 
-    pub fn channel_of(&self, plain: ConnectionId) -> Option<ConnectionId> {
+    pub(super) fn channel_of(&self, plain: ConnectionId) -> Option<ConnectionId> {
         self.places.get(&plain).copied()
     }
 
     /// The controller has accepted this connection, or it is gone.
-    pub fn release(&mut self, io: &mut Io, plain: ConnectionId) {
+    pub(super) fn release(&mut self, io: &mut Io, plain: ConnectionId) {
         if self.places.remove(&plain).is_some() {
             io.cancel(Timer::Connection(plain));
             self.dial_next(io);
@@ -86,7 +86,7 @@ impl Dials {
 }
 
 /// Notes how a dial went, for the heartbeats.
-pub fn note_health(shared: &mut Shared, is_up: bool) {
+pub(super) fn note_health(shared: &mut Shared, is_up: bool) {
     let now = shared.io.now;
     if is_up != (now >= shared.down_until) {
         shared.heartbeat_soon();

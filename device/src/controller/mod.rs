@@ -30,7 +30,7 @@ use crate::shared::{Asker, ChannelRecord, Frames, Notice, Shared};
 use crate::{proxy, timing};
 
 /// The connections from switches' sidecars, until each becomes a channel.
-pub struct Controller {
+pub(crate) struct Controller {
     connections: BTreeMap<ConnectionId, Connection>,
     unproved: WaitingRoom<ConnectionId>,
     tickets: Option<TicketVerifier>,
@@ -58,7 +58,7 @@ enum Stage {
 }
 
 impl Controller {
-    pub fn new(shared: &Shared) -> Self {
+    pub(crate) fn new(shared: &Shared) -> Self {
         Self {
             connections: BTreeMap::new(),
             unproved: WaitingRoom::new(shared.config.handshake_limits),
@@ -71,7 +71,7 @@ impl Controller {
         }
     }
 
-    pub fn accept(&mut self, shared: &mut Shared, id: ConnectionId, origin: Origin) {
+    pub(crate) fn accept(&mut self, shared: &mut Shared, id: ConnectionId, origin: Origin) {
         let Origin::Tcp { peer, local } = origin else { return shared.io.close(id) };
         let (place, displaced) = self.unproved.enter(peer.ip(), id);
         if let Some(displaced) = displaced {
@@ -84,7 +84,7 @@ impl Controller {
         shared.io.set_after(Timer::Connection(id), timing::HANDSHAKE_STAGE);
     }
 
-    pub fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
+    pub(crate) fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
         match id.purpose {
             Purpose::Plain => return self.handle_dial(shared, id, input),
             Purpose::Stream => return self.handle_stream(shared, id, input),
@@ -108,7 +108,7 @@ impl Controller {
         result.unwrap_or_else(|fault| self.refuse(shared, id, fault));
     }
 
-    pub fn notice(&mut self, shared: &mut Shared, notice: Notice) {
+    pub(crate) fn notice(&mut self, shared: &mut Shared, notice: Notice) {
         match notice {
             Notice::Linked(key) => {
                 self.tickets = Some(TicketVerifier::new(key, shared.identity.device.enrolment));
@@ -134,7 +134,7 @@ impl Controller {
     }
 
     /// Invariant 3: a switch can claim only the datapath IDs registered to it.
-    pub fn claim(
+    pub(crate) fn claim(
         &mut self,
         shared: &mut Shared,
         id: ConnectionId,
@@ -156,7 +156,12 @@ impl Controller {
         Ok(self.datapaths.claim(shared, id, claim))
     }
 
-    pub fn channel_event(&mut self, shared: &mut Shared, id: ConnectionId, event: &ChannelEvent) {
+    pub(crate) fn channel_event(
+        &mut self,
+        shared: &mut Shared,
+        id: ConnectionId,
+        event: &ChannelEvent,
+    ) {
         if let ChannelEvent::LocalSpoke | ChannelEvent::Ended(..) = event
             && let Some(plain) = shared.channels.get(&id).and_then(|record| record.plain)
         {

@@ -11,7 +11,7 @@ use crate::timing;
 
 /// How far the disk is behind memory. One write runs at a time.
 #[derive(Default)]
-pub struct Store {
+pub(crate) struct Store {
     /// What no write has been started for.
     unsaved: Changes,
     /// What the write under way covers.
@@ -21,7 +21,7 @@ pub struct Store {
 
 /// What a write must cover, in rising order of urgency.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Changes {
+pub(crate) enum Changes {
     #[default]
     None,
     /// A new association, or one that has moved on. These come in crowds, and share a write.
@@ -32,7 +32,7 @@ pub enum Changes {
 }
 
 impl Store {
-    pub fn note(&mut self, io: &mut Io, changes: Changes) {
+    pub(crate) fn note(&mut self, io: &mut Io, changes: Changes) {
         self.unsaved = self.unsaved.max(changes);
         if self.saving.is_none() && changes != Changes::None {
             let due = match changes {
@@ -44,16 +44,16 @@ impl Store {
     }
 
     /// Whether the disk may still hold an association that has ended.
-    pub fn must_erase(&self) -> bool {
+    pub(crate) fn must_erase(&self) -> bool {
         [Some(self.unsaved), self.saving].contains(&Some(Changes::Erasure))
     }
 
-    pub fn is_saving(&self) -> bool {
+    pub(crate) fn is_saving(&self) -> bool {
         self.saving.is_some()
     }
 
     /// Returns whether there is anything to write now.
-    pub fn begin(&mut self, now: Moment, pair_count: usize) -> bool {
+    pub(crate) fn begin(&mut self, now: Moment, pair_count: usize) -> bool {
         if self.is_saving() || self.unsaved == Changes::None {
             return false;
         }
@@ -63,7 +63,7 @@ impl Store {
         true
     }
 
-    pub fn finish(&mut self, io: &mut Io, outcome: SaveOutcome) {
+    pub(crate) fn finish(&mut self, io: &mut Io, outcome: SaveOutcome) {
         let Some(covered) = self.saving.take() else { return };
         self.note(io, self.unsaved);
         let left = match outcome {

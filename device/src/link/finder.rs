@@ -15,7 +15,7 @@ use crate::timing::{self, Backoff, RoundTrip};
 
 /// Goes through the addresses in rounds. Each is dialled when the last has failed or stalled, and
 /// the first to prove the key wins.
-pub struct Finder {
+pub(crate) struct Finder {
     service: &'static str,
     features: Features,
     /// The longest message that the anchor may send afterwards.
@@ -31,14 +31,14 @@ pub struct Finder {
 }
 
 /// What a search has come to.
-pub enum Found {
+pub(crate) enum Found {
     Anchor(Box<Proved>),
     /// A round is over, and the next will follow.
     Nothing(Vec<(Address, Fault)>),
 }
 
 /// A connection on which the anchor has proved the key, and has been sent our proof.
-pub struct Proved {
+pub(crate) struct Proved {
     pub id: ConnectionId,
     pub address: Address,
     pub codec: LinkCodec,
@@ -48,7 +48,7 @@ pub struct Proved {
 }
 
 impl Finder {
-    pub fn new(
+    pub(crate) fn new(
         purpose: Purpose,
         service: &'static str,
         features: Features,
@@ -67,27 +67,27 @@ impl Finder {
         }
     }
 
-    pub fn is_searching(&self) -> bool {
+    pub(crate) fn is_searching(&self) -> bool {
         !self.addresses.is_empty()
     }
 
-    pub fn is_dialling(&self) -> bool {
+    pub(crate) fn is_dialling(&self) -> bool {
         !self.dials.is_empty()
     }
 
     /// Searches until an anchor is found or `stop` is called. Dials under way go on.
-    pub fn search(&mut self, io: &mut Io, addresses: Vec<Address>) {
+    pub(crate) fn search(&mut self, io: &mut Io, addresses: Vec<Address>) {
         self.addresses = addresses;
         self.start_round(io);
     }
 
     /// The same after a pause, for when the last anchor found has just failed.
-    pub fn search_later(&mut self, io: &mut Io, addresses: Vec<Address>) {
+    pub(crate) fn search_later(&mut self, io: &mut Io, addresses: Vec<Address>) {
         self.addresses = addresses;
         self.pause(io);
     }
 
-    pub fn stop(&mut self, io: &mut Io) {
+    pub(crate) fn stop(&mut self, io: &mut Io) {
         self.addresses.clear();
         self.failures.clear();
         self.dials.close_all(io);
@@ -95,7 +95,7 @@ impl Finder {
     }
 
     /// `Timer::NextAnchor` has fired.
-    pub fn next_anchor(&mut self, io: &mut Io) -> Option<Found> {
+    pub(crate) fn next_anchor(&mut self, io: &mut Io) -> Option<Found> {
         if self.is_pausing {
             self.start_round(io);
         } else if self.untried.is_empty() {
@@ -108,7 +108,7 @@ impl Finder {
     }
 
     /// `key` moves past an epoch only when an anchor has proved it.
-    pub fn handle(
+    pub(crate) fn handle(
         &mut self,
         io: &mut Io,
         id: ConnectionId,

@@ -1,6 +1,6 @@
 //! Keeping a link to whichever anchor serves.
 
-pub mod finder;
+pub(crate) mod finder;
 mod parcels;
 mod session;
 mod standbys;
@@ -22,7 +22,7 @@ use crate::timing::{self, Backoff};
 const MAX_UNTOLD: usize = 32;
 
 /// A device's side of its link, whether there is one now or not.
-pub struct Link {
+pub(crate) struct Link {
     finder: Finder,
     session: Option<Session>,
     parcels: Parcels,
@@ -32,7 +32,7 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn start(shared: &mut Shared) -> Self {
+    pub(crate) fn start(shared: &mut Shared) -> Self {
         let mut link = Self {
             finder: Finder::new(
                 Purpose::Link,
@@ -49,7 +49,7 @@ impl Link {
         link
     }
 
-    pub fn ask(&mut self, shared: &mut Shared, asker: Asker, question: Question) {
+    pub(crate) fn ask(&mut self, shared: &mut Shared, asker: Asker, question: Question) {
         match self.session.as_mut().filter(|_| shared.is_linked) {
             Some(session) => session.ask(shared, asker, question),
             None => shared.notify(Notice::Answer(asker, Err(Refusal::NoLink))),
@@ -57,7 +57,7 @@ impl Link {
     }
 
     /// For reports. A few wait for a link, and the rest are lost.
-    pub fn tell(&mut self, shared: &mut Shared, message: ToAnchor) {
+    pub(crate) fn tell(&mut self, shared: &mut Shared, message: ToAnchor) {
         match self.session.as_mut().filter(|_| shared.is_linked) {
             Some(session) => session.send(&mut shared.io, &message),
             None if self.untold.len() < MAX_UNTOLD => self.untold.push(message),
@@ -66,13 +66,13 @@ impl Link {
     }
 
     /// A write has ended, for which an acknowledgement may have been waiting.
-    pub fn saved(&mut self, shared: &mut Shared) {
+    pub(crate) fn saved(&mut self, shared: &mut Shared) {
         if let Some(session) = &mut self.session {
             session.acknowledge(shared);
         }
     }
 
-    pub fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
+    pub(crate) fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
         match id.purpose {
             Purpose::Parcel => self.handle_parcel(shared, id, input),
             _ => self.handle_link(shared, id, input),
@@ -130,7 +130,7 @@ impl Link {
         self.parcels.look(shared, watched);
     }
 
-    pub fn timer(&mut self, shared: &mut Shared, timer: Timer) {
+    pub(crate) fn timer(&mut self, shared: &mut Shared, timer: Timer) {
         match timer {
             Timer::NextAnchor => {
                 let found = self.finder.next_anchor(&mut shared.io);

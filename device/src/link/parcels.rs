@@ -19,10 +19,10 @@ use crate::shared::Shared;
 use crate::timing::{self, RoundTrip};
 
 /// A live link whose anchor has no parcel for this device, and will say so when it has.
-pub type Watched<'a> = Option<(ConnectionId, &'a Address)>;
+pub(super) type Watched<'a> = Option<(ConnectionId, &'a Address)>;
 
 /// The requests for this device's next parcel that are under way.
-pub struct Parcels {
+pub(super) struct Parcels {
     dials: Dials<()>,
     pub standbys: Standbys,
     /// When every address is next dialled regardless, in case a balancer there now leads elsewhere.
@@ -31,7 +31,7 @@ pub struct Parcels {
 }
 
 impl Parcels {
-    pub fn start(shared: &mut Shared) -> Self {
+    pub(super) fn start(shared: &mut Shared) -> Self {
         // Devices that start together stay apart from then on.
         let phase = timing::THOROUGH_LOOK.mul_f64(shared.io.share());
         let mut parcels = Self {
@@ -49,12 +49,12 @@ impl Parcels {
         parcels
     }
 
-    pub fn is_looking(&self) -> bool {
+    pub(super) fn is_looking(&self) -> bool {
         !self.dials.is_empty()
     }
 
     /// Asks every address at once, so that one which stalls or lies delays no other.
-    pub fn look(&mut self, shared: &mut Shared, watched: Watched<'_>) {
+    pub(super) fn look(&mut self, shared: &mut Shared, watched: Watched<'_>) {
         self.has_looked = true;
         let is_due = shared.io.now >= self.next_thorough_look;
         if is_due {
@@ -90,7 +90,7 @@ impl Parcels {
     }
 
     /// Returns what a parcel changed, if one was opened, and the round trip to where it was found.
-    pub fn handle(
+    pub(super) fn handle(
         &mut self,
         shared: &mut Shared,
         id: ConnectionId,

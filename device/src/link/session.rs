@@ -21,7 +21,7 @@ use crate::timing::{self, RoundTrip};
 const MAX_UNANSWERED: usize = 16 * 1024;
 
 /// A connection to the anchor whose handshake is complete.
-pub struct Session {
+pub(super) struct Session {
     pub id: ConnectionId,
     pub address: Address,
     pub started: Moment,
@@ -51,7 +51,7 @@ struct Recheck {
 }
 
 impl Session {
-    pub fn new(proved: Proved, now: Moment) -> Self {
+    pub(super) fn new(proved: Proved, now: Moment) -> Self {
         let Proved { id, address, codec, features, round_trip } = proved;
         Self {
             id,
@@ -72,7 +72,7 @@ impl Session {
     }
 
     /// Fails every question that is still open, and returns where the link went.
-    pub fn close(self, shared: &mut Shared) -> Address {
+    pub(super) fn close(self, shared: &mut Shared) -> Address {
         shared.io.close(self.id);
         if std::mem::take(&mut shared.is_linked) {
             shared.notify(Notice::Unlinked);
@@ -85,12 +85,12 @@ impl Session {
     }
 
     /// Whether the anchor is late enough for the other addresses to be worth trying.
-    pub fn is_stalled(&self, now: Moment) -> bool {
+    pub(super) fn is_stalled(&self, now: Moment) -> bool {
         self.owed_since.is_some_and(|since| now >= since + self.stall())
     }
 
     /// Whether a heartbeat has been answered, which shows what this anchor can do.
-    pub fn has_reply(&self) -> bool {
+    pub(super) fn has_reply(&self) -> bool {
         self.skew_ms.is_some()
     }
 
@@ -99,7 +99,7 @@ impl Session {
     }
 
     /// Sets the connection's timer for when the anchor will have stalled, or else be given up.
-    pub fn watch(&self, io: &mut Io) {
+    pub(super) fn watch(&self, io: &mut Io) {
         let timer = Timer::Connection(self.id);
         match self.owed_since {
             None => io.cancel(timer),
@@ -112,7 +112,7 @@ impl Session {
         timing::LINK_SILENCE + 2 * self.round_trip.stall(std::time::Duration::ZERO)
     }
 
-    pub fn handle(&mut self, shared: &mut Shared, input: Input<'_>) -> Result<(), Fault> {
+    pub(super) fn handle(&mut self, shared: &mut Shared, input: Input<'_>) -> Result<(), Fault> {
         let now = shared.io.now;
         match input {
             Input::Connected(_) => {}
@@ -138,7 +138,7 @@ impl Session {
         Ok(())
     }
 
-    pub fn send(&mut self, io: &mut Io, message: &ToAnchor) {
+    pub(super) fn send(&mut self, io: &mut Io, message: &ToAnchor) {
         self.codec.send(message);
         flush(io, self.id, &mut self.codec);
     }
@@ -151,7 +151,7 @@ impl Session {
         }
     }
 
-    pub fn ask(&mut self, shared: &mut Shared, asker: Asker, question: Question) {
+    pub(super) fn ask(&mut self, shared: &mut Shared, asker: Asker, question: Question) {
         if self.asked.len() >= MAX_UNANSWERED {
             return shared.notify(Notice::Answer(asker, Err(Refusal::Overloaded)));
         }
@@ -165,7 +165,7 @@ impl Session {
     }
 
     /// `is_calm` says that nothing but the link's own health depends on a switch's next one.
-    pub fn send_heartbeat(&mut self, shared: &mut Shared, is_calm: bool) {
+    pub(super) fn send_heartbeat(&mut self, shared: &mut Shared, is_calm: bool) {
         let interval = match shared.kind {
             Kind::Switch if is_calm => shared.io.jitter(timing::CALM_HEARTBEAT),
             Kind::Switch => timing::SWITCH_HEARTBEAT,
@@ -310,7 +310,7 @@ impl Session {
 
     /// An acknowledgement promises that no restart brings an ended association back, so it waits
     /// until the disk has none.
-    pub fn acknowledge(&mut self, shared: &mut Shared) {
+    pub(super) fn acknowledge(&mut self, shared: &mut Shared) {
         if let Some(revision) = self.to_acknowledge.take_if(|_| !shared.store.must_erase()) {
             self.send(&mut shared.io, &ToAnchor::Acknowledge(revision));
         }

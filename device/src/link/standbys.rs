@@ -13,7 +13,7 @@ use crate::timing;
 
 /// At most one connection for each address.
 #[derive(Default)]
-pub struct Standbys(BTreeMap<ConnectionId, Box<Standby>>);
+pub(super) struct Standbys(BTreeMap<ConnectionId, Box<Standby>>);
 
 struct Standby {
     dial: Dial<()>,
@@ -21,17 +21,17 @@ struct Standby {
 }
 
 impl Standbys {
-    pub fn iter(&self) -> impl Iterator<Item = (ConnectionId, &Address)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (ConnectionId, &Address)> {
         self.0.iter().map(|(&id, standby)| (id, &standby.dial.address))
     }
 
-    pub fn holds(&self, id: ConnectionId) -> bool {
+    pub(super) fn holds(&self, id: ConnectionId) -> bool {
         self.0.contains_key(&id)
     }
 
     /// Takes a connection whose peer has said that it does not serve. The first release then
     /// closes it.
-    pub fn keep(&mut self, io: &mut Io, id: ConnectionId, dial: Dial<()>) {
+    pub(super) fn keep(&mut self, io: &mut Io, id: ConnectionId, dial: Dial<()>) {
         let older = self.iter().find(|(_, address)| **address == dial.address).map(|it| it.0);
         if let Some(older) = older {
             self.0.remove(&older);
@@ -44,7 +44,7 @@ impl Standbys {
         self.0.insert(id, Standby { dial, owes_answer: false }.into());
     }
 
-    pub fn ask(&mut self, io: &mut Io, slot: Slot) {
+    pub(super) fn ask(&mut self, io: &mut Io, slot: Slot) {
         for (&id, standby) in self.0.iter_mut().filter(|(_, standby)| !standby.owes_answer) {
             standby.owes_answer = true;
             io.send_steps(id, &[Step::Fetch(slot)]);
@@ -55,7 +55,12 @@ impl Standbys {
 
     /// Anything but the same answer in good time ends the connection. If that cuts a look short,
     /// this returns the address, for the look to be made afresh.
-    pub fn handle(&mut self, io: &mut Io, id: ConnectionId, input: Input<'_>) -> Option<Address> {
+    pub(super) fn handle(
+        &mut self,
+        io: &mut Io,
+        id: ConnectionId,
+        input: Input<'_>,
+    ) -> Option<Address> {
         let Standby { dial, owes_answer } = &mut **self.0.get_mut(&id)?;
         if let (Input::Received(bytes), true) = (input, *owes_answer) {
             dial.unread.extend(io, id, bytes);

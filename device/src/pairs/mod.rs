@@ -19,7 +19,7 @@ use crate::timing;
 const MAX_KEYS: usize = 4;
 
 /// How many channels a switch with these IDs may have to one controller.
-pub fn channel_limit(dpids: &DpidSet) -> usize {
+pub(crate) fn channel_limit(dpids: &DpidSet) -> usize {
     256 + 2 * dpids.count_up_to(8192)
 }
 
@@ -81,7 +81,7 @@ impl Pair {
 /// It is noted when the anchor grants an association. If it has moved by the time that the
 /// association is complete, the grant may have been overtaken by a revocation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct PairsVersion {
+pub(crate) struct PairsVersion {
     clears: u64,
     rechecks: u64,
 }
@@ -89,14 +89,14 @@ pub struct PairsVersion {
 impl PairsVersion {
     /// This version, after the anchor has confirmed the terms at `later`. No confirmation carries
     /// an association past a recovery, since the old anchor knew its AiD.
-    pub fn confirmed_at(self, later: Self) -> Self {
+    pub(crate) fn confirmed_at(self, later: Self) -> Self {
         Self { rechecks: later.rechecks, ..self }
     }
 }
 
 /// Whether an association that was under way may be installed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Freshness {
+pub(crate) enum Freshness {
     Current,
     /// It missed a recheck, and needs one of its own.
     Unchecked,
@@ -105,7 +105,7 @@ pub enum Freshness {
 }
 
 /// What a ruling did to a pair.
-pub enum Ruled {
+pub(crate) enum Ruled {
     Stands,
     /// Only the datapath IDs or the services changed, so only channels that lost theirs must end.
     Amended,
@@ -113,7 +113,7 @@ pub enum Ruled {
 }
 
 /// All of a device's pairs.
-pub struct Pairs {
+pub(crate) struct Pairs {
     own: Kind,
     by_peer: BTreeMap<EnrolmentId, Pair>,
     by_handle: BTreeMap<Handle, EnrolmentId>,
@@ -121,28 +121,28 @@ pub struct Pairs {
 }
 
 impl Pairs {
-    pub fn new(own: Kind) -> Self {
+    pub(crate) fn new(own: Kind) -> Self {
         let version = PairsVersion::default();
         Self { own, by_peer: BTreeMap::new(), by_handle: BTreeMap::new(), version }
     }
 
-    pub fn get(&self, peer: EnrolmentId) -> Option<&Pair> {
+    pub(crate) fn get(&self, peer: EnrolmentId) -> Option<&Pair> {
         self.by_peer.get(&peer)
     }
 
-    pub fn get_mut(&mut self, peer: EnrolmentId) -> Option<&mut Pair> {
+    pub(crate) fn get_mut(&mut self, peer: EnrolmentId) -> Option<&mut Pair> {
         self.by_peer.get_mut(&peer)
     }
 
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Pair> {
+    pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = &Pair> {
         self.by_peer.values()
     }
 
-    pub fn version(&self) -> PairsVersion {
+    pub(crate) fn version(&self) -> PairsVersion {
         self.version
     }
 
-    pub fn freshness(&self, granted: PairsVersion) -> Freshness {
+    pub(crate) fn freshness(&self, granted: PairsVersion) -> Freshness {
         match self.version {
             now if now == granted => Freshness::Current,
             now if now.clears == granted.clears => Freshness::Unchecked,
@@ -151,7 +151,7 @@ impl Pairs {
     }
 
     /// Adds an association. A pair that it joins must have the same terms.
-    pub fn insert(&mut self, association: Association) {
+    pub(crate) fn insert(&mut self, association: Association) {
         let Association { handle, key, terms, expires } = association;
         let peer = terms.peer(self.own).enrolment;
         let rate_limit = terms.policy.rate_limit.filter(|_| self.own == Kind::Controller);
@@ -179,7 +179,7 @@ impl Pairs {
     }
 
     /// Takes back a pair that was written `age` ago, if any of its lease is left.
-    pub fn restore(&mut self, stored: StoredPair, age: Duration, now: Moment) {
+    pub(crate) fn restore(&mut self, stored: StoredPair, age: Duration, now: Moment) {
         for StoredKey { handle, key, lease_left_ms } in stored.keys {
             let left = Duration::from_millis(lease_left_ms).min(stored.terms.policy.lease());
             if left > age {
@@ -190,7 +190,7 @@ impl Pairs {
     }
 
     /// The peer that shares the association `handle`, and its key, while its lease lasts.
-    pub fn key(
+    pub(crate) fn key(
         &mut self,
         handle: Handle,
         now: Moment,
@@ -202,12 +202,12 @@ impl Pairs {
     }
 
     /// Starts a recheck of every pair, including those expired with live channels.
-    pub fn begin_recheck(&mut self) -> Vec<HeldTerms> {
+    pub(crate) fn begin_recheck(&mut self) -> Vec<HeldTerms> {
         self.version.rechecks += 1;
         self.by_peer.values().map(|pair| HeldTerms::of(&pair.terms, self.own)).collect()
     }
 
-    pub fn apply(&mut self, ruling: &Ruling) -> Ruled {
+    pub(crate) fn apply(&mut self, ruling: &Ruling) -> Ruled {
         let Some(pair) = self.by_peer.get_mut(&ruling.peer) else { return Ruled::Stands };
         match &ruling.terms {
             Some(terms) if *terms == pair.terms => Ruled::Stands,
@@ -223,7 +223,7 @@ impl Pairs {
     }
 
     /// Erases a pair's expired keys. Once all are, it is removed if it is strict or has no channel.
-    pub fn expire(&mut self, peer: EnrolmentId, now: Moment) -> Option<Pair> {
+    pub(crate) fn expire(&mut self, peer: EnrolmentId, now: Moment) -> Option<Pair> {
         let pair = self.by_peer.get_mut(&peer)?;
         for leased in pair.keys.extract_if(.., |leased| leased.expires <= now) {
             self.by_handle.remove(&leased.handle);
@@ -234,14 +234,14 @@ impl Pairs {
     }
 
     /// Drops everything, and voids the associations under way.
-    pub fn clear(&mut self) -> Vec<Pair> {
+    pub(crate) fn clear(&mut self) -> Vec<Pair> {
         self.version.clears += 1;
         self.by_handle.clear();
         std::mem::take(&mut self.by_peer).into_values().collect()
     }
 
     /// The switch has used `handle`, so it holds none of the pair's older associations.
-    pub fn retire_before(&mut self, peer: EnrolmentId, handle: Handle) {
+    pub(crate) fn retire_before(&mut self, peer: EnrolmentId, handle: Handle) {
         let Some(pair) = self.by_peer.get_mut(&peer) else { return };
         let used = pair.keys.iter().position(|leased| leased.handle == handle).unwrap_or(0);
         for leased in pair.keys.drain(..used) {

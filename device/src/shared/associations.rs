@@ -13,7 +13,7 @@ use crate::io::stored::StoredAssociations;
 use crate::pairs::{Freshness, Pair, PairsVersion, Ruled};
 
 /// An association that both ends have agreed on, and that this one has not yet installed.
-pub struct Granted {
+pub(crate) struct Granted {
     pub association: Association,
     pub subject: Subject,
     /// The version of the pairs when the anchor last vouched for its terms.
@@ -22,7 +22,7 @@ pub struct Granted {
 
 impl Granted {
     /// Takes the answer to the question that `install` asked about this association.
-    pub fn confirm(&mut self, answer: AnswerResult) -> Result<(), Refusal> {
+    pub(crate) fn confirm(&mut self, answer: AnswerResult) -> Result<(), Refusal> {
         match answer? {
             (Answer::Rulings(rulings), later) if rulings.is_empty() => {
                 self.version = self.version.confirmed_at(later);
@@ -36,7 +36,7 @@ impl Granted {
 
 impl Shared {
     /// Takes up the associations that an earlier run stored, unless a recovery has come between.
-    pub fn restore(&mut self, stored: StoredAssociations) {
+    pub(crate) fn restore(&mut self, stored: StoredAssociations) {
         if !stored.belong_to(&self.identity) {
             return self.store.note(&mut self.io, Changes::Erasure);
         }
@@ -55,7 +55,7 @@ impl Shared {
 
     /// Installs the association. If it has missed a recheck, this asks the anchor about it on
     /// behalf of `asker`, and hands it back to wait for the answer.
-    pub fn install(
+    pub(crate) fn install(
         &mut self,
         granted: Box<Granted>,
         asker: ConnectionId,
@@ -85,7 +85,7 @@ impl Shared {
         Ok(None)
     }
 
-    pub fn apply_ruling(&mut self, ruling: &Ruling) {
+    pub(crate) fn apply_ruling(&mut self, ruling: &Ruling) {
         match self.pairs.apply(ruling) {
             Ruled::Stands => {}
             Ruled::Ended(pair) => self.end_pair(*pair, ruling.reason),
@@ -107,13 +107,13 @@ impl Shared {
     }
 
     /// Also voids the associations that are under way.
-    pub fn end_all_pairs(&mut self, reason: Refusal) {
+    pub(crate) fn end_all_pairs(&mut self, reason: Refusal) {
         self.pairs.clear().into_iter().for_each(|pair| self.end_pair(pair, reason));
         self.controllers.clear();
     }
 
     /// Erases what has run out of the lease with `peer`.
-    pub fn expire(&mut self, peer: EnrolmentId) {
+    pub(crate) fn expire(&mut self, peer: EnrolmentId) {
         let held = |shared: &Self| shared.pairs.get(peer).map(|pair| pair.handles().count());
         let before = held(self);
         match self.pairs.expire(peer, self.io.now) {

@@ -18,7 +18,7 @@ use crate::io::{Fault, Io, Timer};
 const MAX_CLAIMS: usize = 64;
 
 /// What the device must know of a channel in order to end it, and to report on it.
-pub struct ChannelRecord {
+pub(crate) struct ChannelRecord {
     pub peer: Party,
     pub service: Service,
     /// The other leg, once both have been handed to a [`Channel`].
@@ -32,7 +32,7 @@ pub struct ChannelRecord {
 }
 
 /// The keys of a channel that is not relaying yet.
-pub struct Frames {
+pub(crate) struct Frames {
     pub sealer: Sealer,
     pub opener: Opener,
     features: Features,
@@ -40,7 +40,7 @@ pub struct Frames {
 
 impl Frames {
     /// The frame of the key exchange that is owed or due, if any.
-    pub fn exchange(&mut self, io: &Io) -> Result<Vec<u8>, Refusal> {
+    pub(crate) fn exchange(&mut self, io: &Io) -> Result<Vec<u8>, Refusal> {
         let mut frame = Vec::new();
         self.sealer.exchange(&mut self.opener, io.now, || io.prg(), &mut frame)?;
         Ok(frame)
@@ -48,7 +48,7 @@ impl Frames {
 
     /// Opens the whole frame at the front of `unread`, if there is one, and gives what it carries
     /// to `take`. Frames of the key exchange carry nothing.
-    pub fn open_one(
+    pub(crate) fn open_one(
         &mut self,
         unread: &mut BytesMut,
         take: impl FnMut(Frame<'_>) -> Result<(), Refusal>,
@@ -66,7 +66,7 @@ impl Frames {
 
 impl Shared {
     /// Counts a connection among the channels of the pair whose association it has proved.
-    pub fn add_channel(
+    pub(crate) fn add_channel(
         &mut self,
         id: ConnectionId,
         peer: EnrolmentId,
@@ -106,7 +106,7 @@ impl Shared {
     }
 
     /// Hands both legs to a new [`Channel`]. `waited` is how long the switch has waited for it.
-    pub fn relay(
+    pub(crate) fn relay(
         &mut self,
         protected: ConnectionId,
         plain: ConnectionId,
@@ -147,7 +147,7 @@ impl Shared {
     }
 
     /// Ends a channel, whatever its stage. It no longer counts among its pair's.
-    pub fn withdraw(&mut self, id: ConnectionId, reason: Refusal) {
+    pub(crate) fn withdraw(&mut self, id: ConnectionId, reason: Refusal) {
         let Some(record) = self.channels.get_mut(&id).filter(|it| it.withdrawn.is_none()) else {
             return;
         };
@@ -162,7 +162,7 @@ impl Shared {
     }
 
     /// Notes a FEATURES_REPLY, and returns whether it is the channel's first for that connection.
-    pub fn note_claim(&mut self, id: ConnectionId, claim: Claim) -> Result<bool, Refusal> {
+    pub(crate) fn note_claim(&mut self, id: ConnectionId, claim: Claim) -> Result<bool, Refusal> {
         let record = self.channels.get_mut(&id).ok_or(Refusal::Cut)?;
         record.withdrawn.map_or(Ok(()), Err)?;
         if record.claims.iter().any(|earlier| earlier.connection() == claim.connection()) {
@@ -175,7 +175,7 @@ impl Shared {
         Ok(true)
     }
 
-    pub fn remove_channel(&mut self, id: ConnectionId) -> Option<ChannelRecord> {
+    pub(crate) fn remove_channel(&mut self, id: ConnectionId) -> Option<ChannelRecord> {
         let record = self.channels.remove(&id)?;
         let peer = record.peer.enrolment;
         if let Some(pair) = self.pairs.get_mut(peer) {
@@ -187,7 +187,12 @@ impl Shared {
     }
 
     /// Logs and counts the end of a channel that was relaying.
-    pub fn report_ending(&mut self, record: &ChannelRecord, ending: Ending, cause: Option<String>) {
+    pub(crate) fn report_ending(
+        &mut self,
+        record: &ChannelRecord,
+        ending: Ending,
+        cause: Option<String>,
+    ) {
         use Refusal::{LeaseExpired, PolicyChanged, Recovered, Replaced, Revoked, ShuttingDown};
 
         let peer = &record.peer.name;

@@ -14,7 +14,7 @@ use crate::timing;
 const MESSAGES_A_SECOND: u32 = 2000;
 
 /// A control connection whose handshake is over.
-pub struct ControlConnection {
+pub(crate) struct ControlConnection {
     pub id: ConnectionId,
     pub peer: Party,
     /// When a byte last came.
@@ -24,14 +24,14 @@ pub struct ControlConnection {
 }
 
 impl ControlConnection {
-    pub fn new(id: ConnectionId, peer: Party, frames: Frames, now: Moment) -> Self {
+    pub(crate) fn new(id: ConnectionId, peer: Party, frames: Frames, now: Moment) -> Self {
         let codec = LinkCodec::over(frames.sealer, frames.opener, MAX_CONTROL);
         let allowance = RateLimiter::new(MESSAGES_A_SECOND, timing::RATE_BURST);
         Self { id, peer, heard: now, codec, allowance }
     }
 
     /// The messages that `bytes` complete.
-    pub fn receive(&mut self, io: &mut Io, bytes: &[u8]) -> Result<Vec<Control>, Refusal> {
+    pub(crate) fn receive(&mut self, io: &mut Io, bytes: &[u8]) -> Result<Vec<Control>, Refusal> {
         self.heard = io.now;
         feed(io, self.id, &mut self.codec, bytes)?;
         let messages = std::iter::from_fn(|| self.codec.receive().transpose());
@@ -41,12 +41,12 @@ impl ControlConnection {
         if self.allowance.delay(io.now).is_zero() { Ok(messages) } else { Err(Refusal::Overloaded) }
     }
 
-    pub fn send(&mut self, io: &mut Io, message: &Control) {
+    pub(crate) fn send(&mut self, io: &mut Io, message: &Control) {
         self.codec.send(message);
         flush(io, self.id, &mut self.codec);
     }
 
-    pub fn close(self, shared: &mut Shared, reason: Refusal) {
+    pub(crate) fn close(self, shared: &mut Shared, reason: Refusal) {
         tracing::debug!("the control connection with {} has ended: {reason}", self.peer.name);
         if matches!(reason, Refusal::BadFrame | Refusal::Malformed | Refusal::Overloaded) {
             let what = format_args!("the control connection with {} has ended", self.peer.name);

@@ -15,19 +15,19 @@ const MAX_REMEMBERED: usize = 128 * 1024;
 impl Shared {
     /// Makes a switch's keys for the exchange while its hello is on the way, when it has nothing
     /// else to do. A failed attempt leaves them unsent for the next, so an impostor wastes none.
-    pub fn prepare_exchange(&mut self) {
+    pub(crate) fn prepare_exchange(&mut self) {
         self.unsent_offer.get_or_insert_with(|| (Offer::new(&mut self.io.prg()), self.io.now));
     }
 
     /// Those keys, unless they are so old that a copy of this process's memory may have them.
-    pub fn take_unsent_offer(&mut self) -> Option<Offer> {
+    pub(crate) fn take_unsent_offer(&mut self) -> Option<Offer> {
         self.io.cancel(Timer::PrepareExchange);
         let (offer, made) = self.unsent_offer.take()?;
         (self.io.now < made + timing::HANDSHAKE_STAGE).then_some(offer)
     }
 
     /// What to offer in a handshake with a peer. A renewal carries no secret, so needs no exchange.
-    pub fn features_for(&self, service: &Service, policy: &Policy) -> Features {
+    pub(crate) fn features_for(&self, service: &Service, policy: &Policy) -> Features {
         match *service != Service::Renewal && policy.exchange != Exchange::None {
             true => self.config.features,
             false => self.config.features.without(Features::EXCHANGE),
@@ -35,7 +35,7 @@ impl Shared {
     }
 
     /// Holds a new channel, other than a renewal, to its group's policy.
-    pub fn check_exchange(&mut self, channel: ConnectionId) -> Result<(), Refusal> {
+    pub(crate) fn check_exchange(&mut self, channel: ConnectionId) -> Result<(), Refusal> {
         let record = self.channels.get(&channel).ok_or(Refusal::UnknownAssociation)?;
         let pair = self.pairs.get(record.peer.enrolment).ok_or(Refusal::UnknownAssociation)?;
         let wanted = pair.terms.policy.exchange;
@@ -49,7 +49,7 @@ impl Shared {
 
     /// Raises an alert if `peer`, or with `None` the anchor, has used the exchange and now does not.
     /// It refuses nothing, since an honest peer's release may have been rolled back.
-    pub fn note_exchange(&mut self, peer: Option<&Party>, has_exchange: bool) {
+    pub(crate) fn note_exchange(&mut self, peer: Option<&Party>, has_exchange: bool) {
         let id = peer.map(|peer| peer.enrolment);
         if has_exchange {
             if self.exchanging.len() < MAX_REMEMBERED && self.exchanging.insert(id) {

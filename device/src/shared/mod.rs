@@ -17,10 +17,10 @@ use anchor_protocol::device_link::{
 use anchor_protocol::identity::{DeviceState, Identity};
 use anchor_protocol::{Address, EnrolmentId, Kind, Moment, Nonce, Refusal, Service};
 
-pub use self::associations::Granted;
-pub use self::channels::{ChannelRecord, Frames};
-pub use self::control::ControlConnection;
-pub use self::services::MAX_STREAMS;
+pub(crate) use self::associations::Granted;
+pub(crate) use self::channels::{ChannelRecord, Frames};
+pub(crate) use self::control::ControlConnection;
+pub(crate) use self::services::MAX_STREAMS;
 use crate::channel::Totals;
 use crate::io::config::Config;
 use crate::io::id::ConnectionId;
@@ -32,7 +32,7 @@ use crate::pairs::{Pairs, PairsVersion};
 use crate::timing;
 
 /// The state of a device that has an identity.
-pub struct Shared {
+pub(crate) struct Shared {
     pub io: Io,
     pub config: Config,
     pub kind: Kind,
@@ -59,7 +59,7 @@ pub struct Shared {
 }
 
 /// A message from one part of the device to another. It is delivered before the event is over.
-pub enum Notice {
+pub(crate) enum Notice {
     Ask(Asker, Question),
     Tell(ToAnchor),
     Answer(Asker, AnswerResult),
@@ -73,11 +73,11 @@ pub enum Notice {
 }
 
 /// The anchor's answer and the version of the pairs when it came, or why there is none.
-pub type AnswerResult = Result<(Answer, PairsVersion), Refusal>;
+pub(crate) type AnswerResult = Result<(Answer, PairsVersion), Refusal>;
 
 /// Who waits for the anchor's answer.
 #[derive(Clone, Copy)]
-pub enum Asker {
+pub(crate) enum Asker {
     Connection(ConnectionId),
     /// Whichever of a switch's attempts needs an offer first. It has x_g, and when it was sent.
     Offer(Nonce, Moment),
@@ -85,7 +85,7 @@ pub enum Asker {
 }
 
 impl Shared {
-    pub fn new(io: Io, config: Config, identity: Identity) -> Self {
+    pub(crate) fn new(io: Io, config: Config, identity: Identity) -> Self {
         let kind = identity.device.role.kind();
         Self {
             clock_offset: clock_offset(&io),
@@ -109,15 +109,15 @@ impl Shared {
         }
     }
 
-    pub fn notify(&mut self, notice: Notice) {
+    pub(crate) fn notify(&mut self, notice: Notice) {
         self.notices.push_back(notice);
     }
 
-    pub fn anchors(&self) -> Vec<Address> {
+    pub(crate) fn anchors(&self) -> Vec<Address> {
         self.config.anchors(&self.identity.anchors)
     }
 
-    pub fn start_accepting(&mut self) {
+    pub(crate) fn start_accepting(&mut self) {
         if !std::mem::replace(&mut self.is_accepting, true) {
             self.io.cancel(Timer::FirstRulings);
             self.io.report(Report::Accepting);
@@ -125,7 +125,7 @@ impl Shared {
         }
     }
 
-    pub fn set_controllers(&mut self, controllers: Vec<Candidate>) {
+    pub(crate) fn set_controllers(&mut self, controllers: Vec<Candidate>) {
         // Their health and their order change all the time, and are not worth a write.
         let is_known = |new: &Candidate| {
             self.controllers
@@ -139,16 +139,16 @@ impl Shared {
         self.notify(Notice::Controllers);
     }
 
-    pub fn save_soon(&mut self) {
+    pub(crate) fn save_soon(&mut self) {
         self.store.note(&mut self.io, Changes::Routine);
     }
 
-    pub fn save_now(&mut self) {
+    pub(crate) fn save_now(&mut self) {
         self.store.note(&mut self.io, Changes::Identity);
     }
 
     /// The next boot dates stored leases by the wall clock, so they are written again when it steps.
-    pub fn watch_clock(&mut self) {
+    pub(crate) fn watch_clock(&mut self) {
         let offset = clock_offset(&self.io);
         if offset.abs_diff(self.clock_offset) > timing::CLOCK_STEP.as_millis() {
             self.clock_offset = offset;
@@ -157,7 +157,7 @@ impl Shared {
     }
 
     /// Starts a write, if one is needed and none is under way.
-    pub fn save(&mut self) {
+    pub(crate) fn save(&mut self) {
         if !self.store.begin(self.io.now, self.pairs.iter().len()) {
             return;
         }
@@ -178,11 +178,11 @@ impl Shared {
     }
 
     /// Brings the next heartbeat forward, because it has news.
-    pub fn heartbeat_soon(&mut self) {
+    pub(crate) fn heartbeat_soon(&mut self) {
         self.io.set_no_later(Timer::Heartbeat, self.last_heartbeat + timing::SHORTEST_HEARTBEAT);
     }
 
-    pub fn heartbeat(&self, skew_ms: Option<i64>) -> Heartbeat {
+    pub(crate) fn heartbeat(&self, skew_ms: Option<i64>) -> Heartbeat {
         let (messages, bytes) = self.totals.get();
         let mut heartbeat = Heartbeat {
             // An anchor of the first release knows no other way to send switches elsewhere.
@@ -205,7 +205,7 @@ impl Shared {
     }
 
     /// The datapath behind each open channel that has named one.
-    pub fn datapaths(&self) -> impl Iterator<Item = Datapath> {
+    pub(crate) fn datapaths(&self) -> impl Iterator<Item = Datapath> {
         self.relaying().filter(|record| !record.is_closing).filter_map(|record| {
             let claim = record.claims.last()?;
             let controller = record.peer.enrolment;
@@ -223,7 +223,7 @@ impl Shared {
         self.channels.values().filter(|it| it.plain.is_some() && it.service == Service::OpenFlow)
     }
 
-    pub fn status(&self, now: Moment) -> Status {
+    pub(crate) fn status(&self, now: Moment) -> Status {
         let in_use = self.pairs.iter().filter(|pair| !pair.channels.is_empty());
         // A sidecar that can still open channels is ready, though the anchor is away.
         let is_usable = self.is_linked || self.pairs.iter().any(|pair| pair.current(now).is_some());

@@ -10,11 +10,11 @@ use super::{Notice, Shared};
 use crate::timing;
 
 /// The streams of one pair, over all services. They take none of the places of its bridges.
-pub const MAX_STREAMS: usize = 256;
+pub(crate) const MAX_STREAMS: usize = 256;
 
 impl Shared {
     /// Whether the terms with `peer` allow a stream of `name`, beside `others` that are under way.
-    pub fn check_stream(
+    pub(crate) fn check_stream(
         &self,
         peer: EnrolmentId,
         name: &ServiceName,
@@ -36,7 +36,7 @@ impl Shared {
 
     /// The same for a stream that `peer` asks for, to a server of ours. Policy comes first, so a
     /// peer learns nothing of an offer that it may not use.
-    pub fn check_offer(
+    pub(crate) fn check_offer(
         &mut self,
         peer: EnrolmentId,
         name: &ServiceName,
@@ -56,19 +56,19 @@ impl Shared {
     }
 
     /// The channels with `peer` that have proved their association for a stream, and wait.
-    pub fn waiting_streams(&self, peer: EnrolmentId) -> usize {
+    pub(crate) fn waiting_streams(&self, peer: EnrolmentId) -> usize {
         let ids = self.pairs.get(peer).into_iter().flat_map(|pair| &pair.channels);
         let records = ids.filter_map(|id| self.channels.get(id));
         records.filter(|it| it.plain.is_none() && matches!(it.service, Service::Stream(_))).count()
     }
 
-    pub fn offering(&self) -> Option<Offering> {
+    pub(crate) fn offering(&self) -> Option<Offering> {
         let Self { config, .. } = self;
         (!config.has_openflow || !config.offers.is_empty())
             .then(|| Offering { openflow: config.has_openflow, offers: config.offers.clone() })
     }
 
-    pub fn streams(&self) -> Vec<StreamCount> {
+    pub(crate) fn streams(&self) -> Vec<StreamCount> {
         let mut counts = BTreeMap::<_, u32>::new();
         for record in self.channels.values().filter(|record| record.plain.is_some()) {
             if let Some(name) = record.service.name() {

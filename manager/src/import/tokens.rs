@@ -22,28 +22,28 @@ use crate::Issued;
 const MAX_TOKEN: u64 = 16 * 1024;
 
 /// The folder that gets an import's tokens, and the subfolder in which they wait.
-pub struct TokenFolder {
+pub(super) struct TokenFolder {
     folder: PathBuf,
     staging: PathBuf,
 }
 
 impl TokenFolder {
     /// Each manager stages apart, since only its own roster can tell its good tokens from void.
-    pub fn new(folder: &Path, manager: &Name) -> Self {
+    pub(super) fn new(folder: &Path, manager: &Name) -> Self {
         Self { folder: folder.into(), staging: folder.join(format!(".staged-{manager}")) }
     }
 
-    pub fn path(&self, device: &Name) -> PathBuf {
+    pub(super) fn path(&self, device: &Name) -> PathBuf {
         self.folder.join(file_name(device))
     }
 
     /// Whether anything is there, a dangling link included.
-    pub fn holds(&self, device: &Name) -> bool {
+    pub(super) fn holds(&self, device: &Name) -> bool {
         self.path(device).symlink_metadata().is_ok()
     }
 
     /// Under root, the tokens go to the folder's owner, or else to the manager's.
-    pub fn stage(
+    pub(super) fn stage(
         &self,
         managers_owner: Owner,
         issued: &[Issued],
@@ -69,7 +69,7 @@ impl TokenFolder {
     }
 
     /// Moves the staged tokens of enrolled devices into place, and removes the others.
-    pub fn publish(&self, roster: &Roster) -> Result<(), FileError> {
+    pub(super) fn publish(&self, roster: &Roster) -> Result<(), FileError> {
         match self.staging.symlink_metadata() {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
             Err(error) => return Err(FileError::io("open", &self.folder)(error)),

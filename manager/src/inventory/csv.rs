@@ -8,7 +8,7 @@ use super::row::Cells;
 use super::selection::{LeftOut, Selection};
 use super::{Draft, Row};
 
-pub fn read(text: &str, options: &Options) -> Result<Draft, InventoryError> {
+pub(super) fn read(text: &str, options: &Options) -> Result<Draft, InventoryError> {
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let (header, records) = Header::find(&text, options).ok_or(InventoryError::NoHeader)?;
     let at_header = |cause| Problems(vec![Problem { place: Place::line(header.line), cause }]);

@@ -29,12 +29,12 @@ const SECTIONS: [&str; 5] = ["acls", "dps", "meters", "routers", "vlans"];
 const INCLUDES: [(&str, bool); 2] = [("include", false), ("include-optional", true)];
 
 /// Whether `text` has one of the keys that we read, at its top level.
-pub fn resembles(text: &str) -> bool {
+pub(super) fn resembles(text: &str) -> bool {
     let keys = ["dps:", "include:", "include-optional:"];
     text.lines().any(|line| keys.iter().any(|key| line.starts_with(key)))
 }
 
-pub fn read(
+pub(super) fn read(
     path: &Path,
     text: &str,
     files: &dyn Files,

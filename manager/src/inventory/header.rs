@@ -10,7 +10,7 @@ use super::records::{Record, Records};
 
 const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 /// How many lines of titles and notes may stand above the header.
-pub const MAX_PREAMBLE: usize = 100;
+pub(super) const MAX_PREAMBLE: usize = 100;
 /// Columns of NetBox's whose titles hold one of ours, and that are no misspelling of it.
 const NETBOX_TITLES: [&str; 8] = [
     "ipaddress",
@@ -69,7 +69,7 @@ impl fmt::Display for Column {
 }
 
 /// Which cell of a row holds each column.
-pub struct Header {
+pub(super) struct Header {
     pub line: usize,
     /// As written, without the empty ones at the end.
     titles: Vec<String>,
@@ -79,7 +79,7 @@ pub struct Header {
 
 impl Header {
     /// The header and the records below it: the first line to title both names and kinds.
-    pub fn find<'a>(text: &'a str, options: &Options) -> Option<(Self, Records<'a>)> {
+    pub(super) fn find<'a>(text: &'a str, options: &Options) -> Option<(Self, Records<'a>)> {
         let first_with = |is_header: &dyn Fn(&Self) -> bool| {
             candidates(text).find_map(|(Record { line, cells }, records)| {
                 let header = Self::new(line, cells, options);
@@ -109,7 +109,7 @@ impl Header {
 
     /// Refuses titles that leave in doubt which column is meant. Ignoring a misspelt `group`, for
     /// one, would put every device into the default group.
-    pub fn check(&self, options: &Options) -> Result<(), Cause> {
+    pub(super) fn check(&self, options: &Options) -> Result<(), Cause> {
         for column in Column::ALL {
             let given = options.title(column);
             if let Some(title) = given.filter(|title| !title.is_empty() && !self.has(column)) {
@@ -138,35 +138,35 @@ impl Header {
         self.position(column).is_some()
     }
 
-    pub fn position_of(&self, title: &str) -> Option<usize> {
+    pub(super) fn position_of(&self, title: &str) -> Option<usize> {
         let title = fold(title);
         self.folded.iter().position(|found| !found.is_empty() && *found == title)
     }
 
     /// The column's title in the file, if that is not its proper one.
-    pub fn other_title(&self, column: Column) -> Option<Excerpt> {
+    pub(super) fn other_title(&self, column: Column) -> Option<Excerpt> {
         let at = self.position(column).filter(|&at| self.folded[at] != column.titles()[0])?;
         Some(Excerpt::of(&self.titles[at]))
     }
 
-    pub fn position(&self, column: Column) -> Option<usize> {
+    pub(super) fn position(&self, column: Column) -> Option<usize> {
         self.positions[column as usize]
     }
 
-    pub fn width(&self) -> usize {
+    pub(super) fn width(&self) -> usize {
         self.titles.len()
     }
 
-    pub fn uses(&self, position: usize) -> bool {
+    pub(super) fn uses(&self, position: usize) -> bool {
         self.positions.contains(&Some(position))
     }
 
     /// Whether a row repeats the header, as happens where files were joined.
-    pub fn is_repeated_in(&self, cells: &[String]) -> bool {
+    pub(super) fn is_repeated_in(&self, cells: &[String]) -> bool {
         cells.len() >= self.width() && cells.iter().zip(&self.folded).all(|(a, b)| fold(a) == *b)
     }
 
-    pub fn ignored(&self) -> Vec<Excerpt> {
+    pub(super) fn ignored(&self) -> Vec<Excerpt> {
         let titled = self.unused().filter(|&at| !self.titles[at].is_empty());
         titled.map(|at| Excerpt::of(&self.titles[at])).collect()
     }
@@ -177,7 +177,7 @@ impl Header {
 }
 
 /// Each line that could be the header, with each separator, and the records below it.
-pub fn candidates(text: &str) -> impl Iterator<Item = (Record, Records<'_>)> {
+pub(super) fn candidates(text: &str) -> impl Iterator<Item = (Record, Records<'_>)> {
     let starts = [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1));
     starts.zip(1..=MAX_PREAMBLE + 1).flat_map(|(start, line)| {
         let rest = &text[start..];
@@ -189,6 +189,6 @@ pub fn candidates(text: &str) -> impl Iterator<Item = (Record, Records<'_>)> {
 }
 
 /// `Datapath ID`, `datapath_id` and `DATAPATH-ID*` are one title.
-pub fn fold(title: &str) -> String {
+pub(super) fn fold(title: &str) -> String {
     title.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }

@@ -5,7 +5,7 @@
 
 /// The cells of one row, trimmed and unquoted.
 #[derive(Debug, PartialEq)]
-pub struct Record {
+pub(super) struct Record {
     /// The line on which the row starts, from 1.
     pub line: usize,
     pub cells: Vec<String>,
@@ -13,13 +13,13 @@ pub struct Record {
 
 /// A quote that opens on this line and is not closed at the end of a cell.
 #[derive(Debug, PartialEq)]
-pub struct StrayQuote {
+pub(super) struct StrayQuote {
     pub line: usize,
 }
 
 /// An iterator over the rows of CSV text.
 #[derive(Clone)]
-pub struct Records<'a> {
+pub(super) struct Records<'a> {
     rest: &'a str,
     line: usize,
     separator: char,
@@ -27,7 +27,7 @@ pub struct Records<'a> {
 
 impl<'a> Records<'a> {
     /// Lines in `text` end with `\n`, and the first has the number `line`.
-    pub fn new(text: &'a str, line: usize, separator: char) -> Self {
+    pub(super) fn new(text: &'a str, line: usize, separator: char) -> Self {
         Self { rest: text, line, separator }
     }
 
@@ -90,7 +90,7 @@ impl Iterator for Records<'_> {
     }
 }
 
-pub fn trim(cell: &str) -> &str {
+pub(super) fn trim(cell: &str) -> &str {
     cell.trim_matches(is_padding)
 }
 

@@ -17,7 +17,7 @@ const PLACEHOLDERS: [&str; 6] = ["", "-", "\u{2013}", "\u{2014}", "n/a", "\\N"];
 const UNNAMED: &str = "Unnamed device";
 
 /// One row's cells, looked up by column.
-pub struct Cells<'a> {
+pub(super) struct Cells<'a> {
     pub header: &'a Header,
     pub cells: &'a [String],
     pub options: &'a Options,
@@ -25,7 +25,7 @@ pub struct Cells<'a> {
 
 impl Cells<'_> {
     /// Empty rows, comments and repeated headers.
-    pub fn is_filler(&self) -> bool {
+    pub(super) fn is_filler(&self) -> bool {
         let Some((first, rest)) = self.cells.split_first() else { return true };
         let alone = rest.iter().all(String::is_empty);
         // In a column that is not ours, `#17` is a ticket.
@@ -33,7 +33,7 @@ impl Cells<'_> {
         (alone && first.is_empty()) || is_comment || self.header.is_repeated_in(self.cells)
     }
 
-    pub fn device(&self, renamed: &mut Vec<Renamed>) -> Result<(Name, Role), Cause> {
+    pub(super) fn device(&self, renamed: &mut Vec<Renamed>) -> Result<(Name, Role), Cause> {
         if let Some(extra) = self.cells.iter().skip(self.header.width()).find(|c| !c.is_empty()) {
             return Err(Cause::BeyondHeader(Excerpt::of(extra)));
         }
@@ -97,7 +97,7 @@ impl Cells<'_> {
         Ok(groups)
     }
 
-    pub fn text(&self, column: Column) -> &str {
+    pub(super) fn text(&self, column: Column) -> &str {
         let cell = self.header.position(column).and_then(|at| self.cells.get(at));
         cell.map_or("", |cell| unprotected(cell))
     }
@@ -123,12 +123,12 @@ impl Cells<'_> {
     }
 }
 
-pub fn is_blank(cell: &str) -> bool {
+pub(super) fn is_blank(cell: &str) -> bool {
     cell == "NULL" || PLACEHOLDERS.iter().any(|blank| blank.eq_ignore_ascii_case(cell))
 }
 
 /// `#REF!` and its like are a spreadsheet's errors, and no comments.
-pub fn is_comment(cell: &str) -> bool {
+pub(super) fn is_comment(cell: &str) -> bool {
     let is_error = cell == "#N/A" || cell.ends_with(['!', '?']) && !cell.contains(' ');
     cell.starts_with('#') && !is_error
 }
@@ -140,7 +140,7 @@ fn unprotected(cell: &str) -> &str {
 }
 
 /// A column of numbers with gaps is often exported as `10.0`.
-pub fn whole(number: &str) -> &str {
+pub(super) fn whole(number: &str) -> &str {
     match number.split_once(['.', ',']) {
         Some((whole, "0" | "00")) => whole,
         _ => number,
@@ -185,7 +185,7 @@ fn is_formatted_number(cell: &str) -> bool {
     has_exponent || (is_grouped || has_fraction) && parts.iter().all(|part| is_digits(part))
 }
 
-pub fn dpid(text: &str, format: Option<DpidFormat>) -> Result<Dpid, Cause> {
+pub(super) fn dpid(text: &str, format: Option<DpidFormat>) -> Result<Dpid, Cause> {
     let bare = text.trim_matches(['"', '\'']);
     let is_unmarked = !bare.is_empty() && bare.bytes().all(|b| b.is_ascii_hexdigit());
     // Nobody pads a decimal number to Open vSwitch's 16 digits.

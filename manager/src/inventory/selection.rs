@@ -10,20 +10,20 @@ use super::options::Options;
 const RETIRED: [&str; 4] = ["offline", "failed", "inventory", "decommissioning"];
 
 /// Why a row is left out.
-pub enum LeftOut {
+pub(super) enum LeftOut {
     Unwanted,
     Retired,
 }
 
 /// The operator's conditions, by the positions of their columns.
-pub struct Selection {
+pub(super) struct Selection {
     wanted: BTreeMap<usize, Vec<String>>,
     /// The column of statuses, unless a condition decides on it.
     status: Option<usize>,
 }
 
 impl Selection {
-    pub fn new(header: &Header, options: &Options) -> Result<Self, Cause> {
+    pub(super) fn new(header: &Header, options: &Options) -> Result<Self, Cause> {
         let mut wanted = BTreeMap::<_, Vec<_>>::new();
         for condition in &options.conditions {
             let missing = || Cause::NoSuchTitle(Excerpt::of(&condition.title));
@@ -37,7 +37,7 @@ impl Selection {
         })
     }
 
-    pub fn leaves_out(&self, cells: &[String]) -> Option<LeftOut> {
+    pub(super) fn leaves_out(&self, cells: &[String]) -> Option<LeftOut> {
         let cell = |at: usize| cells.get(at).map(|cell| cell.to_lowercase()).unwrap_or_default();
         let is_met = |(&at, values): (&usize, &Vec<String>)| {
             let cell = cell(at);

@@ -18,10 +18,10 @@ const MAX_STEPS: usize = 8_000_000;
 const BYTES_PER_STEP: usize = 64;
 
 /// What is wrong, and on which line.
-pub type Fault = (usize, Cause);
+pub(super) type Fault = (usize, Cause);
 
 /// The steps that are left for all the documents of one inventory.
-pub struct Budget(Cell<usize>);
+pub(super) struct Budget(Cell<usize>);
 
 impl Default for Budget {
     fn default() -> Self {
@@ -39,7 +39,7 @@ impl Budget {
 }
 
 /// A scalar, a sequence or a mapping.
-pub struct Node<'a> {
+pub(super) struct Node<'a> {
     pub line: usize,
     value: Value<'a>,
 }
@@ -56,7 +56,7 @@ enum Value<'a> {
 }
 
 impl Node<'_> {
-    pub fn text(&self) -> Option<&str> {
+    pub(super) fn text(&self) -> Option<&str> {
         match &self.value {
             Value::Scalar { text, .. } => Some(text),
             _ => None,
@@ -64,25 +64,25 @@ impl Node<'_> {
     }
 
     /// The text, unless quotes or a tag keep it from being a number, a null or a merge key.
-    pub fn plain(&self) -> Option<&str> {
+    pub(super) fn plain(&self) -> Option<&str> {
         self.text().filter(|_| matches!(self.value, Value::Scalar { is_string: false, .. }))
     }
 
-    pub fn is_mapping(&self) -> bool {
+    pub(super) fn is_mapping(&self) -> bool {
         matches!(self.value, Value::Mapping(_))
     }
 
-    pub fn is_empty_collection(&self) -> bool {
+    pub(super) fn is_empty_collection(&self) -> bool {
         matches!(&self.value, Value::Sequence(it) | Value::Mapping(it) if it.is_empty())
     }
 
-    pub fn is_null(&self) -> bool {
+    pub(super) fn is_null(&self) -> bool {
         matches!(self.plain(), Some("" | "~" | "null" | "Null" | "NULL"))
     }
 }
 
 /// One file's nodes. Each comes after all that it refers to, so there is no cycle.
-pub struct Document<'a> {
+pub(super) struct Document<'a> {
     nodes: Vec<Node<'a>>,
     root: Option<usize>,
     /// The line of the first tag that is not one of YAML's own.
@@ -91,7 +91,7 @@ pub struct Document<'a> {
 }
 
 impl<'a> Document<'a> {
-    pub fn parse(text: &'a str, budget: &'a Budget) -> Result<Self, Fault> {
+    pub(super) fn parse(text: &'a str, budget: &'a Budget) -> Result<Self, Fault> {
         let mut document = Self { nodes: Vec::new(), root: None, custom_tag: None, budget };
         let mut open: Vec<(Node, usize)> = Vec::new();
         let mut anchors = HashMap::new();
@@ -149,12 +149,12 @@ impl<'a> Document<'a> {
     }
 
     /// `None` for an empty file.
-    pub fn root(&self) -> Option<&Node<'a>> {
+    pub(super) fn root(&self) -> Option<&Node<'a>> {
         self.root.map(|root| &self.nodes[root])
     }
 
     /// Finds what Faucet's parser refuses anywhere in a file, and so also where no lookup goes.
-    pub fn check_whole(&self) -> Result<(), Fault> {
+    pub(super) fn check_whole(&self) -> Result<(), Fault> {
         if let Some(line) = self.custom_tag {
             return Err((line, Cause::Expected("a value without a tag")));
         }
@@ -185,7 +185,7 @@ impl<'a> Document<'a> {
     }
 
     /// The items of a sequence. A null has none.
-    pub fn items(&self, sequence: &Node) -> Result<Vec<&Node<'a>>, Fault> {
+    pub(super) fn items(&self, sequence: &Node) -> Result<Vec<&Node<'a>>, Fault> {
         match &sequence.value {
             Value::Sequence(items) => items.iter().map(|&item| self.node(item)).collect(),
             _ if sequence.is_null() => Ok(Vec::new()),
@@ -194,7 +194,7 @@ impl<'a> Document<'a> {
     }
 
     /// The entries of a mapping, then those that `<<` merges in. The first with each key wins.
-    pub fn entries<'b>(&'b self, mapping: &'b Node<'a>) -> Result<Vec<Entry<'b>>, Fault> {
+    pub(super) fn entries<'b>(&'b self, mapping: &'b Node<'a>) -> Result<Vec<Entry<'b>>, Fault> {
         let mut entries = Vec::new();
         let mut taken = HashSet::new();
         let mut waiting = vec![mapping];
@@ -226,7 +226,7 @@ impl<'a> Document<'a> {
 }
 
 /// A key of a mapping, and its value.
-pub struct Entry<'a> {
+pub(super) struct Entry<'a> {
     pub line: usize,
     pub name: &'a str,
     pub value: &'a Node<'a>,

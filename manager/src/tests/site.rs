@@ -23,7 +23,7 @@ use crate::{
     Result, State, first_head,
 };
 
-pub struct Site {
+pub(super) struct Site {
     dir: TempDir,
     master: Master,
     anchor: RefCell<MemoryAnchor>,
@@ -36,19 +36,19 @@ pub struct Site {
 
 /// What lies between the manager and the anchor.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Route {
+pub(super) enum Route {
     Open,
     Cut,
     /// The anchor stores a change, and its answer is lost.
     LosesAnswers,
 }
 
-pub fn name(text: &str) -> Name {
+pub(super) fn name(text: &str) -> Name {
     text.parse().unwrap()
 }
 
 impl Site {
-    pub fn new(is_large: bool) -> Self {
+    pub(super) fn new(is_large: bool) -> Self {
         // In memory if possible, since most of the time would go on waiting for a disk.
         let dir = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
         let addresses = vec!["anchor:6650".parse().unwrap()];
@@ -61,7 +61,7 @@ impl Site {
     }
 
     /// Runs one command. With `names` it reads the directory as a command about those names does.
-    pub fn run<T>(
+    pub(super) fn run<T>(
         &self,
         names: &[Name],
         command: impl FnOnce(&mut Manager<Process<'_>>) -> Result<T>,
@@ -76,7 +76,7 @@ impl Site {
         command(&mut Manager::new(Process { site: self, directory, link: None }, state, Vec::new()))
     }
 
-    pub fn enrol(&self, device: &Name, group: &str, replace: bool) -> Result<()> {
+    pub(super) fn enrol(&self, device: &Name, group: &str, replace: bool) -> Result<()> {
         let dpids = format!("0x{}", &device.as_str()[1..]).parse().unwrap();
         let role = Role::Switch { group: name(group), dpids };
         self.run(std::slice::from_ref(device), |manager| {
@@ -89,43 +89,43 @@ impl Site {
         })
     }
 
-    pub fn revoke(&self, names: &[Name]) -> Result<Vec<Name>> {
+    pub(super) fn revoke(&self, names: &[Name]) -> Result<Vec<Name>> {
         self.run(names, |manager| manager.revoke(names))
     }
 
     /// `manager sync`, or `manager recover` once there has been a recovery.
-    pub fn sync(&self) -> Result<()> {
+    pub(super) fn sync(&self) -> Result<()> {
         self.run(&[], |manager| match self.recovery {
             Some(id) => manager.recover(id),
             None => manager.sync(false).map(drop),
         })
     }
 
-    pub fn back_up(&self, number: usize) -> Result<PathBuf> {
+    pub(super) fn back_up(&self, number: usize) -> Result<PathBuf> {
         let path = self.dir.path().join(format!("{number}.backup"));
         Manager::open(&self.location, Vec::new())?.back_up(&path)?;
         Ok(path)
     }
 
     /// `manager restore --offline`.
-    pub fn restore(&self, backup: &Path) -> Result<()> {
+    pub(super) fn restore(&self, backup: &Path) -> Result<()> {
         Backup::read(backup)?.restore(&self.location).map(drop)
     }
 
-    pub fn lose_directory(&self) {
+    pub(super) fn lose_directory(&self) {
         fs::remove_dir_all(&self.location.dir).unwrap();
     }
 
-    pub fn anchor_snapshot(&self) -> Records {
+    pub(super) fn anchor_snapshot(&self) -> Records {
         self.anchor.borrow().records.clone()
     }
 
-    pub fn restore_anchor(&mut self, snapshot: Records) {
+    pub(super) fn restore_anchor(&mut self, snapshot: Records) {
         self.anchor = MemoryAnchor::load(snapshot).unwrap().into();
     }
 
     /// `anchor recover`.
-    pub fn replace_anchor(&mut self) {
+    pub(super) fn replace_anchor(&mut self) {
         let recovered =
             self.master.recover(Vec::new(), 0, Vec::new(), now(), &mut system_generator());
         let (id, records) = recovered.unwrap();
@@ -133,14 +133,14 @@ impl Site {
     }
 
     /// Whether the anchor would let in a device of this name.
-    pub fn admits(&self, name: &Name) -> bool {
+    pub(super) fn admits(&self, name: &Name) -> bool {
         let devices = self.anchor.borrow().authority.status(now()).devices;
         devices.iter().any(|device| device.name == *name && device.state != DeviceState::Revoked)
     }
 }
 
 /// One command's real directory, and its link to the site's anchor.
-pub struct Process<'a> {
+pub(super) struct Process<'a> {
     site: &'a Site,
     directory: Directory,
     link: Option<ManagerLink>,

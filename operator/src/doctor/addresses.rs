@@ -6,7 +6,7 @@ use anchor_sidecar::facts::Knock;
 use crate::finding::{Check, Finding};
 
 /// `state` is the option that names the anchor's directory.
-pub fn judge(knocks: &[Knock], state: &str) -> Vec<Finding> {
+pub(super) fn judge(knocks: &[Knock], state: &str) -> Vec<Finding> {
     let one_serves = knocks.iter().any(|(_, fault)| fault.is_none());
     let each = knocks.iter().map(|(address, fault)| {
         let remove = format!("run `anchor address remove {address}{state}` on the anchor's host");

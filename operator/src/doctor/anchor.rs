@@ -18,7 +18,7 @@ const LOAD_WAIT: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// `manager_key` is where this user's manager would keep its recovery key.
-pub fn walk(state: &Path, manager_key: PathBuf) -> Result<Vec<Finding>, SidecarError> {
+pub(super) fn walk(state: &Path, manager_key: PathBuf) -> Result<Vec<Finding>, SidecarError> {
     let shown = state.display();
     let mut findings = vec![Check::State.ok(format_args!("{shown} holds an anchor"))];
     let asked = settings::interface::of("serve");

@@ -92,7 +92,7 @@ pub fn faults(status: &Status, manager: &str) -> Vec<Finding> {
 }
 
 /// One of the anchor's own problems.
-pub fn problem(text: &str) -> Finding {
+pub(super) fn problem(text: &str) -> Finding {
     Check::Anchor.explained("anchor_problem", from_anchor(text), "see the anchor's log")
 }
 

@@ -16,7 +16,7 @@ const PATIENCE: Duration = Duration::from_secs(4);
 ///
 /// `asked` is the interface in this command's settings, and `used` the one that the daemon has if
 /// it runs. `anchors` and `peers` are the addresses that it dials.
-pub fn examine(
+pub(super) fn examine(
     findings: &mut Vec<Finding>,
     asked: Option<&str>,
     used: Option<&str>,

@@ -20,7 +20,10 @@ const DAY: Duration = Duration::from_secs(86_400);
 /// After this long, a backup probably lacks devices.
 const BACKUP_DAYS: u64 = 30;
 
-pub fn walk(location: &Location, extra_anchors: &[Address]) -> Result<Vec<Finding>, DoctorError> {
+pub(super) fn walk(
+    location: &Location,
+    extra_anchors: &[Address],
+) -> Result<Vec<Finding>, DoctorError> {
     let option = manager_option(location);
     let asked = settings::interface::of("");
     net::interface::choose(asked.clone());

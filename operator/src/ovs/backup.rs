@@ -20,7 +20,7 @@ const KIND_NAMES: [(Kind, &str); 4] = [
 ];
 
 /// Where a snapshot is saved, in Open vSwitch's run directory.
-pub struct Backup {
+pub(super) struct Backup {
     path: PathBuf,
     /// The first release kept only flows at `path`, and each other kind in a file of its own.
     other_files: Vec<(Kind, PathBuf)>,
@@ -28,20 +28,20 @@ pub struct Backup {
 
 impl Backup {
     /// One file: a heading, and then a line of `KIND VERSION,... TEXT` for each entry.
-    pub fn current(context: &Context<'_>) -> Self {
+    pub(super) fn current(context: &Context<'_>) -> Self {
         let path = context.vswitchd.bridge_file(context.bridge_name, "anchor-tables");
         Self { path, other_files: Vec::new() }
     }
 
     /// Three files of ovs-ofctl's output. These are read, but no longer written.
-    pub fn first_release(context: &Context<'_>) -> Self {
+    pub(super) fn first_release(context: &Context<'_>) -> Self {
         let file = |suffix| context.vswitchd.bridge_file(context.bridge_name, suffix);
         let other_files =
             vec![(Kind::Meter, file("anchor-meters")), (Kind::Group, file("anchor-groups"))];
         Self { path: file("anchor-flows"), other_files }
     }
 
-    pub fn write(&self, snapshot: &Snapshot) -> Result<(), OvsError> {
+    pub(super) fn write(&self, snapshot: &Snapshot) -> Result<(), OvsError> {
         let mut contents = format!("{HEADING}\n");
         for (kind, name) in KIND_NAMES {
             for entry in snapshot.0.iter().filter(|entry| entry.kind == kind) {
@@ -53,7 +53,7 @@ impl Backup {
     }
 
     /// `None` if there is no backup.
-    pub fn read(&self, bridge: &Bridge) -> Result<Option<Snapshot>, OvsError> {
+    pub(super) fn read(&self, bridge: &Bridge) -> Result<Option<Snapshot>, OvsError> {
         let Some(contents) = read_if_present(&self.path)? else { return Ok(None) };
         if self.other_files.is_empty() {
             let mut lines = numbered_lines(&contents);
@@ -81,7 +81,7 @@ impl Backup {
         Ok(Some(Snapshot(entries)))
     }
 
-    pub fn remove(&self) -> Result<(), OvsError> {
+    pub(super) fn remove(&self) -> Result<(), OvsError> {
         for path in self.other_files.iter().map(|(_, path)| path).chain([&self.path]) {
             match fs::remove_file(path) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
@@ -91,7 +91,7 @@ impl Backup {
         Ok(())
     }
 
-    pub fn not_restored(&self, cause: OvsError) -> OvsError {
+    pub(super) fn not_restored(&self, cause: OvsError) -> OvsError {
         OvsError::NotRestored { cause: Box::new(cause), backup: self.path.clone() }
     }
 }

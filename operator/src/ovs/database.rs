@@ -55,26 +55,26 @@ impl Database<'_> {
     }
 }
 
-pub fn select(table: &str, conditions: Value) -> Value {
+pub(super) fn select(table: &str, conditions: Value) -> Value {
     json!({"op": "select", "table": table, "where": conditions})
 }
 
 /// Only some columns of every row, for a table whose rows are many and large.
-pub fn select_columns(table: &str, columns: &[&str]) -> Value {
+pub(super) fn select_columns(table: &str, columns: &[&str]) -> Value {
     json!({"op": "select", "table": table, "where": [], "columns": columns})
 }
 
 /// The condition that picks one row.
-pub fn is_row(uuid: &Value) -> Value {
+pub(super) fn is_row(uuid: &Value) -> Value {
     json!([["_uuid", "==", uuid]])
 }
 
-pub fn rows(result: &Value) -> &[Value] {
+pub(super) fn rows(result: &Value) -> &[Value] {
     result["rows"].as_array().map_or(&[], Vec::as_slice)
 }
 
 /// The members of an OVSDB set. A set of one is written as its member.
-pub fn members(set: &Value) -> &[Value] {
+pub(super) fn members(set: &Value) -> &[Value] {
     match set[1].as_array() {
         Some(members) if set[0] == "set" => members,
         _ => std::slice::from_ref(set),
@@ -82,7 +82,7 @@ pub fn members(set: &Value) -> &[Value] {
 }
 
 /// The pairs of an OVSDB map from strings to strings.
-pub fn strings(map: &Value) -> BTreeMap<&str, &str> {
+pub(super) fn strings(map: &Value) -> BTreeMap<&str, &str> {
     let pairs = map[1].as_array().into_iter().flatten();
     pairs.filter_map(|pair| Some((pair[0].as_str()?, pair[1].as_str()?))).collect()
 }

@@ -14,7 +14,7 @@ use super::bridge::{Bridge, Edit, Origin};
 const UNUSED_PORT: u16 = 9;
 
 /// The addresses to keep open for `address`. Hidden flows know only IPv4, and loopback needs none.
-pub fn paths_to(address: &Address) -> Vec<SocketAddrV4> {
+pub(super) fn paths_to(address: &Address) -> Vec<SocketAddrV4> {
     let resolved = (address.host(), address.port()).to_socket_addrs().into_iter().flatten();
     let path = |to: SocketAddr| match to.ip().to_canonical() {
         IpAddr::V4(ip) if !ip.is_loopback() => Some(SocketAddrV4::new(ip, to.port())),
@@ -24,7 +24,7 @@ pub fn paths_to(address: &Address) -> Vec<SocketAddrV4> {
 }
 
 /// Whether Open vSwitch would have kept these paths open, had the bridge dialled them itself.
-pub fn is_needed(bridge: &Bridge, paths: &[SocketAddrV4]) -> bool {
+pub(super) fn is_needed(bridge: &Bridge, paths: &[SocketAddrV4]) -> bool {
     let own: Vec<_> = bridge.controllers().filter(|row| row.origin != Origin::Added).collect();
     let opted_out =
         bridge.in_band_disabled || (!own.is_empty() && own.iter().all(|row| row.is_out_of_band));
@@ -34,7 +34,7 @@ pub fn is_needed(bridge: &Bridge, paths: &[SocketAddrV4]) -> bool {
 
 /// Extra paths, for this host's own addresses on internal ports other than the bridge's local one.
 /// Hidden flows pass the ARP requests only of the local port and of each path's address.
-pub fn own_arp_paths(bridge: &Bridge, paths: &[SocketAddrV4]) -> Vec<SocketAddrV4> {
+pub(super) fn own_arp_paths(bridge: &Bridge, paths: &[SocketAddrV4]) -> Vec<SocketAddrV4> {
     let source = |to: &SocketAddrV4| {
         // Connecting a UDP socket picks a source address, and sends nothing.
         let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).ok()?;
@@ -56,7 +56,7 @@ fn port_towards(bridge: &Bridge, to: &SocketAddrV4) -> Option<String> {
 }
 
 /// Adds the missing rows, and if `paths` is complete, removes the others.
-pub fn edits(bridge: &Bridge, paths: &[SocketAddrV4], complete: bool) -> Vec<Edit> {
+pub(super) fn edits(bridge: &Bridge, paths: &[SocketAddrV4], complete: bool) -> Vec<Edit> {
     let mut missing: std::collections::BTreeSet<_> =
         paths.iter().map(|path| format!("ssl:{path}")).collect();
     let rows = bridge.rows.iter().filter(|row| row.origin == Origin::InBand);

@@ -26,13 +26,13 @@ const ERRORS_ON_THE_NETWORK: [&str; 5] = [
 
 /// An in-band row shows keys only at its next dial, which can be a day away. The database's file
 /// shows them at once, but only until it is compacted, and not if they came from the command line.
-pub fn are_held(vswitchd: &Vswitchd, bridge: &Bridge) -> bool {
+pub(super) fn are_held(vswitchd: &Vswitchd, bridge: &Bridge) -> bool {
     bridge.rows.iter().any(|row| row.origin == Origin::InBand && row.has_dialled)
         || were_in_database(vswitchd).unwrap_or(false)
 }
 
 /// Whether a Controller row's `status` shows that its last dial went out.
-pub fn has_dialled(status: &Value) -> bool {
+pub(super) fn has_dialled(status: &Value) -> bool {
     let status = strings(status);
     matches!(status.get("state"), Some(&("CONNECTING" | "ACTIVE" | "IDLE")))
         || status.get("last_error").is_some_and(|error| ERRORS_ON_THE_NETWORK.contains(error))

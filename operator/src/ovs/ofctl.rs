@@ -18,7 +18,7 @@ const BASE_TIMEOUT_SECS: usize = 300;
 const SLOWEST_LINES_PER_SEC: usize = 20;
 
 /// The tables of one bridge.
-pub struct Ofctl<'a> {
+pub(super) struct Ofctl<'a> {
     vswitchd: &'a Vswitchd,
     bridge: &'a str,
     /// The OpenFlow versions that the bridge allows, newest first.
@@ -26,30 +26,30 @@ pub struct Ofctl<'a> {
 }
 
 impl<'a> Ofctl<'a> {
-    pub fn new(vswitchd: &'a Vswitchd, bridge: &'a str, versions: &'a [Version]) -> Self {
+    pub(super) fn new(vswitchd: &'a Vswitchd, bridge: &'a str, versions: &'a [Version]) -> Self {
         Self { vswitchd, bridge, versions }
     }
 
-    pub fn newest(&self) -> Version {
+    pub(super) fn newest(&self) -> Version {
         self.versions.first().copied().unwrap_or(Version::V1_0)
     }
 
     /// Each flow's exact match and actions, without its attributes.
-    pub fn exact_flows(&self) -> Result<Vec<Flow>, OvsError> {
+    pub(super) fn exact_flows(&self) -> Result<Vec<Flow>, OvsError> {
         let dump = self.vswitchd.dump_flows(self.bridge)?;
         Ok(dump.lines().filter_map(Flow::parse).filter(|flow| !flow.is_hidden()).collect())
     }
 
     /// The flows as translated into `version`, which silently changes what it cannot express.
-    pub fn flows(&self, version: Version) -> Result<Vec<Flow>, OvsError> {
+    pub(super) fn flows(&self, version: Version) -> Result<Vec<Flow>, OvsError> {
         Ok(self.run(version, "dump-flows", None, "")?.lines().filter_map(Flow::parse).collect())
     }
 
-    pub fn groups(&self) -> Result<Vec<String>, OvsError> {
+    pub(super) fn groups(&self) -> Result<Vec<String>, OvsError> {
         Ok(join_entries(&self.run(self.newest(), "dump-groups", None, "")?, "group_id="))
     }
 
-    pub fn meters(&self) -> Result<Vec<String>, OvsError> {
+    pub(super) fn meters(&self) -> Result<Vec<String>, OvsError> {
         if self.newest() < Version::V1_3 {
             return Ok(Vec::new());
         }
@@ -57,7 +57,7 @@ impl<'a> Ofctl<'a> {
     }
 
     /// Which Geneve option each `tun_metadata` field stands for.
-    pub fn tlv_mappings(&self) -> Result<Vec<String>, OvsError> {
+    pub(super) fn tlv_mappings(&self) -> Result<Vec<String>, OvsError> {
         let dump = self.run(self.newest(), "dump-tlv-map", None, "")?;
         let mapping = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
             [class, kind, length, field] if class.starts_with("0x") => {
@@ -69,7 +69,7 @@ impl<'a> Ofctl<'a> {
     }
 
     /// Runs `ovs-ofctl COMMAND BRIDGE [ARGUMENT]`, and returns what it prints.
-    pub fn run(
+    pub(super) fn run(
         &self,
         version: Version,
         command: &'static str,

@@ -10,7 +10,7 @@ type Preference<'a> = &'a dyn Fn(&Row, &Listener) -> bool;
 
 /// The listeners to use when the user names none: all pinned, or one that is not. With both, one
 /// datapath would reach a controller twice, and each connection would end the other.
-pub fn default_listeners(all: &[Listener], controllers: usize) -> Vec<Listener> {
+pub(super) fn default_listeners(all: &[Listener], controllers: usize) -> Vec<Listener> {
     let mut pinned: Vec<Listener> = Vec::new();
     for listener in all.iter().filter(|listener| listener.pinned.is_some()) {
         if pinned.iter().all(|earlier| earlier.pinned != listener.pinned) {
@@ -24,7 +24,7 @@ pub fn default_listeners(all: &[Listener], controllers: usize) -> Vec<Listener> 
 }
 
 /// The edits that leave no row pointing past the sidecar, and no listener without a row.
-pub fn attach(rows: &[&Row], listeners: &[Listener], peers: &[Peer]) -> Vec<Edit> {
+pub(super) fn attach(rows: &[&Row], listeners: &[Listener], peers: &[Peer]) -> Vec<Edit> {
     let (placeholders, mut rows): (Vec<&Row>, Vec<&Row>) =
         rows.iter().partition(|row| row.is_placeholder());
     let mut free: Vec<_> = listeners.iter().collect();
@@ -58,13 +58,13 @@ pub fn attach(rows: &[&Row], listeners: &[Listener], peers: &[Peer]) -> Vec<Edit
 }
 
 /// The edits that undo everything that `attach` has done.
-pub fn detach(rows: &[Row]) -> Vec<Edit> {
+pub(super) fn detach(rows: &[Row]) -> Vec<Edit> {
     undo(rows, &[])
 }
 
 /// The edits that undo what `attach` has done since the rows were `earlier`. So a bridge that was
 /// attached then does not return to plain text.
-pub fn undo(rows: &[Row], earlier: &[Row]) -> Vec<Edit> {
+pub(super) fn undo(rows: &[Row], earlier: &[Row]) -> Vec<Edit> {
     let ours = || earlier.iter().filter(|row| row.origin != Origin::Untouched);
     let changed = rows.iter().filter_map(|row| {
         match (&row.origin, ours().find(|then| then.uuid == row.uuid)) {

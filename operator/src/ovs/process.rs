@@ -13,7 +13,7 @@ use crate::finding::{Check, Finding};
 use crate::words::shell_word;
 
 /// A daemon that runs on this host.
-pub struct Process {
+pub(super) struct Process {
     program: &'static str,
     /// Its folder in /proc.
     pub folder: PathBuf,
@@ -22,7 +22,7 @@ pub struct Process {
 }
 
 impl Process {
-    pub fn find(run_dir: &Path, program: &'static str) -> Option<Self> {
+    pub(super) fn find(run_dir: &Path, program: &'static str) -> Option<Self> {
         let pid_file = run_dir.join(format!("{program}.pid"));
         let pid: u32 = fs::read_to_string(&pid_file).ok()?.trim().parse().ok()?;
         let folder = PathBuf::from(format!("/proc/{pid}"));
@@ -33,14 +33,14 @@ impl Process {
         Some(Self { program, folder, started, arguments })
     }
 
-    pub fn variable(&self, name: &str) -> Option<String> {
+    pub(super) fn variable(&self, name: &str) -> Option<String> {
         let variables = words(&self.folder.join("environ"));
         let value = variables.iter().find_map(|it| it.strip_prefix(name)?.strip_prefix('='))?;
         (!value.is_empty()).then(|| value.into())
     }
 
     /// The finding, if this daemon may not connect to the sidecar's Unix `socket`.
-    pub fn shut_out_of(&self, socket: &Path, check: Check) -> Option<Finding> {
+    pub(super) fn shut_out_of(&self, socket: &Path, check: Check) -> Option<Finding> {
         let (group, closed) = self.with_its_rights(|| {
             let is_denied = |path, access| rustix::fs::access(path, access) == Err(Errno::ACCESS);
             let folders = socket.ancestors().skip(1);

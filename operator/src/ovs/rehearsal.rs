@@ -15,7 +15,7 @@ const SCRATCH_KEY: &str = "anchor-scratch-for";
 
 /// Takes a snapshot and rehearses it. The tables can change during a long rehearsal, so callers
 /// follow with a second, which is quick because it skips the flows that are already `proven`.
-pub fn proven_snapshot(
+pub(super) fn proven_snapshot(
     context: &Context<'_>,
     bridge: &Bridge,
     is_obsolete: &dyn Fn(&Flow) -> bool,
@@ -67,7 +67,10 @@ fn add_scratch_bridge(context: &Context<'_>, bridge: &Bridge, name: &str) -> Res
 }
 
 /// Does nothing if `bridge` has no scratch bridge.
-pub fn remove_scratch_bridge(context: &Context<'_>, bridge: &Bridge) -> Result<(), OvsError> {
+pub(super) fn remove_scratch_bridge(
+    context: &Context<'_>,
+    bridge: &Bridge,
+) -> Result<(), OvsError> {
     let is_scratch = json!([["external_ids", "includes", ["map", [[SCRATCH_KEY, bridge.name]]]]]);
     let found = context.database.transact(vec![select("Bridge", is_scratch)])?;
     found.iter().flat_map(rows).try_for_each(|row| {

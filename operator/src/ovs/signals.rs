@@ -19,7 +19,7 @@ enum State {
 }
 
 /// Runs `step` to its end, and only then fails if the user has asked to stop. Calls do not nest.
-pub fn uninterrupted<T>(step: impl FnOnce() -> Result<T, OvsError>) -> Result<T, OvsError> {
+pub(super) fn uninterrupted<T>(step: impl FnOnce() -> Result<T, OvsError>) -> Result<T, OvsError> {
     if std::mem::replace(&mut *lock(&STATE), State::Deferring) == State::NoHandlers {
         install_handlers().map_err(OvsError::Signals)?;
     }

@@ -29,11 +29,14 @@ pub struct Entry {
 }
 
 /// The contents of a bridge's tables.
-pub struct Snapshot(pub Vec<Entry>);
+pub(super) struct Snapshot(pub Vec<Entry>);
 
 impl Snapshot {
     /// Leaves out the flows that `is_obsolete` picks.
-    pub fn take(ofctl: &Ofctl<'_>, is_obsolete: &dyn Fn(&Flow) -> bool) -> Result<Self, OvsError> {
+    pub(super) fn take(
+        ofctl: &Ofctl<'_>,
+        is_obsolete: &dyn Fn(&Flow) -> bool,
+    ) -> Result<Self, OvsError> {
         // Flows first, so that a group or meter that is made meanwhile is here for its flows.
         let flows = read_flows(ofctl)?.into_iter().filter(|(flow, _)| !is_obsolete(flow));
         let flows = flows.map(|(flow, versions)| Entry {
@@ -44,19 +47,19 @@ impl Snapshot {
         Ok(Self(read_all_but_flows(ofctl)?.into_iter().chain(flows).collect()))
     }
 
-    pub fn flow_count(&self) -> usize {
+    pub(super) fn flow_count(&self) -> usize {
         self.0.iter().filter(|entry| entry.kind == Kind::Flow).count()
     }
 
     /// The same, less the flows that `other` has too.
-    pub fn without_flows_of(&self, other: &Self) -> Self {
+    pub(super) fn without_flows_of(&self, other: &Self) -> Self {
         let known: HashSet<_> = other.0.iter().filter(|entry| entry.kind == Kind::Flow).collect();
         self.filtered(|entry| !known.contains(entry))
     }
 
     /// The entries whose place in the bridge is free. Whatever has taken a place is newer, and
     /// stays, except for the default flow that a flush leaves.
-    pub fn missing_from(&self, ofctl: &Ofctl<'_>) -> Result<Self, OvsError> {
+    pub(super) fn missing_from(&self, ofctl: &Ofctl<'_>) -> Result<Self, OvsError> {
         let flows = ofctl.exact_flows()?.into_iter().filter(|flow| !flow.is_standalone_default());
         let flow_keys: HashSet<_> = flows.map(|flow| flow.key).collect();
         let others = read_all_but_flows(ofctl)?;
@@ -68,7 +71,7 @@ impl Snapshot {
     }
 
     /// An entry that the bridge does not have exactly, though it was loaded there.
-    pub fn first_difference(&self, ofctl: &Ofctl<'_>) -> Result<Option<&Entry>, OvsError> {
+    pub(super) fn first_difference(&self, ofctl: &Ofctl<'_>) -> Result<Option<&Entry>, OvsError> {
         let flows = ofctl.exact_flows()?.into_iter();
         let actions: HashMap<_, _> = flows.map(|flow| (flow.key, flow.actions)).collect();
         let others: HashSet<_> = read_all_but_flows(ofctl)?.into_iter().collect();
@@ -80,7 +83,7 @@ impl Snapshot {
         }))
     }
 
-    pub fn load(&self, ofctl: &Ofctl<'_>) -> Result<(), OvsError> {
+    pub(super) fn load(&self, ofctl: &Ofctl<'_>) -> Result<(), OvsError> {
         let mut batches = BTreeMap::<_, Vec<&str>>::new();
         for Entry { kind, versions, text } in &self.0 {
             // A flow that refuses to overlap must come before those that overlapped it later.

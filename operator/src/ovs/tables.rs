@@ -17,7 +17,7 @@ use super::snapshot::Snapshot;
 use super::{Context, Event, OvsError, rehearsal};
 
 /// Makes `edits`, and keeps the bridge's tables whatever they are.
-pub fn edit_controllers(
+pub(super) fn edit_controllers(
     context: &Context<'_>,
     bridge: &Bridge,
     edits: &[Edit],
@@ -30,7 +30,7 @@ pub fn edit_controllers(
 }
 
 /// Clears up after a command that was killed or that failed.
-pub fn recover(context: &Context<'_>, bridge: &Bridge) -> Result<(), OvsError> {
+pub(super) fn recover(context: &Context<'_>, bridge: &Bridge) -> Result<(), OvsError> {
     rehearsal::remove_scratch_bridge(context, bridge)?;
     for backup in [Backup::current(context), Backup::first_release(context)] {
         if let Some(snapshot) = backup.read(bridge)? {

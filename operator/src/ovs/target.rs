@@ -8,7 +8,7 @@ const OPENFLOW_PORT: u16 = 6653;
 
 /// A controller's or a manager's target, apart from its spelling.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Target {
+pub(super) enum Target {
     Dials {
         ip: Option<IpAddr>,
         port: u16,
@@ -25,7 +25,7 @@ pub enum Target {
 
 impl Target {
     /// A Unix socket's path is relative to `run_dir`.
-    pub fn parse(text: &str, run_dir: &Path) -> Self {
+    pub(super) fn parse(text: &str, run_dir: &Path) -> Self {
         let ip = |host: &str| match host.trim_matches(['[', ']']) {
             "localhost" => Some(Ipv4Addr::LOCALHOST.into()),
             host => host.parse().ok().map(|ip: IpAddr| ip.to_canonical()),
@@ -50,7 +50,7 @@ impl Target {
     }
 
     /// Whether another host can be at the far end.
-    pub fn is_remote(&self) -> bool {
+    pub(super) fn is_remote(&self) -> bool {
         match self {
             Self::Dials { ip, .. } | Self::Listens { ip, .. } => {
                 !ip.is_some_and(|ip| ip.is_loopback())
@@ -59,7 +59,7 @@ impl Target {
         }
     }
 
-    pub fn is_tls(&self) -> bool {
+    pub(super) fn is_tls(&self) -> bool {
         matches!(self, Self::Dials { is_tls: true, .. } | Self::Listens { is_tls: true, .. })
     }
 }

@@ -14,36 +14,36 @@ use super::{OvsError, jsonrpc};
 use crate::finding::{Check, Finding};
 
 /// The ovs-vswitchd of this host.
-pub struct Vswitchd {
+pub(super) struct Vswitchd {
     pub run_dir: PathBuf,
 }
 
 impl Vswitchd {
     /// The one in `$OVS_RUNDIR`, or else in the directory of the database's socket.
-    pub fn beside(database: &Path) -> Self {
+    pub(super) fn beside(database: &Path) -> Self {
         let chosen = std::env::var_os("OVS_RUNDIR").filter(|dir| !dir.is_empty());
         Self { run_dir: chosen.map_or_else(|| folder_of(database).into(), PathBuf::from) }
     }
 
     /// `BRIDGE.SUFFIX` in the run directory. Open vSwitch makes no bridge with a slash in its name.
-    pub fn bridge_file(&self, bridge: &str, suffix: &str) -> PathBuf {
+    pub(super) fn bridge_file(&self, bridge: &str, suffix: &str) -> PathBuf {
         self.run_dir.join(format!("{bridge}.{suffix}"))
     }
 
     /// The bridge's flows as ovs-vswitchd holds them, not translated into any OpenFlow version.
-    pub fn dump_flows(&self, bridge: &str) -> Result<String, OvsError> {
+    pub(super) fn dump_flows(&self, bridge: &str) -> Result<String, OvsError> {
         let dump = self.call("ovs-vswitchd", "bridge/dump-flows", vec![bridge.into()]);
         dump.map(|(_, flows)| flows).map_err(|source| self.unreachable(source))
     }
 
     /// The control socket of the ovsdb-server beside it, and that server's remotes, one a line.
-    pub fn database_remotes(&self) -> io::Result<(PathBuf, String)> {
+    pub(super) fn database_remotes(&self) -> io::Result<(PathBuf, String)> {
         self.call("ovsdb-server", "ovsdb-server/list-remotes", Vec::new())
     }
 
     /// Whether ovs-vswitchd would dial this target. It skips a Unix socket whose path does not
     /// begin with its run directory, letter for letter.
-    pub fn would_dial(&self, bridge: &str, target: &str) -> Result<bool, OvsError> {
+    pub(super) fn would_dial(&self, bridge: &str, target: &str) -> Result<bool, OvsError> {
         match target.strip_prefix("unix:") {
             Some(path) if path.contains('/') && self.is_confined() => {
                 Ok(Path::new(path).starts_with(self.own_run_dir(bridge)?))
@@ -53,7 +53,7 @@ impl Vswitchd {
     }
 
     /// A spelling of `target` that ovs-vswitchd would dial: /run and /var/run differ to it.
-    pub fn dialable(&self, bridge: &str, target: &str) -> Result<String, OvsError> {
+    pub(super) fn dialable(&self, bridge: &str, target: &str) -> Result<String, OvsError> {
         if self.would_dial(bridge, target)? {
             return Ok(target.into());
         }
@@ -68,13 +68,13 @@ impl Vswitchd {
     }
 
     /// The finding, if `target` is a Unix socket that ovs-vswitchd may not open.
-    pub fn shut_out_of(&self, target: &str) -> Option<Finding> {
+    pub(super) fn shut_out_of(&self, target: &str) -> Option<Finding> {
         let Target::Unix(socket) = Target::parse(target, &self.run_dir) else { return None };
         self.process("ovs-vswitchd")?.shut_out_of(&socket, Check::Bridge)
     }
 
     /// The daemon whose pid file is in the run directory.
-    pub fn process(&self, program: &'static str) -> Option<Process> {
+    pub(super) fn process(&self, program: &'static str) -> Option<Process> {
         Process::find(&self.run_dir, program)
     }
 

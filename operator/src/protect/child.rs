@@ -12,7 +12,7 @@ use super::messages::MAX_BYTES;
 const IDLE: Duration = Duration::from_millis(2);
 
 /// Gives `command` the parts of `input`, and collects its output. At either bound it is killed.
-pub fn run(command: &mut Command, input: &[&[u8]], limit: Duration) -> io::Result<Output> {
+pub(super) fn run(command: &mut Command, input: &[&[u8]], limit: Duration) -> io::Result<Output> {
     let mut child =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
     converse(&mut child, input, limit).inspect_err(|_| {

@@ -40,10 +40,10 @@ const SSH_FAILED: i32 = 255;
 
 /// The password for sudo, which is asked for once, when the first host needs it.
 #[derive(Default)]
-pub struct Password(Mutex<Option<Result<Arc<SecretBytes>, String>>>);
+pub(super) struct Password(Mutex<Option<Result<Arc<SecretBytes>, String>>>);
 
 /// A host on which we can run commands as root.
-pub struct Host {
+pub(super) struct Host {
     /// `None` for this host.
     ssh: Option<Ssh>,
     way: Way,
@@ -60,7 +60,7 @@ enum Way {
 
 impl Host {
     /// With `is_one_of_many`, ssh asks no questions, since those of several hosts would mingle.
-    pub fn reach(
+    pub(super) fn reach(
         destination: Option<&Destination>,
         is_one_of_many: bool,
         password: &Password,
@@ -86,13 +86,13 @@ impl Host {
         Ok(host)
     }
 
-    pub fn install(&mut self, package: &[u8]) -> Result<(), HostError> {
+    pub(super) fn install(&mut self, package: &[u8]) -> Result<(), HostError> {
         self.succeed(INSTALL, package, timing::INSTALL, HostError::Install)?;
         self.has_package = true;
         Ok(())
     }
 
-    pub fn step(&self, request: &Request, limit: Duration) -> Result<Answer, HostError> {
+    pub(super) fn step(&self, request: &Request, limit: Duration) -> Result<Answer, HostError> {
         let output = self.run(STEP, &messages::pack(request), limit)?;
         messages::unpack(&output.stdout).map_err(|_| HostError::NoAnswer(last_words(&output)))
     }
@@ -212,6 +212,6 @@ fn last_words(output: &Output) -> String {
 }
 
 /// A host's text, cut to more than any honest line needs.
-pub fn shortened(text: &str) -> String {
+pub(super) fn shortened(text: &str) -> String {
     text.chars().take(1000).collect()
 }

@@ -15,7 +15,7 @@ use crate::words::listed;
 const SHOWN: usize = 16;
 
 /// What a manager knows of its devices.
-pub struct Known {
+pub(super) struct Known {
     pub roster: Roster,
     /// The enrolments whose tokens have not been used.
     pub pending: Vec<EnrolmentId>,
@@ -23,7 +23,7 @@ pub struct Known {
 
 /// What happens to a device's entry in the roster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Enrol {
+pub(super) enum Enrol {
     Keep,
     /// The same keys, with other settings.
     Change,
@@ -36,7 +36,7 @@ pub enum Enrol {
 
 /// The steps for one host.
 #[derive(Debug)]
-pub struct Plan {
+pub(super) struct Plan {
     pub name: Name,
     pub role: Role,
     pub enrol: Enrol,
@@ -57,13 +57,13 @@ pub struct Mend {
 
 impl Known {
     /// Whether the name's last enrolment was revoked.
-    pub fn is_revoked(&self, name: &Name) -> bool {
+    pub(super) fn is_revoked(&self, name: &Name) -> bool {
         self.roster.device(name).is_none()
             && self.roster.revoked.iter().any(|device| device.name.matches(name))
     }
 
     /// Whether a switch in `group` could find a controller, if only another manager's.
-    pub fn has_controller(&self, group: &Name, plans: &[&Plan]) -> bool {
+    pub(super) fn has_controller(&self, group: &Name, plans: &[&Plan]) -> bool {
         let Roster { devices, groups, borrowed, .. } = &self.roster;
         let roles = devices.iter().map(|it| &it.role).chain(plans.iter().map(|it| &it.role));
         let mut served = roles.filter(|role| role.address().is_some()).flat_map(Role::groups);
@@ -75,7 +75,7 @@ impl Known {
 
 impl Plan {
     /// Without `rejoin`, no plan undoes a revocation, or takes keys that are in use.
-    pub fn new(
+    pub(super) fn new(
         target: &Target,
         survey: Survey,
         known: &Known,
@@ -110,14 +110,14 @@ impl Plan {
     }
 
     /// Whether it changes a bridge, or something that was enrolled before.
-    pub fn needs_consent(&self, mend: Mend) -> bool {
+    pub(super) fn needs_consent(&self, mend: Mend) -> bool {
         !matches!(self.enrol, Enrol::Keep | Enrol::New)
             || self.leaves.is_some()
             || self.bridges.iter().any(|bridge| !bridge_steps(bridge, mend).is_empty())
     }
 
     /// Each step, in words.
-    pub fn steps(&self, mend: Mend) -> Vec<String> {
+    pub(super) fn steps(&self, mend: Mend) -> Vec<String> {
         let role = &self.role;
         let mut steps = Vec::from_iter(match self.enrol {
             Enrol::Keep => None,
@@ -141,7 +141,7 @@ impl Plan {
 }
 
 impl Enrol {
-    pub fn needs_token(self) -> bool {
+    pub(super) fn needs_token(self) -> bool {
         !matches!(self, Self::Keep | Self::Change)
     }
 }

@@ -6,7 +6,7 @@ use anchor_system::lock;
 
 /// The results of the items that were begun, in their order. After a failure no more are begun, but
 /// those under way are finished.
-pub fn until_failure<T: Sync, R: Send, E: Send>(
+pub(super) fn until_failure<T: Sync, R: Send, E: Send>(
     items: &[T],
     at_once: usize,
     work: impl Fn(&T) -> Result<R, E> + Sync,

@@ -23,7 +23,7 @@ const BRIDGE_FAULTS: [Refusal; 10] = [
 ];
 
 /// Every finding about a running sidecar, after the one about its `state`.
-pub fn running(state: Finding, facts: &Facts, state_option: &str) -> Vec<Finding> {
+pub(super) fn running(state: Finding, facts: &Facts, state_option: &str) -> Vec<Finding> {
     let mut findings = vec![state];
     if !facts.state_writable {
         findings.push(Check::State.problem(
@@ -63,7 +63,7 @@ pub fn running(state: Finding, facts: &Facts, state_option: &str) -> Vec<Finding
 
 /// The finding about the anchor, from a probe of each of its addresses. One that serves is enough,
 /// as the others may be standbys. If none does, the one that answered most fully is reported.
-pub fn knocks(knocks: &[Knock]) -> Finding {
+pub(super) fn knocks(knocks: &[Knock]) -> Finding {
     use Refusal::{NotServing, Timeout, Unreachable};
 
     let best = knocks.iter().min_by_key(|(_, fault)| {
@@ -87,7 +87,7 @@ pub fn knocks(knocks: &[Knock]) -> Finding {
 }
 
 /// Whether the sidecar has a link to the anchor, and whether policy lets it have channels.
-pub fn anchor_and_policy(facts: &Facts, state_option: &str) -> Vec<Finding> {
+pub(crate) fn anchor_and_policy(facts: &Facts, state_option: &str) -> Vec<Finding> {
     let name = &facts.name;
     let linked = Check::Anchor.ok("the link is up");
     match facts.obstacle {
@@ -157,7 +157,7 @@ fn policy(facts: &Facts) -> Finding {
 }
 
 /// Whether a controller's sidecar answered a probe.
-pub fn peer(Peer { name, address, fault, .. }: &Peer) -> Finding {
+pub(crate) fn peer(Peer { name, address, fault, .. }: &Peer) -> Finding {
     let subject = format!("the sidecar of {name} at {address}");
     let Some(fault) = *fault else { return Check::Peer.ok(format_args!("{subject} answers")) };
     let finding = Check::Peer.refused(fault, subject);
@@ -220,7 +220,7 @@ fn bridge_faults(facts: &Facts) -> impl Iterator<Item = Finding> {
 }
 
 /// Why a bridge that points at `listener` has no channel.
-pub fn unserved(facts: &Facts, peers: &[Peer], listener: &Listener) -> Finding {
+pub(crate) fn unserved(facts: &Facts, peers: &[Peer], listener: &Listener) -> Finding {
     let identified = peers.iter().map(|peer| peer.datapaths.len()).sum();
     bridge_fault(facts, identified).unwrap_or_else(|| {
         Check::Channels.problem(

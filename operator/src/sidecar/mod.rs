@@ -20,7 +20,7 @@ use crate::finding::{Check, Finding};
 use crate::words::{path_option, shell_word};
 
 /// What was found on a device.
-pub struct Walk {
+pub(crate) struct Walk {
     pub findings: Vec<Finding>,
     /// Known only while its sidecar runs.
     pub facts: Option<Facts>,
@@ -31,7 +31,11 @@ pub struct Walk {
 /// Checks the device whose state is in `dir`, leaving out what an earlier problem makes unknowable.
 /// It writes nothing, and takes no lock. `extra_anchors` serve when no sidecar runs. `is_default`
 /// says that commands and the packaged service use `dir` unasked.
-pub fn walk(dir: &Path, is_default: bool, extra_anchors: &[Address]) -> Result<Walk, SidecarError> {
+pub(crate) fn walk(
+    dir: &Path,
+    is_default: bool,
+    extra_anchors: &[Address],
+) -> Result<Walk, SidecarError> {
     let state_option = if is_default { String::new() } else { path_option("state", dir) };
     let mut walk = Walk { findings: Vec::new(), facts: None, state_option };
     let identity = match read_identity(dir) {
@@ -55,7 +59,7 @@ pub fn walk(dir: &Path, is_default: bool, extra_anchors: &[Address]) -> Result<W
 }
 
 /// `None` if no sidecar runs on `state`.
-pub fn ask(state: &Path, request: Request) -> io::Result<Option<Facts>> {
+pub(crate) fn ask(state: &Path, request: Request) -> io::Result<Option<Facts>> {
     control::call(state, &request).or_else(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => Ok(None),
         _ => Err(error),
@@ -102,7 +106,10 @@ pub(crate) fn not_answering(error: &io::Error) -> Finding {
 }
 
 /// Tries each of the anchor's addresses, and makes no link.
-pub fn knock(anchors: &[Address], key: Option<LinkKey<'_>>) -> Result<Vec<Knock>, SidecarError> {
+pub(crate) fn knock(
+    anchors: &[Address],
+    key: Option<LinkKey<'_>>,
+) -> Result<Vec<Knock>, SidecarError> {
     let random = Randomness::new()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.map_err(StartError::Runtime)?;

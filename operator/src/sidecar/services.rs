@@ -16,7 +16,7 @@ const STREAM_FAULTS: [Refusal; 5] = [
     Refusal::NoControl,
 ];
 
-pub fn findings(facts: &Facts) -> Vec<Finding> {
+pub(super) fn findings(facts: &Facts) -> Vec<Finding> {
     let ServiceFacts { offers, reaches, callers, .. } = &facts.services;
     let mut findings: Vec<_> = offers.iter().flat_map(|offer| offered(facts, offer)).collect();
     findings.extend(reaches.iter().map(|reach| reached(facts, reach)));

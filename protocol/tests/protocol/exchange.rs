@@ -23,7 +23,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// One end of a channel, with what it has sealed and the data that it has been given.
-pub struct End {
+pub(crate) struct End {
     sealer: Sealer,
     opener: Opener,
     pub outgoing: Vec<u8>,
@@ -36,15 +36,15 @@ impl End {
         Self { sealer, opener, outgoing: Vec::new(), delivered: Vec::new() }
     }
 
-    pub fn exchange(&mut self, now: Moment, seed: u8) -> Result<(), Refusal> {
+    pub(crate) fn exchange(&mut self, now: Moment, seed: u8) -> Result<(), Refusal> {
         self.sealer.exchange(&mut self.opener, now, || prg(seed), &mut self.outgoing)
     }
 
-    pub fn send(&mut self, frame: Frame<'_>) {
+    pub(crate) fn send(&mut self, frame: Frame<'_>) {
         self.sealer.seal(frame, &mut self.outgoing);
     }
 
-    pub fn open(&mut self, wire: &[u8]) -> Result<(), Refusal> {
+    pub(crate) fn open(&mut self, wire: &[u8]) -> Result<(), Refusal> {
         let used = self.opener.open(&mut wire.to_vec(), |frame| {
             if let Frame::Data(body) = frame {
                 self.delivered.extend_from_slice(body);
@@ -61,14 +61,14 @@ impl End {
 }
 
 /// The initiator's session and the responder's, when both offer the exchange.
-pub fn marked_sessions(path: &mut Path) -> (Session, Session) {
+pub(crate) fn marked_sessions(path: &mut Path) -> (Session, Session) {
     // Not `ALL`, since the vectors are made from these and must outlast later features.
     let features = Features::QUIET.with(Features::EXCHANGE);
     handshake_with([features; 2], &mut ratchet(0), &mut ratchet(0), path, &mut prg(0)).unwrap()
 }
 
 /// The switch's end and the controller's, before their first exchange.
-pub fn ends(policy: &Policy) -> (End, End) {
+pub(crate) fn ends(policy: &Policy) -> (End, End) {
     let (switch, controller) = marked_sessions(&mut Path::default());
     (End::new(switch, policy), End::new(controller, policy))
 }

@@ -13,7 +13,7 @@ use proptest::prelude::*;
 
 use crate::support::*;
 
-pub fn policies() -> impl Iterator<Item = Policy> {
+pub(crate) fn policies() -> impl Iterator<Item = Policy> {
     let rekeys = [Rekey::Message, Rekey::Burst, Rekey::Seconds(10), Rekey::Session];
     let kinds = [Protection::Encrypt, Protection::Authenticate]
         .into_iter()
@@ -24,7 +24,7 @@ pub fn policies() -> impl Iterator<Item = Policy> {
 }
 
 /// The switch's sealer and the controller's opener.
-pub fn direction(policy: &Policy, seed: u8) -> (Sealer, Opener) {
+pub(crate) fn direction(policy: &Policy, seed: u8) -> (Sealer, Opener) {
     let (switch, controller) = sessions(seed);
     (switch.into_frames(policy, Moment::ZERO).0, controller.into_frames(policy, Moment::ZERO).1)
 }

@@ -7,25 +7,25 @@ use anchor_protocol::{
     EnrolmentId, Features, Handle, Moment, Nonce, Party, Policy, Refusal, Terms,
 };
 
-pub const SWITCH: EnrolmentId = EnrolmentId([0x5f; 16]);
-pub const CONTROLLER: EnrolmentId = EnrolmentId([0xc0; 16]);
-pub const HANDLE: Handle = Handle([0x48; 16]);
+pub(crate) const SWITCH: EnrolmentId = EnrolmentId([0x5f; 16]);
+pub(crate) const CONTROLLER: EnrolmentId = EnrolmentId([0xc0; 16]);
+pub(crate) const HANDLE: Handle = Handle([0x48; 16]);
 
-pub fn key(byte: u8) -> Key {
+pub(crate) fn key(byte: u8) -> Key {
     Key::from_bytes(&[byte; 32])
 }
 
-pub fn prg(seed: u8) -> Prg {
+pub(crate) fn prg(seed: u8) -> Prg {
     Prg::from_seed(&key(seed))
 }
 
-pub fn ratchet(epoch: u32) -> Ratchet {
+pub(crate) fn ratchet(epoch: u32) -> Ratchet {
     let mut ratchet = Ratchet::new(&key(1));
     ratchet.advance_to(epoch);
     ratchet
 }
 
-pub fn terms() -> Terms {
+pub(crate) fn terms() -> Terms {
     Terms {
         services: Default::default(),
         switch: Party { name: "s1".parse().unwrap(), enrolment: SWITCH },
@@ -37,13 +37,13 @@ pub fn terms() -> Terms {
 
 /// Carries messages as bytes, keeps a recording, and may flip one bit of the whole conversation.
 #[derive(Default)]
-pub struct Path {
+pub(crate) struct Path {
     pub recording: Vec<Vec<u8>>,
     pub flip: Option<usize>,
 }
 
 impl Path {
-    pub fn carry(&mut self, step: &Step) -> Result<Step, Refusal> {
+    pub(crate) fn carry(&mut self, step: &Step) -> Result<Step, Refusal> {
         let mut bytes = step.to_bytes();
         if let Some(bit) = self.flip.and_then(|bit| bit.checked_sub(self.bits()))
             && let Some(byte) = bytes.get_mut(bit / 8)
@@ -54,13 +54,13 @@ impl Path {
         Ok(Step::parse(&bytes, MAX_FROM_RESPONDER)?.ok_or(Refusal::Timeout)?.0)
     }
 
-    pub fn bits(&self) -> usize {
+    pub(crate) fn bits(&self) -> usize {
         8 * self.recording.iter().map(Vec::len).sum::<usize>()
     }
 }
 
 /// The initiator's session and the responder's, when neither offers a feature.
-pub fn handshake(
+pub(crate) fn handshake(
     ours: &mut Ratchet,
     theirs: &mut Ratchet,
     path: &mut Path,
@@ -70,7 +70,7 @@ pub fn handshake(
 }
 
 /// The same when each offers its `features`, the initiator's first.
-pub fn handshake_with(
+pub(crate) fn handshake_with(
     features: [Features; 2],
     ours: &mut Ratchet,
     theirs: &mut Ratchet,
@@ -85,25 +85,25 @@ pub fn handshake_with(
     Ok((session, responder.finish(&path.carry(&proof)?, theirs)?))
 }
 
-pub fn sessions(seed: u8) -> (Session, Session) {
+pub(crate) fn sessions(seed: u8) -> (Session, Session) {
     handshake(&mut ratchet(0), &mut ratchet(0), &mut Path::default(), &mut prg(seed)).unwrap()
 }
 
-pub const TICKET_KEY: u8 = 2;
-pub const ONE_TIME_KEY: u8 = 3;
+pub(crate) const TICKET_KEY: u8 = 2;
+pub(crate) const ONE_TIME_KEY: u8 = 3;
 
-pub fn request(number: u64, prg: &mut Prg) -> (AwaitingGrant, Step) {
+pub(crate) fn request(number: u64, prg: &mut Prg) -> (AwaitingGrant, Step) {
     let subject = Subject { x_g: Nonce::random(prg), switch: SWITCH, controller: CONTROLLER };
     let ticket = Ticket::issue(&key(TICKET_KEY), number, &subject);
     AwaitingGrant::request(subject, key(ONE_TIME_KEY), &ticket, Moment::ZERO, prg)
 }
 
-pub fn booth() -> TicketVerifier {
+pub(crate) fn booth() -> TicketVerifier {
     TicketVerifier::new(key(TICKET_KEY), CONTROLLER)
 }
 
 /// The switch's association and the controller's.
-pub fn associate(
+pub(crate) fn associate(
     terms: Terms,
     path: &mut Path,
     prg: &mut Prg,

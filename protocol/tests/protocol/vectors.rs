@@ -112,9 +112,8 @@ fn conversations(vectors: &mut Vectors) {
     vectors.bytes("step/refused", &Step::Refused(Refusal::Revoked).to_bytes());
     vectors.bytes("step/fetch", &Step::Fetch(Slot([7; 16])).to_bytes());
     vectors.bytes("step/no parcel", &Step::Parcel(None).to_bytes());
-    let mut codes: Vec<_> =
+    let codes: Vec<_> =
         Refusal::ALL.iter().map(|&refusal| (refusal.label(), refusal as u8)).collect();
-    codes.sort_by_key(|&(_, code)| code);
     codes.iter().for_each(|(label, code)| vectors.bytes(format_args!("refusal/{label}"), &[*code]));
     for policy in policies() {
         let (mut sealer, _) = direction(&policy, 0);

@@ -6,7 +6,7 @@ use std::task::{Context, Wake, Waker};
 
 /// Remembers whether one of the rare events has woken the task.
 #[derive(Default)]
-pub struct Alarm(Option<(Arc<Bell>, Waker)>);
+pub(super) struct Alarm(Option<(Arc<Bell>, Waker)>);
 
 struct Bell {
     rung: AtomicBool,
@@ -23,7 +23,7 @@ impl Wake for Bell {
 impl Alarm {
     /// A context in which to poll all the rare events, unless none has woken since the last one.
     #[inline]
-    pub fn rung(&mut self, task: &Context<'_>) -> Option<Context<'_>> {
+    pub(super) fn rung(&mut self, task: &Context<'_>) -> Option<Context<'_>> {
         self.0.take_if(|(bell, _)| !bell.task.will_wake(task.waker()));
         let (bell, waker) = self.0.get_or_insert_with(|| {
             let bell = Arc::new(Bell { rung: AtomicBool::new(true), task: task.waker().clone() });

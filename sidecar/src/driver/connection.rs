@@ -27,7 +27,7 @@ const MAX_UNWRITTEN: usize = 16 << 20;
 
 /// The stream stays with the driver and not with its task, so that the device can hand it to a
 /// channel between any two reads. Dropping this closes it.
-pub struct Connection {
+pub(super) struct Connection {
     /// Absent until the dial has succeeded.
     stream: Option<PlainStream>,
     unwritten: BytesMut,
@@ -37,11 +37,11 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn accepted(driver: &Arc<Driver>, id: ConnectionId, stream: PlainStream) -> Self {
+    pub(super) fn accepted(driver: &Arc<Driver>, id: ConnectionId, stream: PlainStream) -> Self {
         Self::new(Some(stream), feed(driver.clone(), id))
     }
 
-    pub fn dial(
+    pub(super) fn dial(
         driver: &Arc<Driver>,
         id: ConnectionId,
         target: Target,
@@ -80,7 +80,7 @@ impl Connection {
     }
 
     /// Writes at once if it can, so that a refusal leaves before the close that follows it.
-    pub fn send(&mut self, bytes: &[u8]) {
+    pub(super) fn send(&mut self, bytes: &[u8]) {
         let stream = self.stream.as_ref().filter(|_| self.unwritten.is_empty());
         let written = stream.and_then(|stream| stream.try_write(bytes).ok()).unwrap_or(0);
         if written < bytes.len() {
@@ -89,7 +89,7 @@ impl Connection {
         }
     }
 
-    pub fn keep_alive(&self, limit: Duration) {
+    pub(super) fn keep_alive(&self, limit: Duration) {
         let keepalive = TcpKeepalive::new()
             .with_time(timing::SWITCH_HEARTBEAT)
             .with_interval(timing::LINK_PROBE_RETRY)
@@ -102,11 +102,11 @@ impl Connection {
         if let Some(PlainStream::Tcp(stream)) = &self.stream { Some(stream) } else { None }
     }
 
-    pub fn stop_reading(&mut self) {
+    pub(super) fn stop_reading(&mut self) {
         self.is_reading = false;
     }
 
-    pub fn into_stream(mut self) -> Option<PlainStream> {
+    pub(super) fn into_stream(mut self) -> Option<PlainStream> {
         self.stream.take()
     }
 

@@ -31,12 +31,12 @@ const MAX_TCP_PROBES: u32 = 127;
 thread_local!(static SCRATCH: RefCell<Scratch> = RefCell::default());
 
 /// What the device asks of a channel. It sends at most one for each datapath claimed, and one more.
-pub enum Signal {
+pub(super) enum Signal {
     End(Refusal),
     Resume,
 }
 
-pub async fn run(
+pub(super) async fn run(
     driver: Arc<Driver>,
     id: ConnectionId,
     mut channel: Box<Channel>,

@@ -87,7 +87,7 @@ pub(crate) enum PlainStream {
 
 impl PlainStream {
     /// The TCP socket, for its options and addresses.
-    pub fn tcp(&self) -> Option<&TcpStream> {
+    pub(crate) fn tcp(&self) -> Option<&TcpStream> {
         match self {
             Self::Tcp(stream) => Some(stream),
             Self::Tls(stream) => Some(stream.socket()),
@@ -95,11 +95,11 @@ impl PlainStream {
         }
     }
 
-    pub fn local_address(&self) -> Option<SocketAddr> {
+    pub(crate) fn local_address(&self) -> Option<SocketAddr> {
         self.tcp()?.local_addr().ok()
     }
 
-    pub fn try_write(&self, bytes: &[u8]) -> io::Result<usize> {
+    pub(crate) fn try_write(&self, bytes: &[u8]) -> io::Result<usize> {
         match self {
             Self::Tcp(stream) => stream.try_write(bytes),
             Self::Unix(stream) => stream.try_write(bytes),
@@ -108,13 +108,13 @@ impl PlainStream {
     }
 
     /// Ends the connection now, rather than after what the kernel still holds for it.
-    pub fn reset(self) {
+    pub(crate) fn reset(self) {
         self.reset_on_close(true);
     }
 
     /// Says whether closing it resets it. That holds too when the kernel closes it after a crash,
     /// which a service's client or server would otherwise take for the end of its stream.
-    pub fn reset_on_close(&self, resets: bool) {
+    pub(crate) fn reset_on_close(&self, resets: bool) {
         if let Some(stream) = self.tcp() {
             let _ = socket2::SockRef::from(stream).set_linger(resets.then_some(Duration::ZERO));
         }
@@ -166,7 +166,7 @@ pub(crate) enum PlainListener {
 }
 
 impl PlainListener {
-    pub fn bind(address: &PlainAddress, allow_remote: bool) -> Result<Self, SidecarError> {
+    pub(crate) fn bind(address: &PlainAddress, allow_remote: bool) -> Result<Self, SidecarError> {
         match address {
             PlainAddress::Tcp(tcp) => {
                 if !allow_remote {
@@ -194,7 +194,7 @@ impl PlainListener {
     }
 
     /// Where a bridge on this host can reach it.
-    pub fn local_address(&self) -> Option<PlainAddress> {
+    pub(crate) fn local_address(&self) -> Option<PlainAddress> {
         match self {
             Self::Tcp(listeners) => {
                 let mut bound =
@@ -208,7 +208,7 @@ impl PlainListener {
         }
     }
 
-    pub async fn accept(&mut self) -> PlainStream {
+    pub(crate) async fn accept(&mut self) -> PlainStream {
         match self {
             Self::Tcp(listeners) => PlainStream::Tcp(listeners.accept().await.0),
             Self::Unix(listener) => PlainStream::Unix(listener.accept().await),

@@ -31,14 +31,14 @@ const CLIENT_AUTH: &[u8] = &[0x2b, 6, 1, 5, 5, 7, 3, 2];
 const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
 /// A name, and the seed of its key pair.
-pub struct Subject<'a> {
+pub(super) struct Subject<'a> {
     pub name: &'a str,
     pub seed: &'a Key,
 }
 
 /// What a certificate is good for.
 #[derive(Clone, Copy)]
-pub enum Purpose {
+pub(super) enum Purpose {
     /// Vouching for clients, and for nothing else: the server may trust it as a client too.
     Authority,
     Client,
@@ -46,7 +46,7 @@ pub enum Purpose {
 }
 
 /// A certificate in DER, valid at any time: revocation is the anchor's job, and no clock may end it.
-pub fn issue(issuer: &Subject<'_>, subject: &Subject<'_>, purpose: Purpose) -> Vec<u8> {
+pub(super) fn issue(issuer: &Subject<'_>, subject: &Subject<'_>, purpose: Purpose) -> Vec<u8> {
     let algorithm = sequence(&[&der(OID, &[ED25519])]);
     let name = distinguished(subject.name);
     let key = sequence(&[&algorithm, &bits(key_pair(subject.seed).public_key().as_ref())]);
@@ -81,17 +81,17 @@ pub fn issue(issuer: &Subject<'_>, subject: &Subject<'_>, purpose: Purpose) -> V
 }
 
 /// Enough of the public key to tell two authorities apart.
-pub fn fingerprint(seed: &Key) -> String {
+pub(super) fn fingerprint(seed: &Key) -> String {
     HEXLOWER.encode(&key_pair(seed).public_key().as_ref()[..8])
 }
 
-pub fn private_key(seed: &Key) -> SecretBytes {
+pub(super) fn private_key(seed: &Key) -> SecretBytes {
     let mut key = SecretBytes::from(PKCS8_PREFIX);
     key.extend(seed.expose());
     key
 }
 
-pub fn pem(label: &str, der: &[u8]) -> SecretBytes {
+pub(super) fn pem(label: &str, der: &[u8]) -> SecretBytes {
     let mut encoded = SecretBytes::zeroed(BASE64.encode_len(der.len()));
     BASE64.encode_mut(der, &mut encoded);
     let mut text = SecretBytes::from(format!("-----BEGIN {label}-----\n").into_bytes());

@@ -13,7 +13,7 @@ use tokio_rustls::rustls::{AlertDescription, Error};
 
 /// A channel never flushes, so bytes count as written only once the kernel has them. After a write
 /// that is pending, the next must begin with the same bytes, as a channel's does.
-pub struct TlsStream {
+pub(crate) struct TlsStream {
     inner: client::TlsStream<TcpStream>,
     /// Bytes that TLS has taken, and that we have not yet reported as written.
     unflushed: usize,
@@ -24,13 +24,13 @@ impl TlsStream {
         Self { inner, unflushed: 0 }
     }
 
-    pub fn socket(&self) -> &TcpStream {
+    pub(crate) fn socket(&self) -> &TcpStream {
         self.inner.get_ref().0
     }
 
     /// Why TLS failed, if it did. In TLS 1.3 a server refuses a certificate only after our side of the
     /// handshake is done, and a write may find the connection closed before the alert has been read.
-    pub fn failure(&mut self) -> Option<String> {
+    pub(crate) fn failure(&mut self) -> Option<String> {
         let (socket, connection) = self.inner.get_mut();
         let _ = connection.read_tls(&mut &*SockRef::from(&*socket));
         connection.process_new_packets().err().as_ref().map(explain)

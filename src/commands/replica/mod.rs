@@ -15,7 +15,7 @@ use crate::cli::arguments::Json;
 
 /// The subcommands of `anchor replica`.
 #[derive(Debug, Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Move a stopped anchor's state from SQLite to etcd, and make it the first replica
     #[command(mut_arg("endpoints", |etcd| etcd.required(true)))]
     Migrate {
@@ -111,7 +111,7 @@ pub struct Etcd {
 
 /// The option that names a deployment's part of etcd.
 #[derive(Args, Debug)]
-pub struct Prefix {
+pub(crate) struct Prefix {
     /// Where in etcd the deployment's state lies
     #[arg(long, value_name = "PREFIX", default_value = "/anchor", help_heading = "etcd")]
     etcd_prefix: String,

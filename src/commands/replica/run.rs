@@ -9,7 +9,7 @@ use crate::cli::failure::{Failure, Outcome};
 use crate::cli::output;
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> Outcome {
         crate::settings::interface::follow("serve")?;
         match self {
             Self::Migrate { state, address, step_key_every, etcd, prefix } => {

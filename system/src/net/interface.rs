@@ -43,7 +43,7 @@ pub(super) struct Place {
 
 impl Place {
     /// Where `address` is for a process that keeps to `interface`.
-    pub fn new(mut address: SocketAddr, interface: Option<&str>) -> io::Result<Self> {
+    pub(super) fn new(mut address: SocketAddr, interface: Option<&str>) -> io::Result<Self> {
         // Linux lets a listener share its port with one on `interface` only if it has a device too.
         let is_loopback = address.ip().to_canonical().is_loopback();
         let mut device = interface.map(|name| if is_loopback { "lo" } else { name }.to_owned());
@@ -64,7 +64,7 @@ impl Place {
     }
 
     /// Call it before the socket binds or connects.
-    pub fn hold(&self, socket: &Socket) -> io::Result<()> {
+    pub(super) fn hold(&self, socket: &Socket) -> io::Result<()> {
         // A zone binds the socket by itself.
         let has_zone = matches!(self.address, SocketAddr::V6(v6) if v6.scope_id() != 0);
         let Some(name) = self.device.as_ref().filter(|_| !has_zone) else { return Ok(()) };
@@ -75,7 +75,7 @@ impl Place {
         })
     }
 
-    pub fn has_device_of(&self, socket: &Socket) -> bool {
+    pub(super) fn has_device_of(&self, socket: &Socket) -> bool {
         socket.device().is_ok_and(|own| own.as_deref() == self.device.as_deref().map(str::as_bytes))
     }
 }

@@ -68,7 +68,7 @@ pub(crate) struct Registration {
 
 impl Registration {
     /// Takes over the inherited socket whose address is `wanted`, if there is one.
-    pub fn claim(wanted: impl Fn(&SockAddr) -> bool) -> Option<Self> {
+    pub(crate) fn claim(wanted: impl Fn(&SockAddr) -> bool) -> Option<Self> {
         let mut unclaimed = lock(&UNCLAIMED);
         let index = unclaimed.iter().position(|inherited| wanted(&inherited.address))?;
         let Inherited { socket, is_ours, .. } = unclaimed.swap_remove(index);
@@ -76,24 +76,24 @@ impl Registration {
     }
 
     /// Gives systemd a copy of a new listening socket. Does nothing under another supervisor.
-    pub fn store(socket: Socket) -> Self {
+    pub(crate) fn store(socket: Socket) -> Self {
         let message = format!("FDSTORE=1\nFDNAME={NAME}");
         let is_stored = supervisor::notify_with(&message, &[socket.as_fd()]);
         Self { socket, is_ours: true, is_stored }
     }
 
-    pub fn socket(&self) -> &Socket {
+    pub(crate) fn socket(&self) -> &Socket {
         &self.socket
     }
 
     /// A copy of the socket, for the runtime to accept from.
-    pub fn nonblocking<Listener: From<Socket>>(&self) -> io::Result<Listener> {
+    pub(crate) fn nonblocking<Listener: From<Socket>>(&self) -> io::Result<Listener> {
         self.socket.set_nonblocking(true)?;
         Ok(self.socket.try_clone()?.into())
     }
 
     /// Whether the socket will go on listening if this is dropped now.
-    pub fn outlives_us(&self) -> bool {
+    pub(crate) fn outlives_us(&self) -> bool {
         !self.is_ours || self.is_stored && supervisor::is_stopping()
     }
 }

@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use super::{PATIENCE, wait_for, wait_until};
 
 /// Dropping it kills the process, and prints its log if the test is failing.
-pub struct Daemon {
+pub(crate) struct Daemon {
     /// Changes take effect at the next start.
     pub command: Command,
     log: PathBuf,
@@ -25,7 +25,7 @@ impl Daemon {
     }
 
     /// Starts the process, and waits for nothing. Every run adds to one log.
-    pub fn start(&mut self) {
+    pub(crate) fn start(&mut self) {
         assert!(self.child.is_none(), "it runs already");
         let log = File::options().create(true).append(true).open(&self.log).unwrap();
         self.command.stdout(log.try_clone().unwrap()).stderr(log);
@@ -35,61 +35,61 @@ impl Daemon {
     }
 
     #[track_caller]
-    pub fn start_ready(&mut self) {
+    pub(crate) fn start_ready(&mut self) {
         self.start();
         self.wait_ready();
     }
 
     #[track_caller]
-    pub fn wait_ready(&self) {
+    pub(crate) fn wait_ready(&self) {
         wait_until("a daemon to be ready", || self.is_ready());
     }
 
-    pub fn is_ready(&self) -> bool {
+    pub(crate) fn is_ready(&self) -> bool {
         self.get("/readyz").is_some_and(|reply| reply.split(' ').nth(1) == Some("200"))
     }
 
-    pub fn pid(&self) -> Pid {
+    pub(crate) fn pid(&self) -> Pid {
         Pid::from_child(self.child.as_ref().expect("a running process"))
     }
 
-    pub fn signal(&self, signal: Signal) {
+    pub(crate) fn signal(&self, signal: Signal) {
         kill_process(self.pid(), signal).unwrap();
     }
 
     /// SIGTERM, which must end it with success.
     #[track_caller]
-    pub fn stop(&mut self) {
+    pub(crate) fn stop(&mut self) {
         self.signal(Signal::TERM);
         assert_eq!(self.wait().code(), Some(0));
     }
 
     /// SIGKILL.
-    pub fn kill(&mut self) {
+    pub(crate) fn kill(&mut self) {
         if let Some(mut child) = self.child.take() {
             let _ = child.kill();
             let _ = child.wait();
         }
     }
 
-    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+    pub(crate) fn exit_status(&mut self) -> Option<ExitStatus> {
         self.child.as_mut().expect("a running process").try_wait().unwrap()
     }
 
     #[track_caller]
-    pub fn wait(&mut self) -> ExitStatus {
+    pub(crate) fn wait(&mut self) -> ExitStatus {
         let status = wait_for("a process to exit", || self.exit_status());
         self.child = None;
         status
     }
 
-    pub fn log(&self) -> String {
+    pub(crate) fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into()
     }
 
     /// Waits for one line that has all of `phrases`.
     #[track_caller]
-    pub fn wait_log(&self, phrases: &[&str]) -> String {
+    pub(crate) fn wait_log(&self, phrases: &[&str]) -> String {
         let matches = |line: &&str| phrases.iter().all(|phrase| line.contains(phrase));
         wait_for(&format!("{phrases:?} in a log"), || {
             self.log().lines().find(matches).map(Into::into)
@@ -98,7 +98,7 @@ impl Daemon {
 
     /// The sum of the series that start with `selector`: a name, or a name and its first labels.
     #[track_caller]
-    pub fn metric(&self, selector: &str) -> f64 {
+    pub(crate) fn metric(&self, selector: &str) -> f64 {
         let page = wait_for("the metrics", || self.get("/metrics"));
         let series = page.lines().filter_map(|line| line.strip_prefix(selector));
         let values: Vec<f64> = series
@@ -110,18 +110,18 @@ impl Daemon {
     }
 
     #[track_caller]
-    pub fn wait_metric(&self, selector: &str, value: f64) {
+    pub(crate) fn wait_metric(&self, selector: &str, value: f64) {
         wait_until(&format!("{selector} to be {value}"), || self.metric(selector) == value);
     }
 
     #[track_caller]
-    pub fn refusals(&self, reason: &str) -> f64 {
+    pub(crate) fn refusals(&self, reason: &str) -> f64 {
         self.metric(&format!("anchor_refusals_total{{reason=\"{reason}\""))
     }
 
     /// Waits for a refusal to be counted, and returns its line of the log.
     #[track_caller]
-    pub fn wait_refusal(&self, reason: &str) -> String {
+    pub(crate) fn wait_refusal(&self, reason: &str) -> String {
         wait_until(&format!("a refusal for {reason}"), || self.refusals(reason) > 0.0);
         self.wait_log(&["WARN", reason])
     }

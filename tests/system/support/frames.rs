@@ -6,7 +6,7 @@ use anchor_protocol::step::{MAX_FROM_RESPONDER, Step};
 const DATA: u8 = 1;
 
 /// The whole frames in one direction's recording, after the handshake.
-pub fn all(mut recording: &[u8]) -> Vec<Vec<u8>> {
+pub(crate) fn all(mut recording: &[u8]) -> Vec<Vec<u8>> {
     while let Ok(Some((_, len))) = Step::parse(recording, MAX_FROM_RESPONDER) {
         recording = &recording[len..];
     }
@@ -21,14 +21,14 @@ pub fn all(mut recording: &[u8]) -> Vec<Vec<u8>> {
 }
 
 /// Those that carry OpenFlow.
-pub fn data(recording: &[u8]) -> Vec<Vec<u8>> {
+pub(crate) fn data(recording: &[u8]) -> Vec<Vec<u8>> {
     all(recording).into_iter().filter(|frame| frame[0] == DATA).collect()
 }
 
-pub fn has_new_key(frame: &[u8]) -> bool {
+pub(crate) fn has_new_key(frame: &[u8]) -> bool {
     frame[1] == 1
 }
 
-pub fn body(frame: &[u8]) -> &[u8] {
+pub(crate) fn body(frame: &[u8]) -> &[u8] {
     &frame[OVERHEAD..]
 }

@@ -11,30 +11,30 @@ use socket2::{SockAddr, Socket, Type};
 
 use super::{PATIENCE, wait_for};
 
-pub const HELLO: u8 = 0;
-pub const ERROR: u8 = 1;
-pub const ECHO_REQUEST: u8 = 2;
-pub const FEATURES_REQUEST: u8 = 5;
-pub const FEATURES_REPLY: u8 = 6;
+pub(crate) const HELLO: u8 = 0;
+pub(crate) const ERROR: u8 = 1;
+pub(crate) const ECHO_REQUEST: u8 = 2;
+pub(crate) const FEATURES_REQUEST: u8 = 5;
+pub(crate) const FEATURES_REPLY: u8 = 6;
 
 /// The controllers' legs that no test has taken yet, by the xid of the HELLO sent on each.
 static ARRIVALS: Mutex<BTreeMap<u32, (String, Leg)>> = Mutex::new(BTreeMap::new());
 
 /// An OpenFlow 1.3 message.
-pub fn message(kind: u8, xid: u32, body: &[u8]) -> Vec<u8> {
+pub(crate) fn message(kind: u8, xid: u32, body: &[u8]) -> Vec<u8> {
     let length = u16::try_from(8 + body.len()).unwrap();
     [&[4, kind][..], &length.to_be_bytes(), &xid.to_be_bytes(), body].concat()
 }
 
-pub fn hello(xid: u32) -> Vec<u8> {
+pub(crate) fn hello(xid: u32) -> Vec<u8> {
     message(HELLO, xid, &[])
 }
 
-pub fn echo(xid: u32, body: &[u8]) -> Vec<u8> {
+pub(crate) fn echo(xid: u32, body: &[u8]) -> Vec<u8> {
     message(ECHO_REQUEST, xid, body)
 }
 
-pub fn features_reply(dpid: u64) -> Vec<u8> {
+pub(crate) fn features_reply(dpid: u64) -> Vec<u8> {
     message(FEATURES_REPLY, 0, &[&dpid.to_be_bytes()[..], &[0; 16]].concat())
 }
 
@@ -61,10 +61,10 @@ pub(super) fn listen(address: &str) -> io::Result<Socket> {
 }
 
 /// One end of a connection.
-pub struct Leg(Arc<Socket>);
+pub(crate) struct Leg(Arc<Socket>);
 
 impl Leg {
-    pub fn dial(address: &str) -> io::Result<Self> {
+    pub(crate) fn dial(address: &str) -> io::Result<Self> {
         let (socket, address) = socket_for(address)?;
         socket.connect(&address)?;
         Ok(Self::new(socket))
@@ -78,32 +78,32 @@ impl Leg {
         Self(Arc::new(socket))
     }
 
-    pub fn socket(&self) -> &Socket {
+    pub(crate) fn socket(&self) -> &Socket {
         &self.0
     }
 
-    pub fn send(&self, bytes: &[u8]) -> io::Result<()> {
+    pub(crate) fn send(&self, bytes: &[u8]) -> io::Result<()> {
         self.socket().write_all(bytes)
     }
 
-    pub fn read(&self, count: usize) -> io::Result<Vec<u8>> {
+    pub(crate) fn read(&self, count: usize) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; count];
         self.socket().read_exact(&mut bytes).map(|()| bytes)
     }
 
     /// The next bytes must be these.
     #[track_caller]
-    pub fn expect(&self, bytes: &[u8]) {
+    pub(crate) fn expect(&self, bytes: &[u8]) {
         assert!(self.read(bytes.len()).unwrap() == bytes, "other bytes arrived than were sent");
     }
 
-    pub fn half_close(&self) {
+    pub(crate) fn half_close(&self) {
         self.0.shutdown(Shutdown::Write).unwrap();
     }
 
     /// Everything until the other end closes or resets.
     #[track_caller]
-    pub fn rest(&self) -> Vec<u8> {
+    pub(crate) fn rest(&self) -> Vec<u8> {
         let mut rest = Vec::new();
         if let Err(error) = self.socket().read_to_end(&mut rest) {
             assert_eq!(error.kind(), ErrorKind::ConnectionReset, "the connection did not end");
@@ -113,12 +113,12 @@ impl Leg {
 
     /// The connection must end, with no further byte.
     #[track_caller]
-    pub fn assert_ends(&self) {
+    pub(crate) fn assert_ends(&self) {
         assert_eq!(self.rest(), b"", "bytes arrived before the end");
     }
 
     /// Whether the other end has closed already.
-    pub fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         use rustix::net::{RecvFlags, recv};
         let peeked = recv(self.socket(), &mut [0; 1], RecvFlags::PEEK | RecvFlags::DONTWAIT);
         peeked.map_or_else(|error| error != rustix::io::Errno::AGAIN, |(count, _)| count == 0)
@@ -126,7 +126,7 @@ impl Leg {
 }
 
 /// Both plain legs of one OpenFlow connection.
-pub struct Channel {
+pub(crate) struct Channel {
     pub switch: Leg,
     pub controller: Leg,
     pub controller_name: String,
@@ -134,7 +134,7 @@ pub struct Channel {
 
 impl Channel {
     /// Connects as a switch, and exchanges HELLOs with whichever controller that leads to.
-    pub fn greet(address: &str) -> io::Result<Self> {
+    pub(crate) fn greet(address: &str) -> io::Result<Self> {
         let switch = Leg::dial(address)?;
         switch.send(&hello(0))?;
         let greeting = switch.read(8)?;
@@ -147,7 +147,7 @@ impl Channel {
     }
 
     /// Goes on until the controller has the FEATURES_REPLY.
-    pub fn open(address: &str, dpid: u64) -> io::Result<Self> {
+    pub(crate) fn open(address: &str, dpid: u64) -> io::Result<Self> {
         let channel = Self::greet(address)?;
         pass(&channel.controller, &channel.switch, &message(FEATURES_REQUEST, 0, &[]))?;
         pass(&channel.switch, &channel.controller, &features_reply(dpid))?;
@@ -156,7 +156,7 @@ impl Channel {
 
     /// A message must pass each way.
     #[track_caller]
-    pub fn assert_alive(&self) {
+    pub(crate) fn assert_alive(&self) {
         let probe = echo(fresh_xid(), b"still there?");
         pass(&self.switch, &self.controller, &probe).expect("a live channel");
         pass(&self.controller, &self.switch, &probe).expect("a live channel");
@@ -164,7 +164,7 @@ impl Channel {
 
     /// Both legs must end, with no further byte.
     #[track_caller]
-    pub fn assert_ends(&self) {
+    pub(crate) fn assert_ends(&self) {
         self.controller.assert_ends();
         self.switch.assert_ends();
     }
@@ -177,7 +177,7 @@ fn pass(from: &Leg, to: &Leg, message: &[u8]) -> io::Result<()> {
 }
 
 /// Accepts connections, and says HELLO on each.
-pub struct Controller {
+pub(crate) struct Controller {
     pub address: String,
     name: String,
     accepted: Arc<Mutex<Vec<Weak<Socket>>>>,
@@ -186,7 +186,7 @@ pub struct Controller {
 
 impl Controller {
     /// With port 0, `address` gets the port that was chosen.
-    pub fn start(name: &str, address: &str) -> Self {
+    pub(crate) fn start(name: &str, address: &str) -> Self {
         let name = name.into();
         let address = address.into();
         let mut controller = Self { address, name, accepted: Arc::default(), running: None };
@@ -195,11 +195,11 @@ impl Controller {
     }
 
     /// How many connections it has ever had.
-    pub fn connections(&self) -> usize {
+    pub(crate) fn connections(&self) -> usize {
         self.accepted.lock().unwrap().len()
     }
 
-    pub fn revive(&mut self) {
+    pub(crate) fn revive(&mut self) {
         let listener = Arc::new(listen(&self.address).unwrap());
         if let Some(bound) = listener.local_addr().unwrap().as_socket() {
             self.address = bound.to_string();
@@ -221,7 +221,7 @@ impl Controller {
     }
 
     /// Stops listening, and closes every connection.
-    pub fn kill(&mut self) {
+    pub(crate) fn kill(&mut self) {
         let Some((listener, thread)) = self.running.take() else { return };
         listener.shutdown(Shutdown::Both).unwrap();
         thread.join().unwrap();

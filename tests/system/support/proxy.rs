@@ -11,14 +11,14 @@ use super::{openflow, wait_for};
 
 /// Which way bytes travel through a [`Proxy`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
+pub(crate) enum Direction {
     /// From the end that dialled.
     Up,
     Down,
 }
 
 /// A TCP relay through which a test records, changes, holds or cuts connections.
-pub struct Proxy {
+pub(crate) struct Proxy {
     pub address: SocketAddr,
     listener: Arc<Socket>,
     state: Arc<Mutex<State>>,
@@ -41,7 +41,7 @@ struct Connection {
 }
 
 impl Proxy {
-    pub fn start(address: SocketAddr, target: SocketAddr) -> Self {
+    pub(crate) fn start(address: SocketAddr, target: SocketAddr) -> Self {
         let listener = Arc::new(openflow::listen(&address.to_string()).unwrap());
         let proxy = Self { address, listener: listener.clone(), state: Arc::default() };
         let state = proxy.state.clone();
@@ -71,7 +71,7 @@ impl Proxy {
     }
 
     /// Closes every connection, and each new one, until `mend`.
-    pub fn cut(&self) {
+    pub(crate) fn cut(&self) {
         let mut state = self.state();
         state.is_cut = true;
         for end in state.connections.iter().flat_map(|connection| &connection.destinations) {
@@ -80,43 +80,43 @@ impl Proxy {
     }
 
     /// Passes on `reads` more reads, and then nothing, not even a close, until `mend`.
-    pub fn hold_after(&self, reads: usize) {
+    pub(crate) fn hold_after(&self, reads: usize) {
         let mut state = self.state();
         state.budget = Some(reads);
         state.has_held = false;
     }
 
     /// Whether `hold_after` has kept anything back.
-    pub fn has_held(&self) -> bool {
+    pub(crate) fn has_held(&self) -> bool {
         self.state().has_held
     }
 
     /// Passes everything from now on. What was held is lost.
-    pub fn mend(&self) {
+    pub(crate) fn mend(&self) {
         let mut state = self.state();
         state.is_cut = false;
         state.budget = None;
     }
 
-    pub fn split_into(&self, longest_write: usize) {
+    pub(crate) fn split_into(&self, longest_write: usize) {
         self.state().longest_write = Some(longest_write);
     }
 
     /// What was sent in `direction` on each connection so far, held or not.
-    pub fn recordings(&self, direction: Direction) -> Vec<Vec<u8>> {
+    pub(crate) fn recordings(&self, direction: Direction) -> Vec<Vec<u8>> {
         let state = self.state();
         state.connections.iter().map(|each| each.recordings[direction as usize].clone()).collect()
     }
 
     /// The same, for the newest connection.
-    pub fn recording(&self, direction: Direction) -> Vec<u8> {
+    pub(crate) fn recording(&self, direction: Direction) -> Vec<u8> {
         let newest =
             |state: &State| Some(state.connections.last()?.recordings[direction as usize].clone());
         wait_for("a connection", || newest(&self.state()))
     }
 
     /// Writes into the newest connection.
-    pub fn inject(&self, direction: Direction, bytes: &[u8]) {
+    pub(crate) fn inject(&self, direction: Direction, bytes: &[u8]) {
         let end = self.state().connections.last().unwrap().destinations[direction as usize].clone();
         (&*end).write_all(bytes).unwrap();
     }

@@ -15,7 +15,7 @@ use super::Daemon;
 const FIRST_PORT: u16 = 10_000;
 
 /// One test's own directory and loopback address, so that tests can run side by side.
-pub struct Site {
+pub(crate) struct Site {
     dir: TempDir,
     /// Holding an address's first port claims the address, against other test processes too.
     claim: TcpListener,
@@ -23,7 +23,7 @@ pub struct Site {
 }
 
 impl Site {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         static NEXT: AtomicU32 = AtomicU32::new(0);
         let network = (std::process::id() % 200 + 32) << 16 | 127 << 24;
         let try_next = |_| {
@@ -35,17 +35,17 @@ impl Site {
     }
 
     /// An address that nothing has used.
-    pub fn address(&self) -> SocketAddr {
+    pub(crate) fn address(&self) -> SocketAddr {
         let ip = self.claim.local_addr().unwrap().ip();
         SocketAddr::new(ip, self.next_port.fetch_add(1, Ordering::Relaxed))
     }
 
-    pub fn path(&self, name: &str) -> PathBuf {
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }
 
     /// Copies a file, or a directory's files, in place of whatever is at `to`.
-    pub fn copy(&self, from: &str, to: &str) {
+    pub(crate) fn copy(&self, from: &str, to: &str) {
         let from = self.path(from);
         let to = self.path(to);
         if from.is_file() {
@@ -61,12 +61,12 @@ impl Site {
         }
     }
 
-    pub fn destroy(&self, dir: &str) {
+    pub(crate) fn destroy(&self, dir: &str) {
         fs::remove_dir_all(self.path(dir)).unwrap();
     }
 
     /// `anchor` with `arguments`, which are split at spaces. Paths are relative to the site.
-    pub fn command(&self, arguments: &str) -> Command {
+    pub(crate) fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_anchor"));
         command.args(arguments.split_whitespace()).current_dir(&self.dir).stdin(Stdio::null());
         command.env_clear().env("HOME", self.dir.path()).env("ANCHOR_CONFIG", "/dev/null");
@@ -75,7 +75,7 @@ impl Site {
 
     /// Runs a command that must succeed, and returns its standard output.
     #[track_caller]
-    pub fn run(&self, arguments: &str) -> String {
+    pub(crate) fn run(&self, arguments: &str) -> String {
         let output = self.command(arguments).output().unwrap();
         let errors = String::from_utf8_lossy(&output.stderr);
         assert!(output.status.success(), "`anchor {arguments}` failed: {errors}");
@@ -84,14 +84,14 @@ impl Site {
 
     /// Runs a command or a daemon that must exit with `code`, and returns what it said.
     #[track_caller]
-    pub fn fail(&self, arguments: &str, code: i32) -> String {
+    pub(crate) fn fail(&self, arguments: &str, code: i32) -> String {
         let mut process = self.spawn(arguments);
         assert_eq!(process.wait().code(), Some(code), "`anchor {arguments}`");
         process.log()
     }
 
     /// Starts a command in the background.
-    pub fn spawn(&self, arguments: &str) -> Daemon {
+    pub(crate) fn spawn(&self, arguments: &str) -> Daemon {
         let log = self.path(&format!("{}.log", self.address().port()));
         let mut process = Daemon::new(self.command(arguments), log, None);
         process.start();
@@ -99,7 +99,7 @@ impl Site {
     }
 
     /// A daemon with a metrics endpoint, not yet started.
-    pub fn daemon(&self, arguments: &str) -> Daemon {
+    pub(crate) fn daemon(&self, arguments: &str) -> Daemon {
         let metrics = self.address();
         let command = self.command(&format!("{arguments} --metrics {metrics}"));
         Daemon::new(command, self.path(&format!("{}.log", metrics.port())), Some(metrics))

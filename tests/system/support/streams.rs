@@ -6,19 +6,19 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use super::{PATIENCE, Site, wait_for};
 
 /// A server whose connections the test takes one by one.
-pub struct Server {
+pub(crate) struct Server {
     listener: TcpListener,
     pub address: SocketAddr,
 }
 
 /// Both ends of one stream.
-pub struct Stream {
+pub(crate) struct Stream {
     pub client: TcpStream,
     pub server: TcpStream,
 }
 
 impl Server {
-    pub fn new(site: &Site) -> Self {
+    pub(crate) fn new(site: &Site) -> Self {
         let address = site.address();
         let listener = TcpListener::bind(address).unwrap();
         listener.set_nonblocking(true).unwrap();
@@ -26,13 +26,13 @@ impl Server {
     }
 
     #[track_caller]
-    pub fn accept(&self) -> TcpStream {
+    pub(crate) fn accept(&self) -> TcpStream {
         patient(wait_for("a connection to a server", || self.listener.accept().ok()).0)
     }
 
     /// Opens a stream through the listener at `through`, and tries both directions.
     #[track_caller]
-    pub fn stream(&self, through: SocketAddr) -> Stream {
+    pub(crate) fn stream(&self, through: SocketAddr) -> Stream {
         let client = dial(through);
         let mut stream = Stream { client, server: self.accept() };
         stream.assert_works();
@@ -40,27 +40,27 @@ impl Server {
     }
 
     #[track_caller]
-    pub fn assert_undisturbed(&self) {
+    pub(crate) fn assert_undisturbed(&self) {
         assert_eq!(self.listener.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
     }
 }
 
 impl Stream {
     #[track_caller]
-    pub fn assert_works(&mut self) {
+    pub(crate) fn assert_works(&mut self) {
         pass(&mut self.client, &mut self.server, b"question");
         pass(&mut self.server, &mut self.client, b"answer");
     }
 
     #[track_caller]
-    pub fn assert_reset(self) {
+    pub(crate) fn assert_reset(self) {
         assert_reset(self.client);
         assert_reset(self.server);
     }
 }
 
 #[track_caller]
-pub fn pass(from: &mut impl Write, to: &mut impl Read, bytes: &[u8]) {
+pub(crate) fn pass(from: &mut impl Write, to: &mut impl Read, bytes: &[u8]) {
     from.write_all(bytes).unwrap();
     let mut got = vec![0; bytes.len()];
     to.read_exact(&mut got).unwrap();
@@ -68,13 +68,13 @@ pub fn pass(from: &mut impl Write, to: &mut impl Read, bytes: &[u8]) {
 }
 
 #[track_caller]
-pub fn dial(address: SocketAddr) -> TcpStream {
+pub(crate) fn dial(address: SocketAddr) -> TcpStream {
     patient(TcpStream::connect(address).unwrap())
 }
 
 /// The connection must end with an error, and with no further byte.
 #[track_caller]
-pub fn assert_reset(mut stream: TcpStream) {
+pub(crate) fn assert_reset(mut stream: TcpStream) {
     assert_eq!(
         stream.read(&mut [0]).map_err(|error| error.kind()),
         Err(ErrorKind::ConnectionReset)
@@ -83,7 +83,7 @@ pub fn assert_reset(mut stream: TcpStream) {
 
 /// One attempt, which must get no stream. The reset may come before `connect` has returned.
 #[track_caller]
-pub fn assert_refused(address: SocketAddr) {
+pub(crate) fn assert_refused(address: SocketAddr) {
     match TcpStream::connect(address) {
         Ok(stream) => assert_reset(patient(stream)),
         Err(error) => assert_eq!(error.kind(), ErrorKind::ConnectionReset),

@@ -12,29 +12,29 @@ use tokio::task::JoinError;
 pub use self::error::StoreError;
 
 /// The database of an anchor that is not a replica.
-pub const SQLITE_FILE: &str = "anchor.db";
+pub(super) const SQLITE_FILE: &str = "anchor.db";
 
 /// A state directory that holds this file is a replica's.
-pub const REPLICA_FILE: &str = "replica.key";
+pub(super) const REPLICA_FILE: &str = "replica.key";
 
 /// That file during a migration, so that a second try can tell what the first one wrote to etcd.
-pub const UNFINISHED_FILE: &str = "replica.unfinished";
+pub(super) const UNFINISHED_FILE: &str = "replica.unfinished";
 
-pub const MAX_SECRET_NAME: usize = 64;
-pub const MAX_SECRET_VALUE: usize = 448;
+pub(super) const MAX_SECRET_NAME: usize = 64;
+pub(super) const MAX_SECRET_VALUE: usize = 448;
 const MAX_NAME: usize = 512;
 const MAX_VALUE: usize = 64 << 20;
 
 /// The net effect of a commit: each name's new value, or `None` to delete it.
-pub type Batch = BTreeMap<String, Option<SecretBytes>>;
+pub(super) type Batch = BTreeMap<String, Option<SecretBytes>>;
 
 /// Whether `dir` is the state directory of an anchor, with either back end.
-pub fn holds_state(dir: &Path) -> bool {
+pub(super) fn holds_state(dir: &Path) -> bool {
     [SQLITE_FILE, REPLICA_FILE].iter().any(|file| dir.join(file).exists())
 }
 
 /// Checks the sizes of `changes`, and keeps the last change to each name.
-pub fn batch(changes: Vec<Change>) -> Result<Batch, StoreError> {
+pub(super) fn batch(changes: Vec<Change>) -> Result<Batch, StoreError> {
     let mut batch = Batch::new();
     for change in changes {
         let (name, value) = match change {
@@ -56,12 +56,12 @@ pub fn batch(changes: Vec<Change>) -> Result<Batch, StoreError> {
 }
 
 /// Runs `work` on a thread that may block.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+pub(super) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     joined(tokio::task::spawn_blocking(work).await).await
 }
 
 /// A task's result. Its panic becomes the caller's.
-pub async fn joined<T>(task: Result<T, JoinError>) -> T {
+pub(super) async fn joined<T>(task: Result<T, JoinError>) -> T {
     match task.map_err(JoinError::try_into_panic) {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
@@ -71,7 +71,9 @@ pub async fn joined<T>(task: Result<T, JoinError>) -> T {
 }
 
 /// Waits until `slot` holds an error.
-pub async fn first_error(slot: &tokio::sync::watch::Sender<Option<StoreError>>) -> StoreError {
+pub(super) async fn first_error(
+    slot: &tokio::sync::watch::Sender<Option<StoreError>>,
+) -> StoreError {
     let mut slot = slot.subscribe();
     loop {
         if let Some(error) = &*slot.borrow_and_update() {
@@ -81,7 +83,7 @@ pub async fn first_error(slot: &tokio::sync::watch::Sender<Option<StoreError>>) 
     }
 }
 
-pub fn remove_if_present(path: &Path) -> std::io::Result<()> {
+pub(super) fn remove_if_present(path: &Path) -> std::io::Result<()> {
     match std::fs::remove_file(path) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
         result => result,

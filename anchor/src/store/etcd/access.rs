@@ -104,7 +104,7 @@ fn password(path: &Path) -> Result<SecretBytes, ReplicaError> {
 }
 
 /// `-` is standard input. A byte-order mark is dropped.
-pub fn read_file(path: &Path) -> Result<SecretBytes, ReplicaError> {
+pub(super) fn read_file(path: &Path) -> Result<SecretBytes, ReplicaError> {
     let bad = |why: String| ReplicaError::File { path: path.into(), why };
     // Not through `Stdin`, whose buffer would keep a copy.
     let file = match path == Path::new("-") {

@@ -19,7 +19,7 @@ use crate::store::common::{StoreError, first_error};
 
 /// This anchor's key in the election, as a standby and then as the leader. Once it has ended, the
 /// anchor needs a new one, at the back of the queue.
-pub struct Candidacy {
+pub(super) struct Candidacy {
     pub keyspace: Arc<Keyspace>,
     /// How long it lasts without an answer from etcd.
     pub max_silence: Duration,
@@ -34,7 +34,7 @@ pub struct Candidacy {
 }
 
 impl Candidacy {
-    pub async fn begin(keyspace: &Arc<Keyspace>) -> Result<Arc<Self>, StoreError> {
+    pub(super) async fn begin(keyspace: &Arc<Keyspace>) -> Result<Arc<Self>, StoreError> {
         keyspace.cluster.log_in_everywhere();
         // The lease depends on the round trip, whose first sample includes making the connection.
         keyspace.view().await?;
@@ -62,7 +62,7 @@ impl Candidacy {
         Ok(candidacy)
     }
 
-    pub fn is_leader(&self, view: &View) -> bool {
+    pub(super) fn is_leader(&self, view: &View) -> bool {
         // The very key that `key_exists` tests; a lease can be moved to another.
         view.candidates.first().is_some_and(|first| {
             first.key() == self.keyspace.path(&self.name).as_bytes()
@@ -71,18 +71,18 @@ impl Candidacy {
     }
 
     /// Ends the candidacy, and returns the first reason that it was given for that.
-    pub fn end(&self, why: StoreError) -> StoreError {
+    pub(super) fn end(&self, why: StoreError) -> StoreError {
         let mut first = why;
         self.ended.send_modify(|ended| first = ended.get_or_insert(first.clone()).clone());
         first
     }
 
-    pub async fn ended(&self) -> StoreError {
+    pub(super) async fn ended(&self) -> StoreError {
         first_error(&self.ended).await
     }
 
     /// Runs `work` for as long as the candidacy lasts.
-    pub async fn run_until_ended<T>(
+    pub(super) async fn run_until_ended<T>(
         &self,
         work: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
@@ -94,12 +94,12 @@ impl Candidacy {
     }
 
     /// Lets the next anchor serve without waiting for the lease to run out.
-    pub async fn resign(&self) {
+    pub(super) async fn resign(&self) {
         self.lease.revoke().await;
     }
 
     /// Returns once a read that began after this call has found our key.
-    pub async fn fence(&self) -> Result<(), StoreError> {
+    pub(super) async fn fence(&self) -> Result<(), StoreError> {
         let asked = Instant::now();
         let mut confirmed = self.confirmed.subscribe();
         self.confirmation_wanted.notify_one();
@@ -108,12 +108,12 @@ impl Candidacy {
     }
 
     /// The condition of every write.
-    pub fn key_exists(&self) -> Compare {
+    pub(super) fn key_exists(&self) -> Compare {
         Compare::create_revision(self.keyspace.path(&self.name), CompareOp::Equal, self.created)
     }
 
     /// Repeats `txn` until etcd answers it or says that it is full. Giving up ends the candidacy.
-    pub async fn retry(&self, size: Size, txn: Txn) -> Result<TxnResponse, StoreError> {
+    pub(super) async fn retry(&self, size: Size, txn: Txn) -> Result<TxnResponse, StoreError> {
         let deadline = Instant::now() + RETRY_TIMEOUT;
         self.run_until_ended(async {
             loop {

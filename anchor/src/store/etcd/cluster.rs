@@ -155,7 +155,7 @@ async fn ask<T, Reply: Future<Output = Result<T, etcd_client::Error>>>(
 }
 
 /// The results of a transaction's range reads, in order.
-pub fn ranges(response: &TxnResponse) -> impl Iterator<Item = Vec<KeyValue>> + use<> {
+pub(super) fn ranges(response: &TxnResponse) -> impl Iterator<Item = Vec<KeyValue>> + use<> {
     response.op_responses().into_iter().filter_map(|response| match response {
         TxnOpResponse::Get(mut range) => Some(range.take_kvs()),
         _ => None,

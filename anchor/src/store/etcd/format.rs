@@ -10,19 +10,19 @@ use anchor_protocol::codec;
 use minicbor::bytes::ByteSlice;
 use minicbor::{Decode, Decoder, Encode};
 
-pub const FORMAT: u8 = 1;
+pub(super) const FORMAT: u8 = 1;
 /// The same layout, around records that the first release cannot read. Its replicas look at the
 /// head while they stand by, and so stop at once, and not when it is their turn to serve.
-pub const AMENDED: u8 = 2;
+pub(super) const AMENDED: u8 = 2;
 
 // No prefix holds an `@`, so no deployment's names lie among another's.
-pub const HEAD: &str = "@head";
-pub const DATA: &str = "@data/";
-pub const CANDIDATES: &str = "@election/";
-pub const INVITATIONS: &str = "@invitation/";
+pub(super) const HEAD: &str = "@head";
+pub(super) const DATA: &str = "@data/";
+pub(super) const CANDIDATES: &str = "@election/";
+pub(super) const INVITATIONS: &str = "@invitation/";
 
 /// A sixth of the largest request that etcd takes by default, so that none keeps it busy for long.
-pub const PIECE_LEN: usize = 256 << 10;
+pub(super) const PIECE_LEN: usize = 256 << 10;
 
 /// The list of the pieces that make up the state. Replacing it is what commits a change.
 #[derive(Clone, Debug, Encode, Decode)]
@@ -69,7 +69,7 @@ pub struct Segment {
 }
 
 /// Grows with every new head: the log's epoch, its pieces, and the snapshot's epoch.
-pub type Position = (u32, u64, u32);
+pub(super) type Position = (u32, u64, u32);
 
 impl Head {
     pub fn position(&self) -> Position {
@@ -101,12 +101,12 @@ impl Head {
 }
 
 /// A head's `format`, for a state with this `meta` record.
-pub fn of_records(meta: &[u8]) -> Option<u8> {
+pub(super) fn of_records(meta: &[u8]) -> Option<u8> {
     codec::decode(meta).is_ok_and(|meta: Meta| meta.format == AMENDED_FORMAT).then_some(AMENDED)
 }
 
 /// Sorts before every piece of `epoch`, and after those of earlier ones.
-pub fn epoch_start(epoch: u32) -> String {
+pub(super) fn epoch_start(epoch: u32) -> String {
     format!("{DATA}{epoch:08x}/")
 }
 

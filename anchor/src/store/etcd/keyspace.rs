@@ -16,7 +16,7 @@ use super::timing::Size;
 use crate::store::common::{StoreError, blocking};
 
 /// The keys under one prefix, and what this replica needs to read and write them.
-pub struct Keyspace {
+pub(super) struct Keyspace {
     pub cluster: Arc<Cluster>,
     pub address: Address,
     pub prefix: String,
@@ -26,7 +26,7 @@ pub struct Keyspace {
 }
 
 /// What etcd held at one moment.
-pub struct View {
+pub(super) struct View {
     pub head: Option<Vec<u8>>,
     /// The running anchors, longest first. The first one serves.
     pub candidates: Vec<KeyValue>,
@@ -35,7 +35,7 @@ pub struct View {
 }
 
 impl Keyspace {
-    pub fn new(replica: Replica) -> Self {
+    pub(super) fn new(replica: Replica) -> Self {
         Self {
             cluster: Cluster::new(&replica.access).into(),
             address: replica.address.clone(),
@@ -45,36 +45,36 @@ impl Keyspace {
         }
     }
 
-    pub fn replica(&self) -> MutexGuard<'_, Replica> {
+    pub(super) fn replica(&self) -> MutexGuard<'_, Replica> {
         lock(&self.replica)
     }
 
     /// Notes that the state has come this far, so that an older head is refused from now on.
-    pub fn remember(&self, head: &Head) {
+    pub(super) fn remember(&self, head: &Head) {
         let mut newest = lock(&self.newest);
         *newest = head.position().max(*newest);
     }
 
-    pub fn path(&self, name: &str) -> String {
+    pub(super) fn path(&self, name: &str) -> String {
         format!("{}/{name}", self.prefix)
     }
 
-    pub fn get(&self, name: &str) -> TxnOp {
+    pub(super) fn get(&self, name: &str) -> TxnOp {
         TxnOp::get(self.path(name), None)
     }
 
-    pub fn put(&self, (name, value): (String, Vec<u8>)) -> TxnOp {
+    pub(super) fn put(&self, (name, value): (String, Vec<u8>)) -> TxnOp {
         TxnOp::put(self.path(&name), value, None)
     }
 
     /// Tests `condition` against the quorum. A transaction with no operation would be answered by
     /// one member from its own copy, however stale.
-    pub fn check(&self, condition: Compare) -> Txn {
+    pub(super) fn check(&self, condition: Compare) -> Txn {
         let read = TxnOp::get(self.path(HEAD), Some(GetOptions::new().with_count_only()));
         Txn::new().when([condition]).and_then([read])
     }
 
-    pub fn damaged(&self, why: impl Into<String>) -> StoreError {
+    pub(super) fn damaged(&self, why: impl Into<String>) -> StoreError {
         StoreError::Damaged { place: self.place(), why: why.into() }
     }
 
@@ -82,7 +82,7 @@ impl Keyspace {
         format!("the state under {} in etcd", self.prefix)
     }
 
-    pub async fn view(&self) -> Result<View, StoreError> {
+    pub(super) async fn view(&self) -> Result<View, StoreError> {
         let candidates = TxnOp::get(self.path(CANDIDATES), Some(GetOptions::new().with_prefix()));
         let at_least = *lock(&self.newest);
         let read = Txn::new().and_then([self.get(HEAD), candidates]);
@@ -93,12 +93,12 @@ impl Keyspace {
         Ok(View { head, candidates, at_least })
     }
 
-    pub fn key(&self, epoch: u32) -> Result<Key, StoreError> {
+    pub(super) fn key(&self, epoch: u32) -> Result<Key, StoreError> {
         let key = self.replica().key.key_at(epoch);
         key.ok_or_else(|| StoreError::RolledBack(self.prefix.clone()))
     }
 
-    pub fn open_head(&self, view: &View) -> Result<Head, StoreError> {
+    pub(super) fn open_head(&self, view: &View) -> Result<Head, StoreError> {
         let sealed = view.head.as_ref().ok_or_else(|| StoreError::Vacant(self.prefix.clone()))?;
         let head = match Head::peek(sealed) {
             Some((FORMAT | AMENDED, epoch)) => Head::open(&self.key(epoch)?, sealed)
@@ -117,7 +117,7 @@ impl Keyspace {
 }
 
 /// Erases the epochs of the cluster key that nothing in etcd needs any more.
-pub struct KeyEraser {
+pub(super) struct KeyEraser {
     file: PathBuf,
     owner: Owner,
     on_disk: u32,
@@ -125,12 +125,12 @@ pub struct KeyEraser {
 }
 
 impl KeyEraser {
-    pub fn new(file: PathBuf, owner: Owner, on_disk: u32) -> Self {
+    pub(super) fn new(file: PathBuf, owner: Owner, on_disk: u32) -> Self {
         Self { file, owner, on_disk, failing: false }
     }
 
     /// Any epoch gives all later ones, so a write that fails delays erasure and loses nothing.
-    pub async fn erase_old_epochs(&mut self, keyspace: &Keyspace, head: &Head) {
+    pub(super) async fn erase_old_epochs(&mut self, keyspace: &Keyspace, head: &Head) {
         let epoch = head.snapshot.epoch;
         if epoch <= self.on_disk {
             return;

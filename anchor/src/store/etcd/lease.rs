@@ -14,7 +14,7 @@ use crate::store::common::StoreError;
 /// A lease that is renewed until it is revoked or dropped.
 ///
 /// A member that is cut off may still renew it, so a renewal says nothing about who leads.
-pub struct Lease {
+pub(super) struct Lease {
     pub id: i64,
     pub ttl: Duration,
     cluster: Arc<Cluster>,
@@ -22,7 +22,7 @@ pub struct Lease {
 }
 
 impl Lease {
-    pub async fn grant(cluster: &Arc<Cluster>) -> Result<Self, StoreError> {
+    pub(super) async fn grant(cluster: &Arc<Cluster>) -> Result<Self, StoreError> {
         let seconds = cluster.round_trip().lease_seconds();
         let grant =
             move |mut client: Client| async move { client.lease_grant(seconds, None).await };
@@ -33,7 +33,7 @@ impl Lease {
         Ok(Self { id: granted.id(), ttl, cluster: Arc::clone(cluster), revoked })
     }
 
-    pub async fn revoke(&self) {
+    pub(super) async fn revoke(&self) {
         self.revoked.send_replace(true);
         let id = self.id;
         let revoke = move |mut client: Client| async move { client.lease_revoke(id).await };

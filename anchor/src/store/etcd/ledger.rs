@@ -23,7 +23,7 @@ const LONG_LOG_BYTES: u64 = 8 << 20;
 const LONG_LOG_PIECES: u64 = 10_000;
 
 /// The stored state, as the leader changes it. Writes take turns, since each replaces the head.
-pub struct Ledger {
+pub(super) struct Ledger {
     pub candidacy: Arc<Candidacy>,
     current: Mutex<CurrentHead>,
 }
@@ -35,16 +35,16 @@ struct CurrentHead {
 }
 
 impl Ledger {
-    pub fn new(candidacy: Arc<Candidacy>, head: Head, sealed: Vec<u8>) -> Self {
+    pub(super) fn new(candidacy: Arc<Candidacy>, head: Head, sealed: Vec<u8>) -> Self {
         Self { candidacy, current: Mutex::new(CurrentHead { head, sealed }) }
     }
 
-    pub async fn head(&self) -> Head {
+    pub(super) async fn head(&self) -> Head {
         self.current.lock().await.head.clone()
     }
 
     /// Must run to its end: a write that is abandoned could take effect later.
-    pub async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
+    pub(super) async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
         let stream = format::encode(batch.iter().map(|(name, value)| (name, value.as_deref())));
         let keyspace = &self.candidacy.keyspace;
         let mut prg = prg()?;
@@ -72,7 +72,7 @@ impl Ledger {
 
     /// Starts a new epoch, and rewrites every record under it. Commits carry on meanwhile, and a
     /// crash at any point leaves a head whose segments are all there.
-    pub async fn step(&self) -> Result<(), StoreError> {
+    pub(super) async fn step(&self) -> Result<(), StoreError> {
         let keyspace = &self.candidacy.keyspace;
         let (earlier, epoch) = self.close_log().await?;
         let snapshot =
@@ -87,7 +87,7 @@ impl Ledger {
     }
 
     /// Sends later commits to a new epoch. Returns it, and the segments that came before.
-    pub async fn close_log(&self) -> Result<(Vec<Segment>, u32), StoreError> {
+    pub(super) async fn close_log(&self) -> Result<(Vec<Segment>, u32), StoreError> {
         let keyspace = &self.candidacy.keyspace;
         let mut current = self.current.lock().await;
         let mut head = current.head.clone();
@@ -148,7 +148,7 @@ impl Ledger {
     }
 }
 
-pub fn step_is_due(head: &Head, every: u64) -> bool {
+pub(super) fn step_is_due(head: &Head, every: u64) -> bool {
     let interrupted = head.log.epoch > head.snapshot.epoch;
     // A clock that was set back must not put the step off.
     let old = head.log.pieces > 0 && now().abs_diff(head.stepped_at) >= every;
@@ -158,7 +158,7 @@ pub fn step_is_due(head: &Head, every: u64) -> bool {
 }
 
 /// Writes a deployment's first snapshot and head.
-pub async fn create(candidacy: &Candidacy, records: &Records) -> Result<(), StoreError> {
+pub(super) async fn create(candidacy: &Candidacy, records: &Records) -> Result<(), StoreError> {
     let snapshot = write_snapshot(candidacy, 0, records.clone()).await?;
     let log = Segment::empty(Kind::Log, 0);
     let format = records.get(META).and_then(|meta| format::of_records(meta));
@@ -169,7 +169,10 @@ pub async fn create(candidacy: &Candidacy, records: &Records) -> Result<(), Stor
 
 /// Loads the records of `segments`. A piece that the head lists never changes, so pages need no
 /// common revision, and compaction cannot disturb a read.
-pub async fn read(candidacy: &Candidacy, segments: &[Segment]) -> Result<Records, StoreError> {
+pub(super) async fn read(
+    candidacy: &Candidacy,
+    segments: &[Segment],
+) -> Result<Records, StoreError> {
     let keyspace = &candidacy.keyspace;
     let mut records = Records::new();
     for segment in segments {
@@ -228,7 +231,7 @@ async fn write_snapshot(
 }
 
 /// A write that is safe to repeat, made only while the candidacy lasts.
-pub async fn write_fenced(
+pub(super) async fn write_fenced(
     candidacy: &Candidacy,
     mut conditions: Vec<Compare>,
     writes: Vec<TxnOp>,
@@ -240,7 +243,7 @@ pub async fn write_fenced(
 }
 
 /// Fresh for each write, so that no restored disk or memory repeats a nonce.
-pub fn prg() -> Result<Prg, StoreError> {
+pub(super) fn prg() -> Result<Prg, StoreError> {
     Ok(Prg::from_seed(&system_key()?))
 }
 

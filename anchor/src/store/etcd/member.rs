@@ -15,7 +15,7 @@ use tonic::transport::{Endpoint, Uri};
 
 use super::timing::LOGIN_TIMEOUT;
 
-pub const NO_ANSWER: &str = "no answer";
+pub(super) const NO_ANSWER: &str = "no answer";
 
 /// etcd's words when its database has reached its quota.
 const NO_SPACE: &str = "database space exceeded";
@@ -27,7 +27,7 @@ const LOGIN_UNAFFECTED: [i32; 2] = [5, 14];
 type Login = watch::Receiver<Option<Result<Client, Failure>>>;
 
 /// One member of etcd. All requests to it share one connection and one login.
-pub struct Member {
+pub(super) struct Member {
     pub url: String,
     tls: Option<TlsOptions>,
     options: ConnectOptions,
@@ -35,13 +35,13 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn new(url: String, tls: Option<TlsOptions>, options: ConnectOptions) -> Self {
+    pub(super) fn new(url: String, tls: Option<TlsOptions>, options: ConnectOptions) -> Self {
         Self { url, tls, options, login: None.into() }
     }
 
     /// Starts to log in, unless that is under way or done. It has a task of its own, because a
     /// password check can outlast any one request, and each new check slows etcd further.
-    pub fn log_in(&self) -> Login {
+    pub(super) fn log_in(&self) -> Login {
         let mut current = lock(&self.login);
         current.take_if(|login| matches!(*login.borrow(), Some(Err(_))));
         let start = || {
@@ -58,20 +58,20 @@ impl Member {
         current.get_or_insert_with(start).clone()
     }
 
-    pub async fn client(&self) -> Result<Client, Failure> {
+    pub(super) async fn client(&self) -> Result<Client, Failure> {
         let mut login = self.log_in();
         let outcome = login.wait_for(Option::is_some).await.ok().and_then(|done| done.clone());
         outcome.unwrap_or_else(|| Err(Failure::Other(NO_ANSWER.into())))
     }
 
     /// Has the next request connect and log in afresh. A login that is under way goes on.
-    pub fn disconnect(&self) {
+    pub(super) fn disconnect(&self) {
         lock(&self.login).take_if(|login| login.borrow().is_some());
     }
 
     /// Takes note of a request's error. etcd refuses a stale login in several ways, so any refusal
     /// ends this one. An outage does not: the client reconnects by itself.
-    pub fn failed(&self, error: &etcd_client::Error) -> Failure {
+    pub(super) fn failed(&self, error: &etcd_client::Error) -> Failure {
         let is_refusal = matches!(error, GRpcStatus(status)
             if status.source().is_none() && !LOGIN_UNAFFECTED.contains(&(status.code() as i32)));
         let failure = Failure::of(error);
@@ -102,7 +102,7 @@ async fn connect(
 
 /// Why a member did not serve a request.
 #[derive(Clone)]
-pub enum Failure {
+pub(super) enum Failure {
     Full,
     /// A certificate or key that TLS cannot use, and what to do about it.
     Certificate(&'static str),
@@ -147,7 +147,7 @@ impl Failure {
         }
     }
 
-    pub fn text(&self) -> &str {
+    pub(super) fn text(&self) -> &str {
         match self {
             Self::Full => NO_SPACE,
             Self::Certificate(text) => text,

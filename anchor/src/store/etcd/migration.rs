@@ -24,7 +24,11 @@ use crate::store::common::{REPLICA_FILE, SQLITE_FILE, UNFINISHED_FILE};
 use crate::store::sqlite;
 
 /// The caller holds the lock on `dir`, whose SQLite file has `records`.
-pub async fn migrate(dir: &Path, records: Records, replica: Replica) -> Result<(), ReplicaError> {
+pub(super) async fn migrate(
+    dir: &Path,
+    records: Records,
+    replica: Replica,
+) -> Result<(), ReplicaError> {
     let unfinished = dir.join(UNFINISHED_FILE);
     let keyspace = Arc::new(Keyspace::new(replica.clone()));
     let earlier = Replica::load(&unfinished)?;
@@ -65,7 +69,7 @@ pub async fn migrate(dir: &Path, records: Records, replica: Replica) -> Result<(
 }
 
 /// Erases the SQLite file, which holds keys that the replicas will step past.
-pub fn erase_database(dir: &Path) -> Result<(), ReplicaError> {
+pub(super) fn erase_database(dir: &Path) -> Result<(), ReplicaError> {
     for path in [sqlite::JOURNAL, SQLITE_FILE].map(|name| dir.join(name)) {
         if path.exists() {
             files::erase(&path).map_err(FileError::io("erase", &path))?;

@@ -43,7 +43,7 @@ use self::timing::{POLL_INTERVAL, STEP_RETRY_DELAY};
 use crate::store::common::{Batch, REPLICA_FILE, StoreError, joined};
 
 /// The store of an anchor that is one of several replicas.
-pub struct Etcd {
+pub(crate) struct Etcd {
     shared: Arc<Shared>,
     /// A thread of its own, so that a busy daemon does not miss the renewals of its lease.
     runtime: Option<Runtime>,
@@ -63,7 +63,7 @@ enum Role {
 }
 
 impl Etcd {
-    pub fn open(dir: &Path) -> Result<Self, StoreError> {
+    pub(crate) fn open(dir: &Path) -> Result<Self, StoreError> {
         let file = dir.join(REPLICA_FILE);
         let owner = Owner::of(&file);
         let replica = Replica::load_for(owner, &file)?;
@@ -74,11 +74,11 @@ impl Etcd {
         Ok(Self { shared: Arc::new(shared), runtime: Some(runtime(dir)?) })
     }
 
-    pub fn address(&self) -> &Address {
+    pub(crate) fn address(&self) -> &Address {
         &self.shared.keyspace.address
     }
 
-    pub async fn lead(&self, waiting: impl Fn(&str) + Send) -> Result<Records, StoreError> {
+    pub(crate) async fn lead(&self, waiting: impl Fn(&str) + Send) -> Result<Records, StoreError> {
         let (status, mut reasons) = watch::channel(String::new());
         let mut campaign = JoinSet::new();
         campaign.spawn_on(Arc::clone(&self.shared).lead(status), self.runtime().handle());
@@ -90,16 +90,16 @@ impl Etcd {
         }
     }
 
-    pub async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
+    pub(crate) async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
         let ledger = self.ledger()?;
         joined(self.runtime().spawn(async move { ledger.commit(batch).await }).await).await
     }
 
-    pub async fn fence(&self) -> Result<(), StoreError> {
+    pub(crate) async fn fence(&self) -> Result<(), StoreError> {
         self.ledger()?.candidacy.fence().await
     }
 
-    pub async fn deposed(&self) -> StoreError {
+    pub(crate) async fn deposed(&self) -> StoreError {
         match self.ledger() {
             Ok(ledger) => ledger.candidacy.ended().await,
             Err(error) => error,

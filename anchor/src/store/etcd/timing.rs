@@ -10,25 +10,25 @@ const MIN_LEASE: Duration = Duration::from_secs(2);
 /// Bounds the failover, however slow etcd was when the lease was taken.
 const MAX_LEASE: Duration = Duration::from_secs(60);
 /// Leaves time to try two other members before the shortest lease runs out.
-pub const RENEW_INTERVAL: Duration = Duration::from_millis(400);
+pub(super) const RENEW_INTERVAL: Duration = Duration::from_millis(400);
 /// How often an idle anchor checks that its key is still in the election.
-pub const CONFIRM_INTERVAL: Duration = Duration::from_millis(400);
+pub(super) const CONFIRM_INTERVAL: Duration = Duration::from_millis(400);
 /// How long past its lease an anchor waits for an answer. It rides out most of etcd's own
 /// elections, which extend every lease.
-pub const ELECTION_GRACE: Duration = Duration::from_secs(1);
+pub(super) const ELECTION_GRACE: Duration = Duration::from_secs(1);
 /// How often a standby reads the election. Every failover takes up to this much longer.
-pub const POLL_INTERVAL: Duration = Duration::from_millis(150);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(150);
 /// Keeps requests that fail at once from spinning.
-pub const RETRY_DELAY: Duration = Duration::from_millis(100);
+pub(super) const RETRY_DELAY: Duration = Duration::from_millis(100);
 /// How long a request may keep failing while etcd otherwise answers, before the anchor steps down.
-pub const RETRY_TIMEOUT: Duration = Duration::from_secs(10);
+pub(super) const RETRY_TIMEOUT: Duration = Duration::from_secs(10);
 /// etcd checks a password with bcrypt, which may be set to take seconds. A login goes on after the
 /// request that needed it has given up, so that a later one finds it done.
-pub const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
+pub(super) const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
 /// A full etcd needs an operator, and each try at a step writes a whole snapshot.
-pub const STEP_RETRY_DELAY: Duration = Duration::from_secs(60);
+pub(super) const STEP_RETRY_DELAY: Duration = Duration::from_secs(60);
 /// Time enough to carry a token to a new host. Messages and the manual give this figure.
-pub const INVITATION_LIFETIME: Duration = Duration::from_secs(3600);
+pub(super) const INVITATION_LIFETIME: Duration = Duration::from_secs(3600);
 /// Round trips below this change no wait, and the estimate needs something to double.
 const MIN_ROUND_TRIP: Duration = Duration::from_millis(25);
 

@@ -20,7 +20,7 @@ use crate::store::common::{
     Batch, SQLITE_FILE, StoreError, blocking, first_error, remove_if_present,
 };
 
-pub const JOURNAL: &str = "anchor.db-journal";
+pub(super) const JOURNAL: &str = "anchor.db-journal";
 
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"ANCH");
 const FORMAT: u32 = 1;
@@ -38,7 +38,7 @@ const SETTINGS: &str = "
     PRAGMA cell_size_check = ON;";
 
 /// An open database. Its calls run on a blocking thread, one at a time.
-pub struct Sqlite {
+pub(super) struct Sqlite {
     path: PathBuf,
     database: Arc<Mutex<Database>>,
     /// The error of a commit that may or may not have happened.
@@ -46,7 +46,7 @@ pub struct Sqlite {
 }
 
 impl Sqlite {
-    pub async fn open(dir: &Path) -> Result<Self, StoreError> {
+    pub(super) async fn open(dir: &Path) -> Result<Self, StoreError> {
         let path = dir.join(SQLITE_FILE);
         let opening = path.clone();
         let database = blocking(move || Database::open(&opening)).await;
@@ -54,12 +54,12 @@ impl Sqlite {
         Ok(Self { path, database: Arc::new(Mutex::new(database)), doubt: watch::Sender::new(None) })
     }
 
-    pub async fn load(&self) -> Result<Records, StoreError> {
+    pub(super) async fn load(&self) -> Result<Records, StoreError> {
         self.doubt.send_replace(None);
         self.with(Database::load).await.map_err(|fault| fault.into_store_error(&self.path))
     }
 
-    pub async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
+    pub(super) async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
         if let Some(error) = &*self.doubt.borrow() {
             return Err(error.clone());
         }
@@ -73,7 +73,7 @@ impl Sqlite {
         })
     }
 
-    pub async fn in_doubt(&self) -> StoreError {
+    pub(super) async fn in_doubt(&self) -> StoreError {
         first_error(&self.doubt).await
     }
 
@@ -86,7 +86,7 @@ impl Sqlite {
     }
 }
 
-pub fn create(dir: &Path, batch: &Batch) -> Result<(), StoreError> {
+pub(super) fn create(dir: &Path, batch: &Batch) -> Result<(), StoreError> {
     let draft = dir.join("anchor.db.new");
     let path = dir.join(SQLITE_FILE);
     let write = || -> Result<(), Fault> {

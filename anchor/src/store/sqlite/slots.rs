@@ -19,16 +19,16 @@ const SLOT_LEN: usize = HEADER_LEN + MAX_SECRET_NAME + MAX_SECRET_VALUE;
 
 /// Which row holds which key, and which rows are free.
 #[derive(Default)]
-pub struct Slots {
+pub(super) struct Slots {
     used: HashMap<String, i64>,
     free: BTreeSet<i64>,
 }
 
 /// The names that a transaction gave a slot (`true`) or took one from.
-pub type Moves<'a> = Vec<(&'a str, i64, bool)>;
+pub(super) type Moves<'a> = Vec<(&'a str, i64, bool)>;
 
 impl Slots {
-    pub fn load(db: &Connection, records: &mut Records) -> Result<Self, Fault> {
+    pub(super) fn load(db: &Connection, records: &mut Records) -> Result<Self, Fault> {
         let mut slots = Self::default();
         let mut slot = SecretBytes::zeroed(SLOT_LEN);
         for id in db.prepare("SELECT id FROM slots")?.query_map([], |row| row.get(0))? {
@@ -46,7 +46,7 @@ impl Slots {
     }
 
     /// Writes inside the caller's transaction. If that commits, pass the result to `apply`.
-    pub fn write<'a>(
+    pub(super) fn write<'a>(
         &self,
         db: &Connection,
         changes: impl Iterator<Item = (&'a str, Option<&'a [u8]>)>,
@@ -74,7 +74,7 @@ impl Slots {
         Ok(moves)
     }
 
-    pub fn apply(&mut self, moves: Moves<'_>) {
+    pub(super) fn apply(&mut self, moves: Moves<'_>) {
         for (name, id, taken) in moves {
             if taken {
                 self.free.remove(&id);

@@ -14,7 +14,7 @@ use crate::ovs::{in_band, kept_keys};
 use crate::words::{joined, shell_word};
 
 impl Examination<'_> {
-    pub fn bridges(&self) -> Vec<Finding> {
+    pub(super) fn bridges(&self) -> Vec<Finding> {
         let peers = self.peers.iter().map(|peer| &peer.address);
         let remote = self.facts.anchors.iter().chain(peers).filter(|it| !is_loopback(it));
         let paths: Vec<_> = remote.flat_map(in_band::paths_to).collect();

@@ -8,7 +8,7 @@ use crate::ovs::target::Target;
 use crate::words::shell_word;
 
 impl Examination<'_> {
-    pub fn database(&self, database: &Database<'_>) -> Result<Vec<Finding>, OvsError> {
+    pub(super) fn database(&self, database: &Database<'_>) -> Result<Vec<Finding>, OvsError> {
         let mut findings = Vec::new();
         let managers = database.transact(vec![select_columns("Manager", &["_uuid", "target"])])?;
         for row in managers.iter().flat_map(rows) {

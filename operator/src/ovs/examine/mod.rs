@@ -50,7 +50,7 @@ struct Examination<'a> {
 }
 
 /// Adds the findings about Open vSwitch, if the walk has reached a switch's sidecar.
-pub fn examine(walk: &mut Walk, location: &Location<'_>) {
+pub(crate) fn examine(walk: &mut Walk, location: &Location<'_>) {
     let Some(facts @ Facts { side: Side::Switch { listeners, controllers, .. }, .. }) = &walk.facts
     else {
         return;

@@ -12,14 +12,14 @@ use crate::ovs::target::Target;
 use crate::ovs::vswitchd::Vswitchd;
 
 /// The ovn-controller of this host. Before OVN had a run directory, it used Open vSwitch's.
-pub fn controller(vswitchd: &Vswitchd) -> Option<Process> {
+pub(super) fn controller(vswitchd: &Vswitchd) -> Option<Process> {
     let chosen = std::env::var_os("OVN_RUNDIR").filter(|dir| !dir.is_empty());
     let run_dir = chosen.map_or_else(|| "/var/run/ovn".into(), PathBuf::from);
     Process::find(&run_dir, "ovn-controller").or_else(|| vswitchd.process("ovn-controller"))
 }
 
 /// The chassis's name, from the places where ovn-controller looks and in its order.
-pub fn chassis(controller: Option<&Process>, ids: &Value) -> Option<String> {
+pub(super) fn chassis(controller: Option<&Process>, ids: &Value) -> Option<String> {
     let from_file = || {
         let folder = controller.and_then(|it| it.variable("OVN_SYSCONFDIR"));
         let file = Path::new(folder.as_deref().unwrap_or("/etc")).join("system-id-override");
@@ -39,7 +39,7 @@ fn named_by_option(arguments: &[String]) -> Option<&str> {
 
 impl Examination<'_> {
     /// One of OVN's settings.
-    pub fn ovn(&self, setting: &str) -> Option<&str> {
+    pub(super) fn ovn(&self, setting: &str) -> Option<&str> {
         strings(&self.ids).get(self.key_of(setting).as_str()).copied()
     }
 
@@ -49,7 +49,7 @@ impl Examination<'_> {
         own.filter(|key| strings(&self.ids).contains_key(key.as_str())).unwrap_or(setting.into())
     }
 
-    pub fn southbound(&self) -> Vec<Finding> {
+    pub(super) fn southbound(&self) -> Vec<Finding> {
         let own_key = self.key_of("ovn-remote");
         // Another chassis's too: a host can run several, and we may not have found this one's name.
         let ids = strings(&self.ids).into_iter();

@@ -13,14 +13,14 @@ use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 
 /// A real etcd of one member, on loopback, that ends with the test.
-pub struct Server {
+pub(super) struct Server {
     pub dir: TempDir,
     pub address: SocketAddr,
     process: Child,
 }
 
 impl Server {
-    pub fn start(scheme: &str, options: &[&str]) -> Self {
+    pub(super) fn start(scheme: &str, options: &[&str]) -> Self {
         // Another process may take a port between our finding it free and etcd's binding it.
         (0..5).find_map(|_| Self::try_start(scheme, options)).expect("etcd does not start")
     }
@@ -53,15 +53,15 @@ impl Server {
         Some(server)
     }
 
-    pub fn url(&self) -> String {
+    pub(super) fn url(&self) -> String {
         format!("http://{}", self.address)
     }
 
-    pub async fn client(&self) -> etcd_client::Client {
+    pub(super) async fn client(&self) -> etcd_client::Client {
         etcd_client::Client::connect([self.url()], None).await.unwrap()
     }
 
-    pub fn path(&self, name: &str) -> PathBuf {
+    pub(super) fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }
 }
@@ -74,7 +74,7 @@ impl Drop for Server {
 }
 
 /// A TCP relay in front of etcd, through which a test loses requests or answers.
-pub struct Relay {
+pub(super) struct Relay {
     pub url: String,
     /// How many more bytes reach etcd.
     pub allowance: AtomicI64,
@@ -82,7 +82,7 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub async fn to(server: &Server) -> Arc<Self> {
+    pub(super) async fn to(server: &Server) -> Arc<Self> {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let relay = Arc::new(Self { url, allowance: i64::MAX.into(), loses_answers: false.into() });
