@@ -25,6 +25,11 @@ def require(*programs):
             unavailable(f"{program} is not installed; scripts/test installs it")
 
 
+def sidecar_binary():
+    """`anchor-sidecar`, which is built beside `anchor`."""
+    return Path(anchor_binary()).resolve().with_name("anchor-sidecar")
+
+
 def ryu_python():
     if "ANCHOR_RYU_PYTHON" not in os.environ:
         unavailable("Ryu is not installed; scripts/test installs it on Python up to 3.11")

@@ -1,6 +1,7 @@
 """The package's units under a real systemd: a restart or an upgrade refuses no connection."""
 
 import re
+import shutil
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -97,6 +98,27 @@ def test_a_bridge_that_connects_during_an_upgrade_or_after_a_crash_is_served(hos
             assert is_listening("127.0.0.1:7002") and is_listening("127.0.0.1:6650")
         for bridge in bridges:
             assert bridge.recv(2) == HELLO[:2]
+
+
+def test_an_upgrade_from_0_2_0_hands_the_sockets_to_the_sidecars_own_program(
+    host, cleanup, last_release
+):
+    def programs():
+        pids = host.sh("systemctl show --value -p MainPID anchor-switch anchor-controller").split()
+        return {host.sh(f"readlink /proc/{pid}/exe").strip() for pid in pids}
+
+    # As that release's package left the host.
+    host.sh(f"systemctl stop {UNITS}; rm /usr/bin/anchor /usr/bin/anchor-sidecar")
+    shutil.copy(last_release, host.root / "usr/bin/anchor")
+    host.sh("sed -i 's,bin/anchor-sidecar,bin/anchor sidecar,' /lib/systemd/system/anchor-*")
+    host.sh(f"systemctl daemon-reload; systemctl start {UNITS}")
+    wait_for("a channel", lambda: greeted("127.0.0.1:7001"))
+    assert programs() == {"/usr/bin/anchor"}
+
+    with host.halfway_through("dpkg --no-triggers --install /root/package.deb", UNITS):
+        bridge = connect(cleanup, ("127.0.0.1", 7001))
+    assert bridge.recv(2) == HELLO[:2]
+    assert programs() == {"/usr/bin/anchor-sidecar"}
 
 
 def test_a_controllers_enrolled_port_stays_open_though_no_setting_names_it(host, cleanup):
