@@ -34,5 +34,6 @@ fn fail(failure: &Failure, format: Format) -> ExitCode {
         }
         return ExitCode::from(failure.exit_code() as u8);
     }
-    failure.exit_code().because(failure, format)
+    let hint = cli::interface::hint(failure).unwrap_or_default();
+    failure.exit_code().because(format_args!("{failure}{hint}"), format)
 }

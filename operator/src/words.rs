@@ -10,7 +10,7 @@ pub(crate) fn path_option(name: &str, path: &Path) -> String {
 }
 
 /// `text` as one word of a command that the user may paste into a shell.
-pub(crate) fn shell_word(text: &str) -> Cow<'_, str> {
+pub fn shell_word(text: &str) -> Cow<'_, str> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"+,-./:_".contains(&byte);
     if !text.is_empty() && text.bytes().all(is_plain) {
         return text.into();

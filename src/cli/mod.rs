@@ -3,6 +3,7 @@
 pub(crate) mod arguments;
 pub(crate) mod failure;
 pub(crate) mod help;
+pub(crate) mod interface;
 pub(crate) mod output;
 pub(crate) mod prompt;
 #[cfg(test)]

@@ -267,6 +267,12 @@ impl Issue {
             printed.map_err(|source| Failure::TokenLost { name: issued.name, source })?;
         }
         output::remark(remark);
+        if replace {
+            output::remark(format_args!(
+                "The old keys of {} are now revoked, so it has no channel until it joins with this token and --rejoin.",
+                self.name
+            ));
+        }
         Ok(())
     }
 }

@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use anchor_operator::join;
 use anchor_operator::service::Service;
+use anchor_operator::words::shell_word;
 use anchor_protocol::roster::Device;
+use anchor_protocol::token::BadToken;
 use anchor_protocol::{Kind, Name};
-use anchor_sidecar::settings;
 use anchor_sidecar::settings::sidecars::IdentityArgs;
 use anchor_sidecar::state;
 use anchor_sidecar::token_file::TokenFile;
+use anchor_sidecar::{SidecarError, settings};
 use clap::Args;
 use serde::Serialize;
 
@@ -33,7 +35,7 @@ pub(crate) struct Join {
     /// Leave the packaged service as it is
     #[arg(long)]
     no_start: bool,
-    /// Succeed if this device has joined already, though its sidecar runs or FILE is erased
+    /// Succeed if this device has joined already, though its sidecar runs or FILE is gone or empty
     #[arg(long)]
     if_new: bool,
     #[command(flatten)]
@@ -61,7 +63,18 @@ impl Join {
                 device.role
             ))
         });
-        output::remark(match Service::of_sidecar(kind).filter(|_| is_default) {
+        let service = Service::of_sidecar(kind).filter(|_| is_default);
+        let interface = unsaved_interface(kind);
+        if let (Some(service), Some(name)) = (&service, &interface) {
+            output::remark(format_args!(
+                "{} does not get this command's interface. Set `interface = \"{name}\"` in {}, and restart it.",
+                service.unit,
+                settings::DEFAULT_FILE
+            ));
+        }
+        let option =
+            interface.map(|it| format!(" --interface {}", shell_word(&it))).unwrap_or_default();
+        output::remark(match service {
             Some(service) if self.no_start => {
                 format!("Next, run `systemctl enable --now {}`.", service.unit)
             }
@@ -70,22 +83,28 @@ impl Join {
                 service.enable()?;
                 format!("{} runs, now and at every boot.", service.unit)
             }
-            None if is_default => format!("Next, run `anchor sidecar {kind}`."),
-            None => format!("Next, run `anchor sidecar {kind} --state {shown}`."),
+            None if is_default => format!("Next, run `anchor sidecar {kind}{option}`."),
+            None => format!("Next, run `anchor sidecar {kind} --state {shown}{option}`."),
         });
         Ok(said.unwrap_or_else(|| output::json(&Report { changed, name, kind }))?)
     }
 
     /// The device, and whether it is new here.
     fn join(&self) -> Result<(Device, bool), Failure> {
-        let is_erased = self.token.as_os_str() != "-" && !self.token.try_exists().unwrap_or(true);
+        let file = TokenFile::read(&self.token);
+        // A token on a read-only mount is erased by emptying it at its source.
+        let is_erased = match &file {
+            Err(SidecarError::Token(_, fault)) => *fault == BadToken::Empty,
+            Err(_) => self.token.as_os_str() != "-" && !self.token.try_exists().unwrap_or(true),
+            Ok(_) => false,
+        };
         if self.if_new
             && is_erased
             && let Some(device) = self.only_device()
         {
             return Ok((device, false));
         }
-        let file = TokenFile::read(&self.token)?;
+        let file = file?;
         let dir = self.identity.dir(file.token.kind);
         state::make_private(&dir);
         match join::made_by(&file.token, &dir) {
@@ -111,4 +130,11 @@ impl Join {
         });
         joined.next().filter(|_| joined.next().is_none())
     }
+}
+
+/// The interface of this command, unless the settings give the sidecar the same.
+fn unsaved_interface(kind: Kind) -> Option<String> {
+    let section = format!("sidecar.{kind}");
+    settings::interface::of(&section)
+        .filter(|name| settings::interface::saved(&section).as_ref() != Some(name))
 }

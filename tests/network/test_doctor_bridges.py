@@ -243,6 +243,7 @@ def test_a_revoked_switch_comes_back(switch):
     switch.deployment.manage("device", "revoke", "s1")
     wait_for("the news", lambda: "revoked" in [it["reason"] for it in switch.faults()])
     problem = switch.report()["first_problem"]
+    assert problem["cure"].startswith("if it was reissued, join with that token")
     assert "stop the sidecar" in problem["cure"] and "start the sidecar again" in problem["cure"]
     switch.s1.stop()
     switch.follow(problem)

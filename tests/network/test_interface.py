@@ -96,7 +96,8 @@ class Site:
     def joined_switch(self):
         self.enrol("switch", "s1", "--dpid=1")
         with self.edge:
-            anchor("join", "s1.token", "--state=s1", *MGMT)
+            said = anchor("join", "s1.token", "--state=s1", *MGMT).stderr
+        assert "`anchor sidecar switch --state s1 --interface mgmt`" in said
 
     def switch(self, *options):
         with self.edge:
@@ -140,7 +141,7 @@ def test_join_and_doctor_follow_the_sidecars_table_unless_told_otherwise(site):
     with site.edge:
         refused = anchor(*join, status=FAILED, ANCHOR_INTERFACE="typo")
         assert "no interface typo" in refused.stderr
-        anchor(*join)
+        assert "--interface" not in anchor(*join).stderr
         report = anchor("doctor", "--state=s1", "--config=anchor.toml", status=FAILED).stdout
         assert "keep to mgmt" in report and "knows this device" in report
         wait_linked(site.switch("--config=anchor.toml"))
@@ -153,8 +154,18 @@ def test_a_link_local_address_names_its_cure(site):
     refused = site.manage(*add, "[fe80::1%mgmt]:6654", status=USAGE).stderr
     assert "leave it out, and give each host --interface NAME" in refused
     assert "needs --interface NAME" in site.manage(*add, "[fe80::1]:6654").stderr
+
+    def error(*arguments):
+        return anchor(*arguments, status=UNREACHABLE).stderr.splitlines()[-1]
+
+    site.enrol("switch", "s2", "--dpid=2")
+    join = ["join", "s2.token", "--state=s2", "--wait=1s"]
+    with site.edge:
+        assert "--interface NAME" in error(*join)
+        assert "only the interface data was tried" in error(*join, "--interface=data")
     with site.centre:
-        assert "--interface NAME" in anchor("status", "--manager=main", status=UNREACHABLE).stderr
+        assert "--interface NAME" in error("status", "--manager=main")
+        assert "--interface NAME" in error("device", "revoke", "s2", "--manager=main")
     site.joined_switch()
     s1 = site.switch()
     s1.wait_log("needs --interface NAME")

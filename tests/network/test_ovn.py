@@ -1,5 +1,6 @@
 """Real OVN, whose chassis reach the southbound database only through the sidecars."""
 
+import json
 import os
 import re
 import subprocess
@@ -11,6 +12,7 @@ from anchor_mininet.deployment import anchor_binary
 from anchor_mininet.ovn import Ovn
 from anchor_mininet.ovn_sidecars import ProtectedOvn
 from anchor_mininet.process import Failure, free_address, run, wait_for
+from device import anchor
 from harness import require
 
 UUID = "7d1c0b9e-52f3-4a86-9c1d-0e6b3f8a2d45"
@@ -19,6 +21,16 @@ UUID = "7d1c0b9e-52f3-4a86-9c1d-0e6b3f8a2d45"
 @pytest.fixture(autouse=True)
 def installed():
     require("ovn-northd", "ovn-controller")
+
+
+def service_faults(central, sidecar):
+    """What `doctor` on the central host holds against its services, by reason."""
+    with central.net:
+        done = anchor("doctor", "--json", "--state", sidecar.state, status=None)
+    findings = json.loads(done.stdout)["findings"]
+    faults = {it["reason"]: it for it in findings if it["check"] == "services" and it["reason"]}
+    assert done.returncode == ("authority_untrusted" in faults), done.stdout
+    return faults
 
 
 def test_the_demo_pings_refuses_a_stranger_and_a_forgery_and_revokes():
@@ -67,6 +79,7 @@ def test_a_chassis_has_the_rights_that_the_manual_lists(cleanup, tmp_path):
         protected.sidecars[central.name].stop()
         protected.sidecars[central.name].start()
     other.wait_applied(ovn.change())
+    assert not service_faults(central, protected.sidecars[central.name])
 
     # What remains: OVN lets any chassis claim any port. Revoking and deleting it ends the traffic.
     protected.sbctl_as(
@@ -90,6 +103,8 @@ def test_a_database_that_does_not_trust_the_sidecar_is_named_with_the_cure(clean
     protected.protect(hv1)
     protected.sidecars["central1"].wait_log("does not trust this sidecar's certificates")
     assert ovn.sbctl("show") == ""
+    [fault] = service_faults(ovn.centrals[0], protected.sidecars["central1"]).values()
+    assert fault["reason"] == "authority_untrusted" and "anchor tls export" in fault["cure"]
 
     folder = ovn.centrals[0].directory / "anchor"
     with (folder / "server.pem").open("a") as trusted:
@@ -129,8 +144,25 @@ def test_a_reissue_leaves_a_thiefs_copy_of_the_issuers_key_worthless(cleanup, tm
         restart()
         said = sidecar.log()
     assert "run `anchor tls export` again" in said
+    assert set(service_faults(central, sidecar)) == {"authority_untrusted", "other_authority"}
     export = ["tls", "export", central.directory / "anchor"]
+    trusted = central.directory / "anchor/ca.pem"
+    old = trusted.read_text()
     assert "replaces an earlier" in remarks(*export)
+    new = trusted.read_text()
+
+    def wait_faults(*reasons):
+        # The stream that failed before the export is remembered for a while.
+        expected = {*reasons, "server_down"}
+        wait_for(
+            f"the doctor to find {reasons}",
+            lambda: {*service_faults(central, sidecar), "server_down"} == expected,
+        )
+
+    trusted.write_text(old + new)
+    wait_faults("other_authority")
+    trusted.write_text(new)
+    wait_faults()
     assert "replaces" not in remarks(*export)
     central.run("ovn-appctl", "-t", central.directory / "ovnsb_db.ctl", "ovsdb-server/reconnect")
     hv1.wait_applied(ovn.change())
@@ -142,6 +174,21 @@ def test_a_reissue_leaves_a_thiefs_copy_of_the_issuers_key_worthless(cleanup, tm
     key.write_bytes(stolen)
     restart()
     wait_for("a refusal", lambda: sidecar.log().count("does not trust") > refusals)
+
+
+def test_a_server_that_speaks_no_tls_is_not_said_to_trust_the_sidecar(cleanup, tmp_path):
+    ovn = Ovn(tmp_path, cleanup)
+    protected = ProtectedOvn(ovn)
+    central, sidecar = ovn.centrals[0], protected.sidecars["central1"]
+    row = ovn.sbctl("--bare", "--columns=_uuid", "list", "Connection").split()[0]
+    target = ovn.sbctl("get", "Connection", row, "target")
+    ovn.sbctl("set", "Connection", row, "target=" + target.replace("pssl", "ptcp"))
+
+    def is_unknown():
+        with central.net:
+            return "did not say" in anchor("doctor", "--state", sidecar.state, status=None).stdout
+
+    wait_for("the doctor's warning", is_unknown)
 
 
 def test_the_exported_files_go_to_the_folders_owner(deployment, tmp_path):

@@ -36,6 +36,7 @@ def test_device_add_and_join_change_nothing_the_second_time(site, daemon):
 
     file.write_text(site.query("device reissue s1")["token"])
     site.call(f"{join} --if-new", status=5)
+    assert b"old keys of s1 are now revoked" in site.call("device reissue s1").stderr
     site.run("device revoke s1")
     assert "s1 is revoked" in site.says(f"{ADD} --if-new", status=4)
 

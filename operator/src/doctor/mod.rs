@@ -10,7 +10,7 @@ use std::path::Path;
 
 use anchor_manager::{Location, ManagerError, admin};
 use anchor_protocol::{Address, Kind};
-use anchor_sidecar::{SidecarError, settings, state};
+use anchor_sidecar::{SidecarError, settings};
 use anchor_system::net;
 
 pub use self::anchor::log_recovery_keys;
@@ -78,7 +78,7 @@ impl Doctor<'_> {
 
     fn sidecar(&self, dir: &Path) -> Result<Vec<Finding>, DoctorError> {
         let service = KINDS.into_iter().find(|&kind| dir == settings::sidecar_state(kind));
-        let identity = state::read(dir).ok().and_then(|state| state.identity);
+        let identity = sidecar::read_identity(dir).ok();
         let kind =
             identity.as_ref().map_or(service.unwrap_or(Kind::Switch), |it| it.device.role.kind());
         let asked = settings::interface::of(&format!("sidecar.{kind}"));
@@ -92,6 +92,7 @@ impl Doctor<'_> {
             }
         };
         interface::examine(&mut walk.findings, asked.as_deref(), used.as_deref(), &anchors, &peers);
+        sidecar::authorities::examine(&mut walk);
         ovs::examine(&mut walk, &self.open_vswitch);
         walk.findings.extend(service.and_then(|kind| not_enabled(&format!("anchor-{kind}"))));
         Ok(walk.findings)

@@ -22,9 +22,9 @@ const BRIDGE_FAULTS: [Refusal; 10] = [
     Refusal::Replaced,
 ];
 
-/// Every finding about a running sidecar, after the one about its `state`.
-pub(super) fn running(state: Finding, facts: &Facts, state_option: &str) -> Vec<Finding> {
-    let mut findings = vec![state];
+/// Every finding about a running sidecar, after those about its `state`.
+pub(super) fn running(state: Vec<Finding>, facts: &Facts, state_option: &str) -> Vec<Finding> {
+    let mut findings = state;
     if !facts.state_writable {
         findings.push(Check::State.problem(
             "state_unwritable",
@@ -125,7 +125,7 @@ fn rejoin(Facts { name, role, .. }: &Facts, state_option: &str) -> String {
         _ => (String::new(), ", and start the sidecar again"),
     };
     format!(
-        "unless it has a new token already, have the manager run `anchor device add {kind} {name}{settings} > {name}.token`; bring that file here, stop the sidecar{stop}, run `anchor join {name}.token --rejoin{state_option}`{start}"
+        "if it was reissued, join with that token; only if not, have the manager run `anchor device add {kind} {name}{settings} > {name}.token`. To join, bring the token here as {name}.token, stop the sidecar{stop}, run `anchor join {name}.token --rejoin{state_option}`{start}"
     )
 }
 

@@ -1,9 +1,12 @@
 //! Walks the path from a device to its peers, and names what is wrong and its cure.
 
+pub(crate) mod authorities;
 mod judge;
 mod services;
 
+use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anchor_protocol::Address;
@@ -12,12 +15,16 @@ use anchor_sidecar::facts::{self, Facts, Knock, LinkKey, Request};
 use anchor_sidecar::{SidecarError, state};
 use anchor_system::control;
 use anchor_system::daemon::StartError;
+use anchor_system::files::{self, FileError};
 use anchor_system::net::Dialer;
 use anchor_system::random::Randomness;
 
 pub(crate) use self::judge::{anchor_and_policy, peer, unserved};
 use crate::finding::{Check, Finding};
 use crate::words::{path_option, shell_word};
+
+/// Far more than a sidecar's state holds, with the most addresses and managers.
+const MAX_STATE_LEN: usize = 1 << 20;
 
 /// What was found on a device.
 pub(crate) struct Walk {
@@ -45,6 +52,7 @@ pub(crate) fn walk(
     let device = &identity.device;
     let shown = dir.display();
     let state = Check::State.ok(format_args!("{shown} holds {}, a {}", device.name, device.role));
+    let state: Vec<_> = [state].into_iter().chain(widened(dir)).collect();
     let sidecar = match ask(dir, Request::Probe) {
         Ok(Some(facts)) => {
             walk.findings = judge::running(state, &facts, &walk.state_option);
@@ -55,7 +63,7 @@ pub(crate) fn walk(
     };
     let anchors = [extra_anchors, &identity.anchors].concat();
     let knocks = knock(&anchors, Some(facts::link_key(&identity)))?;
-    Ok(Walk { findings: vec![state, sidecar, judge::knocks(&knocks)], ..walk })
+    Ok(Walk { findings: [state, vec![sidecar, judge::knocks(&knocks)]].concat(), ..walk })
 }
 
 /// `None` if no sidecar runs on `state`.
@@ -66,9 +74,42 @@ pub(crate) fn ask(state: &Path, request: Request) -> io::Result<Option<Facts>> {
     })
 }
 
+/// Also reads a state that is open to a group, as the sidecar's next start would, but mends nothing.
+fn read_state(dir: &Path) -> Result<DeviceState, FileError> {
+    let error = match state::read(dir) {
+        Err(error) => error,
+        read => return read,
+    };
+    let read = |path| {
+        let bytes = files::read_secret(File::open(path).ok()?, MAX_STATE_LEN).ok()?;
+        state::STATE_FILE.parse(&bytes).ok()
+    };
+    open_to_group(&error).and_then(read).ok_or(error)
+}
+
+/// The file, if `error` is one that `files::take_back_from_group` cures.
+fn open_to_group(error: &FileError) -> Option<&Path> {
+    let FileError::Exposed { path, mode } = error else { return None };
+    let has_one_name = path.metadata().is_ok_and(|file| file.nlink() == 1);
+    (mode & 0o070 != 0 && mode & 0o006 == 0 && has_one_name).then_some(path)
+}
+
+fn widened(dir: &Path) -> Option<Finding> {
+    let error = state::read(dir).err()?;
+    let path = open_to_group(&error)?.to_string_lossy();
+    let finding = Check::State.problem(
+        "open_to_group",
+        format_args!(
+            "a group has access to {path}, which a sidecar that owns it takes away at its next start"
+        ),
+        format_args!("to do so now, run `chmod -R g= {}`", shell_word(&dir.to_string_lossy())),
+    );
+    Some(finding.as_warning())
+}
+
 pub(crate) fn read_identity(dir: &Path) -> Result<Identity, Finding> {
     let shown = dir.display();
-    match state::read(dir) {
+    match read_state(dir) {
         Ok(DeviceState { identity: Some(identity), .. }) => Ok(identity),
         Ok(DeviceState { claim: Some(_), .. }) => Err(Check::State.problem(
             "joining",

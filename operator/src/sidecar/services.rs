@@ -31,7 +31,16 @@ pub(super) fn findings(facts: &Facts) -> Vec<Finding> {
         });
     }
     let faults = facts.refusals.iter().filter(|(refusal, _)| STREAM_FAULTS.contains(refusal));
-    findings.extend(faults.map(|(why, case)| Check::Services.refused(*why, case).as_warning()));
+    findings.extend(faults.map(|(why, case)| {
+        let finding = Check::Services.refused(*why, case).as_warning();
+        match why {
+            // Only the offering host can tell a stopped server from one that distrusts its sidecar.
+            Refusal::ServerDown if offers.is_empty() => {
+                finding.cured_by("run `anchor doctor` on the host that offers the service")
+            }
+            _ => finding,
+        }
+    }));
     findings
 }
 
@@ -45,7 +54,7 @@ fn denied(facts: &Facts, Service { name, is_allowed, .. }: &Service) -> Option<F
 }
 
 fn offered(facts: &Facts, offer: &Offered) -> Vec<Finding> {
-    let Offered { service, is_listening, exposed, shut_out } = offer;
+    let Offered { service, is_listening, exposed, shut_out, .. } = offer;
     let Service { name, address, streams, .. } = service;
     let main = denied(facts, service).unwrap_or_else(|| match (shut_out, is_listening) {
         (Some(group), _) => socket_forbidden(Check::Services, address, *group),

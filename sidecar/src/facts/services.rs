@@ -8,6 +8,7 @@ use minicbor::{Decode, Encode};
 use crate::driver::Driver;
 use crate::exposure;
 use crate::host::backend::Backend;
+use crate::host::offers::Identify;
 use crate::host::plain::PlainAddress;
 use crate::services::ServicesConfig;
 
@@ -64,6 +65,9 @@ pub struct Offered {
     /// The sidecar's group, if the server's Unix socket is closed to it.
     #[n(3)]
     pub shut_out: Option<u32>,
+    /// The name of the sidecar's certificate authority, if it calls this server over TLS.
+    #[n(4)]
+    pub authority: Option<String>,
 }
 
 /// A service that this sidecar's clients reach.
@@ -93,11 +97,14 @@ pub(super) async fn gather(driver: &Driver, config: &ServicesConfig) -> ServiceF
         // It also finds the OpenFlow ports of the server's user, which are not this service's.
         seen.exposed
             .retain(|it| matches!(address, PlainAddress::Tcp(own) if own.port() == it.port()));
+        let issuer = driver.environment.offers.issuer.get();
+        let is_tls = config.identify.contains(&(name.clone(), Identify::Tls));
         offers.push(Offered {
             service: service(name, address),
             is_listening: seen.listening,
             exposed: seen.exposed,
             shut_out: seen.shut_out,
+            authority: issuer.filter(|_| is_tls).map(|issuer| issuer.name.clone()),
         });
     }
     let reaches = config.reach.iter().map(|(reach, address)| {

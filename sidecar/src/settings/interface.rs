@@ -45,8 +45,12 @@ pub(super) fn note(matches: &ArgMatches) {
 
 /// The interface of the daemon whose table is `section`, or with none that of any other command.
 pub fn of(section: &str) -> Option<String> {
-    let setting = loaded().get(section, KEY).or_else(|| loaded().get("", KEY));
-    GIVEN.get().cloned().flatten().or_else(|| Some(setting?.values.concat()))
+    GIVEN.get().cloned().flatten().or_else(|| saved(section))
+}
+
+/// The same, by the settings file alone.
+pub fn saved(section: &str) -> Option<String> {
+    Some(loaded().get(section, KEY).or_else(|| loaded().get("", KEY))?.values.concat())
 }
 
 /// Has this process keep to the interface of the daemon whose table is `section`.

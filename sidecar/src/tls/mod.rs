@@ -20,10 +20,11 @@ use anchor_system::files::{FileError, Format, Owner};
 use anchor_system::random::system_generator;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::client::Resumption;
+pub use tokio_rustls::rustls;
 use tokio_rustls::rustls::client::danger::{
     HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
 };
+use tokio_rustls::rustls::client::{ResolvesClientCert, Resumption};
 use tokio_rustls::rustls::crypto::{self, CryptoProvider};
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -42,10 +43,13 @@ pub const ISSUER_FILE: Format = Format {
     remedy: "remove it, start the sidecar, and run `anchor tls export` again",
 };
 
+/// How the name of every sidecar's authority starts. Its key's fingerprint follows.
+pub const AUTHORITY_PREFIX: &str = "ANCHOR sidecar ";
+
 /// A sidecar's certificate authority. Its key is apart from the device's identity, so that the
 /// server goes on trusting it after a recovery. A new token replaces it.
 pub struct Issuer {
-    name: String,
+    pub(crate) name: String,
     seed: Key,
 }
 
@@ -66,7 +70,7 @@ impl Issuer {
     }
 
     fn new(seed: Key) -> Self {
-        Self { name: format!("ANCHOR sidecar {}", fingerprint(&seed)), seed }
+        Self { name: format!("{AUTHORITY_PREFIX}{}", fingerprint(&seed)), seed }
     }
 
     fn subject(&self) -> Subject<'_> {
@@ -93,14 +97,19 @@ impl Issuer {
         let certificate = issue(&self.subject(), &subject, Purpose::Client);
         let key = crypto::ring::sign::any_eddsa_type(&private_key(subject.seed)[..].into())?;
         let identity = SingleCertAndKey::from(CertifiedKey::new(vec![certificate.into()], key));
-        let mut config = ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()?
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(KnownByItsPort))
-            .with_client_cert_resolver(Arc::new(identity));
-        config.resumption = Resumption::disabled();
-        Ok(config)
+        client_config(Arc::new(identity))
     }
+}
+
+/// For a client of a server on loopback. `identity` answers the request for a certificate.
+pub fn client_config(identity: Arc<dyn ResolvesClientCert>) -> Result<ClientConfig, Error> {
+    let mut config = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(KnownByItsPort))
+        .with_client_cert_resolver(identity);
+    config.resumption = Resumption::disabled();
+    Ok(config)
 }
 
 // Deprecated for its lack of a post-quantum key exchange, which bytes on loopback do not need.
