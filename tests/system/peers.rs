@@ -107,7 +107,7 @@ async fn prove(
 }
 
 /// A blocking socket on which a handshake has just ended.
-fn proved_socket(
+pub(crate) fn proved_socket(
     anchor: SocketAddr,
     features: Features,
     service: &str,

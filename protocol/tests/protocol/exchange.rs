@@ -5,7 +5,7 @@ use std::time::Duration;
 use anchor_crypto::batch::{Batch, KeySource, Protection};
 use anchor_crypto::exchange::{self, ANSWER_LEN, OFFER_LEN, Offer};
 use anchor_crypto::secretbox::{NONCE_LEN, TAG_LEN};
-use anchor_crypto::{Generator, Idvv, Label, digest};
+use anchor_crypto::{Generator, Idvv, Label, Ratchet, digest};
 use anchor_protocol::frame::{Frame, OVERHEAD, Opener, Sealer};
 use anchor_protocol::handshake::{Initiator, Responder, Session, service};
 use anchor_protocol::link::LinkCodec;
@@ -245,6 +245,68 @@ fn invariant_14_a_link_sends_no_message_before_the_first_exchange() {
         kinds(link.outgoing())
     });
     assert_eq!(sent, [vec![OFFER], vec![]]);
+}
+
+/// Both ends after `count` exchanges, on a ratchet from this `root`. Their randomness is always the
+/// same, and so are the nonces, the private keys and each exchange's secret.
+fn exchanged_ends(root: u8, count: u32, policy: &Policy) -> [End; 2] {
+    let [ours, theirs] = &mut [(); 2].map(|()| Ratchet::new(&key(root)));
+    let sessions =
+        handshake_with([Features::ALL; 2], ours, theirs, &mut Path::default(), &mut prg(0));
+    let [mut switch, mut controller] =
+        <[Session; 2]>::from(sessions.unwrap()).map(|session| End::new(session, policy));
+    for now in (0..count).map(|hour| HOUR * hour) {
+        let mut sent = Vec::new();
+        for _ in 0..2 {
+            switch.exchange(now, 1).unwrap();
+            sent.extend(kinds(&switch.outgoing));
+            controller.open(&switch.take_outgoing()).unwrap();
+            controller.exchange(now, 2).unwrap();
+            sent.extend(kinds(&controller.outgoing));
+            switch.open(&controller.take_outgoing()).unwrap();
+        }
+        assert_eq!(sent, [OFFER, ANSWER, CONFIRM]);
+    }
+    [switch, controller]
+}
+
+/// Breaking X25519 and ML-KEM gives at most every private key. So the breaker here repeats the
+/// whole conversation with the two ends' own randomness, and has only the ratchet to guess.
+#[test]
+fn invariant_11_with_every_private_key_a_stranger_still_reads_and_forges_nothing() {
+    for (policy, count) in policies().into_iter().flat_map(|it| [(it, 1), (it, 3)]) {
+        // The right guess shows that the breaker lacks nothing else.
+        for (guess, outcome) in [(1, Ok(())), (2, Err(Refusal::BadFrame))] {
+            let copies = exchanged_ends(guess, count, &policy).into_iter().rev();
+            for (mut honest, mut breaker) in
+                exchanged_ends(1, count, &policy).into_iter().zip(copies)
+            {
+                honest.send(Frame::Data(b"secret"));
+                breaker.send(Frame::Data(b"forged"));
+                assert_eq!(breaker.open(&honest.outgoing), outcome, "{policy:?}");
+                assert_eq!(honest.open(&breaker.outgoing), outcome, "{policy:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn invariant_11_with_the_same_randomness_a_stranger_still_passes_for_neither_end() {
+    let steps_of = |root| {
+        let [ours, theirs] = &mut [(); 2].map(|()| Ratchet::new(&key(root)));
+        let mut path = Path::default();
+        handshake_with([Features::ALL; 2], ours, theirs, &mut path, &mut prg(0)).unwrap();
+        [0, 1, 2].map(|at| Step::parse(&path.recording[at], MAX_FROM_RESPONDER).unwrap().unwrap().0)
+    };
+    for (guess, refusal) in [(1, None), (2, Some(Refusal::BadProof))] {
+        let [Step::Hello(hello), challenge, proof] = steps_of(guess) else { panic!() };
+        let (all, random) = (Features::ALL, &mut prg(0));
+        let (initiator, _) =
+            Initiator::start_with(all, service::OPENFLOW, HANDLE, &ratchet(0), random);
+        let (responder, _) = Responder::answer_with(all, &hello, &ratchet(0), random).unwrap();
+        assert_eq!(initiator.finish(&challenge, &mut ratchet(0)).err(), refusal);
+        assert_eq!(responder.finish(&proof, &mut ratchet(0)).err(), refusal);
+    }
 }
 
 #[test]
