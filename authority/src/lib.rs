@@ -112,6 +112,36 @@ impl ManagerState {
 }
 
 /// The anchor's whole state in memory, with a method for each decision.
+///
+/// # How to drive it
+///
+/// Make it with [`Self::load`] from the store's records, afresh each time that this anchor starts to
+/// serve. No call blocks, so one lock around it will do.
+///
+/// **A new connection.** Answer a `Fetch` with [`Self::fetch`]. For a `Hello`, call
+/// [`Self::check_may_link`], send the step from [`Self::challenge`], and give the reply to
+/// [`Self::verify`]. Pass any refusal to [`Self::refused`]. The [`Principal`] says what follows:
+///
+/// | Principal | Then |
+/// |---|---|
+/// | A token's bearer | Give its claim to [`Self::plan_claims`]. Store the plan before the outcome is sent |
+/// | A device | Send [`DeviceLink::welcome`], give the greeting to [`Self::greet`], and send [`Self::update`]. Give each later message to [`Self::receive`], and send the reply, if any. At the end call [`Self::unlink`] |
+/// | A manager | Within [`Self::open_manager_link`] and [`Self::close_manager_link`], send [`Self::opening`], and give each request to [`Self::respond`]. Each [`Response`] says how to arrive at the reply |
+///
+/// **A write.** Give a [`Plan`] to [`Self::stage`], store the changes in one transaction, and call
+/// [`Self::stored`] or [`Self::not_stored`]. Nothing of the plan holds before that. Make no other
+/// plan from the making of this one until then.
+///
+/// **After any call,** send [`Self::update`] to each device from [`Self::take_prompted`], since that
+/// is how a revocation spreads. If [`Self::has_unsaved`], soon write an empty plan, which erases old
+/// keys from the store.
+///
+/// **Each second,** call [`Self::expire`], and send [`Self::heartbeat_reply`] to each device from
+/// [`Self::take_news`].
+///
+/// **Always,** [`Self::charge`] a link's work to its key, and run the link only as
+/// [`Self::schedule`] allows. With replicas, check that this one still leads before a parcel, a
+/// grant or a ruling is sent.
 pub struct Authority {
     meta: Meta,
     managers: BTreeMap<Name, ManagerState>,

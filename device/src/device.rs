@@ -21,8 +21,27 @@ use crate::shared::Shared;
 
 /// One sidecar, of a switch or of a controller.
 ///
-/// After each call that takes the time, carry out every action from [`Self::poll_action`], and
-/// look at [`Self::deadline`] again.
+/// # How to drive it
+///
+/// 1. Make it with [`Self::start`] from what is stored, or with [`Self::join`] from a token.
+/// 2. Tell it what happens: a listener's new connection by [`Self::accept`] or [`Self::reach`], a
+///    channel's FEATURES_REPLY by [`Self::claim`], an operator's question by [`Self::request`], and
+///    all else by [`Self::handle`]. It closes connections that come before [`Report::Accepting`].
+/// 3. After each of those calls, the first included, carry out every action from
+///    [`Self::poll_action`], in order. Then set a timer for [`Self::deadline`], which may have moved.
+/// 4. To stop, send [`Event::Stop`], and go on until [`Report::Stopped`].
+///
+/// The device waits for an answer to these, and each must get one:
+///
+/// | After | Send |
+/// |---|---|
+/// | [`Action::Dial`] | [`Event::Connected`] or [`Event::Closed`], unless the device closes it first |
+/// | a connection is made or accepted | [`Event::Received`] as bytes come, and [`Event::Closed`] at its end |
+/// | [`Action::Save`] | [`Event::Saved`], whether or not the write succeeded |
+/// | [`Action::Relay`] | [`Event::Channel`] for the news of that [`crate::Channel`], the last being its end |
+/// | the deadline | [`Event::Timer`] |
+///
+/// No call blocks. Those that take `&self` only look, and leave nothing to carry out.
 pub struct Device(Phase);
 
 enum Phase {

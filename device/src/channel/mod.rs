@@ -33,8 +33,21 @@ const ROUNDS: usize = 4;
 
 /// A channel whose handshake is over.
 ///
-/// Call [`Self::pump`] at first, whenever a leg is ready, and after [`Self::wake`] and
-/// [`Self::resume`]. When it has ended, or the device ends it, call [`Self::finish`].
+/// # How to drive it
+///
+/// [`crate::Action::Relay`] hands it over with its two connections. Wrap each in a [`Leg`], and
+/// give it a [`Host`] that leads back to the device. Then repeat, in this order:
+///
+/// 1. Obey the device, so that no flood keeps a revocation waiting. For
+///    [`crate::Action::EndChannel`] go to the end, and for [`crate::Action::ResumeChannel`] call
+///    [`Self::resume`].
+/// 2. If [`Self::deadline`] has come, call [`Self::wake`]. An error is the channel's end.
+/// 3. Call [`Self::pump`]. After [`Pumped::Yielded`] let other channels run, and repeat. After
+///    [`Pumped::Blocked`] wait for a leg, the device or the deadline, which may have moved.
+///
+/// At the end, call [`Self::finish`]. Close the plain leg as the [`Farewell`] says, and only then
+/// give the device [`ChannelEvent::Ended`], since it may be holding the same datapath's next channel
+/// back. Last, send the peer the farewell's frames, with a bound on the wait.
 pub struct Channel {
     outbound: Outbound,
     inbound: Inbound,
