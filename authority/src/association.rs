@@ -77,7 +77,8 @@ impl Authority {
             .inspect_err(|&refusal| self.deny(link.handle, subject, refusal, "an association", now))
     }
 
-    /// The switch's controllers, the paper's CList(F): by health, then priority, then load.
+    /// The switch's controllers, the paper's CList(F) (section 4.8): by health, then priority, then
+    /// load.
     pub(crate) fn recommend(&self, switch: EnrolmentId) -> Vec<Candidate> {
         let Some(switch) = self.registry.get(switch) else { return Vec::new() };
         let is_hybrid = self.hybrid_groups(switch).next().is_some();

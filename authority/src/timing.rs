@@ -140,7 +140,8 @@ pub const UNPROVED_INTERVAL: Duration = seconds(3600);
 pub const UNPROVED_PER_SECOND: u32 = 1;
 /// A script that joins a whole rack a second time is still recorded in full.
 pub const UNPROVED_BURST: Duration = seconds(100);
-/// How long the status shows a refused datapath ID. Open vSwitch tries again within 8 s.
+/// How long the status shows a refused datapath ID. Open vSwitch tries again within 8 s
+/// (its `lib/rconn.c`).
 pub const REFUSED_DPID_SHOWN: Duration = seconds(30);
 /// A wrong clock harms only logs, and lasts until someone sets it.
 pub const SKEW_ALERT_INTERVAL: Duration = seconds(3600);

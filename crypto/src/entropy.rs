@@ -1,4 +1,5 @@
-//! The paper's source of strong entropy (Algorithm 1): 32 pools of noise, and the system's own.
+//! The paper's source of strong entropy (section 4.2, Algorithm 1): 32 pools of noise, and the
+//! system's own.
 
 use zeroize::Zeroizing;
 

@@ -2,6 +2,7 @@
 //!
 //! Its secret is safe while either primitive holds. It proves nobody's identity, so it only ever
 //! travels inside frames that the symmetric keys protect, and is only ever mixed into those keys.
+//! The formulas are those of `docs/protocol.md`, "The key exchange".
 
 use ml_kem::{Decapsulate, KeyExport, MlKem768};
 use x25519_dalek::{PublicKey, StaticSecret};
@@ -41,6 +42,7 @@ impl Offer {
             prg.fill(&mut *seed);
             let ml_kem = Box::new(ml_kem::DecapsulationKey::from_seed((*seed).into()));
             let encapsulation_key = ml_kem.encapsulation_key().to_bytes();
+            // Step 1: offer = X25519's public key, then ML-KEM's encapsulation key
             let public = [PublicKey::from(&*x25519).as_bytes(), &encapsulation_key[..]].concat();
             Self { x25519, ml_kem, public }
         })
@@ -71,10 +73,12 @@ pub fn answer(
     leaving_no_trace(|| {
         let (peer, key) = offer.split_first_chunk().ok_or(BadExchange::Length)?;
         let key = key.try_into().map_err(|_| BadExchange::Length)?;
+        // This makes the check of FIPS 203, section 7.2.
         let key = ml_kem::EncapsulationKey::<MlKem768>::new(key);
         let key = key.map_err(|_| BadExchange::EncapsulationKey)?;
         let x25519 = StaticSecret::from(*prg.key().expose());
         let (ciphertext, ml_kem) = key.encapsulate_deterministic(prg.key().expose().into());
+        // Step 2: answer = X25519's public key, then ML-KEM's ciphertext
         let answer = [PublicKey::from(&x25519).as_bytes(), &ciphertext[..]].concat();
         let ml_kem = Key::from_bytes(&ml_kem.into());
         let secret = combine(&ml_kem, &x25519, peer, [offer, &answer, transcript])?;
@@ -91,9 +95,11 @@ fn combine(
     [offer, answer, transcript]: [&[u8]; 3],
 ) -> Result<Key, BadExchange> {
     let x25519 = own.diffie_hellman(&PublicKey::from(*peer));
+    // A point of small order gives all zeros (RFC 7748, section 6.1).
     if !x25519.was_contributory() {
         return Err(BadExchange::LowOrderPoint);
     }
+    // Z = D(ML-KEM's shared secret, "exchange secret", X25519's shared secret, offer, answer, T)
     Ok(ml_kem.derive(Label::ExchangeSecret, &[x25519.as_bytes(), offer, answer, transcript]))
 }
 

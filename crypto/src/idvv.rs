@@ -20,7 +20,7 @@ pub enum Generator {
     #[default]
     #[n(0)]
     Salsa20,
-    /// The paper's hash chain.
+    /// The paper's hash chain (section 6.3).
     #[n(1)]
     Sha512,
 }
@@ -28,7 +28,8 @@ pub enum Generator {
 /// A chain of one-time keys, which the paper calls integrated device verification values (iDVVs).
 ///
 /// Both ends of a channel compute the same chain, so every message can have a key of its own
-/// without one being sent. A key is erased as it is handed out.
+/// without one being sent. A key is erased as it is handed out. `setup` and `next_key` are the
+/// paper's `idvv_setup` and `idvv_next` (section 4.4).
 pub struct Idvv {
     generator: Generator,
     /// The state, then keys made ahead. Those before `next` are spent, and zero.
@@ -44,6 +45,7 @@ impl Idvv {
         };
         let keys = Zeroizing::new(vec![[0; KEY_LEN]; count].into_boxed_slice());
         let mut idvv = Self { generator, keys, next: count };
+        // s = D(secret, "idvv setup", seed, u8 generator)
         idvv.restart(&secret.derive(Label::IdvvSetup, &[seed.expose(), &[generator as u8]]));
         idvv
     }
@@ -68,6 +70,7 @@ impl Idvv {
 
     /// Mixes `fresh` into the state, and discards the keys made ahead.
     pub fn reseed(&mut self, fresh: &[u8]) {
+        // s = D(s, "idvv reseed", fresh)
         self.restart(&Key::from_bytes(&self.keys[0]).derive(Label::IdvvReseed, &[fresh]));
     }
 
@@ -77,6 +80,7 @@ impl Idvv {
         self.next = self.keys.len();
     }
 
+    /// The generator's output is the new `s`, and then keys.
     #[inline(never)]
     fn refill(&mut self) {
         let mut state = self.keys[0];

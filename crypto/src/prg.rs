@@ -1,4 +1,4 @@
-//! The paper's pseudorandom generator (Algorithm 2), on HMAC-SHA-512.
+//! The paper's pseudorandom generator (section 4.3, Algorithm 2), on HMAC-SHA-512.
 //!
 //! Half of each HMAC replaces the state and the other half is output, so the state moves one way
 //! and is never seen.

@@ -26,6 +26,7 @@ pub struct Ratchet {
 
 impl Ratchet {
     pub fn new(root: &Key) -> Self {
+        // Ri = D(root, "ratchet setup", u8 i)
         let levels = std::array::from_fn(|level| {
             Key::filled(|out| {
                 derive_into(root.expose(), Label::RatchetSetup, &[&[level as u8]], out)
@@ -41,6 +42,7 @@ impl Ratchet {
 
     /// The key of the current epoch. It gives no other epoch's key.
     pub fn key(&self) -> Key {
+        // D(R7, "ratchet epoch")
         self.levels[LEVELS - 1].derive(Label::RatchetEpoch, &[])
     }
 
@@ -77,6 +79,7 @@ impl Ratchet {
         scrub_stack();
     }
 
+    /// `Rj = D(Ri, "ratchet step", u8 j)`, where `i` is `from` and `j` is `to`.
     fn rekey(&mut self, from: usize, to: usize) {
         let mut next = Zeroizing::new([0; 32]);
         derive_into(self.levels[from].expose(), Label::RatchetStep, &[&[to as u8]], &mut *next);

@@ -1,4 +1,5 @@
-//! Version 2 of HAProxy's PROXY protocol, which tells a server where a channel came from.
+//! Version 2 of HAProxy's PROXY protocol (its `doc/proxy-protocol.txt`, section 2.2), which tells a
+//! server where a channel came from.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 

@@ -9,7 +9,9 @@ use nom::{IResult, Parser};
 use crate::numbers::{ERROR, FEATURES_REPLY, HELLO, VERSION_1_3};
 use crate::{HEADER_LEN, Malformed, Message};
 
+/// `OFPHET_VERSIONBITMAP`.
 const VERSION_BITMAP: u16 = 1;
+/// Of `struct ofp_hello_elem_header`: a type, and a length that includes both.
 const ELEMENT_HEADER_LEN: u16 = 4;
 
 type Parsed<'a, T> = IResult<&'a [u8], T, ()>;
@@ -87,12 +89,14 @@ fn hello_element(input: &[u8]) -> Parsed<'_, (u16, &[u8])> {
     Ok((input.get(padded..).unwrap_or_default(), element))
 }
 
+/// `struct ofp_error_msg`.
 fn error<'a>(message: &Message<'a>) -> Result<ErrorMessage<'a>, Malformed> {
     let parsed: Parsed<'a, _> = (be_u16, be_u16, rest).parse(message.body());
     let (_, (kind, code, data)) = parsed.map_err(|_| short(message, "ERROR", 4))?;
     Ok(ErrorMessage { kind, code, data })
 }
 
+/// `struct ofp_switch_features`.
 fn features_reply(message: &Message<'_>) -> Result<FeaturesReply, Malformed> {
     let buffers_and_tables = take(5_usize);
     let padding_and_capabilities = take(10_usize);

@@ -8,7 +8,8 @@ pub const HEADER_LEN: usize = 8;
 /// The longest message, header included.
 pub const MAX_LEN: usize = u16::MAX as usize;
 
-/// The first eight bytes of a message, which have the same layout in every version.
+/// The first eight bytes of a message, which have the same layout in every version:
+/// `struct ofp_header`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     /// This message's version, which need not be the connection's.

@@ -26,7 +26,8 @@ const CALIENT_FLOW_STATS: (u32, u32) = (CALIENT, 2);
 /// The structure that ends a message, and the offset at which it starts.
 #[derive(Clone, Copy)]
 enum Tail {
-    /// A match, or 1.5's statistics. Its length is at byte 2, and leaves out padding to 8 bytes.
+    /// A match, or 1.5's statistics. Its length is at byte 2, and leaves out padding to 8 bytes:
+    /// `struct ofp11_match_header`.
     Padded(usize),
     /// A match, and then statistics.
     TwoPadded(usize),
@@ -62,6 +63,7 @@ impl Message<'_> {
     fn inner_message_at(&self) -> Option<usize> {
         match (self.header().kind, self.header().version) {
             (REQUESTFORWARD, VERSION_1_5) => Some(8),
+            // Behind a `struct ofp14_bundle_ctrl_msg`.
             (BUNDLE_ADD_MESSAGE, VERSION_1_4) => Some(16),
             _ => None,
         }
@@ -72,8 +74,10 @@ impl Message<'_> {
         use Tail::{Exact, Padded, TwoPadded};
 
         Some(match (self.header().kind, self.header().version) {
+            // `struct ofp12_flow_removed`, and then `ofp15_flow_removed`.
             (FLOW_REMOVED, VERSION_1_2..=VERSION_1_4) => Padded(48),
             (FLOW_REMOVED, VERSION_1_5) => TwoPadded(24),
+            // `struct ofp_port_status`, which ends in an `ofp14_port`.
             (PORT_STATUS, VERSION_1_4..=VERSION_1_5) => Exact { start: 16, length_at: 4 },
             (TABLE_STATUS, VERSION_1_5) => Exact { start: 16, length_at: 0 },
             (CONTROLLER_STATUS, VERSION_1_5) => Exact { start: 8, length_at: 0 },

@@ -3,6 +3,9 @@
 //! Every version shares one header, so a stream of any version, known or not, can be cut into
 //! messages. Nothing here copies or allocates: a [`Message`] borrows the caller's buffer.
 //!
+//! A name such as `struct ofp_header` is that of a layout in Open vSwitch's `include/openflow/`,
+//! which has a header for each version of the OpenFlow specification.
+//!
 //! ```
 //! use anchor_openflow::{Messages, type_name};
 //!

@@ -31,6 +31,7 @@ impl<'a> Message<'a> {
 fn find_local_name(version: u8, mut ports: &[u8]) -> Option<&[u8]> {
     let (local, name_at) = if version == VERSION_1_0 { (&LOCAL[2..], 8) } else { (&LOCAL[..], 16) };
     loop {
+        // `struct ofp10_phy_port`, `ofp11_port` and `ofp14_port`.
         let port_len = match version {
             VERSION_1_0 => 48,
             VERSION_1_1..=VERSION_1_3 => 64,

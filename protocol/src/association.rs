@@ -2,6 +2,9 @@
 //!
 //! Steps 1 and 2 travel on F's link and steps 4 and 5 on C's; see `device_link`. The link's own
 //! boxes are E_C, and a one-time key from step 2 is the key of E_F.
+//!
+//! The steps have the numbers of the paper's lines (section 4.7). The formulas are those of
+//! `docs/protocol.md`, "Association", in its notation: `E` is the one-time key.
 
 use anchor_crypto::{Digest, Key, Label, Prg, Ratchet, Tag, digest};
 use minicbor::{Decode, Encode};
@@ -23,6 +26,7 @@ pub struct Subject {
 }
 
 impl Subject {
+    /// `S` = x_g, F's enrolment ID and C's, joined.
     pub(crate) fn to_bytes(self) -> Vec<u8> {
         [&self.x_g.0[..], &self.switch.0, &self.controller.0].concat()
     }
@@ -51,6 +55,7 @@ impl Request {
         ticket_proof(ticket, &self.for_anchor) == self.ticket_proof
     }
 
+    /// `U = H("association transcript", the whole step 3 message, share)`
     fn transcript(&self, for_switch: &Sealed) -> Digest {
         digest(
             Label::AssociationTranscript,
@@ -67,13 +72,17 @@ impl Request {
         prg: &mut Prg,
     ) -> Result<Issued, Refusal> {
         let subject = self.subject.to_bytes();
+        // Open box = Seal(E, "association request", S; x_f).
         let x_f = self.for_anchor.open(one_time, Label::AssociationRequest, &[&subject])?;
         let share = Share { nonce: x_f, aid: prg.key(), terms };
+        // share = Seal(E, "association grant", S; [x_f, AiD, Terms])
         let for_switch = Sealed::new(one_time, Label::AssociationGrant, &[&subject], &share, prg);
+        // Issued = [share, [x_c, AiD, Terms]]
         Ok(Issued { for_switch, for_controller: Share { nonce: x_c, ..share } })
     }
 }
 
+/// `D(ticket, "ticket proof", "ANCR\x01", box)`
 fn ticket_proof(ticket: &Ticket, for_anchor: &Sealed) -> Tag {
     ticket.key.tag(Label::TicketProof, &[crate::step::PREAMBLE, for_anchor.bytes()])
 }
@@ -90,6 +99,7 @@ struct Share {
 }
 
 impl Share {
+    /// Each end checks its own nonce, and that the terms name F and C.
     fn check(&self, nonce: Nonce, subject: &Subject) -> Result<(), Refusal> {
         let sound = self.nonce == nonce
             && subject.is_about(&self.terms)
@@ -98,8 +108,10 @@ impl Share {
     }
 
     fn association(self, seed: &Key, transcript: &Digest, since: Moment) -> Association {
+        // root = D(AiD, "association key", SEED, U)
         let root = self.aid.derive(Label::AssociationKey, &[seed.expose(), transcript]);
         Association {
+            // handle = id(root, "association handle")
             handle: Handle(root.identifier(Label::AssociationHandle)),
             key: Ratchet::new(&root),
             expires: since + self.terms.policy.lease(),
@@ -133,7 +145,7 @@ pub struct Grant {
 #[cbor(transparent)]
 pub struct Confirm(Sealed);
 
-/// The result. It is held in memory only, and AiD and SEED are already gone.
+/// The result. AiD and SEED are already gone.
 #[derive(Debug)]
 pub struct Association {
     pub handle: Handle,
@@ -151,6 +163,7 @@ pub struct AwaitingGrant {
 }
 
 impl AwaitingGrant {
+    /// Step 3.
     pub fn request(
         subject: Subject,
         one_time: Key,
@@ -159,16 +172,20 @@ impl AwaitingGrant {
         prg: &mut Prg,
     ) -> (Self, Step) {
         let x_f = Nonce::random(prg);
+        // box = Seal(E, "association request", S; x_f)
         let for_anchor =
             Sealed::new(&one_time, Label::AssociationRequest, &[&subject.to_bytes()], &x_f, prg);
         let ticket_proof = ticket_proof(ticket, &for_anchor);
+        // Request = [[x_g, F, C], the ticket's number, box, the ticket's proof]
         let request = Request { subject, ticket_number: ticket.number, for_anchor, ticket_proof };
         (Self { request: request.clone(), one_time, x_f, since: now }, Step::Request(request))
     }
 
+    /// Checks step 7, and makes step 8.
     pub fn confirm(self, answer: &Step, prg: &mut Prg) -> Result<(Association, Step), Refusal> {
         let Step::Grant(grant) = answer else { return Err(answer.unexpected()) };
         let subject = self.request.subject;
+        // Open share = Seal(E, "association grant", S; [x_f, AiD, Terms]).
         let share: Share = grant.for_switch.open(
             &self.one_time,
             Label::AssociationGrant,
@@ -176,7 +193,9 @@ impl AwaitingGrant {
         )?;
         share.check(self.x_f, &subject)?;
         let transcript = self.request.transcript(&grant.for_switch);
+        // Open Seal(AiD, "association seed", U; SEED).
         let seed: Key = grant.seed.open(&share.aid, Label::AssociationSeed, &[&transcript])?;
+        // Confirm = Seal(AiD, "association confirm", U; SEED xor x_g)
         let masked = seed.xor(&subject.x_g.0);
         let confirm = Confirm(Sealed::new(
             &share.aid,
@@ -198,6 +217,7 @@ pub struct AwaitingConfirm {
 }
 
 impl AwaitingConfirm {
+    /// Checks step 5, and makes step 7.
     pub fn grant(
         request: &Request,
         x_c: Nonce,
@@ -211,14 +231,17 @@ impl AwaitingConfirm {
         }
         let seed = prg.key();
         let transcript = request.transcript(&for_switch);
+        // Grant = [share, Seal(AiD, "association seed", U; SEED)]
         let sealed_seed =
             Sealed::new(&share.aid, Label::AssociationSeed, &[&transcript], &seed, prg);
         let grant = Step::Grant(Grant { for_switch, seed: sealed_seed });
         Ok((Self { share, seed, x_g: request.subject.x_g, transcript }, grant))
     }
 
+    /// Checks step 8.
     pub fn finish(self, answer: &Step, now: Moment) -> Result<Association, Refusal> {
         let Step::Confirm(Confirm(sealed)) = answer else { return Err(Refusal::BadProof) };
+        // Confirm must be Seal(AiD, "association confirm", U; SEED xor x_g).
         let masked: Key =
             sealed.open(&self.share.aid, Label::AssociationConfirm, &[&self.transcript])?;
         if masked != self.seed.xor(&self.x_g.0) {

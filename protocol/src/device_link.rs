@@ -167,7 +167,8 @@ pub struct HeartbeatReply {
     pub stamp: Option<Stamp>,
 }
 
-/// A controller that a switch may use. A list of them, the paper's CList(F), is ordered by health,
+/// A controller that a switch may use. A list of them, CList(F) in the paper's Algorithm 4, is
+/// ordered by health,
 /// priority and load.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Candidate {

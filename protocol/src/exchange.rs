@@ -1,13 +1,14 @@
 //! The key exchange inside a link or a channel, with which a stolen key heals.
 //!
 //! 1. The initiator sends its public keys, in an `offer` frame.
-//! 2. The responder sends an `answer`, and mixes the secret into the chain that it sends on.
-//! 3. The initiator mixes it into the chain that it receives on, sends `confirm`, and mixes it into
-//!    the other.
-//! 4. The responder does the same when `confirm` arrives.
+//! 2. The responder sends an `answer`. After that frame, both ends mix the secret into the
+//!    responder's chain.
+//! 3. The initiator sends `confirm`. After that frame, both mix it into the initiator's chain.
 //!
 //! Each chain moves at a known frame, so traffic need not pause, and the same steps serve again
 //! later. Only the first exchange holds traffic back, since the keys before it may have been copied.
+//!
+//! The secret is `Z` in `docs/protocol.md`, "The key exchange"; `anchor_crypto::exchange` makes it.
 
 use std::time::Duration;
 
@@ -86,11 +87,13 @@ impl KeyExchange {
     ) -> Result<Option<Key>, Refusal> {
         let (stage, secret) = match (std::mem::replace(&mut self.stage, Stage::Failed), message) {
             (Stage::AwaitingOffer, Message::Offer) => (Stage::OwesAnswer(body.into()), None),
+            // Step 2, at the initiator: after `answer`, reseed(Z) on the responder's chain.
             (Stage::AwaitingAnswer(offer), Message::Answer) => {
                 let secret =
                     offer.finish(body, &self.transcript).map_err(|_| Refusal::Malformed)?;
                 (Stage::OwesConfirm(secret.clone()), Some(secret))
             }
+            // Step 3, at the responder: after `confirm`, reseed(Z) on the initiator's chain.
             (Stage::AwaitingConfirm(secret), Message::Confirm) => {
                 (Stage::AwaitingOffer, Some(secret))
             }
@@ -114,8 +117,10 @@ impl KeyExchange {
             )
         };
         let (stage, reply) = match std::mem::replace(&mut self.stage, Stage::Failed) {
+            // Step 1: `offer`.
             Stage::OfferAt(due) if due <= now => send(Offer::new(&mut prg())),
             Stage::OwesOffer(offer) => send(offer),
+            // Step 2: `answer`, and then reseed(Z) on the responder's chain.
             Stage::OwesAnswer(offer)
                 if self.answered.is_none_or(|last| now >= last + SHORTEST_INTERVAL) =>
             {
@@ -125,6 +130,7 @@ impl KeyExchange {
                 let reply = Reply { message: Message::Answer, body, secret: Some(secret.clone()) };
                 (Stage::AwaitingConfirm(secret), Some(reply))
             }
+            // Step 3: `confirm`, and then reseed(Z) on the initiator's chain.
             Stage::OwesConfirm(secret) => {
                 let reply =
                     Reply { message: Message::Confirm, body: Vec::new(), secret: Some(secret) };

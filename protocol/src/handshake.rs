@@ -10,6 +10,8 @@
 //!
 //! Any later epoch can be proved, so a restored backup always catches up. But a key follows a jump
 //! only as far as [`RESERVE`], so whoever has copied it cannot use it up.
+//!
+//! The formulas are those of `docs/protocol.md`, "The ratchet handshake", in its notation.
 
 use anchor_crypto::{Digest, Idvv, Key, Label, Prg, Ratchet, Tag, digest};
 use minicbor::{Decode, Encode};
@@ -80,15 +82,22 @@ impl Secrets {
     fn derive(key: &Ratchet, hello: &Hello, epoch: u32, nonce: &Nonce) -> Result<Self, Refusal> {
         let epoch_jumped = epoch >= RESERVE || epoch.saturating_sub(key.epoch()) > LIKELY_GAP;
         let features = Features::of(&hello.nonce).shared_with(Features::of(nonce));
+        // K = the key of epoch n, worked out on a copy
         let key = key.key_at(epoch).ok_or(Refusal::BadProof)?;
         let hello = Step::Hello(hello.clone()).to_bytes();
+        // T = H("transcript", the whole Hello message, u32 n, responder's nonce)
         let transcript = digest(Label::Transcript, &[&hello, &epoch.to_be_bytes(), &nonce.0]);
         Ok(Self {
             transcript,
+            // D(K, "responder proof", T)
             responder_proof: key.tag(Label::ResponderProof, &[&transcript]),
+            // D(K, "initiator proof", T)
             initiator_proof: key.tag(Label::InitiatorProof, &[&transcript]),
+            // D(K, "initiator seed", T)
             initiator_seed: key.derive(Label::InitiatorSeed, &[&transcript]),
+            // D(K, "responder seed", T)
             responder_seed: key.derive(Label::ResponderSeed, &[&transcript]),
+            // D(K, "traffic secret", T)
             secret: key.derive(Label::TrafficSecret, &[&transcript]),
             epoch,
             epoch_jumped,
@@ -99,6 +108,7 @@ impl Secrets {
     /// Erases the proved epoch from `key`. The very last epoch has no successor, and stays in use:
     /// refusing it would lock the key's owner out.
     fn advance(&self, key: &mut Ratchet) {
+        // Move to n + 1, but no further than 0xf0000000 or two epochs on, whichever is later.
         let furthest = RESERVE.max(key.epoch().saturating_add(RESERVE_STEP));
         key.advance_to(self.epoch.saturating_add(1).min(furthest));
     }
@@ -125,6 +135,7 @@ impl Initiator {
         key: &Ratchet,
         prg: &mut Prg,
     ) -> (Self, Step) {
+        // Hello = [service, handle, epoch, nonce]
         let hello = Hello {
             service: service.into(),
             handle,
@@ -138,10 +149,12 @@ impl Initiator {
     pub fn finish(self, answer: &Step, key: &mut Ratchet) -> Result<(Session, Step), Refusal> {
         let Step::Challenge(challenge) = answer else { return Err(answer.unexpected()) };
         let secrets = Secrets::derive(&self.copy, &self.hello, challenge.epoch, &challenge.nonce)?;
+        // The challenge must hold D(K, "responder proof", T).
         if secrets.responder_proof != challenge.proof {
             return Err(Refusal::BadProof);
         }
         secrets.advance(key);
+        // Proof = D(K, "initiator proof", T)
         let proof = Step::Proof(secrets.initiator_proof);
         Ok((Session { secrets, is_initiator: true }, proof))
     }
@@ -163,9 +176,11 @@ impl Responder {
         key: &Ratchet,
         prg: &mut Prg,
     ) -> Result<(Self, Step), Refusal> {
+        // n = the greater of the two epochs
         let epoch = hello.epoch.max(key.epoch());
         let nonce = features.nonce(prg);
         let secrets = Secrets::derive(key, hello, epoch, &nonce)?;
+        // Challenge = [n, nonce, D(K, "responder proof", T)]
         let challenge = Challenge { epoch, nonce, proof: secrets.responder_proof };
         Ok((Self(secrets), Step::Challenge(challenge)))
     }
@@ -179,6 +194,7 @@ impl Responder {
     pub fn finish(self, answer: &Step, key: &mut Ratchet) -> Result<Session, Refusal> {
         // A stranger does not choose the reason that we record.
         let Step::Proof(proof) = answer else { return Err(Refusal::BadProof) };
+        // The proof must be D(K, "initiator proof", T).
         if *proof != self.0.initiator_proof {
             return Err(Refusal::BadProof);
         }
@@ -211,6 +227,7 @@ impl Session {
     pub fn into_frames(self, policy: &Policy, now: Moment) -> (Sealer, Opener) {
         let Secrets { initiator_seed, responder_seed, secret, transcript, features, .. } =
             self.secrets;
+        // Each direction's chain = setup(that direction's seed, the traffic secret)
         let chains = [initiator_seed, responder_seed];
         let [initiator, responder] =
             chains.map(|seed| Idvv::setup(policy.generator, &seed, &secret));

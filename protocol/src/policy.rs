@@ -38,7 +38,7 @@ pub enum Exchange {
     Auto,
     /// Always: there is no channel without it.
     Hybrid,
-    /// Never, as in the paper.
+    /// Never, as in the paper, whose keys are all symmetric.
     None,
 }
 

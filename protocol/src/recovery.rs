@@ -2,6 +2,9 @@
 //!
 //! A manager's recovery key is a ratchet whose epoch is the generation. Whatever hands over a new
 //! generation is sealed under an older one, which its reader then erases.
+//!
+//! The paper has it in section 4.10. The steps and formulas are those of `docs/protocol.md`,
+//! "Recovery" and "A manager's link", in its notation.
 
 use anchor_crypto::{Digest, Key, Label, Prg, Ratchet, digest};
 use minicbor::{Decode, Encode};
@@ -14,11 +17,13 @@ use crate::{Address, EnrolmentId, Handle, Name, RecoveryId, Refusal, Slot};
 
 /// A manager's recovery key at generation 0.
 pub fn manager_key(master: &Key, manager: &Name) -> Ratchet {
+    // root = D(master key, "manager recovery", name)
     Ratchet::new(&master.derive(Label::ManagerRecovery, &[manager.as_str().as_bytes()]))
 }
 
 /// A device's recovery key, from its manager's key for the generation.
 pub fn device_key(manager: &Key, device: &Device) -> Key {
+    // Step 4 of registration: D(manager's recovery key, "device recovery", name, enrolment)
     manager.derive(Label::DeviceRecovery, &[device.name.as_str().as_bytes(), &device.enrolment.0])
 }
 
@@ -55,6 +60,7 @@ impl SealedForGeneration {
 
 impl Notice {
     pub fn slot(id: RecoveryId, manager: &Name) -> Slot {
+        // The first 16 bytes of H("notice slot", ID, name)
         let sum = digest(Label::NoticeSlot, &[&id.0, manager.as_str().as_bytes()]);
         Slot(std::array::from_fn(|i| sum[i]))
     }
@@ -67,6 +73,7 @@ impl Notice {
         id: RecoveryId,
         prg: &mut Prg,
     ) -> Option<SealedForGeneration> {
+        // Step 2: [g, Seal(recovery key of g - 1, "notice", ID; Notice)]
         let key = manager.key_at(generation.checked_sub(1)?)?;
         Some(SealedForGeneration {
             generation,
@@ -80,6 +87,7 @@ impl Notice {
         manager: &Ratchet,
         id: RecoveryId,
     ) -> Option<Result<Self, Refusal>> {
+        // Step 3: open Seal(recovery key of g - 1, "notice", ID; Notice).
         let key = manager.key_at(notice.generation.checked_sub(1)?)?;
         Some(notice.sealed.open(&key, Label::Notice, &[&id.0]))
     }
@@ -97,10 +105,12 @@ pub struct CopyKey {
 
 impl CopyKey {
     pub fn at(manager: &Ratchet, generation: u32) -> Option<Self> {
+        // D(recovery key, "roster key")
         Some(Self { generation, key: manager.key_at(generation)?.derive(Label::RosterKey, &[]) })
     }
 
     pub fn seal(&self, value: &impl Value, prg: &mut Prg) -> SealedForGeneration {
+        // Copy = [generation, Seal(roster key, "roster copy", u32 generation; value)]
         let sealed = Sealed::new(
             &self.key,
             Label::RosterCopy,
@@ -117,6 +127,7 @@ impl CopyKey {
 
     /// `follows` is the chain's digest before it, so it opens in no other place.
     pub fn seal_amendment(&self, amendment: &Amendment, follows: &Digest, prg: &mut Prg) -> Sealed {
+        // Seal(roster key, "roster amendment", chain; Amendment)
         Sealed::new(&self.key, Label::RosterAmendment, &[follows], amendment, prg)
     }
 
@@ -163,15 +174,18 @@ pub struct PostedParcel {
 
 impl RecoveryParcel {
     pub fn slot(recovery: &Key) -> Slot {
+        // id(r, "recovery slot"), where r is the device's present recovery key
         Slot(recovery.identifier(Label::RecoverySlot))
     }
 
     pub fn seal(&self, enrolment: EnrolmentId, recovery: &Key, prg: &mut Prg) -> PostedParcel {
+        // Step 4: Seal(r, "recovery parcel", enrolment; [next r, [LinkKeys, address*]?])
         let parcel = Sealed::new(recovery, Label::RecoveryParcel, &[&enrolment.0], self, prg);
         PostedParcel { enrolment, slot: Self::slot(recovery), parcel }
     }
 
     pub fn open(parcel: &Sealed, enrolment: EnrolmentId, recovery: &Key) -> Result<Self, Refusal> {
+        // Step 5: open Seal(r, "recovery parcel", enrolment; ...).
         parcel.open(recovery, Label::RecoveryParcel, &[&enrolment.0])
     }
 }

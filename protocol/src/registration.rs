@@ -1,4 +1,7 @@
 //! Registration (the paper's Algorithm 3): from the anchor's keys to a device that holds them.
+//!
+//! The paper has it in section 4.6. The steps and formulas are those of `docs/protocol.md`,
+//! "Registration", in its notation.
 
 use anchor_crypto::{Key, Label, Prg};
 use minicbor::{Decode, Encode};
@@ -23,6 +26,7 @@ pub struct LinkKeys {
 
 impl LinkKeys {
     pub fn issue(handle: Handle, prg: &mut Prg) -> Self {
+        // LinkKeys = [handle, x_a, root]
         Self { handle, nonce: Nonce::random(prg), root: prg.key() }
     }
 }
@@ -52,6 +56,7 @@ pub struct Deposit {
 }
 
 impl JoinParcel {
+    /// Step 5, at the manager, which keeps none of these keys.
     pub fn seal(
         &self,
         addresses: &[Address],
@@ -59,17 +64,21 @@ impl JoinParcel {
         prg: &mut Prg,
     ) -> (Token, Deposit) {
         let handle = self.device.handle;
+        // Token = [Kind, address*, handle, token key]
         let token = Token {
             kind: self.device.role.kind(),
             addresses: addresses.to_vec(),
             handle,
             key: prg.key(),
         };
+        // parcel = Seal(token key, "join parcel", handle; [Device, LinkKeys, recovery key])
         let parcel = Sealed::new(&token.key, Label::JoinParcel, &[&handle.0], self, prg);
+        // Deposit = [handle, claim root, parcel, seconds valid]
         let deposit = Deposit { handle, fetch_root: token.fetch_root(), parcel, valid_seconds };
         (token, deposit)
     }
 
+    /// Step 6, at the device: opens `Seal(token key, "join parcel", handle; ...)`.
     pub fn open(parcel: &Sealed, token: &Token) -> Result<Self, Refusal> {
         parcel.open(&token.key, Label::JoinParcel, &[&token.handle.0])
     }

@@ -25,6 +25,7 @@ impl Ticket {
     pub fn issue(link_key: &Key, number: u64, subject: &Subject) -> Self {
         Self {
             number,
+            // D(ticket key of C's link, "ticket", u64 number, S)
             key: link_key.derive(Label::Ticket, &[&number.to_be_bytes(), &subject.to_bytes()]),
         }
     }

@@ -79,6 +79,7 @@ impl Token {
 
     /// What the anchor holds, to know the token's bearer. It does not open the parcel.
     pub fn fetch_root(&self) -> Key {
+        // claim root = D(token key, "token fetch")
         self.key.derive(Label::TokenFetch, &[])
     }
 
@@ -87,6 +88,7 @@ impl Token {
     }
 }
 
+/// The first four bytes of `H("token checksum", the token's CBOR)`.
 fn checksum(body: &[u8]) -> [u8; CHECKSUM_LEN] {
     let sum = digest(Label::TokenChecksum, &[body]);
     std::array::from_fn(|i| sum[i])

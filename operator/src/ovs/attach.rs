@@ -165,7 +165,8 @@ impl Attach<'_> {
         }
     }
 
-    /// That we can open a socket says nothing of an ovs-vswitchd that is not root.
+    /// That we can open a socket says nothing of an ovs-vswitchd that is not root (`--user` drops
+    /// its groups: `lib/daemon-unix.c`).
     fn check_sockets(&self, endpoints: &Endpoints) -> Result<(), OvsError> {
         let mut targets = endpoints.listeners.iter().map(|listener| &listener.target);
         let finding = targets.find_map(|target| self.context.vswitchd.shut_out_of(target));

@@ -182,7 +182,8 @@ impl Bridge {
         })
     }
 
-    /// Open vSwitch uses one row for each target, so a service row can hide a controller.
+    /// Open vSwitch uses one row for each target (its `vswitchd/bridge.c`), so a service row can
+    /// hide a controller.
     pub fn has_service_row(&self, target: &str) -> bool {
         self.rows.iter().any(|row| !row.is_controller && row.target == target)
     }
@@ -342,7 +343,8 @@ fn referenced<'a>(
     table.iter().filter(move |row| uuids.contains(&row["_uuid"][1].as_str()))
 }
 
-/// Open vSwitch takes exactly 16 hex digits, or `0x` and up to 16, and never zero.
+/// Open vSwitch takes exactly 16 hex digits, or `0x` and up to 16, and never zero
+/// (`dpid_from_string` in its `lib/packets.c`).
 fn is_valid_dpid(text: &str) -> bool {
     let digits = match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
         Some(digits) if digits.len() <= 16 => digits,
@@ -352,7 +354,7 @@ fn is_valid_dpid(text: &str) -> bool {
     digits.bytes().all(|digit| digit.is_ascii_hexdigit()) && digits.bytes().any(|it| it != b'0')
 }
 
-/// Open vSwitch takes a unicast Ethernet address that is not zero.
+/// Open vSwitch takes a unicast Ethernet address that is not zero (its `vswitchd/bridge.c`).
 fn is_valid_hwaddr(text: &str) -> bool {
     let octets: Result<Vec<_>, _> = text.split(':').map(|it| u8::from_str_radix(it, 16)).collect();
     octets.is_ok_and(|octets| octets.len() == 6 && octets[0] & 1 == 0 && octets != [0; 6])

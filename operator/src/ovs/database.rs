@@ -34,7 +34,8 @@ impl Database<'_> {
         }
     }
 
-    /// Makes a change, and waits until ovs-vswitchd has acted on it.
+    /// Makes a change, and waits until ovs-vswitchd has acted on it (`next_cfg` and `cur_cfg` in
+    /// its `vswitchd/bridge.c`).
     pub fn change(&self, mut operations: Vec<Value>) -> Result<(), OvsError> {
         let progress = select("Open_vSwitch", json!([]));
         let counter =

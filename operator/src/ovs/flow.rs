@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-/// Flows above this priority, and in this table, are Open vSwitch's own, and it remakes them.
+/// Flows above this priority, and in this table, are Open vSwitch's own, and it remakes them
+/// (`rule_is_hidden` and `TBL_INTERNAL` in its `ofproto/`).
 const MAX_PRIORITY: u32 = 65_535;
 const INTERNAL_TABLE: &str = "254";
 const STATISTICS: [&str; 3] = ["duration", "n_packets", "n_bytes"];
@@ -65,7 +66,8 @@ impl Flow {
             || priority.and_then(|digits| digits.parse::<u32>().ok()) > Some(MAX_PRIORITY)
     }
 
-    /// Whether this is the flow that Open vSwitch gives a standalone bridge with no controller.
+    /// Whether this is the flow that Open vSwitch gives a standalone bridge with no controller
+    /// (`connmgr_flushed` in its `ofproto/connmgr.c`).
     pub fn is_standalone_default(&self) -> bool {
         self.is_first_table_miss() && self.actions == "NORMAL" && !self.has("cookie")
     }

@@ -1,8 +1,9 @@
 //! In-band control: the paths to the anchor and the controllers' sidecars lead through the bridge.
 //!
 //! Open vSwitch keeps such a path open, with hidden flows that no controller can delete, only for
-//! a controller's own address. So each address gets an `ssl:` Controller row. Without TLS keys
-//! Open vSwitch makes the flows, and closes the connection before it reads or sends a byte.
+//! a controller's own address (`update_in_band_remotes` in its `ofproto/connmgr.c`). So each
+//! address gets an `ssl:` Controller row. Without TLS keys Open vSwitch makes the flows, and closes
+//! the connection before it reads or sends a byte.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, ToSocketAddrs, UdpSocket};
 

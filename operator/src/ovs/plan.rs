@@ -47,7 +47,8 @@ pub(super) fn attach(rows: &[&Row], listeners: &[Listener], peers: &[Peer]) -> V
         });
     }
     edits.extend(free.into_iter().map(|listener| Edit::Add(listener.target.clone())));
-    // Open vSwitch merges equal targets, so a spare row keeps its settings and makes no connection.
+    // Open vSwitch merges equal targets (its `vswitchd/bridge.c`), so a spare row keeps its
+    // settings and makes no connection.
     edits.extend(rows.into_iter().filter_map(|row| match row.origin {
         Origin::Added => Some(Edit::Remove(row.clone())),
         _ if listeners.iter().any(|listener| listener.target == row.target) => None,

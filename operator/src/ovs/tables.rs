@@ -1,5 +1,6 @@
 //! Open vSwitch flushes a bridge's flows, groups and meters when the bridge gains its first primary
-//! controller or loses its last. This carries them across:
+//! controller or loses its last (`connmgr_set_controllers` in its `ofproto/connmgr.c`). This
+//! carries them across:
 //!
 //! 1. Take a snapshot, and prove on a scratch bridge that it loads. If not, change nothing.
 //! 2. Save it in a file.

@@ -42,7 +42,7 @@ impl Vswitchd {
     }
 
     /// Whether ovs-vswitchd would dial this target. It skips a Unix socket whose path does not
-    /// begin with its run directory, letter for letter.
+    /// begin with its run directory, letter for letter (`vswitchd/bridge.c`).
     pub(super) fn would_dial(&self, bridge: &str, target: &str) -> Result<bool, OvsError> {
         match target.strip_prefix("unix:") {
             Some(path) if path.contains('/') && self.is_confined() => {

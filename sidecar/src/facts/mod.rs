@@ -23,7 +23,7 @@ pub use self::services::{Offered, Reached, Service, ServiceFacts};
 use crate::driver::{Driver, Environment};
 use crate::services::ServicesConfig;
 
-/// Open vSwitch leaves up to 8 s between two tries.
+/// Open vSwitch leaves up to 8 s between two tries (its `lib/rconn.c`).
 const LATELY: Duration = Duration::from_secs(10);
 
 /// How far a sidecar should look.

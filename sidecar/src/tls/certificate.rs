@@ -45,7 +45,8 @@ pub(super) enum Purpose {
     Server,
 }
 
-/// A certificate in DER, valid at any time: revocation is the anchor's job, and no clock may end it.
+/// A certificate in DER, valid at any time (RFC 5280, section 4.1.2.5): revocation is the anchor's
+/// job, and no clock may end it.
 pub(super) fn issue(issuer: &Subject<'_>, subject: &Subject<'_>, purpose: Purpose) -> Vec<u8> {
     let algorithm = sequence(&[&der(OID, &[ED25519])]);
     let name = distinguished(subject.name);

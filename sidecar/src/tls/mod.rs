@@ -1,8 +1,9 @@
 //! The TLS leg: telling a server on loopback who is calling, by a client certificate.
 //!
-//! ovsdb-server's access control takes a client's name from its certificate, and from nowhere else.
-//! So the sidecar is a small certificate authority, which only that server trusts. For each stream
-//! it issues a certificate in the name of the device that has proved its association.
+//! ovsdb-server's access control takes a client's name from its certificate, and from nowhere else
+//! (Open vSwitch's `lib/stream-ssl.c`). So the sidecar is a small certificate authority, which only
+//! that server trusts. For each stream it issues a certificate in the name of the device that has
+//! proved its association.
 
 mod certificate;
 mod export;
@@ -120,8 +121,8 @@ fn provider() -> Arc<CryptoProvider> {
 
 /// Accepts any server certificate: as on a plain leg, the server is whoever holds the loopback port.
 ///
-/// ovsdb-server has one certificate for all its listeners. To check it would tie every stream to the
-/// site's old PKI, and to that certificate's expiry.
+/// ovsdb-server has one certificate for all its listeners (`lib/stream-ssl.c` has one context). To
+/// check it would tie every stream to the site's old PKI, and to that certificate's expiry.
 #[derive(Debug)]
 struct KnownByItsPort;
 

@@ -1,9 +1,9 @@
 //! Keeping little in the kernel's buffers between a switch or controller and a slow path.
 //!
 //! Both judge a connection by how their own writes go. Open vSwitch sends its probe behind what it
-//! has written, and waits 5 s for the answer; Ryu gives up on a write that blocks for 5 s. Directly,
-//! their send buffer fits the path. On loopback Linux makes it megabytes, which a slow path takes
-//! far longer than that to drain.
+//! has written, and waits 5 s for the answer (its `lib/rconn.c`); Ryu gives up on a write that
+//! blocks for 5 s. Directly, their send buffer fits the path. On loopback Linux makes it megabytes,
+//! which a slow path takes far longer than that to drain.
 
 use std::io;
 use std::mem::{replace, take};

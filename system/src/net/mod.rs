@@ -19,7 +19,8 @@ pub use self::listen::{ListenError, Listeners, accept_failed, covers, default_li
 pub use self::resolve::resolve;
 pub use self::unix::PathListener;
 
-/// The class that Open vSwitch gives its control traffic.
+/// The class that Open vSwitch gives its control traffic (`DSCP_DEFAULT` in its
+/// `lib/socket-util.h`).
 pub const DEFAULT_DSCP: u8 = 48;
 
 /// Whether `address` is on this host by its spelling alone, whatever a resolver might say.

@@ -47,7 +47,8 @@ impl Examination<'_> {
         self.facts.role.dpids().is_some_and(|enrolled| enrolled.contains(dpid))
     }
 
-    /// ovn-controller programs its bridges over their local management sockets.
+    /// ovn-controller programs its bridges over their local management sockets (OVN's
+    /// `controller/ovn-controller.c`).
     fn is_ovns(&self, bridge: &Bridge) -> bool {
         let mappings = self.ovn("ovn-bridge-mappings").unwrap_or_default().split(',');
         let mut providers = mappings.filter_map(|mapping| Some(mapping.split_once(':')?.1));

@@ -18,7 +18,8 @@ pub(super) fn controller(vswitchd: &Vswitchd) -> Option<Process> {
     Process::find(&run_dir, "ovn-controller").or_else(|| vswitchd.process("ovn-controller"))
 }
 
-/// The chassis's name, from the places where ovn-controller looks and in its order.
+/// The chassis's name, from the places where ovn-controller looks and in its order
+/// (`get_ovs_chassis_id` in OVN's `controller/chassis.c`).
 pub(super) fn chassis(controller: Option<&Process>, ids: &Value) -> Option<String> {
     let from_file = || {
         let folder = controller.and_then(|it| it.variable("OVN_SYSCONFDIR"));
