@@ -1,4 +1,4 @@
-//! The leg against rustls's server. `tests/network/test_ovn.py` tries it against ovsdb-server.
+//! The leg against rustls's server. `tests/network/services/test_ovn.py` tries it against ovsdb-server.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};

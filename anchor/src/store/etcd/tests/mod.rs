@@ -1,4 +1,4 @@
-//! The back end against one real etcd. Clusters of three are in `tests/network/test_replicas.py`.
+//! The back end against one real etcd. Clusters of three are in `tests/network/replicas/test_replicas.py`.
 
 mod failures;
 mod formats;
