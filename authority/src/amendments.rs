@@ -17,8 +17,8 @@ use anchor_protocol::{Features, Name};
 use minicbor::{Decode, Encode};
 
 use crate::audience::Audience;
+use crate::changes::{describe, issue};
 use crate::records::{AMENDMENT, Stage, put};
-use crate::rosters::{describe, issue};
 use crate::timing::{MAX_AMENDED, MAX_AMENDED_COPY, MAX_DEVICES, MAX_ENROLMENTS, MAX_PARCEL};
 use crate::{Authority, Conflict, ManagerState, Now, Plan};
 

@@ -1,43 +1,19 @@
 //! The anchor's part in associations: recommending controllers, offers, grants and rechecks.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 
-use anchor_crypto::{Key, Prg};
+use anchor_crypto::Prg;
 use anchor_protocol::association::{Issued, Request, Subject};
 use anchor_protocol::device_link::{
     Answer, Candidate, HeldTerms, MAX_RECHECK, Offer, Question, Ruling,
 };
 use anchor_protocol::roster::Role;
 use anchor_protocol::ticket::Ticket;
-use anchor_protocol::{EnrolmentId, Kind, Moment, Nonce, Refusal};
+use anchor_protocol::{EnrolmentId, Kind, Nonce, Refusal};
 
 use crate::registry::Entry;
-use crate::timing::{MAX_OFFERS, OFFER_LIFE, OFFER_WORK};
+use crate::timing::OFFER_WORK;
 use crate::{Authority, DeviceLink, EventKind, Now};
-
-/// The one-time keys of a switch's unused offers, oldest first.
-#[derive(Default)]
-pub(crate) struct Offers(VecDeque<OneTimeKey>);
-
-struct OneTimeKey {
-    x_g: Nonce,
-    key: Key,
-    expires: Moment,
-}
-
-impl Offers {
-    fn add(&mut self, offer: &Offer, now: Moment) {
-        if self.0.len() == MAX_OFFERS {
-            self.0.pop_front();
-        }
-        let key = offer.one_time.clone();
-        self.0.push_back(OneTimeKey { x_g: offer.x_g, key, expires: now + OFFER_LIFE });
-    }
-
-    pub(crate) fn expire(&mut self, now: Moment) {
-        self.0.retain(|offer| now < offer.expires);
-    }
-}
 
 impl Authority {
     pub(crate) fn answer(
@@ -166,7 +142,7 @@ impl Authority {
             one_time: prg.key(),
             controllers: candidates.into_iter().map(with_ticket).collect(),
         };
-        self.presence.entry(switch).or_default().offers.add(&offer, now.moment);
+        self.presence.entry(switch).or_default().one_time_keys.add(&offer, now.moment);
         Ok(offer)
     }
 
@@ -184,13 +160,8 @@ impl Authority {
             "granted an association with {} for {} s",
             terms.controller.name, terms.policy.lease_seconds
         );
-        let offers = &mut self.presence.get_mut(&switch).ok_or(Refusal::BadTicket)?.offers.0;
-        let at = offers
-            .iter()
-            .position(|offer| offer.x_g == x_g && now.moment < offer.expires)
-            .ok_or(Refusal::BadTicket)?;
-        let issued = request.grant(&offers[at].key, x_c, terms, prg)?;
-        offers.remove(at);
+        let keys = &mut self.presence.get_mut(&switch).ok_or(Refusal::BadTicket)?.one_time_keys;
+        let issued = keys.spend(x_g, now.moment, |key| request.grant(key, x_c, terms, prg))?;
         if let Some(entry) = self.registry.get(switch) {
             self.audit.record(EventKind::Grant.about(entry, detail, now));
         }

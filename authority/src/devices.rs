@@ -10,7 +10,7 @@ use anchor_protocol::device_link::{
 use anchor_protocol::services::Offering;
 use anchor_protocol::{Dpid, EnrolmentId, Features, Handle, Kind, Moment, Refusal};
 
-use crate::association::Offers;
+use crate::one_time_keys::OneTimeKeys;
 use crate::records::Stage;
 use crate::refused::RefusedClaim;
 use crate::timing::{
@@ -51,7 +51,7 @@ impl DeviceLink {
 pub(super) struct Presence {
     pub online: Option<Online>,
     /// A switch's link may fail and come back while its request is on the way to a controller.
-    pub offers: Offers,
+    pub one_time_keys: OneTimeKeys,
     /// Kept while it is offline, so that a host without OpenFlow is not taken for a controller.
     pub offering: Option<Offering>,
     pub refused: Option<RefusedClaim>,

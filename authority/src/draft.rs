@@ -9,9 +9,9 @@ use anchor_protocol::report::Event;
 use anchor_protocol::roster::Roster;
 use anchor_protocol::{EnrolmentId, Features, Name};
 
+use crate::changes::{describe, newly_revoked};
 use crate::first_release::keep_settings;
 use crate::records::{COPY, Change, ROSTER, put};
-use crate::rosters::{describe, newly_revoked};
 use crate::timing::MAX_PARCEL;
 use crate::{Authority, Chain, Conflict, Now, REMOVED, Registry};
 

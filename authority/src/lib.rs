@@ -7,6 +7,7 @@ mod association;
 mod audience;
 mod audit;
 mod budget;
+mod changes;
 mod devices;
 mod draft;
 mod events;
@@ -15,6 +16,7 @@ mod first_release;
 mod format;
 mod holders;
 mod news;
+mod one_time_keys;
 mod orders;
 mod pairs;
 mod parcels;
@@ -262,7 +264,7 @@ impl Authority {
 
     /// Erases the one-time keys of offers that nobody took up, and drops accounts that are paid up.
     pub fn expire(&mut self, now: Now) {
-        self.presence.values_mut().for_each(|presence| presence.offers.expire(now.moment));
+        self.presence.values_mut().for_each(|presence| presence.one_time_keys.expire(now.moment));
         self.accounts.forget_settled(now.moment);
     }
 

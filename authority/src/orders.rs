@@ -6,10 +6,10 @@ use anchor_protocol::roster::Roster;
 use anchor_protocol::{Address, Handle, MAX_ADDRESSES, Name, NetworkId};
 use minicbor::{Decode, Encode};
 
+use crate::changes::{describe, newly_revoked};
 use crate::records::{
     COPY, Credential, MANAGER, ManagerRecord, Meta, PARCELS, ROSTER, delete, put,
 };
-use crate::rosters::{describe, newly_revoked};
 use crate::timing::{MAX_DEVICES_IN_FIRST_FORMAT, MAX_MANAGERS};
 use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED};
 

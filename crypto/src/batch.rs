@@ -3,16 +3,13 @@
 #[cfg(test)]
 mod tests;
 
-use salsa20::Salsa20;
-use salsa20::cipher::{KeyIvInit, StreamCipher};
 use zeroize::{optimization_barrier, zeroize_stack};
 
-use crate::idvv::STREAM_NONCE;
 use crate::kernel::Kernel;
 pub use crate::kernel::layout::Protection;
-use crate::kernel::layout::{Boxes, CAPACITY, Head, STREAM_LEN};
+use crate::kernel::layout::{Boxes, CAPACITY, Head};
 use crate::secretbox::{NONCE_LEN, TAG_LEN};
-use crate::{Idvv, KEY_LEN, Key, single_box};
+use crate::{Idvv, Key, single_box};
 
 /// A box alone takes about as long as this many bytes in every lane.
 const ALONE_COST: usize = 128;
@@ -21,10 +18,9 @@ const KERNEL_COST: usize = 192;
 /// The lengths at which a batch may be divided between the lanes and boxes that go alone.
 const CUTS: [usize; 5] = [128, 256, 512, 1024, 1664];
 
-/// How deep the lanes, a box alone and a key stream may leave keys on the stack. A test holds them to it.
+/// How deep the lanes and a box alone may leave keys on the stack. A test holds them to it.
 const KERNEL_STACK: usize = 10 * 1024;
 const ALONE_STACK: usize = 4 * 1024;
-const STREAM_STACK: usize = 4 * 1024;
 
 /// Where a frame's key comes from.
 pub enum KeySource<'a> {
@@ -187,18 +183,4 @@ impl Drop for Batch {
             }
         }
     }
-}
-
-/// The Salsa20 stream behind the iDVV generator of that name.
-pub(crate) fn key_stream(kernel: Option<Kernel>, key: &[u8; KEY_LEN], out: &mut [u8; STREAM_LEN]) {
-    #[inline(never)]
-    fn by_library(key: &[u8; KEY_LEN], out: &mut [u8; STREAM_LEN]) {
-        Salsa20::new(key.into(), STREAM_NONCE.into()).apply_keystream(out);
-    }
-    out.fill(0);
-    match kernel {
-        Some(kernel) => kernel.apply_stream(key, STREAM_NONCE, 0, out),
-        None => by_library(key, out),
-    }
-    zeroize_stack::<STREAM_STACK>();
 }

@@ -6,9 +6,9 @@ use zeroize::{Zeroizing, zeroize_bytes, zeroize_stack};
 
 use crate::kernel::Kernel;
 use crate::kernel::layout::STREAM_LEN;
-use crate::{KEY_LEN, Key, Label, batch};
+use crate::key_stream::key_stream;
+use crate::{KEY_LEN, Key, Label};
 
-pub(crate) const STREAM_NONCE: &[u8; 8] = b"idvv v1\0";
 /// How deep SHA-512 may leave its state on the stack. A test holds it to that.
 const HASH_STACK: usize = 2048;
 
@@ -87,7 +87,7 @@ impl Idvv {
         let out = self.keys.as_flattened_mut();
         match self.generator {
             Generator::Salsa20 => {
-                batch::key_stream(Kernel::best(), &state, out.try_into().expect("sized at set-up"));
+                key_stream(Kernel::best(), &state, out.try_into().expect("sized at set-up"));
             }
             Generator::Sha512 => {
                 hash_step(&state, out);

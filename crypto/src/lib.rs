@@ -9,6 +9,7 @@ pub mod exchange;
 mod idvv;
 #[cfg_attr(not(all(feature = "fast", target_arch = "x86_64")), path = "kernel/absent.rs")]
 mod kernel;
+mod key_stream;
 mod label;
 mod prg;
 mod ratchet;

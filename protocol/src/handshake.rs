@@ -18,6 +18,7 @@ use minicbor::{Decode, Encode};
 
 use crate::exchange::KeyExchange;
 use crate::frame::{Opener, Sealer};
+pub use crate::services::reserved as service;
 use crate::step::Step;
 use crate::{Features, Handle, Moment, Nonce, Policy, Refusal};
 
@@ -27,18 +28,6 @@ pub const RESERVE: u32 = 0xf000_0000;
 const RESERVE_STEP: u32 = 2;
 /// More epochs than an honest end is likely to miss while a backup ages.
 const LIKELY_GAP: u32 = 1 << 16;
-
-/// What a connection is for.
-pub mod service {
-    pub const DEVICE: &str = "device";
-    pub const MANAGER: &str = "manager";
-    pub const CLAIM: &str = "claim";
-    pub const OPENFLOW: &str = "openflow";
-    /// Confirms a new association, and carries nothing.
-    pub const RENEW: &str = "renew";
-    /// Lets a controller call for a service that the switch offers.
-    pub const CONTROL: &str = "control";
-}
 
 /// Step 1: the initiator names its key and its epoch.
 #[derive(Clone, Debug, Encode, Decode)]

@@ -17,6 +17,7 @@ pub mod handshake;
 pub mod history;
 pub mod identity;
 mod ids;
+mod kind;
 pub mod link;
 pub mod manager_link;
 mod name;
@@ -38,11 +39,11 @@ pub use dpid::{BadDpid, Dpid, DpidSet};
 pub use explained::Explained;
 pub use features::Features;
 pub use ids::{BadRecoveryId, EnrolmentId, Handle, NetworkId, Nonce, RecoveryId, Slot};
+pub use kind::Kind;
 pub use name::{BadName, Name};
 pub use policy::{BadPolicy, Exchange, Party, Policy, Rekey, Terms};
 pub use rate::RateLimiter;
 pub use refusal::{Fault, Refusal};
-pub use roster::Kind;
 pub use services::{BadService, Service, ServiceName, Services};
 
 /// A reading of a monotonic clock, from an origin of the caller's choice.

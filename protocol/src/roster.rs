@@ -9,39 +9,10 @@ use serde::Serialize;
 
 use crate::codec::encode;
 use crate::{
-    Address, DpidSet, EnrolmentId, Exchange, Features, Handle, Name, Party, Policy, Services,
+    Address, DpidSet, EnrolmentId, Exchange, Features, Handle, Kind, Name, Party, Policy, Services,
 };
 
 pub const DEFAULT_PRIORITY: u16 = 100;
-
-/// Which end of a channel a device is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode, Serialize)]
-#[cbor(index_only)]
-#[serde(rename_all = "snake_case")]
-pub enum Kind {
-    #[n(0)]
-    Switch,
-    #[n(1)]
-    Controller,
-}
-
-impl Kind {
-    pub fn peer(self) -> Self {
-        match self {
-            Self::Switch => Self::Controller,
-            Self::Controller => Self::Switch,
-        }
-    }
-}
-
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Switch => "switch",
-            Self::Controller => "controller",
-        })
-    }
-}
 
 /// A device's kind, with the settings that belong to that kind.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]

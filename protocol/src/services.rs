@@ -9,8 +9,20 @@ use std::str::FromStr;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use serde::Serialize;
 
-use crate::handshake::service::{CLAIM, CONTROL, DEVICE, MANAGER, OPENFLOW, RENEW};
+use self::reserved::{CLAIM, CONTROL, DEVICE, MANAGER, OPENFLOW, RENEW};
 use crate::{BadName, EnrolmentId, Name, Refusal};
+
+/// The protocol's own names for what a connection is for. No named service can have one.
+pub mod reserved {
+    pub const DEVICE: &str = "device";
+    pub const MANAGER: &str = "manager";
+    pub const CLAIM: &str = "claim";
+    pub const OPENFLOW: &str = "openflow";
+    /// Confirms a new association, and carries nothing.
+    pub const RENEW: &str = "renew";
+    /// Lets a controller call for a service that the switch offers.
+    pub const CONTROL: &str = "control";
+}
 
 /// Keeps a pair's terms within one handshake message.
 pub const MAX_SERVICES: usize = 32;

@@ -123,8 +123,8 @@ impl Controller {
         }
     }
 
-    async fn look_at_backend(&self) -> facts::Backend {
-        let Some(backend) = self.backend.clone() else { return facts::Backend::default() };
+    async fn look_at_backend(&self) -> facts::BackendFacts {
+        let Some(backend) = self.backend.clone() else { return facts::BackendFacts::default() };
         let own = lock(&self.listening).clone().unwrap_or_default();
         exposure::look_at(backend, own).await
     }

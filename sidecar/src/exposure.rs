@@ -8,9 +8,10 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::sync::Arc;
 use std::time::Duration;
 
+use anchor_protocol::{Address, Explained};
 use anchor_system::metrics::Metrics;
+use minicbor::{Decode, Encode};
 
-use crate::facts;
 use crate::host::backend::Backend;
 use crate::host::plain::PlainAddress;
 
@@ -27,8 +28,39 @@ pub struct Listener {
     user: u32,
 }
 
+/// The controller behind a controller's sidecar.
+#[derive(Clone, Debug, Default, Encode, Decode)]
+pub struct BackendFacts {
+    #[n(0)]
+    pub address: String,
+    /// Unknown for a controller on another host.
+    #[n(1)]
+    pub listening: Option<bool>,
+    #[n(2)]
+    pub exposed: Vec<Address>,
+    /// The sidecar's group, if the controller's Unix socket is closed to it.
+    #[n(8)]
+    pub shut_out: Option<u32>,
+}
+
+impl BackendFacts {
+    /// A fault if switches can reach the controller without passing its sidecar.
+    pub fn exposure(&self) -> Option<Explained> {
+        let addresses: Vec<_> = self.exposed.iter().map(Address::to_string).collect();
+        (!addresses.is_empty()).then(|| {
+            Explained::new(
+                format_args!(
+                    "the controller listens on {}, where any switch can bypass its sidecar",
+                    addresses.join(", ")
+                ),
+                "bind it to 127.0.0.1 (Ryu and os-ken: --ofp-listen-host 127.0.0.1; POX: openflow.of_01 --address=127.0.0.1)",
+            )
+        })
+    }
+}
+
 /// Where the controller listens. `own` are the sidecar's own addresses.
-pub(crate) async fn look_at(backend: Arc<Backend>, own: Vec<SocketAddr>) -> facts::Backend {
+pub(crate) async fn look_at(backend: Arc<Backend>, own: Vec<SocketAddr>) -> BackendFacts {
     let address = backend.to_string();
     let shut_out = matches!(backend.address(), PlainAddress::Unix(path)
         if rustix::fs::access(path, rustix::fs::Access::WRITE_OK) == Err(rustix::io::Errno::ACCESS));
@@ -45,7 +77,7 @@ pub(crate) async fn look_at(backend: Arc<Backend>, own: Vec<SocketAddr>) -> fact
         Some((user.is_some(), exposed(backend.address(), user, &listeners)))
     });
     let (listening, exposed) = seen.await.ok().flatten().unzip();
-    facts::Backend {
+    BackendFacts {
         address,
         listening,
         shut_out: shut_out.then(|| rustix::process::getegid().as_raw()),
@@ -54,7 +86,7 @@ pub(crate) async fn look_at(backend: Arc<Backend>, own: Vec<SocketAddr>) -> fact
 }
 
 /// Warns whenever the controller is newly seen to be open to the network. Never returns.
-pub(crate) async fn watch<Look: Future<Output = facts::Backend>>(
+pub(crate) async fn watch<Look: Future<Output = BackendFacts>>(
     metrics: &Metrics,
     look: impl Fn() -> Look,
 ) {

@@ -1,6 +1,7 @@
 //! Arguments that several commands share.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anchor_manager::{Directory, Location, Manager, ManagerError};
 use anchor_operator::hints::default_manager_dir;
@@ -69,4 +70,19 @@ pub(crate) struct Json {
     /// Print JSON
     #[arg(long = "json")]
     pub wanted: bool,
+}
+
+/// The option that says when an unused token expires.
+#[derive(Args, Debug)]
+pub(crate) struct TokenLifetime {
+    /// How long a token may wait to be used
+    #[arg(long = "expires", value_name = "DURATION", default_value = "24h", value_parser = at_least_a_second)]
+    pub valid_for: Duration,
+}
+
+fn at_least_a_second(text: &str) -> Result<Duration, &'static str> {
+    humantime::parse_duration(text)
+        .ok()
+        .filter(|duration| duration.as_secs() > 0)
+        .ok_or("write a second or more, as in 30s, 15m or 7d")
 }

@@ -1,7 +1,5 @@
 //! `device`: enrolling, listing, changing and revoking.
 
-use std::time::Duration;
-
 use anchor_crypto::SecretBytes;
 use anchor_manager::import::is_same;
 use anchor_manager::{Directory, Enrolment, Manager, ManagerError, RoleChange};
@@ -13,7 +11,7 @@ use anchor_sidecar::settings::options::dialable;
 use clap::{ArgGroup, Args, Subcommand};
 
 use super::{Outcome, report};
-use crate::cli::arguments::{AsManager, Json};
+use crate::cli::arguments::{AsManager, Json, TokenLifetime};
 use crate::cli::failure::Failure;
 use crate::cli::output;
 
@@ -101,21 +99,6 @@ pub(crate) struct Issue {
     json: Json,
     #[command(flatten)]
     manager: AsManager,
-}
-
-/// The option that says when an unused token expires.
-#[derive(Args, Debug)]
-pub(super) struct TokenLifetime {
-    /// How long a token may wait to be used
-    #[arg(long = "expires", value_name = "DURATION", default_value = "24h", value_parser = at_least_a_second)]
-    pub valid_for: Duration,
-}
-
-fn at_least_a_second(text: &str) -> Result<Duration, &'static str> {
-    humantime::parse_duration(text)
-        .ok()
-        .filter(|duration| duration.as_secs() > 0)
-        .ok_or("write a second or more, as in 30s, 15m or 7d")
 }
 
 /// The options of a command that lists or shows devices.

@@ -13,8 +13,7 @@ use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::Outcome;
-use super::device::TokenLifetime;
-use crate::cli::arguments::{AsManager, Json};
+use crate::cli::arguments::{AsManager, Json, TokenLifetime};
 use crate::cli::failure::Failure;
 use crate::cli::output::{self, listed};
 

@@ -6,9 +6,13 @@ use crypto_secretbox::{AeadInPlace, KeyInit, XSalsa20Poly1305};
 use poly1305::Poly1305;
 use proptest::collection::vec;
 use proptest::prelude::*;
-use salsa20::XSalsa20;
+use salsa20::cipher::{KeyIvInit, StreamCipher};
+use salsa20::{Salsa20, XSalsa20};
 
 use super::*;
+use crate::KEY_LEN;
+use crate::kernel::layout::STREAM_LEN;
+use crate::key_stream::{STREAM_NONCE, key_stream};
 
 const PROTECTIONS: [Protection; 2] = [Protection::Encrypt, Protection::Authenticate];
 /// Lies between boxes, where a frame's header would, and must stay.

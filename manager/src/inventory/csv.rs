@@ -1,7 +1,8 @@
 //! Reads a table of devices: one written for us, or an export such as NetBox's.
 
+use super::column::Column;
 use super::error::{Cause, Excerpt, InventoryError, Place, Problem, Problems};
-use super::header::{Column, Header};
+use super::header::Header;
 use super::options::Options;
 use super::records::{Record, StrayQuote};
 use super::row::Cells;

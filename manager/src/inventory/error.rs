@@ -10,7 +10,7 @@ use anchor_protocol::{BadAddress, BadDpid, BadName, Dpid, Name};
 use anchor_system::text::TextError;
 
 use super::MAX_BYTES;
-use super::header::Column;
+use super::column::Column;
 
 /// One fault in every row should not scroll the first off the screen.
 const MAX_SHOWN: usize = 20;

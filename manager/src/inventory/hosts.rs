@@ -6,7 +6,8 @@ use std::str::FromStr;
 use anchor_protocol::{Address, BadAddress, BadName, Kind, Name};
 use anchor_system::text::{self, TextError};
 
-use super::header::{self, fold};
+use super::column::fold;
+use super::header;
 use super::records::{Record, trim};
 use super::row::{is_blank, is_comment, whole};
 use super::{Cause, Excerpt, MAX_BYTES};

@@ -2,6 +2,7 @@
 //!
 //! Whatever has one reading is accepted. Whatever has two is refused, with its line and the cause.
 
+mod column;
 mod csv;
 mod error;
 mod faucet;

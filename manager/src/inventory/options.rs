@@ -4,8 +4,8 @@ use std::str::FromStr;
 
 use anchor_protocol::{BadName, Kind, Name};
 
+use super::column::Column;
 use super::error::Excerpt;
-use super::header::Column;
 
 /// How to read a datapath ID that is bare digits, such as `10`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

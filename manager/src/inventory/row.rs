@@ -6,8 +6,9 @@ use anchor_protocol::roster::{DEFAULT_PRIORITY, Role};
 use anchor_protocol::{Address, BadDpid, Dpid, DpidSet, Kind, Name};
 use anchor_system::text::is_undecoded;
 
+use super::column::Column;
 use super::error::{Cause, Excerpt};
-use super::header::{Column, Header};
+use super::header::Header;
 use super::options::{DpidFormat, Options, Renamed};
 use super::records::trim;
 

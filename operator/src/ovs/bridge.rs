@@ -328,7 +328,7 @@ impl Row {
             origin,
             is_controller: is_active && row["type"] != "service",
             is_out_of_band: row["connection_mode"] == "out-of-band",
-            has_dialled: super::kept_keys::has_dialled(&row["status"]),
+            has_dialled: has_dialled(&row["status"]),
         })
     }
 }
@@ -341,6 +341,22 @@ fn referenced<'a>(
     let uuids: HashSet<_> =
         sets.into_iter().flat_map(members).map(|uuid| uuid[1].as_str()).collect();
     table.iter().filter(move |row| uuids.contains(&row["_uuid"][1].as_str()))
+}
+
+/// How a dial ends that got as far as the network. Without keys, none does.
+const ERRORS_ON_THE_NETWORK: [&str; 5] = [
+    "Connection refused",
+    "Connection reset by peer",
+    "Connection timed out",
+    "End of file",
+    "Protocol error",
+];
+
+/// Whether a Controller row's `status` shows that its last dial went out.
+fn has_dialled(status: &Value) -> bool {
+    let status = strings(status);
+    matches!(status.get("state"), Some(&("CONNECTING" | "ACTIVE" | "IDLE")))
+        || status.get("last_error").is_some_and(|error| ERRORS_ON_THE_NETWORK.contains(error))
 }
 
 /// Open vSwitch takes exactly 16 hex digits, or `0x` and up to 16, and never zero

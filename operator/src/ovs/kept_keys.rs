@@ -9,33 +9,16 @@ use std::time::{Duration, UNIX_EPOCH};
 use serde_json::Value;
 
 use super::bridge::{Bridge, Origin};
-use super::database::strings;
 use super::vswitchd::Vswitchd;
 
 /// A switch's database is compacted at some 10 MB.
 const MAX_DATABASE: u64 = 1 << 28;
-
-/// How a dial ends that got as far as the network. Without keys, none does.
-const ERRORS_ON_THE_NETWORK: [&str; 5] = [
-    "Connection refused",
-    "Connection reset by peer",
-    "Connection timed out",
-    "End of file",
-    "Protocol error",
-];
 
 /// An in-band row shows keys only at its next dial, which can be a day away. The database's file
 /// shows them at once, but only until it is compacted, and not if they came from the command line.
 pub(super) fn are_held(vswitchd: &Vswitchd, bridge: &Bridge) -> bool {
     bridge.rows.iter().any(|row| row.origin == Origin::InBand && row.has_dialled)
         || were_in_database(vswitchd).unwrap_or(false)
-}
-
-/// Whether a Controller row's `status` shows that its last dial went out.
-pub(super) fn has_dialled(status: &Value) -> bool {
-    let status = strings(status);
-    matches!(status.get("state"), Some(&("CONNECTING" | "ACTIVE" | "IDLE")))
-        || status.get("last_error").is_some_and(|error| ERRORS_ON_THE_NETWORK.contains(error))
 }
 
 fn were_in_database(vswitchd: &Vswitchd) -> Option<bool> {

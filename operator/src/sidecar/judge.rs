@@ -2,7 +2,7 @@
 
 use anchor_protocol::Refusal;
 use anchor_protocol::roster::Role;
-use anchor_sidecar::facts::{Backend, Facts, Knock, Listener, Peer, Side};
+use anchor_sidecar::facts::{BackendFacts, Facts, Knock, Listener, Peer, Side};
 
 use super::socket_forbidden;
 use crate::finding::{Check, Finding};
@@ -254,7 +254,7 @@ fn bridge_fault(facts: &Facts, identified: usize) -> Option<Finding> {
     })
 }
 
-fn controller(facts: &Facts, backend: &Backend) -> Vec<Finding> {
+fn controller(facts: &Facts, backend: &BackendFacts) -> Vec<Finding> {
     let address = &backend.address;
     let refused = facts.refusals.iter().any(|&(refusal, _)| refusal == Refusal::ControllerDown);
     let mut findings = vec![match (backend.shut_out, backend.listening) {

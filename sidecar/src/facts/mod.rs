@@ -11,7 +11,7 @@ use anchor_protocol::handshake::{Initiator, service};
 use anchor_protocol::identity::Identity;
 use anchor_protocol::roster::Role;
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Dpid, Explained, Handle, Name, Refusal, Slot};
+use anchor_protocol::{Address, Dpid, Handle, Name, Refusal, Slot};
 use anchor_system::clock::{self, within};
 use anchor_system::net::{Dialer, interface};
 use anchor_system::random::Randomness;
@@ -21,6 +21,7 @@ use tokio::task::JoinSet;
 
 pub use self::services::{Offered, Reached, Service, ServiceFacts};
 use crate::driver::{Driver, Environment};
+pub use crate::exposure::BackendFacts;
 use crate::services::ServicesConfig;
 
 /// Open vSwitch leaves up to 8 s between two tries (its `lib/rconn.c`).
@@ -100,7 +101,7 @@ pub enum Side {
         controllers: Vec<Peer>,
     },
     #[n(1)]
-    Controller(#[n(0)] Backend),
+    Controller(#[n(0)] BackendFacts),
 }
 
 /// Where bridges can connect.
@@ -138,37 +139,6 @@ pub struct Peer {
     #[n(5)]
     #[cbor(default)]
     pub with_exchange: u32,
-}
-
-/// The controller behind a controller's sidecar.
-#[derive(Clone, Debug, Default, Encode, Decode)]
-pub struct Backend {
-    #[n(0)]
-    pub address: String,
-    /// Unknown for a controller on another host.
-    #[n(1)]
-    pub listening: Option<bool>,
-    #[n(2)]
-    pub exposed: Vec<Address>,
-    /// The sidecar's group, if the controller's Unix socket is closed to it.
-    #[n(8)]
-    pub shut_out: Option<u32>,
-}
-
-impl Backend {
-    /// A fault if switches can reach the controller without passing its sidecar.
-    pub fn exposure(&self) -> Option<Explained> {
-        let addresses: Vec<_> = self.exposed.iter().map(Address::to_string).collect();
-        (!addresses.is_empty()).then(|| {
-            Explained::new(
-                format_args!(
-                    "the controller listens on {}, where any switch can bypass its sidecar",
-                    addresses.join(", ")
-                ),
-                "bind it to 127.0.0.1 (Ryu and os-ken: --ofp-listen-host 127.0.0.1; POX: openflow.of_01 --address=127.0.0.1)",
-            )
-        })
-    }
 }
 
 /// Why the anchor would grant nothing. The question changes nothing, and shows the link alive.

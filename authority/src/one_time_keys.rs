@@ -1,0 +1,47 @@
+//! The keys that the anchor holds from step 2 of an association until step 6.
+
+use std::collections::VecDeque;
+
+use anchor_crypto::Key;
+use anchor_protocol::device_link::Offer;
+use anchor_protocol::{Moment, Nonce, Refusal};
+
+use crate::timing::{MAX_OFFERS, OFFER_LIFE};
+
+/// The one-time keys of a switch's unused offers, oldest first.
+#[derive(Default)]
+pub(crate) struct OneTimeKeys(VecDeque<OneTimeKey>);
+
+struct OneTimeKey {
+    x_g: Nonce,
+    key: Key,
+    expires: Moment,
+}
+
+impl OneTimeKeys {
+    pub(crate) fn add(&mut self, offer: &Offer, now: Moment) {
+        if self.0.len() == MAX_OFFERS {
+            self.0.pop_front();
+        }
+        let key = offer.one_time.clone();
+        self.0.push_back(OneTimeKey { x_g: offer.x_g, key, expires: now + OFFER_LIFE });
+    }
+
+    /// Erases the key once `grant` has succeeded with it. A forged request uses none up.
+    pub(crate) fn spend<T>(
+        &mut self,
+        x_g: Nonce,
+        now: Moment,
+        grant: impl FnOnce(&Key) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let at = self.0.iter().position(|held| held.x_g == x_g && now < held.expires);
+        let at = at.ok_or(Refusal::BadTicket)?;
+        let granted = grant(&self.0[at].key)?;
+        self.0.remove(at);
+        Ok(granted)
+    }
+
+    pub(crate) fn expire(&mut self, now: Moment) {
+        self.0.retain(|offer| now < offer.expires);
+    }
+}
