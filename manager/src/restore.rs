@@ -1,6 +1,7 @@
 //! Putting a backup back. A restore only adds: it keeps every revocation that the backup, the
 //! directory or the anchor knows of, and never takes a directory back in time.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -88,12 +89,16 @@ impl Backup {
 
 impl<E: Environment> Manager<E> {
     /// Takes up the changes that the anchor has stored since `backup`, without sending it any.
-    /// Returns every device that has been revoked since.
+    /// Returns the names that have been revoked since, and not enrolled again.
     pub fn finish_restore(&mut self, backup: &Backup) -> Result<Vec<Name>> {
         self.catch_up()?;
         self.next_serial()?;
         self.env.save(&self.state)?;
-        Ok(backup.state.db.lacks_revocations_of(&self.state.db))
+        let enrolled: BTreeSet<_> =
+            self.roster().devices.iter().map(|it| it.name.folded()).collect();
+        let revoked: BTreeSet<_> =
+            backup.state.db.lacks_revocations_of(&self.state.db).into_iter().collect();
+        Ok(revoked.into_iter().filter(|name| !enrolled.contains(&name.folded())).collect())
     }
 }
 

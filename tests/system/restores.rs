@@ -197,7 +197,7 @@ fn invariant_9_a_restored_manager_revokes_a_names_present_enrolment() {
 
     // The operator can bring a name back, and the old backup does not take that away.
     restored.enrol("switch", "s2", "--dpid 0x2");
-    restored.manage("manager restore main.backup");
+    assert_mentions(&restored.manage("manager restore main.backup"), &["still revoked: s3."]);
     assert_eq!(restored.device("s2")["state"], "pending");
     assert_eq!(restored.device("s3")["state"], "revoked");
 }
