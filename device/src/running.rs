@@ -109,7 +109,7 @@ impl Running {
             Timer::NextAnchor | Timer::Heartbeat | Timer::Parcels | Timer::FurtherParcels => {
                 self.link.timer(shared, timer);
             }
-            Timer::Renewal(_) | Timer::Race(_) | Timer::Controls => {
+            Timer::Renewal(_) | Timer::Race(_) | Timer::Bridges | Timer::Controls => {
                 if let Role::Switch(switch) = &mut self.role {
                     switch.timer(shared, timer);
                 }

@@ -50,7 +50,9 @@ impl Liveness {
         host: &mut impl Host,
     ) -> Result<(), Ending> {
         let moved = std::mem::take(&mut inbound.just_moved) || inbound.is_held();
-        let is_receiving = (moved || !inbound.unwritten.is_empty())
+        // One message alone is no sign of a backlog, and a frame in answer might meet an outage.
+        let keeps_coming = moved && self.no_progress < timing::KEEPALIVE;
+        let is_receiving = (keeps_coming || !inbound.unwritten.is_empty())
             & !std::mem::take(&mut inbound.just_kept_alive);
         let sent_echo = std::mem::take(&mut outbound.inspector.saw_echo_request);
         let carried = std::mem::take(&mut outbound.just_carried);

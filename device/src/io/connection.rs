@@ -35,6 +35,10 @@ impl Unread {
         Ok(Some(step))
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn bytes(&mut self) -> &mut BytesMut {
         &mut self.0
     }

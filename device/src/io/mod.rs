@@ -54,6 +54,7 @@ pub(crate) enum Timer {
     Lease(EnrolmentId),
     Renewal(EnrolmentId),
     Race(u64),
+    Bridges,
     Controls,
 }
 

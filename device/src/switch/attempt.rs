@@ -90,6 +90,11 @@ impl Attempt {
         matches!(self.stage, Stage::Accepted(_))
     }
 
+    /// Whether anything has arrived behind the controller's first frame.
+    pub fn has_unread(&self) -> bool {
+        !self.unread.is_empty()
+    }
+
     /// Whether it is making an association that has not been installed yet.
     pub fn is_associating(&self) -> bool {
         use Stage::{ConnectionToAssociate, FirstChallenge, Grant, Offer, Ruling};
@@ -179,6 +184,11 @@ impl Attempt {
         let next = self.install(shared, granted, proved)?;
         self.enter(shared, next);
         Ok(())
+    }
+
+    pub fn close(&self, shared: &mut Shared) {
+        shared.io.close(self.id);
+        shared.remove_channel(self.id);
     }
 
     /// The keys of an accepted attempt, and what has arrived behind the controller's first frame.

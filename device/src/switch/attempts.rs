@@ -8,11 +8,11 @@ use anchor_protocol::device_link::{Answer, Candidate, Question};
 use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce, Refusal, Service};
 
 use super::attempt::{Attempt, Offered};
-use super::pacing::Pacing;
+use super::path::Path;
+use crate::io::Fault;
 use crate::io::id::{ConnectionId, Purpose};
-use crate::io::{Fault, Input};
 use crate::shared::{AnswerResult, Asker, Notice, Shared};
-use crate::timing::{self, RoundTrip};
+use crate::timing;
 
 /// The attempts, and what they have shown of the path to each controller.
 #[derive(Default)]
@@ -25,17 +25,16 @@ pub struct Attempts {
     pub outcomes: VecDeque<Outcome>,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Path {
-    round_trip: RoundTrip,
-    pacing: Pacing,
-    avoid_until: Moment,
+/// Why an attempt, or a whole race, came to nothing.
+pub struct Failure {
+    pub fault: Fault,
+    pub controller: Option<Name>,
 }
 
 /// What has become of an attempt.
 pub enum Outcome {
     Accepted { race: u64, attempt: ConnectionId },
-    Failed { race: u64, controller: Name, fault: Fault },
+    Failed { race: u64, failure: Failure },
     Associated(EnrolmentId),
 }
 
@@ -60,18 +59,9 @@ impl Attempts {
         Some((best.clone(), !needs_association))
     }
 
-    /// Sends a controller to the back of the list for a while.
-    pub fn avoid(&mut self, controller: EnrolmentId, until: Moment) {
-        self.paths.entry(controller).or_default().avoid_until = until;
-    }
-
-    pub fn round_trip(&self, controller: EnrolmentId) -> Duration {
-        self.path(controller).round_trip.estimate()
-    }
-
     /// Whether the path to `controller` has room for another handshake.
     pub fn has_room(&self, controller: EnrolmentId, now: Moment) -> bool {
-        let window = self.path(controller).pacing.window(now);
+        let window = self.path(controller).window(now);
         window.is_none_or(|window| self.moving(controller, now) < window)
     }
 
@@ -80,26 +70,24 @@ impl Attempts {
         waiting.filter(|it| now < self.stalls_at(it, now)).count()
     }
 
-    fn observe(&mut self, controller: EnrolmentId, round_trip: Duration, now: Moment) {
+    /// Returns whether the round trip shows a queue.
+    fn observe(&mut self, controller: EnrolmentId, round_trip: Duration, now: Moment) -> bool {
         let mut path = self.path(controller);
-        path.round_trip.observe(round_trip);
-        path.pacing.observe(round_trip, now, || self.moving(controller, now));
+        let has_queue = path.observe(round_trip, now, || self.moving(controller, now));
         self.paths.insert(controller, path);
+        has_queue
     }
 
-    /// The last round trip carries the key exchange. On a short path a crowd's earlier ones are all
-    /// over before the queue forms, so only this one shows it. `None` if it measures a server too.
-    fn observe_last(&mut self, controller: EnrolmentId, round_trip: Option<Duration>, now: Moment) {
-        let mut path = self.path(controller);
-        let running = || self.moving(controller, now);
-        if !round_trip.is_some_and(|time| path.pacing.observe(time, now, running)) {
-            path.pacing.widen();
-        }
-        self.paths.insert(controller, path);
-    }
-
-    fn path(&self, controller: EnrolmentId) -> Path {
+    pub fn path(&self, controller: EnrolmentId) -> Path {
         self.paths.get(&controller).copied().unwrap_or_default()
+    }
+
+    pub fn blame(&mut self, controller: EnrolmentId, reason: Refusal, now: Moment) {
+        self.paths.entry(controller).or_default().blame(reason, now);
+    }
+
+    pub fn get(&self, id: ConnectionId) -> Option<&Attempt> {
+        self.by_id.get(&id)
     }
 
     pub fn of_race(&self, race: u64) -> impl Iterator<Item = &Attempt> {
@@ -186,10 +174,6 @@ impl Attempts {
         }
     }
 
-    pub fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
-        self.drive(shared, id, |attempt, shared| attempt.handle(shared, input));
-    }
-
     /// Lets one attempt take a step, and follows up on what that has changed.
     pub fn drive(
         &mut self,
@@ -199,7 +183,7 @@ impl Attempts {
     ) {
         let Some(attempt) = self.by_id.get_mut(&id) else { return };
         let controller = attempt.controller.enrolment;
-        let race = attempt.race;
+        let (race, now) = (attempt.race, shared.io.now);
         let was_associating = attempt.is_associating();
         let was_accepted = attempt.is_accepted();
         let resumed = attempt.resumed();
@@ -212,14 +196,19 @@ impl Attempts {
             Err(fault) => self.fail(shared, id, &fault, was_associating),
             Ok(()) if was_accepted => {}
             Ok(()) if attempt.is_accepted() => {
+                // The last round trip carries the key exchange. On a short path a crowd's earlier
+                // ones are over before the queue forms. A service's would measure its server too.
                 let since = waited_since.filter(|_| attempt.service.name().is_none());
-                self.observe_last(controller, since.map(|it| shared.io.now - it), shared.io.now);
+                if !since.is_some_and(|since| self.observe(controller, now - since, now)) {
+                    self.paths.entry(controller).or_default().window += 1;
+                }
                 self.outcomes.push_back(Outcome::Accepted { race, attempt: id });
             }
             Ok(()) => {
                 let has_associated = was_associating && !attempt.is_associating();
                 if let Some(since) = waited_since.filter(|&since| since != attempt.progressed) {
-                    self.observe(controller, shared.io.now - since, shared.io.now);
+                    self.paths.entry(controller).or_default().round_trip.observe(now - since);
+                    self.observe(controller, now - since, now);
                 }
                 if has_associated {
                     self.share_association(shared, controller);
@@ -264,28 +253,15 @@ impl Attempts {
         fault: &Fault,
         was_associating: bool,
     ) {
-        let Some(attempt) = self.take(id) else { return };
-        shared.io.close(id);
-        shared.remove_channel(id);
+        let Some(attempt) = self.close(shared, id) else { return };
         let controller = attempt.controller.enrolment;
-        let avoid_for = match fault.reason {
-            // A spare that nobody came for says nothing against the controller, and nor do these.
-            _ if attempt.is_accepted() || attempt.waits_on_server() => None,
-            Refusal::NoServices => None,
-            Refusal::BadTicket | Refusal::UnknownAssociation | Refusal::ControllerOffline => None,
-            Refusal::Timeout => Some(timing::AVOID_SILENT),
-            _ => Some(timing::AVOID_REFUSING),
-        };
-        if let Some(time) = avoid_for {
+        // A channel that no bridge came for says nothing against the controller, nor does a server.
+        if !attempt.is_accepted() && !attempt.waits_on_server() {
             tracing::debug!("{} took no channel: {}", attempt.controller.name, fault.reason);
-            self.avoid(controller, shared.io.now + time);
+            self.blame(controller, fault.reason, shared.io.now);
         }
-        let Attempt { race, controller: party, .. } = attempt;
-        self.outcomes.push_back(Outcome::Failed {
-            race,
-            controller: party.name,
-            fault: fault.clone(),
-        });
+        let failure = Failure { fault: fault.clone(), controller: Some(attempt.controller.name) };
+        self.outcomes.push_back(Outcome::Failed { race: attempt.race, failure });
         if was_associating && !self.to(controller).any(Attempt::is_associating) {
             let queued: Vec<_> =
                 self.to(controller).filter(|it| it.is_queued()).map(|it| it.id).collect();
@@ -314,11 +290,8 @@ impl Attempts {
         }
     }
 
-    pub fn close(&mut self, shared: &mut Shared, id: ConnectionId) {
-        if self.take(id).is_some() {
-            shared.io.close(id);
-            shared.remove_channel(id);
-        }
+    pub fn close(&mut self, shared: &mut Shared, id: ConnectionId) -> Option<Attempt> {
+        self.take(id).inspect(|attempt| attempt.close(shared))
     }
 
     /// Takes an attempt away, and leaves its connection open.

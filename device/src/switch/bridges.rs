@@ -8,18 +8,17 @@ use anchor_protocol::gate::{Limits, Place, WaitingRoom};
 use anchor_protocol::{DpidSet, Moment, Name, Refusal};
 
 use super::attempt::Attempt;
-use super::races::{Failure, Races, Waiter};
+use super::attempts::Failure;
+use super::pool::Pool;
+use super::races::{RaceResult, Races};
 use crate::channel::Handover;
 use crate::io::connection::Unread;
 use crate::io::id::ConnectionId;
-use crate::io::interface::{Action, Origin};
+use crate::io::interface::Origin;
 use crate::io::{Input, Timer};
 use crate::pairs::channel_limit;
 use crate::shared::Shared;
 use crate::timing;
-
-/// A bridge that gives up this often in a row is in step with our handshakes.
-const IN_STEP: u32 = 3;
 
 /// The bridges, with bounds on those not yet known to be one.
 pub struct Bridges {
@@ -29,8 +28,8 @@ pub struct Bridges {
     /// Those for which one has, and that have sent no FEATURES_REPLY.
     unnamed: WaitingRoom<ConnectionId>,
     unnamed_count: usize,
-    /// How many have given up after a slow handshake, since one last got through.
-    given_up: u32,
+    /// By the controller that their bridges are pinned to.
+    pools: BTreeMap<Option<Name>, Pool>,
 }
 
 struct Bridge {
@@ -40,23 +39,18 @@ struct Bridge {
     name: Option<String>,
     unread: Unread,
     stage: Stage,
-    /// When its stage began.
-    since: Moment,
+    /// Among the unnamed, from when it joins its pool.
+    place: Option<Place>,
+    connected: Moment,
 }
 
 #[derive(Clone, Copy)]
 enum Stage {
     New(Place),
-    Racing {
-        race: u64,
-        place: Place,
-    },
-    /// It has a place until it is named. `waited` is how long the channel took.
-    Relaying {
-        channel: ConnectionId,
-        place: Option<Place>,
-        waited: Duration,
-    },
+    /// In its pool.
+    Waiting,
+    /// On this channel, since then.
+    Relaying(ConnectionId, Moment),
 }
 
 impl Bridges {
@@ -66,43 +60,39 @@ impl Bridges {
             new: WaitingRoom::new(limits),
             unnamed: WaitingRoom::new(limits),
             unnamed_count: 0,
-            given_up: 0,
+            pools: BTreeMap::new(),
         }
     }
 
     pub fn accept(
         &mut self,
         shared: &mut Shared,
-        races: &mut Races,
         id: ConnectionId,
         origin: Origin,
         pinned: Option<Name>,
     ) {
         let source = source_of(origin);
         let allowed = &shared.config.allow_from;
-        if matches!(origin, Origin::Tcp { .. }) && !allowed.is_empty() && !allowed.contains(&source)
-        {
-            let what = format_args!("a connection from {source} was refused");
-            shared.io.refused(Refusal::ForeignSource, what);
-            return shared.io.act(Action::Reset(id));
-        }
-        if shared.identity.device.role.dpids().is_some_and(DpidSet::is_empty) {
-            let what = format_args!("a connection from {source} was refused");
-            shared.io.refused(Refusal::NoOpenFlow, what);
+        let is_foreign = matches!(origin, Origin::Tcp { .. })
+            && !allowed.is_empty()
+            && !allowed.contains(&source);
+        if is_foreign || shared.identity.device.role.dpids().is_some_and(DpidSet::is_empty) {
+            let reason = if is_foreign { Refusal::ForeignSource } else { Refusal::NoOpenFlow };
+            shared.io.refused(reason, format_args!("a connection from {source} was refused"));
             return shared.io.reset(id);
         }
         let (place, displaced) = self.new.enter(source, id);
         if let Some(displaced) = displaced {
-            self.refuse(shared, races, displaced, Refusal::Overloaded);
+            self.refuse(shared, displaced, Refusal::Overloaded);
         }
-        let stage = Stage::New(place);
         let bridge = Bridge {
             origin,
             pinned,
             name: None,
             unread: Unread::default(),
-            stage,
-            since: shared.io.now,
+            stage: Stage::New(place),
+            place: None,
+            connected: shared.io.now,
         };
         self.by_id.insert(id, bridge);
         shared.io.set_after(Timer::Connection(id), timing::BRIDGE_SPEAKS);
@@ -117,24 +107,29 @@ impl Bridges {
     ) {
         let Some(bridge) = self.by_id.get_mut(&id) else { return };
         match (input, bridge.stage) {
-            (Input::Connected(_), _) | (_, Stage::Relaying { .. }) => {}
-            (Input::Closed(_), _) => drop(self.close(shared, races, id)),
+            (Input::Connected(_), _) | (_, Stage::Relaying(..)) => {}
+            (Input::Closed(_), stage) => {
+                if let Stage::Waiting = stage {
+                    self.expect_return(id, shared.io.now);
+                }
+                self.close(shared, id);
+            }
             (Input::Received(bytes), stage) => {
                 bridge.unread.extend(&mut shared.io, id, bytes);
                 match (has_first_message(bridge.unread.bytes()), stage) {
-                    (Err(refusal), _) => self.refuse(shared, races, id, refusal),
-                    (Ok(true), Stage::New(_)) => self.start_race(shared, races, id),
+                    (Err(refusal), _) => self.refuse(shared, id, refusal),
+                    (Ok(true), Stage::New(_)) => self.join_pool(shared, races, id),
                     _ => {}
                 }
             }
-            (Input::Timer, Stage::Racing { .. }) => {}
+            (Input::Timer, Stage::Waiting) => {}
             // Some switches wait for the controller's HELLO. Idle connections look the same, so
             // they may fill only half of the places, and displace nobody.
             (Input::Timer, _) if self.unnamed_count < unnamed_limit(shared) / 2 => {
-                self.start_race(shared, races, id);
+                self.join_pool(shared, races, id);
             }
-            (Input::Timer, _) if shared.io.now >= bridge.since + timing::HANDSHAKE_STAGE => {
-                self.refuse(shared, races, id, Refusal::Overloaded);
+            (Input::Timer, _) if shared.io.now >= bridge.connected + timing::HANDSHAKE_STAGE => {
+                self.refuse(shared, id, Refusal::Overloaded);
             }
             (Input::Timer, _) => {
                 shared.io.set_after(Timer::Connection(id), timing::SILENT_BRIDGE_RETRY)
@@ -142,13 +137,13 @@ impl Bridges {
         }
     }
 
-    fn start_race(&mut self, shared: &mut Shared, races: &mut Races, id: ConnectionId) {
+    fn join_pool(&mut self, shared: &mut Shared, races: &mut Races, id: ConnectionId) {
         let limit = unnamed_limit(shared);
         self.unnamed.limits = Limits { total: limit, per_source: limit };
         let Some(source) = self.by_id.get(&id).map(|it| source_of(it.origin)) else { return };
         let (place, displaced) = self.unnamed.enter(source, id);
         if let Some(displaced) = displaced {
-            self.refuse(shared, races, displaced, Refusal::Overloaded);
+            self.refuse(shared, displaced, Refusal::Overloaded);
         } else {
             self.unnamed_count += 1;
         }
@@ -156,53 +151,53 @@ impl Bridges {
         if let Stage::New(place) = bridge.stage {
             self.new.leave(place);
         }
-        let race = races.start_for_bridge(shared, id, bridge.pinned.clone());
-        bridge.stage = Stage::Racing { race, place };
-        bridge.since = shared.io.now;
+        (bridge.stage, bridge.place) = (Stage::Waiting, Some(place));
+        let pool = self.pools.entry(bridge.pinned.clone()).or_default();
+        pool.join(shared, races, id, bridge.connected);
     }
 
-    /// Joins a bridge to the attempt that has won its race.
-    pub fn relay(&mut self, shared: &mut Shared, id: ConnectionId, attempt: Attempt) {
-        let channel = attempt.id;
-        let Some(bridge) = self.by_id.get_mut(&id) else { return };
-        let (Stage::Racing { place, .. }, Some((frames, from_peer))) =
-            (bridge.stage, attempt.into_channel())
-        else {
-            return;
-        };
-        let waited = shared.io.now - bridge.since;
-        let from_plain = std::mem::take(bridge.unread.bytes());
-        shared.relay(
-            channel,
-            id,
-            *frames,
-            Handover { from_peer, from_plain, ..Handover::default() },
-            waited,
-        );
-        bridge.stage = Stage::Relaying { channel, place: Some(place), waited };
-        bridge.since = shared.io.now;
-    }
-
-    /// Closes a bridge whose race has been lost.
-    pub fn fail(
-        &mut self,
-        shared: &mut Shared,
-        races: &mut Races,
-        id: ConnectionId,
-        failure: Failure,
-    ) {
-        if let Some(source) = self.close(shared, races, id) {
-            report_failure(shared, format_args!("a connection from {source}"), failure);
+    /// Gives ready channels to waiting bridges, and starts the races that are lacking.
+    pub fn serve(&mut self, shared: &mut Shared, races: &mut Races) {
+        while let Some((id, attempt)) =
+            self.pools.iter_mut().find_map(|(pinned, pool)| pool.serve(shared, races, pinned))
+        {
+            self.relay(shared, id, attempt);
         }
     }
 
-    /// The bridge has sent a FEATURES_REPLY.
-    pub fn claimed(&mut self, id: ConnectionId) {
-        self.given_up = 0;
-        if let Some(Bridge { stage: Stage::Relaying { place, .. }, .. }) = self.by_id.get_mut(&id)
-            && let Some(place) = place.take()
-        {
-            self.leave_unnamed(place);
+    fn relay(&mut self, shared: &mut Shared, id: ConnectionId, attempt: Attempt) {
+        let (channel, now) = (attempt.id, shared.io.now);
+        let Some(bridge) = self.by_id.get_mut(&id) else { return };
+        let Some((frames, from_peer)) = attempt.into_channel() else { return };
+        let from_plain = std::mem::take(bridge.unread.bytes());
+        let handover = Handover { from_peer, from_plain, ..Handover::default() };
+        shared.relay(channel, id, *frames, handover, now - bridge.connected);
+        bridge.stage = Stage::Relaying(channel, now);
+    }
+
+    /// A race of the pool for `pinned` is over. If it was lost, one bridge may have to go.
+    pub fn finished(
+        &mut self,
+        shared: &mut Shared,
+        pinned: &Option<Name>,
+        race: u64,
+        result: RaceResult,
+    ) {
+        let Some(pool) = self.pools.get_mut(pinned) else { return };
+        let unserved = pool.finished(race, result.as_ref().ok().copied());
+        let Err(failure) = result else { return };
+        match unserved.and_then(|id| self.close(shared, id)) {
+            Some(source) => {
+                report_failure(shared, format_args!("a connection from {source}"), failure)
+            }
+            None => report_failure(shared, "a bridge that has given up", failure),
+        }
+    }
+
+    /// The bridge has sent a FEATURES_REPLY, or has gone.
+    pub fn leave_unnamed(&mut self, id: ConnectionId) {
+        if let Some(place) = self.by_id.get_mut(&id).and_then(|bridge| bridge.place.take()) {
+            self.unnamed_count -= usize::from(self.unnamed.leave(place).is_some());
         }
     }
 
@@ -221,74 +216,39 @@ impl Bridges {
     }
 
     pub fn relayed_for(&self, id: ConnectionId, now: Moment) -> Duration {
-        self.by_id.get(&id).map_or(Duration::ZERO, |bridge| now - bridge.since)
+        match self.by_id.get(&id).map(|bridge| bridge.stage) {
+            Some(Stage::Relaying(_, since)) => now - since,
+            _ => Duration::ZERO,
+        }
     }
 
-    /// The bridge has left with nothing done, and will be back. If a handshake is slow, the next is
-    /// made before then: its time may have gone on ours, and it must not take another bridge's spare.
-    pub fn prepare_next(
-        &mut self,
-        shared: &mut Shared,
-        races: &mut Races,
-        id: ConnectionId,
-        round_trip: Duration,
-    ) {
-        if let Some(Bridge { stage: Stage::Relaying { waited, .. }, pinned, .. }) =
-            self.by_id.get(&id)
-            && round_trip.max(*waited) >= timing::SLOW_HANDSHAKE
-        {
-            self.given_up = self.given_up.saturating_add(1);
-            // A handshake can end just too late for each of a bridge's attempts in turn. A second
-            // one breaks that rhythm, since it is ready and waiting for the attempt after.
-            if self.given_up >= IN_STEP && !races.has_any_for(pinned) {
-                races.start(shared, Waiter::NextBridge, pinned.clone());
-            }
-            races.start(shared, Waiter::NextBridge, pinned.clone());
+    /// Call it before [`Self::remove`].
+    pub fn expect_return(&mut self, id: ConnectionId, now: Moment) {
+        if let Some(pool) = self.by_id.get(&id).and_then(|it| self.pools.get_mut(&it.pinned)) {
+            pool.expect_return(now);
         }
     }
 
     /// Forgets a bridge whose connection is closed, and returns where it came from.
-    pub fn remove(&mut self, races: &mut Races, id: ConnectionId) -> Option<IpAddr> {
+    pub fn remove(&mut self, id: ConnectionId) -> Option<IpAddr> {
+        self.leave_unnamed(id);
         let bridge = self.by_id.remove(&id)?;
-        match bridge.stage {
-            Stage::New(place) => drop(self.new.leave(place)),
-            Stage::Racing { race, place } => {
-                races.leave(race);
-                self.leave_unnamed(place);
-            }
-            Stage::Relaying { place, .. } => {
-                place.into_iter().for_each(|it| self.leave_unnamed(it))
-            }
+        if let Stage::New(place) = bridge.stage {
+            self.new.leave(place);
         }
+        self.pools.entry(bridge.pinned).and_modify(|pool| pool.leave(id));
         Some(source_of(bridge.origin))
     }
 
-    fn leave_unnamed(&mut self, place: Place) {
-        self.unnamed_count -= usize::from(self.unnamed.leave(place).is_some());
-    }
-
-    fn close(
-        &mut self,
-        shared: &mut Shared,
-        races: &mut Races,
-        id: ConnectionId,
-    ) -> Option<IpAddr> {
+    fn close(&mut self, shared: &mut Shared, id: ConnectionId) -> Option<IpAddr> {
         shared.io.close(id);
-        self.remove(races, id)
+        self.remove(id)
     }
 
-    fn refuse(
-        &mut self,
-        shared: &mut Shared,
-        races: &mut Races,
-        id: ConnectionId,
-        reason: Refusal,
-    ) {
-        if let Some(Stage::Relaying { channel, .. }) =
-            self.by_id.get(&id).map(|bridge| bridge.stage)
-        {
+    fn refuse(&mut self, shared: &mut Shared, id: ConnectionId, reason: Refusal) {
+        if let Some(Stage::Relaying(channel, _)) = self.by_id.get(&id).map(|bridge| bridge.stage) {
             shared.withdraw(channel, reason);
-        } else if let Some(source) = self.close(shared, races, id) {
+        } else if let Some(source) = self.close(shared, id) {
             shared.io.refused(reason, format_args!("a connection from {source} was refused"));
         }
     }

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use anchor_protocol::services::Control;
-use anchor_protocol::{EnrolmentId, Moment, Party, Refusal, ServiceName};
+use anchor_protocol::{EnrolmentId, Moment, Party, Refusal, Service, ServiceName};
 
 use super::attempt::Attempt;
-use super::attempts::current;
-use super::races::{Failure, Races, Waiter};
+use super::attempts::{Failure, current};
+use super::races::{Races, Waiter};
 use crate::io::id::ConnectionId;
 use crate::io::{Input, Timer};
 use crate::shared::{ControlConnection, Shared};
@@ -54,7 +54,7 @@ impl Controls {
             match retries.next {
                 Some(next) if next <= now || is_back => {
                     (retries.next, retries.last_start) = (None, now);
-                    races.start(shared, Waiter::Control(enrolment), Some(name));
+                    races.start(shared, Waiter::Control(enrolment), Service::Control, Some(name));
                 }
                 Some(next) => shared.io.set_no_later(Timer::Controls, next),
                 None => {}
@@ -74,18 +74,16 @@ impl Controls {
         &mut self,
         shared: &mut Shared,
         controller: EnrolmentId,
-        result: Result<Option<Attempt>, Failure>,
+        result: Result<Attempt, Failure>,
     ) {
         let Some(retries) = self.by_controller.get_mut(&controller) else { return };
         match result {
-            Ok(None) => {}
             // The race went by name, which a new enrolment has taken. That has a race of its own.
-            Ok(Some(attempt)) if attempt.controller.enrolment != controller => {
-                shared.io.close(attempt.id);
-                shared.remove_channel(attempt.id);
+            Ok(attempt) if attempt.controller.enrolment != controller => {
+                attempt.close(shared);
                 self.pause(shared, controller, Refusal::Revoked);
             }
-            Ok(Some(attempt)) => {
+            Ok(attempt) => {
                 let (id, peer) = (attempt.id, attempt.controller.clone());
                 let Some((frames, unread)) = attempt.into_channel() else { return };
                 retries.reported = None;

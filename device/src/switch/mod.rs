@@ -1,21 +1,24 @@
 //! The switch's sidecar: it takes plain OpenFlow from bridges, and gives each a channel.
 //!
-//! Each of the `bridges` starts one of the `races`, which makes `attempts` on controllers. So do
-//! the `streams` of named services, and the `controls` on which controllers call for them.
+//! The `bridges` wait in a `pool`, which starts `races`, which make `attempts` on controllers. The
+//! `streams` of named services start races too, as do `renewals`, and the `controls` on which
+//! controllers call for a service.
 
 mod attempt;
 mod attempts;
 mod bridges;
 mod controls;
 mod duplicates;
-mod pacing;
+mod path;
+mod pool;
 mod races;
 mod renewals;
 mod streams;
 
 use anchor_protocol::{Name, Refusal, Service};
 
-use self::bridges::{Bridges, report_failure};
+use self::attempts::Failure;
+use self::bridges::Bridges;
 use self::controls::Controls;
 use self::duplicates::Duplicates;
 use self::races::{Finished, Races, Waiter};
@@ -57,7 +60,7 @@ impl Switch {
         origin: Origin,
         pinned: Option<Name>,
     ) {
-        self.bridges.accept(shared, &mut self.races, id, origin, pinned);
+        self.bridges.accept(shared, id, origin, pinned);
     }
 
     pub fn reach(&mut self, shared: &mut Shared, id: ConnectionId, reach: Reach) {
@@ -66,7 +69,7 @@ impl Switch {
     }
 
     pub fn associate(&mut self, shared: &mut Shared, request: RequestId, controller: Option<Name>) {
-        self.races.start(shared, Waiter::Request(request), controller);
+        self.races.start(shared, Waiter::Request(request), Service::Renewal, controller);
         self.settle(shared);
     }
 
@@ -79,7 +82,7 @@ impl Switch {
                     self.streams.call(shared, controller, service);
                 }
             }
-            _ => self.races.attempts.handle(shared, id, input),
+            _ => self.races.attempts.drive(shared, id, |it, shared| it.handle(shared, input)),
         }
         self.settle(shared);
     }
@@ -123,7 +126,7 @@ impl Switch {
         if let Some(record) = shared.channels.get(&id).filter(|it| it.service == Service::OpenFlow)
         {
             tracing::info!("datapath {} has a channel to {}", claim.dpid, record.peer.name);
-            record.plain.into_iter().for_each(|bridge| self.bridges.claimed(bridge));
+            record.plain.into_iter().for_each(|bridge| self.bridges.leave_unnamed(bridge));
         }
         shared.heartbeat_soon();
         Verdict::Forward
@@ -135,74 +138,76 @@ impl Switch {
             return;
         };
         let controller = record.peer.enrolment;
-        let round_trip = self.races.attempts.round_trip(controller);
-        let is_named = !record.claims.is_empty();
-        let is_closing = record.is_closing;
-        let avoid_until = shared.io.now + timing::AVOID_SILENT;
-        match *event {
-            ChannelEvent::LocalSpoke => {}
-            ChannelEvent::BridgeNamed(ref name) => self.bridges.set_name(bridge, name),
+        let path = self.races.attempts.path(controller);
+        let is_silent = match *event {
             ChannelEvent::LocalClosed { unanswered, heard_peer: true } => {
-                if unanswered >= timing::UNANSWERED_BRIDGE {
-                    self.races.attempts.avoid(controller, avoid_until);
-                }
+                unanswered >= timing::UNANSWERED_BRIDGE
             }
+            // A controller that had the time to speak, and did not, is as good as dead.
             ChannelEvent::LocalClosed { heard_peer: false, .. } => {
-                // A controller that had the time to speak, and did not, is as good as dead.
-                if self.bridges.relayed_for(bridge, shared.io.now) > 2 * round_trip {
-                    self.races.attempts.avoid(controller, avoid_until);
-                }
-                self.bridges.prepare_next(shared, &mut self.races, bridge, round_trip);
+                self.bridges.relayed_for(bridge, shared.io.now) > 2 * path.round_trip.estimate()
             }
-            ChannelEvent::Ended(ending, _) => {
-                if ending == Ending::ByPeer(Refusal::Replaced)
-                    && !is_closing
-                    && let Some(claim) = record.claims.last().filter(|it| it.auxiliary_id == 0)
-                    && let Some(description) = self.bridges.describe(bridge)
-                {
+            ChannelEvent::Ended(Ending::Here(Refusal::Timeout), _) => !record.claims.is_empty(),
+            _ => false,
+        };
+        if is_silent {
+            self.races.attempts.blame(controller, Refusal::Timeout, shared.io.now);
+        }
+        match event {
+            ChannelEvent::BridgeNamed(name) => self.bridges.set_name(bridge, name),
+            ChannelEvent::Ended(Ending::ByPeer(Refusal::Replaced), _) if !record.is_closing => {
+                let claim = record.claims.last().filter(|it| it.auxiliary_id == 0);
+                if let (Some(claim), Some(description)) = (claim, self.bridges.describe(bridge)) {
                     self.duplicates.replaced(shared, claim.dpid, description);
                 }
-                if ending == Ending::Here(Refusal::Timeout) && is_named {
-                    self.races.attempts.avoid(controller, avoid_until);
-                }
-                if ending == Ending::ByPeer(Refusal::ForeignDpid) && !is_closing {
-                    self.bridges.prepare_next(shared, &mut self.races, bridge, round_trip);
-                }
-                self.bridges.remove(&mut self.races, bridge);
             }
+            _ => {}
+        }
+        if let ChannelEvent::Ended(..) = event {
+            // On a short path the bridge's next channel is made in no time, so it can wait till then.
+            if path.shortest_round_trip >= Some(timing::SLOW_PATH) {
+                self.bridges.expect_return(bridge, shared.io.now);
+            }
+            self.bridges.remove(bridge);
         }
         self.settle(shared);
     }
 
-    /// Hands each race that is over to whoever waited for it.
+    /// Follows up on an event, until nothing more comes of it.
     fn settle(&mut self, shared: &mut Shared) {
-        let (finished, associated) = self.races.settle(shared);
-        associated.into_iter().for_each(|controller| self.renewals.schedule(shared, controller));
-        for Finished { waiter, result } in finished {
-            match (waiter, result) {
-                (Waiter::Bridge(id), Ok(Some(attempt))) => self.bridges.relay(shared, id, attempt),
-                (Waiter::Bridge(id), Err(failure)) => {
-                    self.bridges.fail(shared, &mut self.races, id, failure);
-                }
-                (Waiter::NextBridge, Err(failure)) => {
-                    report_failure(shared, "a bridge that has given up", failure);
-                }
-                (Waiter::Bridge(_) | Waiter::NextBridge, Ok(_)) => {}
-                (Waiter::Stream(id), result) => self.streams.finished(shared, id, result),
-                (Waiter::Control(controller), result) => {
-                    self.controls.finished(shared, controller, result);
-                }
-                (Waiter::Renewal(controller), result) => {
-                    self.renewals.finished(shared, controller, result.err());
-                }
-                (Waiter::Request(id), result) => {
-                    let outcome = result.map(drop).map_err(|failure| failure.fault.reason);
-                    shared.io.report(Report::Answered(id, outcome));
-                }
+        loop {
+            self.bridges.serve(shared, &mut self.races);
+            let (finished, associated) = self.races.settle(shared);
+            associated
+                .into_iter()
+                .for_each(|controller| self.renewals.schedule(shared, controller));
+            if finished.is_empty() {
+                break;
             }
+            finished.into_iter().for_each(|finished| self.hand_over(shared, finished));
         }
         for (controller, service, reason) in self.streams.declined.drain(..) {
             self.controls.decline(shared, controller, service, reason);
+        }
+    }
+
+    fn hand_over(&mut self, shared: &mut Shared, finished: Finished) {
+        let Finished { race, waiter, pinned, result } = finished;
+        let attempts = &mut self.races.attempts;
+        let take =
+            |id| attempts.take(id).ok_or(Failure { fault: Refusal::Cut.into(), controller: None });
+        match waiter {
+            Waiter::Bridges => self.bridges.finished(shared, &pinned, race, result),
+            Waiter::Stream(id) => self.streams.finished(shared, id, result.and_then(take)),
+            Waiter::Control(peer) => self.controls.finished(shared, peer, result.and_then(take)),
+            Waiter::Renewal(peer) => {
+                let failure = result.map(|id| attempts.close(shared, id)).err();
+                self.renewals.finished(shared, peer, failure);
+            }
+            Waiter::Request(request) => {
+                let outcome = result.map(|id| drop(attempts.close(shared, id)));
+                shared.io.report(Report::Answered(request, outcome.map_err(|it| it.fault.reason)));
+            }
         }
     }
 }

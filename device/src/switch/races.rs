@@ -1,19 +1,17 @@
 //! Choosing a controller, and failing over to the next.
 //!
 //! A race tries the best controller. Whenever its attempts have all failed or stalled it starts
-//! the next beside them, and the first to be accepted wins. A race outlives a bridge that gives up,
-//! so that the bridge's next connection finds the work done.
+//! the next beside them, and the first to be accepted wins.
 
 use std::collections::BTreeMap;
 
 use anchor_protocol::device_link::Candidate;
 use anchor_protocol::{EnrolmentId, Moment, Name, Nonce, Refusal, Service};
 
-use super::attempt::Attempt;
-use super::attempts::{Attempts, Outcome, current};
+use super::attempts::{Attempts, Failure, Outcome, current};
+use crate::io::Timer;
 use crate::io::id::ConnectionId;
 use crate::io::interface::RequestId;
-use crate::io::{Fault, Timer};
 use crate::shared::{AnswerResult, Shared};
 use crate::timing::{self, Backoff};
 
@@ -38,16 +36,13 @@ struct Race {
     /// The first failure, which is the best controller's and so the one worth reporting.
     failure: Option<Failure>,
     backoff: Backoff,
-    /// The winning attempt, while it waits for a bridge.
-    spare: Option<ConnectionId>,
 }
 
-/// Who a race is for.
+/// Who is told when a race is over. The race itself goes the same way for all of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Waiter {
-    Bridge(ConnectionId),
-    /// Whichever bridge connects next.
-    NextBridge,
+    /// The pool of bridges that are pinned as the race is.
+    Bridges,
     Renewal(EnrolmentId),
     Request(RequestId),
     /// The local client or server of a named service.
@@ -55,16 +50,15 @@ pub enum Waiter {
     Control(EnrolmentId),
 }
 
-/// Why a race found no controller.
-pub struct Failure {
-    pub fault: Fault,
-    pub controller: Option<Name>,
-}
+/// The winning attempt stays among the attempts, for the waiter to take or close.
+pub type RaceResult = Result<ConnectionId, Failure>;
 
-/// A race that is over. One whose channel will be used comes with the winning attempt.
+/// A race that is over.
 pub struct Finished {
+    pub race: u64,
     pub waiter: Waiter,
-    pub result: Result<Option<Attempt>, Failure>,
+    pub pinned: Option<Name>,
+    pub result: RaceResult,
 }
 
 impl Race {
@@ -100,16 +94,7 @@ impl Race {
 }
 
 impl Races {
-    pub fn start(&mut self, shared: &mut Shared, waiter: Waiter, pinned: Option<Name>) -> u64 {
-        let service = match waiter {
-            Waiter::Renewal(_) | Waiter::Request(_) => Service::Renewal,
-            Waiter::Control(_) => Service::Control,
-            _ => Service::OpenFlow,
-        };
-        self.start_for(shared, waiter, service, pinned)
-    }
-
-    pub fn start_for(
+    pub fn start(
         &mut self,
         shared: &mut Shared,
         waiter: Waiter,
@@ -126,51 +111,25 @@ impl Races {
             has_asked_for_list: false,
             failure: None,
             backoff: Backoff::default(),
-            spare: None,
         };
         self.by_id.insert(id, race);
         self.try_next(shared, id);
         id
     }
 
-    /// Gives a bridge the race that an earlier one left behind, or else a new one.
-    pub fn start_for_bridge(
-        &mut self,
-        shared: &mut Shared,
-        bridge: ConnectionId,
-        pinned: Option<Name>,
-    ) -> u64 {
-        let waiter = Waiter::Bridge(bridge);
-        let left = self.by_id.iter_mut();
-        let left =
-            left.filter(|(_, race)| race.waiter == Waiter::NextBridge && race.pinned == pinned);
-        let Some((&id, race)) = left.min_by_key(|(_, race)| race.spare.is_none()) else {
-            return self.start(shared, waiter, pinned);
-        };
+    /// The race has a new waiter. A direct connection would start afresh now, and so profit from a
+    /// path that has come back.
+    pub fn revive(&mut self, shared: &mut Shared, id: u64) {
+        let Some(race) = self.by_id.get_mut(&id) else { return };
         let now = shared.io.now;
-        race.waiter = waiter;
         race.started = now;
-        if let Some(spare) = race.spare {
-            self.win(shared, id, spare);
-        } else if self.attempts.of_race(id).all(|it| now >= self.attempts.stalls_at(it, now)) {
-            // A direct connection would start afresh now, and so profit from a path that has come
-            // back. The oldest attempt stays, since on a slow path it will finish first.
+        if self.attempts.of_race(id).all(|it| now >= self.attempts.stalls_at(it, now)) {
             race.start_over();
+            // The oldest attempt stays, since on a slow path it will finish first.
             let stalled: Vec<_> = self.attempts.of_race(id).skip(1).map(|it| it.id).collect();
             stalled.into_iter().for_each(|attempt| self.attempts.cancel(shared, attempt));
             self.try_next(shared, id);
         }
-        id
-    }
-
-    /// Whether any race could serve a bridge that is `pinned` in this way.
-    pub fn has_any_for(&self, pinned: &Option<Name>) -> bool {
-        self.by_id.values().any(|race| race.service == Service::OpenFlow && race.pinned == *pinned)
-    }
-
-    /// The race's bridge has gone.
-    pub fn leave(&mut self, id: u64) {
-        self.by_id.entry(id).and_modify(|race| race.waiter = Waiter::NextBridge);
     }
 
     pub fn timer(&mut self, shared: &mut Shared, id: u64) {
@@ -185,7 +144,7 @@ impl Races {
             .filter(|it| it.waits_on_controller() && !it.waits_on_server());
         let silent: Vec<_> = silent.map(|it| (it.id, it.controller.enrolment)).collect();
         for &(_, controller) in &silent {
-            self.attempts.avoid(controller, now + timing::AVOID_SILENT);
+            self.attempts.blame(controller, Refusal::Timeout, now);
         }
         match (self.by_id.get(&id), &silent[..]) {
             // The client would time its own dial out and turn to another member, but our listener
@@ -193,8 +152,7 @@ impl Races {
             (Some(race), &[(attempt, _)]) if race.is_to_cluster_member(shared) => {
                 let failure =
                     Failure { fault: Refusal::Timeout.into(), controller: race.pinned.clone() };
-                self.finished.push(Finished { waiter: race.waiter, result: Err(failure) });
-                self.by_id.remove(&id);
+                self.finish(shared, id, Err(failure));
                 self.attempts.cancel_unless_oldest(shared, attempt);
             }
             _ => self.try_next(shared, id),
@@ -233,12 +191,11 @@ impl Races {
             match outcome {
                 Outcome::Associated(controller) => associated.push(controller),
                 Outcome::Accepted { race, attempt } => self.win(shared, race, attempt),
-                Outcome::Failed { race, controller, fault } => {
-                    self.attempt_failed(
-                        shared,
-                        race,
-                        Failure { fault, controller: Some(controller) },
-                    );
+                Outcome::Failed { race: id, failure } => {
+                    if let Some(race) = self.by_id.get_mut(&id) {
+                        race.failure.get_or_insert(failure);
+                        self.try_next(shared, id);
+                    }
                 }
             }
         }
@@ -248,9 +205,7 @@ impl Races {
 
     fn try_next(&mut self, shared: &mut Shared, id: u64) {
         self.awaiting_list.retain(|&waiting| waiting != id);
-        let Some(race) = self.by_id.get_mut(&id).filter(|race| race.spare.is_none()) else {
-            return;
-        };
+        let Some(race) = self.by_id.get_mut(&id) else { return };
         let best = race.best(shared, &self.attempts);
         // A new association asks the anchor anyway, so the choice may as well use its order.
         let needs_list = match &best {
@@ -282,44 +237,28 @@ impl Races {
         }
     }
 
-    fn attempt_failed(&mut self, shared: &mut Shared, id: u64, failure: Failure) {
-        let Some(race) = self.by_id.get_mut(&id) else { return };
-        if race.spare.is_none() {
-            race.failure.get_or_insert(failure);
-            self.try_next(shared, id);
-        } else if !self.attempts.of_race(id).any(Attempt::is_accepted) {
-            self.by_id.remove(&id);
-        }
-    }
-
     fn win(&mut self, shared: &mut Shared, id: u64, winner: ConnectionId) {
-        let race = self.by_id.get_mut(&id).filter(|race| race.spare.is_none_or(|it| it == winner));
-        let Some(race) = race else { return self.attempts.close(shared, winner) };
+        if !self.by_id.contains_key(&id) {
+            return drop(self.attempts.close(shared, winner));
+        }
         let losers = self.attempts.of_race(id).map(|it| it.id).filter(|&it| it != winner);
         for loser in losers.collect::<Vec<_>>() {
             self.attempts.cancel(shared, loser);
         }
+        self.finish(shared, id, Ok(winner));
+    }
+
+    fn finish(&mut self, shared: &mut Shared, id: u64, result: RaceResult) {
+        let Some(Race { waiter, pinned, .. }) = self.by_id.remove(&id) else { return };
         shared.io.cancel(Timer::Race(id));
-        let waiter = race.waiter;
-        let attempt = match waiter {
-            Waiter::NextBridge => return race.spare = Some(winner),
-            Waiter::Bridge(_) | Waiter::Stream(_) | Waiter::Control(_) => {
-                self.attempts.take(winner)
-            }
-            Waiter::Renewal(_) | Waiter::Request(_) => {
-                self.attempts.close(shared, winner);
-                None
-            }
-        };
-        self.by_id.remove(&id);
-        self.finished.push(Finished { waiter, result: Ok(attempt) });
+        self.finished.push(Finished { race: id, waiter, pinned, result });
     }
 
     /// Every controller has been tried.
     fn lose(&mut self, shared: &mut Shared, id: u64) {
         use Refusal::{BadTicket, ControllerOffline, NoLink, UnknownAssociation};
 
-        let Some(mut race) = self.by_id.remove(&id) else { return };
+        let Some(race) = self.by_id.get_mut(&id) else { return };
         let none_fits = match race.service {
             _ if race.pinned.is_some() || shared.controllers.is_empty() => Refusal::NotAllowed,
             Service::OpenFlow => Refusal::NoOpenFlow,
@@ -344,10 +283,8 @@ impl Races {
         {
             race.start_over();
             shared.io.set_after(Timer::Race(id), race.backoff.next(timing::STARTING_RETRY));
-            self.by_id.insert(id, race);
         } else {
-            shared.io.cancel(Timer::Race(id));
-            self.finished.push(Finished { waiter: race.waiter, result: Err(failure) });
+            self.finish(shared, id, Err(failure));
         }
     }
 }

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use anchor_protocol::EnrolmentId;
+use anchor_protocol::{EnrolmentId, Service};
 
-use super::races::{Failure, Races, Waiter};
+use super::attempts::Failure;
+use super::races::{Races, Waiter};
 use crate::io::Timer;
 use crate::shared::Shared;
 use crate::timing;
@@ -44,7 +45,7 @@ impl Renewals {
             && self.under_way.insert(controller)
         {
             let name = pair.terms.controller.name.clone();
-            races.start(shared, Waiter::Renewal(controller), Some(name));
+            races.start(shared, Waiter::Renewal(controller), Service::Renewal, Some(name));
         }
     }
 

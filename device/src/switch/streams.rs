@@ -7,8 +7,9 @@ use std::fmt;
 use anchor_protocol::{EnrolmentId, Moment, Party, Refusal, Service, ServiceName};
 
 use super::attempt::Attempt;
+use super::attempts::Failure;
 use super::bridges::report_failure;
-use super::races::{Failure, Races, Waiter};
+use super::races::{Races, Waiter};
 use crate::channel::Handover;
 use crate::io::id::{ConnectionId, Purpose};
 use crate::io::interface::{Action, Reach, Target};
@@ -56,7 +57,7 @@ impl Streams {
         if is_full {
             self.fail(shared, id, Refusal::Overloaded.into());
         } else {
-            races.start_for(shared, Waiter::Stream(id), Service::Stream(service), device);
+            races.start(shared, Waiter::Stream(id), Service::Stream(service), device);
         }
     }
 
@@ -99,7 +100,7 @@ impl Streams {
                 shared.io.act(Action::StopReading(id));
                 shared.io.cancel(Timer::Connection(id));
                 let callback = Service::Callback(service.clone());
-                races.start_for(shared, Waiter::Stream(id), callback, Some(caller.name.clone()));
+                races.start(shared, Waiter::Stream(id), callback, Some(caller.name.clone()));
             }
             Input::Closed(cause) => self.fail(shared, id, Fault { reason, cause }),
             Input::Timer => self.fail(shared, id, reason.into()),
@@ -112,37 +113,24 @@ impl Streams {
         &mut self,
         shared: &mut Shared,
         id: ConnectionId,
-        result: Result<Option<Attempt>, Failure>,
+        result: Result<Attempt, Failure>,
     ) {
-        let relayed = result.and_then(|attempt| {
-            let Some(attempt) = attempt else { return Ok(()) };
-            let (channel, controller) = (attempt.id, attempt.controller.name.clone());
-            self.relay(shared, id, attempt).map_err(|refusal| {
-                shared.io.close(channel);
-                shared.remove_channel(channel);
-                Failure { fault: refusal.into(), controller: Some(controller) }
-            })
-        });
-        relayed.unwrap_or_else(|failure| self.give_up(shared, id, failure));
-    }
-
-    fn relay(
-        &mut self,
-        shared: &mut Shared,
-        id: ConnectionId,
-        attempt: Attempt,
-    ) -> Result<(), Refusal> {
-        let Waiting { caller, since, .. } = self.by_id.get(&id).ok_or(Refusal::Cut)?;
+        let attempt = match result {
+            Ok(attempt) => attempt,
+            Err(failure) => return self.give_up(shared, id, failure),
+        };
         // The race went by name, which a new enrolment may have taken meanwhile.
-        if caller.as_ref().is_some_and(|caller| *caller != attempt.controller) {
-            return Err(Refusal::NotCalled);
-        }
+        let is_wanted =
+            |it: &&Waiting| it.caller.as_ref().is_none_or(|it| *it == attempt.controller);
+        let Some(since) = self.by_id.get(&id).filter(is_wanted).map(|it| it.since) else {
+            attempt.close(shared);
+            return self.fail(shared, id, Refusal::NotCalled.into());
+        };
         let channel = attempt.id;
-        let (frames, from_peer) = attempt.into_channel().ok_or(Refusal::Cut)?;
+        let Some((frames, from_peer)) = attempt.into_channel() else { return };
         let handover = Handover { from_peer, ..Handover::default() };
-        shared.relay(channel, id, *frames, handover, shared.io.now - *since);
+        shared.relay(channel, id, *frames, handover, shared.io.now - since);
         self.by_id.remove(&id);
-        Ok(())
     }
 
     fn fail(&mut self, shared: &mut Shared, id: ConnectionId, fault: Fault) {

@@ -116,11 +116,18 @@ pub const STARTING_DAEMONS: Duration = seconds(3);
 pub const STARTING_RETRY: Duration = millis(250);
 /// Gives up on the controller's first frame. Its sidecar has `HANDSHAKE_STAGE` to reach it.
 pub const ACCEPT: Duration = seconds(60);
-/// How long a channel is kept for a bridge that has given up. Open vSwitch is back within 8 s, and
-/// the first release's sidecar ends a channel after 10 s of silence.
-pub const SPARE_CHANNEL: Duration = seconds(9);
-/// A handshake that took this long may be why a bridge gave up, so its next is made in advance.
-pub const SLOW_HANDSHAKE: Duration = millis(100);
+/// How long a ready channel is kept. Open vSwitch may wait 8 s with no time left to use it, and then
+/// pause as long.
+pub const SPARE_CHANNEL: Duration = seconds(17);
+/// When Open vSwitch gives up on the controller's HELLO: after a second at first, and twice as long
+/// each time, up to its default `max_backoff` (`lib/rconn.c`)...
+pub const BRIDGE_PATIENCE: [Duration; 4] = [seconds(1), seconds(2), seconds(4), seconds(8)];
+/// ...and how soon after that a sidecar sees it go.
+pub const BRIDGE_LEAVES: Duration = millis(20);
+/// How long a bridge that has left is expected back. Open vSwitch pauses for 8 s at most.
+pub const BRIDGE_RETURNS: Duration = seconds(9);
+/// From this round trip on, a bridge's next channel is made as soon as its last one has ended.
+pub const SLOW_PATH: Duration = millis(100);
 /// How long a controller that refused a channel goes to the back of the list.
 pub const AVOID_REFUSING: Duration = seconds(2);
 /// The same for one that went silent, which is costly to try.
