@@ -22,7 +22,7 @@ use anchor_protocol::registration::{Claim, ClaimAnswer};
 use anchor_protocol::report::DeviceState;
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
-use anchor_protocol::{EnrolmentId, Features, Handle, Kind, Name, Refusal};
+use anchor_protocol::{EnrolmentId, Handle, Kind, Name, Refusal};
 
 use crate::dice;
 use crate::executor::{Watch, now, race, seconds, sleep, within};
@@ -364,7 +364,7 @@ impl LeaderTerm {
 
     async fn manager(&self, link: Link, name: Name, key: Handle) -> Result<(), Refusal> {
         self.take_turn(key).await;
-        let mut manager = ManagerLink::new(name, key, Features::ALL);
+        let mut manager = ManagerLink::new(name, key, link.features);
         let mut response = self.authority.borrow().opening(&manager);
         let mut proposed = None;
         loop {
@@ -389,7 +389,7 @@ impl LeaderTerm {
                 _ => {}
             }
             link.send(&reply);
-            let request = within(LINK_DEAD, link.receive()).await?;
+            let request = link.receive_unless_stalled(LINK_DEAD).await?;
             self.take_turn(key).await;
             proposed = proposal_in(&request);
             response =

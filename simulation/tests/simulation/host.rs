@@ -9,13 +9,14 @@ use anchor_device::stored::Snapshot;
 use anchor_device::{Config, Device, Randomness, SaveOutcome};
 use anchor_protocol::codec::encode;
 use anchor_protocol::token::Token;
-use anchor_protocol::{Address, Dpid, EnrolmentId, Features, Moment, Name};
+use anchor_protocol::{Address, Dpid, EnrolmentId, Features, Moment, Name, Services};
 
 use crate::bridge::Bridge;
 use crate::controller::Controller;
 use crate::dice;
 use crate::executor::now;
 use crate::machine::Machine;
+use crate::services::{Client, offered_by};
 use crate::sidecar::Sidecar;
 
 /// A sidecar's state directory.
@@ -37,6 +38,7 @@ pub struct Host {
     pub running: RefCell<Weak<Sidecar>>,
     pub bridges: RefCell<Vec<Rc<Bridge>>>,
     pub controller: Rc<Controller>,
+    pub client: Client,
 }
 
 struct Dice;
@@ -56,6 +58,9 @@ impl Host {
         if dice::one_in(site.first_release_odds.get()) {
             config.features = Features::NONE;
         }
+        if site.has_services {
+            config.offers = Services::new([offered_by(token.kind)]).expect("one name");
+        }
         let host = Rc::new(Self {
             machine,
             enrolment,
@@ -66,6 +71,7 @@ impl Host {
             running: RefCell::default(),
             bridges: RefCell::default(),
             controller: Controller::new(site.first_speaker),
+            client: Client::default(),
         });
         site.hosts.borrow_mut().push(Rc::downgrade(&host));
         let booted = host.clone();

@@ -33,6 +33,10 @@ pub fn check(operator: &mut Operator) {
         let device = sidecar.device.borrow();
         let counted = device.status(sidecar.moment()).map_or(0, |status| status.channels);
         assert!(sidecar.channels.borrow().len() + counted == 0, "{name} leaks a channel");
+        // Control connections last as links do, and hide what else might.
+        if operator.site.has_services {
+            continue;
+        }
         let connections = sidecar.connections.borrow();
         let old = connections.values().filter(|it| it.since + OLD < now());
         assert!(old.count() <= 1, "{name} leaks a connection");
@@ -46,6 +50,11 @@ pub fn check(operator: &mut Operator) {
         let is_link = open_ends == 2 && matches!(ends, [Who::Device(_), Who::Anchor(_)]);
         // The anchor gives a dead link some minutes.
         let is_dying = connection.is_closed[0].get() && matches!(ends[1], Who::Anchor(_));
-        assert!(open_ends == 0 || is_link || is_dying, "a connection leaks: {ends:?}");
+        let is_control =
+            operator.site.has_services && matches!(ends, [Who::Device(_), Who::Device(_)]);
+        assert!(
+            open_ends == 0 || is_link || is_control || is_dying,
+            "a connection leaks: {ends:?}"
+        );
     }
 }

@@ -25,7 +25,6 @@ pub struct Site {
     pub oracle: RefCell<Oracle>,
     /// A machine crashes before one write in this many, and after as many.
     pub crash_odds: Cell<usize>,
-    pub faults_are_over: Cell<bool>,
     pub start_unix_ms: u64,
     /// No path between two machines is slower than this. With zero, no line is thin either.
     pub longest_round_trip: Duration,
@@ -33,6 +32,8 @@ pub struct Site {
     pub sidecar_config: Config,
     /// One sidecar in this many offers no features, as the first release does.
     pub first_release_odds: Cell<usize>,
+    /// Whether every device offers a named service, and has a client of its peers'.
+    pub has_services: bool,
     pub hosts: RefCell<Vec<Weak<Host>>>,
 }
 

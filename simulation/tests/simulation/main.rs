@@ -23,6 +23,7 @@ mod regressions;
 mod relay;
 mod revocation;
 mod schedule;
+mod services;
 mod sidecar;
 mod socket;
 mod story;
@@ -59,6 +60,8 @@ const EXPECTED: &[&str] = &[
     "lease renewed",
     "manager reset",
     "manager restored",
+    "manager rolled back",
+    "manager of 0.1.0 stored a roster",
     "many bridges on one host",
     "pair ended",
     "parcel opened",
@@ -73,6 +76,8 @@ const EXPECTED: &[&str] = &[
     "stale connection replaced",
     "stamp sent to a bystander",
     "started with a stored association",
+    "stream ended by policy",
+    "stream served",
     "token used again",
     "unused token reissued",
     "write duplicated",

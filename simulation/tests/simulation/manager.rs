@@ -6,11 +6,14 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anchor_crypto::{Prg, Ratchet};
-use anchor_manager::{Answers, Environment, Failures, Manager, ManagerError, State, first_head};
+use anchor_manager::{
+    Answers, Environment, Failures, Manager, ManagerError, RosterDb, State, first_head, timing,
+};
 use anchor_protocol::handshake::service;
 use anchor_protocol::manager_link::{Head, Reply, Request};
+use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, Handle, Refusal, Slot};
+use anchor_protocol::{Address, Features, Handle, Refusal, Slot};
 use anchor_system::files::FileError;
 
 use crate::dice;
@@ -22,10 +25,6 @@ use crate::wire::{Link, Wire};
 
 /// Addresses are tried in turn here, so a silent one gets less time than the real command gives it.
 const DIAL_WAIT: Duration = seconds(4);
-/// The anchor may hold a reply back while it waits for acknowledgements.
-const REPLY_WAIT: Duration = seconds(25);
-/// The real command waits while bytes move, so a cure must outlast a large roster on a thin line.
-const CURE_WAIT: Duration = seconds(600);
 
 /// A manager's files.
 #[derive(Clone)]
@@ -38,9 +37,32 @@ pub struct Directory {
 pub struct ManagerHost {
     pub machine: Rc<Machine>,
     pub disk: RefCell<Directory>,
+    /// Its commands then offer no features, and drop the fields that came later.
+    pub is_0_1_0: Cell<bool>,
 }
 
 impl ManagerHost {
+    fn features(&self) -> Features {
+        if self.is_0_1_0.get() { Features::NONE } else { Features::ALL }
+    }
+
+    /// What this host's release keeps of `state`.
+    fn known_of(&self, state: &State) -> State {
+        let mut known = state.clone();
+        if self.is_0_1_0.get() {
+            known.had_exchange = None;
+            known.db = RosterDb::default();
+            known.db.roster = self.known_roster(&state.db.roster);
+            known.db.parcels.clone_from(&state.db.parcels);
+        }
+        known
+    }
+
+    fn known_roster(&self, roster: &Roster) -> Roster {
+        let groups = roster.groups.iter().map(|group| group.known_to(self.features())).collect();
+        Roster { groups, ..roster.clone() }
+    }
+
     /// Runs one command as a process of its own, while the rest of the site carries on. It gets
     /// `--anchor`, which a recovery at an address that its notice lacks needs.
     pub fn run<T>(
@@ -51,7 +73,7 @@ impl ManagerHost {
     ) -> Result<T, ManagerError> {
         note("command", format_args!("{}: {what}", self.machine.name));
         let is_dead = Cell::new(false);
-        let state = self.disk.borrow().state.clone();
+        let state = self.known_of(&self.disk.borrow().state);
         let process = Process { host: self, link: None, is_dead: &is_dead };
         let result = command(&mut Manager::new(process, state, vec![anchor]));
         let result = if is_dead.get() { Err(ManagerError::Link(Refusal::Cut)) } else { result };
@@ -89,9 +111,7 @@ impl Process<'_> {
     }
 
     fn reply(&self) -> Result<Reply, Refusal> {
-        let is_cure = self.host.machine.site.faults_are_over.get();
-        let wait = if is_cure { CURE_WAIT } else { REPLY_WAIT };
-        block_on(within(wait, self.link.as_ref().ok_or(Refusal::Cut)?.receive()))
+        block_on(self.link.as_ref().ok_or(Refusal::Cut)?.receive_unless_stalled(timing::STALL))
     }
 
     fn dial(&self, address: &Address) -> Result<Wire, Refusal> {
@@ -112,7 +132,8 @@ impl Process<'_> {
             return Err(Refusal::Cut);
         }
         let wire = self.dial(address)?;
-        self.link = Some(block_on(wire.initiate(service::MANAGER, handle, key))?);
+        self.link =
+            Some(block_on(wire.initiate(self.host.features(), service::MANAGER, handle, key))?);
         self.reply()
     }
 }
@@ -139,15 +160,30 @@ impl Environment for Process<'_> {
     }
 
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal> {
-        self.link.as_ref().ok_or(Refusal::Cut)?.send(request);
+        let mut request = request.clone();
+        if let Request::Submit(submission) = &mut request {
+            submission.roster = self.host.known_roster(&submission.roster);
+        }
+        self.link.as_ref().ok_or(Refusal::Cut)?.send(&request);
         if matches!(request, Request::Submit(_) | Request::Amend(_)) {
             self.survive()?;
         }
-        self.reply()
+        let reply = self.reply()?;
+        if self.host.is_0_1_0.get()
+            && matches!((request, &reply), (Request::Submit(_), Reply::Accepted(_)))
+        {
+            note("manager of 0.1.0 stored a roster", &self.host.machine.name);
+        }
+        Ok(reply)
+    }
+
+    fn features(&self) -> Features {
+        self.host.features()
     }
 
     fn save(&mut self, state: &State) -> Result<(), ManagerError> {
-        self.write(|directory| directory.state = state.clone())
+        let state = self.host.known_of(state);
+        self.write(|directory| directory.state = state)
     }
 
     fn recovery_key(&mut self) -> Result<Ratchet, ManagerError> {

@@ -102,6 +102,19 @@ impl Monitor {
                     "invariant 1: a controller was dialled before any proof"
                 );
             }
+            Action::Dial(_, Target::Server { service, caller }) => {
+                let device = sidecar.device.borrow();
+                let mut terms = device.pairs().map(|pair| &pair.terms);
+                assert!(
+                    terms.any(|it| it.peer(self.host.token.kind).name == *caller
+                        && it.services.contains(service)),
+                    "invariant 1: a server was dialled for a caller that may not have it"
+                );
+            }
+            Action::EndChannel(id, Refusal::PolicyChanged) => {
+                let service = sidecar.channels.borrow().get(id).and_then(|it| it.service.clone());
+                service.into_iter().for_each(|name| note("stream ended by policy", name));
+            }
             Action::Relay { protected, .. } => self.check_channel(sidecar, *protected),
             Action::Save(snapshot) => self.check_snapshot(snapshot),
             Action::Report(Report::Associated(subject, handle)) => {
@@ -240,6 +253,19 @@ impl Monitor {
                 self.oracle().check_ending(terms, heard.min(first.version));
             }
             (_, None) => {}
+        }
+    }
+
+    /// Every open stream must be one that its pair's present terms allow.
+    pub fn check_streams(&self, sidecar: &Sidecar, device: &Device) {
+        for channel in sidecar.channels.borrow().values().filter(|it| it.end.get().is_none()) {
+            let Some(service) = &channel.service else { continue };
+            let mut pairs =
+                device.pairs().filter(|it| Who::Device(self.peer(&it.terms)) == channel.peer);
+            assert!(
+                pairs.any(|pair| pair.terms.services.contains(service)),
+                "invariant 9: a stream of {service} is open against its terms"
+            );
         }
     }
 

@@ -19,6 +19,7 @@ use crate::host::{Disk, Host};
 use crate::machine::{Machine, Site};
 use crate::manager::{Directory, ManagerHost, Process};
 use crate::network::address;
+use crate::services::{self, Client};
 use crate::story::note;
 use crate::{bridge, dice};
 
@@ -64,7 +65,7 @@ pub struct Operator {
     pub has_moved: bool,
     /// The ports that an anchor has ever listed.
     listed_ports: Vec<u16>,
-    /// The tasks that set up each switch's bridges. With none, switches get no bridges.
+    /// The tasks that set up each switch's bridges, and the clients. With none, switches get no bridges.
     pub bridge_setups: Option<Vec<TaskId>>,
     /// Makes names, ports and datapath IDs that nobody else has.
     counter: u16,
@@ -108,7 +109,8 @@ impl Operator {
         let desks = managers.into_iter().map(|Credentials { state, recovery, .. }| {
             let machine = Machine::new(&site, &state.name);
             let backup = Directory { state, recovery_key: recovery };
-            let host = ManagerHost { machine, disk: RefCell::new(backup.clone()) };
+            let host =
+                ManagerHost { machine, disk: RefCell::new(backup.clone()), is_0_1_0: false.into() };
             Desk {
                 host,
                 backup,
@@ -257,6 +259,9 @@ impl Operator {
             {
                 setups.push(spawn(bridge::set_up(host.clone())));
             }
+            if let Some(setups) = self.bridge_setups.as_mut().filter(|_| self.site.has_services) {
+                setups.push(spawn(Client::run(host.clone())));
+            }
             self.devices.push(Enrolled { host, backup: None, token_good_until });
         }
         Ok(())
@@ -321,6 +326,24 @@ impl Operator {
         let _ = self.command(0, format_args!("set {group} to {policy:?}"), |manager| {
             manager.change_group(&group, |group| group.policy = policy)
         });
+    }
+
+    pub fn change_services(&mut self) {
+        let (group, allowed) = (any_group(), services::any_allowed());
+        let _ = self.command(0, format_args!("allow {allowed} in {group}"), |manager| {
+            manager.change_group(&group, |group| group.services = allowed.clone())
+        });
+    }
+
+    /// Puts a manager back to 0.1.0 by the manual's steps, or upgrades it again.
+    pub fn change_release(&mut self, desk: usize) {
+        if !self.desks[desk].host.is_0_1_0.take()
+            && self.command(desk, "sync --whole", |manager| manager.store_whole()).is_ok()
+        {
+            note("manager rolled back", &self.desks[desk].host.machine.name);
+            self.desks[desk].host.is_0_1_0.set(true);
+        }
+        self.owes_sync = true;
     }
 
     pub fn sync(&mut self, desk: usize, force: bool) -> Result<(), ManagerError> {

@@ -69,8 +69,9 @@ impl Rules {
                 || is_offered
                     && borrowed.any(|(name, of)| *name == group.name && of.as_str() == owner)
         });
+        let has_guest = ends.iter().any(|(manager, _)| *manager != owner);
         (admitted && groups.contains(&group.name)).then(|| Terms {
-            services: Default::default(),
+            services: if has_guest { Default::default() } else { group.services.clone() },
             switch: switch.party(),
             controller: controller.party(),
             dpids: dpids.clone(),

@@ -12,8 +12,10 @@ use anchor_protocol::report::DeviceState;
 use anchor_protocol::step::Step;
 use anchor_protocol::{Features, Kind};
 
-use crate::executor::{block_on, now, seconds, sleep};
+use crate::bridge::{Bridge, Route, Settings};
+use crate::executor::{self, block_on, ms, now, seconds, sleep};
 use crate::machine::Site;
+use crate::openflow::FirstSpeaker;
 use crate::operator::Operator;
 use crate::{dice, verdict};
 
@@ -87,4 +89,40 @@ fn a_past_reissue_holds_at_a_restored_anchor_that_cannot_store_it() {
     let status = restored.status(now);
     let held = status.devices.iter().find(|device| device.enrolment == old.enrolment).unwrap();
     assert_eq!(held.state, DeviceState::Revoked);
+}
+
+/// A channel takes three round trips to make, and the bridge that is refused comes back every few.
+#[test]
+fn a_refused_bridge_seldom_keeps_a_sound_one_from_a_channel_on_a_distant_path() {
+    let mut late = 0;
+    for seed in 0..30 {
+        executor::reset();
+        dice::seed(seed);
+        let site = Rc::new(Site { first_speaker: FirstSpeaker::Bridge, ..Site::default() });
+        let mut operator = Operator::create(site.clone(), false);
+        operator.bridge_setups = None;
+        let [switch, controller] = operator.enrol_pair();
+        let delay = ms(250 + 25 * seed);
+        site.network.interfaces.borrow_mut()[switch.machine.id].line.delay = delay;
+        let start =
+            |index| Bridge::start(Route::Sidecar(switch.clone(), None), index, Settings::default());
+        let [sound, _refused] = [Some(0), None].map(start);
+        let is_connected = || controller.controller.datapath_of(&sound).is_some();
+        let within = |limit: u64| {
+            (0..limit).any(|_| {
+                block_on(sleep(seconds(1)));
+                is_connected()
+            })
+        };
+        assert!(within(120), "seed {seed}: the bridge never connected");
+        for _ in 0..5 {
+            block_on(sleep(seconds(10) + dice::up_to(seconds(10))));
+            site.network.cut(1);
+            if !within(2 + 12 * 2 * delay.as_millis() as u64 / 1000) {
+                late += 1;
+                assert!(within(60), "seed {seed}: the bridge never came back");
+            }
+        }
+    }
+    assert!(late <= 8, "the bridge was late after {late} of 150 cuts");
 }

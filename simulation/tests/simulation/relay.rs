@@ -10,7 +10,7 @@ use anchor_device::channel::{
     ChannelEvent, Claim, Direction, Ending, Farewell, Host, Leg, Pumped, Scratch, Verdict,
 };
 use anchor_device::{Channel, ConnectionId, Event, timing};
-use anchor_protocol::{Moment, Refusal};
+use anchor_protocol::{Moment, Refusal, ServiceName};
 
 use crate::dice;
 use crate::executor::{Watch, current, now, wake_at, within};
@@ -25,14 +25,21 @@ thread_local!(static SCRATCH: RefCell<Scratch> = RefCell::default());
 pub struct Signals {
     /// Who is really at its far end.
     pub peer: Who,
+    pub service: Option<ServiceName>,
     pub end: Cell<Option<Refusal>>,
     resumes: Cell<usize>,
     sent: Watch,
 }
 
 impl Signals {
-    pub fn new(peer: Who) -> Self {
-        Self { peer, end: Cell::default(), resumes: Cell::default(), sent: Watch::default() }
+    pub fn new(peer: Who, service: Option<ServiceName>) -> Self {
+        Self {
+            peer,
+            service,
+            end: Cell::default(),
+            resumes: Cell::default(),
+            sent: Watch::default(),
+        }
     }
 
     pub fn end(&self, reason: Refusal) {

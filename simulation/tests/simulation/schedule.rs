@@ -6,7 +6,7 @@ use anchor_authority::timing::HANDSHAKE_STAGE;
 use anchor_device::Config;
 use anchor_protocol::handshake::service;
 use anchor_protocol::registration::{Claim, ClaimAnswer};
-use anchor_protocol::{Kind, Refusal};
+use anchor_protocol::{Features, Kind, Refusal};
 
 use crate::executor::{self, block_on, ms, now, seconds, sleep, spawn, within};
 use crate::host::Host;
@@ -46,6 +46,7 @@ enum Event {
     AddSpareAddress,
     MoveAnchor,
     JumpClock,
+    ChangeManagersRelease,
     // Sequences that chance alone would seldom make.
     RevokeWithFullDisks,
     RegroupAndRevokeUnheard,
@@ -54,7 +55,7 @@ enum Event {
 }
 
 impl Event {
-    const ALL: [Self; 28] = [
+    const ALL: [Self; 29] = [
         Self::Enrol,
         Self::Reissue,
         Self::Revoke,
@@ -79,6 +80,7 @@ impl Event {
         Self::AddSpareAddress,
         Self::MoveAnchor,
         Self::JumpClock,
+        Self::ChangeManagersRelease,
         Self::RevokeWithFullDisks,
         Self::RegroupAndRevokeUnheard,
         Self::MoveAndRecover,
@@ -90,14 +92,16 @@ impl Event {
 pub fn run(seed: u64) {
     executor::reset();
     dice::seed(seed);
+    let [is_mixed, has_services] = dice::pick(&[[false, false], [true, false], [false, true]]);
     let site = Rc::new(Site {
+        has_services,
         start_unix_ms: START_UNIX_MS[usize::from(dice::one_in(4))],
         longest_round_trip: ms(dice::pick(&[0, 0, 0, 0, 300, 2000])),
         first_speaker: FirstSpeaker::any(),
         sidecar_config: Config { dead_peer_timeout: verdict::DEAD_PEER, ..Config::default() },
         ..Site::default()
     });
-    site.first_release_odds.set(dice::pick(&[0, 0, 2]));
+    site.first_release_odds.set(if is_mixed { 2 } else { 0 });
     let mut operator = Operator::create(site.clone(), dice::one_in(5));
     site.network.silent_ports.borrow_mut().extend(ANCHOR_PORTS.iter().filter(|_| dice::one_in(4)));
 
@@ -110,6 +114,9 @@ pub fn run(seed: u64) {
     }
     if dice::one_in(4) {
         operator.change_policy(true);
+    }
+    if has_services {
+        operator.change_services();
     }
     back_up(&mut operator, 1);
 
@@ -132,8 +139,8 @@ pub fn run(seed: u64) {
     note("faults stop", "");
     site.network.calm();
     site.crash_odds.set(0);
-    site.faults_are_over.set(true);
     machines(&operator).iter().for_each(|machine| machine.full_until.set(now()));
+    operator.desks.iter().for_each(|desk| desk.host.is_0_1_0.set(false));
     verdict::reach(&mut operator);
 }
 
@@ -178,6 +185,10 @@ fn happen(operator: &mut Operator, event: Event) {
         (Event::Enrol | Event::Reissue | Event::Revoke | Event::ChangeDevice, _) => {
             operator.enrol(desk, &[dice::pick(&[Kind::Switch, Kind::Switch, Kind::Controller])]);
         }
+        (Event::ChangePolicy, _) if operator.site.has_services && dice::one_in(2) => {
+            operator.change_services()
+        }
+        (Event::ChangeManagersRelease, _) => operator.change_release(desk),
         (Event::ChangePolicy, _) => operator.change_policy(dice::one_in(4)),
         (Event::Sync, _) => drop(operator.sync(desk, false)),
         (Event::Crash, _) => {
@@ -298,7 +309,8 @@ async fn claim_again(host: &Host, port: u16) -> Result<ClaimAnswer, Refusal> {
     within(HANDSHAKE_STAGE, async {
         let wire = host.machine.dial(Who::Device(host.enrolment), &address(port)).await?;
         let mut key = host.token.fetch_key();
-        let link = wire.initiate(service::CLAIM, host.token.handle, &mut key).await?;
+        let link =
+            wire.initiate(Features::ALL, service::CLAIM, host.token.handle, &mut key).await?;
         link.send(&Claim(dice::prg().key()));
         link.receive().await
     })

@@ -8,8 +8,8 @@ use std::rc::Rc;
 use std::task::{Poll, ready};
 
 use anchor_device::{
-    Action, ConnectionId, Device, Event, Now, Origin, Report, Request, RequestId, SaveOutcome,
-    Target, timing,
+    Action, ConnectionId, Device, Event, Now, Origin, Reach, Report, Request, RequestId,
+    SaveOutcome, Target, timing,
 };
 use anchor_protocol::{Address, Kind, Moment, Name, Refusal};
 
@@ -18,6 +18,7 @@ use crate::host::Host;
 use crate::monitor::Monitor;
 use crate::network::Who;
 use crate::relay::{self, Signals};
+use crate::services;
 use crate::socket::Socket;
 use crate::story::note;
 
@@ -105,6 +106,19 @@ impl Sidecar {
         bridge
     }
 
+    /// Returns the client's end.
+    pub fn connect_client(self: &Rc<Self>, reach: Reach) -> Socket {
+        let [client, ours] = self.connect_locally([Who::Bridge, self.who()]);
+        let sidecar = self.clone();
+        self.host.machine.spawn(async move {
+            sidecar.progress.until(|| sidecar.is_accepting.get()).await;
+            // Nothing is read until the stream has a channel.
+            sidecar
+                .with(|device, now| sidecar.open(device.reach(reach, now), Some(ours), async {}));
+        });
+        client
+    }
+
     pub fn moment(&self) -> Moment {
         now() - self.started
     }
@@ -133,6 +147,7 @@ impl Sidecar {
         }
         let device = self.device.borrow();
         self.monitor.borrow_mut().check_step(&device);
+        self.monitor.borrow().check_streams(self, &device);
         let deadline = device.deadline();
         if deadline.is_some_and(|deadline| self.wakes_at.get().is_none_or(|it| deadline < it)) {
             self.wakes_at.set(deadline);
@@ -219,7 +234,11 @@ impl Sidecar {
                     .and_modify(|it| it.port = Some(address.port()));
                 machine.site.network.dial(machine.end(self.who()), address.port()).await.ok()
             }
-            Target::Server { .. } => None,
+            Target::Server { .. } => {
+                let [ours, theirs] = self.connect_locally([self.who(), Who::Controller]);
+                machine.spawn(services::serve(self.host.enrolment, theirs));
+                Some(ours)
+            }
             Target::Controller => controller.is_up().then(|| {
                 let [ours, theirs] = self.connect_locally([self.who(), Who::Controller]);
                 controller.accept(theirs);
@@ -279,7 +298,7 @@ impl Sidecar {
                 let [Some(protected), Some(plain)] = [id, plain].map(|leg| self.take(leg)) else {
                     panic!("a device relayed on a connection that is not open");
                 };
-                let signals = Rc::new(Signals::new(protected.peer()));
+                let signals = Rc::new(Signals::new(protected.peer(), channel.service().cloned()));
                 self.channels.borrow_mut().insert(id, signals.clone());
                 let relay = relay::run(self.clone(), id, channel, protected, plain, signals);
                 self.host.machine.spawn(relay);

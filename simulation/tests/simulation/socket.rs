@@ -113,8 +113,13 @@ impl Connection {
             drop(pipe);
             return self.deliver(side, bytes);
         }
-        pipe.unsent.extend(bytes.chunks(SEGMENT).map(Vec::from));
-        pipe.unsent.extend(bytes.is_empty().then(Vec::new));
+        if bytes.is_empty() {
+            pipe.unsent.push_back(bytes);
+        } else {
+            // As in TCP, a write first fills up the last segment that waits.
+            let joined = [pipe.unsent.pop_back().unwrap_or_default(), bytes].concat();
+            pipe.unsent.extend(joined.chunks(SEGMENT).map(Vec::from));
+        }
         if !std::mem::replace(&mut pipe.is_transmitting, true) {
             spawn(self.clone().transmit(side));
         }
@@ -125,6 +130,9 @@ impl Connection {
         let next = || self.pipes[side].borrow_mut().unsent.pop_front();
         let ends = [self.ends[side], self.ends[1 - side]];
         while let Some(segment) = next() {
+            while self.is_window_full(side) {
+                sleep(RETRANSMISSION[0]).await;
+            }
             sleep_until(self.network.queue(ends, segment.len())).await;
             let mut timeout = RETRANSMISSION[0] + 2 * self.delay();
             while self.network.is_out(ends) {
@@ -136,6 +144,12 @@ impl Connection {
             }
         }
         self.pipes[side].borrow_mut().is_transmitting = false;
+    }
+
+    /// A reader that has stopped holds the line up too, however much the writer has queued.
+    fn is_window_full(&self, side: usize) -> bool {
+        let unread: usize = self.pipes[side].borrow().arrivals.iter().map(|it| it.1.len()).sum();
+        unread >= WINDOW && !self.is_closed[1 - side].get()
     }
 
     fn deliver(&self, side: usize, segment: Vec<u8>) {
@@ -219,6 +233,11 @@ impl Socket {
 
     pub fn has_peer_closed(&self) -> bool {
         self.connection.is_closed[1 - self.side].get()
+    }
+
+    /// How many segments that it has written still wait for the line.
+    pub fn unsent(&self) -> usize {
+        self.connection.pipes[self.side].borrow().unsent.len()
     }
 
     /// Keeps its first writes for a replay.

@@ -16,6 +16,7 @@ use crate::host::Host;
 use crate::network::address;
 use crate::operator::{Enrolled, Operator};
 use crate::oracle::Rules;
+use crate::services::offered_by;
 use crate::socket::LONGEST_FAULT;
 use crate::story::{note, note_longest};
 use crate::{dice, leaks};
@@ -229,6 +230,22 @@ fn all_connected(operator: &Operator, expected: &[Expected]) -> Result<(), Strin
     Err(format!("a bridge has no channel: {} to {}", switch.name, controller.name))
 }
 
+/// Each client has a stream if some pair allows it one, and only through such a pair.
+fn all_served(operator: &Operator, allowed: &[Terms]) -> Result<(), String> {
+    for Enrolled { host, .. } in operator.devices.iter().filter(|_| operator.site.has_services) {
+        let kind = host.token.kind;
+        let own = allowed.iter().filter(|it| it.peer(kind.peer()).enrolment == host.enrolment);
+        let usable = own.filter(|terms| terms.services.contains(&offered_by(kind.peer())));
+        let servers: Vec<_> = usable.map(|terms| terms.peer(kind).enrolment).collect();
+        if !servers.is_empty()
+            && host.client.served_by.get().is_none_or(|it| !servers.contains(&it))
+        {
+            return Err(format!("a client has no stream: {}", host.machine.name));
+        }
+    }
+    Ok(())
+}
+
 fn settled(operator: &Operator, rules: &Rules) -> Result<(), String> {
     let allowed = allowed(rules);
     let disk = operator.anchor().disk.borrow();
@@ -255,6 +272,7 @@ fn settled(operator: &Operator, rules: &Rules) -> Result<(), String> {
             return Err(fault("a used key stays on disk, against invariant 5"));
         }
     }
+    all_served(operator, &allowed)?;
     let expected = Expected::all(operator, &allowed);
     match allowed.iter().find(|terms| !expected.iter().any(|it| it.pairs.contains(terms))) {
         Some(Terms { switch, controller, .. }) => {

@@ -1,6 +1,7 @@
 //! Steps and links on a simulated socket, for the anchor and the managers.
 
 use std::cell::{Cell, RefCell};
+use std::time::Duration;
 
 use anchor_authority::timing::HANDSHAKE_STAGE;
 use anchor_crypto::Ratchet;
@@ -8,7 +9,7 @@ use anchor_protocol::codec::Value;
 use anchor_protocol::handshake::{Initiator, Session};
 use anchor_protocol::link::{LinkCodec, MAX_MANAGER};
 use anchor_protocol::step::{MAX_FROM_RESPONDER, Step};
-use anchor_protocol::{Handle, Moment, Refusal};
+use anchor_protocol::{Features, Handle, Moment, Refusal};
 
 use crate::dice;
 use crate::executor::{now, within};
@@ -47,11 +48,13 @@ impl Wire {
     /// The initiator's whole handshake, for a key that nobody else touches meanwhile.
     pub async fn initiate(
         mut self,
+        features: Features,
         service: &str,
         handle: Handle,
         key: &mut Ratchet,
     ) -> Result<Link, Refusal> {
-        let (initiator, hello) = Initiator::start(service, handle, key, &mut dice::prg());
+        let (initiator, hello) =
+            Initiator::start_with(features, service, handle, key, &mut dice::prg());
         let (session, proof) = finish(initiator, &self.exchange(&hello).await?, key)?;
         self.send(&proof);
         Link::new(self, session)
@@ -76,14 +79,16 @@ fn finish(
 /// A connection whose handshake is over.
 pub struct Link {
     pub socket: Socket,
+    pub features: Features,
     pub last_read: Cell<Moment>,
     codec: RefCell<LinkCodec>,
 }
 
 impl Link {
     pub fn new(wire: Wire, session: Session) -> Result<Self, Refusal> {
+        let features = session.features();
         let codec = LinkCodec::new(session, MAX_MANAGER).into();
-        let link = Self { socket: wire.socket, last_read: now().into(), codec };
+        let link = Self { socket: wire.socket, features, last_read: now().into(), codec };
         link.feed(&wire.unread)?;
         Ok(link)
     }
@@ -106,6 +111,18 @@ impl Link {
         let bytes = codec.outgoing().to_vec();
         codec.mark_sent(bytes.len());
         self.socket.send(bytes);
+    }
+
+    /// Receives for as long as it takes, unless no byte moves either way for `limit`.
+    pub async fn receive_unless_stalled<T: Value>(&self, limit: Duration) -> Result<T, Refusal> {
+        let progress = || (self.last_read.get(), self.socket.unsent());
+        loop {
+            let before = progress();
+            match within(limit, self.receive()).await {
+                Err(Refusal::Timeout) if progress() != before => {}
+                received => return received,
+            }
+        }
     }
 
     pub async fn receive<T: Value>(&self) -> Result<T, Refusal> {
