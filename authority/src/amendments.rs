@@ -18,8 +18,8 @@ use minicbor::{Decode, Encode};
 
 use crate::audience::Audience;
 use crate::changes::{describe, issue};
+use crate::limits::{MAX_AMENDED, MAX_AMENDED_COPY, MAX_DEVICES, MAX_ENROLMENTS, MAX_PARCEL};
 use crate::records::{AMENDMENT, Stage, put};
-use crate::timing::{MAX_AMENDED, MAX_AMENDED_COPY, MAX_DEVICES, MAX_ENROLMENTS, MAX_PARCEL};
 use crate::{Authority, Conflict, ManagerState, Now, Plan};
 
 /// More than a box adds to its contents.
@@ -82,7 +82,7 @@ pub(crate) fn record_name(manager: &Name, index: usize) -> String {
 
 impl Authority {
     /// Takes amendments to rosters of this many enrolments, in place of
-    /// [`crate::timing::LARGE_ROSTER`], so that a small site can be simulated with them.
+    /// [`crate::limits::LARGE_ROSTER`], so that a small site can be simulated with them.
     pub fn amend_from(&mut self, enrolments: usize) {
         self.large_roster = enrolments;
     }

@@ -1,18 +1,18 @@
-//! The anchor's part in associations: recommending controllers, offers, grants and rechecks.
+//! The anchor's part in associations: recommending controllers, referrals, grants and rechecks.
 
 use std::collections::BTreeSet;
 
 use anchor_crypto::Prg;
 use anchor_protocol::association::{Issued, Request, Subject};
 use anchor_protocol::device_link::{
-    Answer, Candidate, HeldTerms, MAX_RECHECK, Offer, Question, Ruling,
+    Answer, Candidate, HeldTerms, MAX_RECHECK, Question, Referral, Ruling,
 };
 use anchor_protocol::roster::Role;
 use anchor_protocol::ticket::Ticket;
 use anchor_protocol::{EnrolmentId, Kind, Nonce, Refusal};
 
 use crate::registry::Entry;
-use crate::timing::OFFER_WORK;
+use crate::timing::REFERRAL_WORK;
 use crate::{Authority, DeviceLink, EventKind, Now};
 
 impl Authority {
@@ -39,8 +39,8 @@ impl Authority {
                 return Ok(answer);
             }
             (Question::Controllers(x_g), Ok(Kind::Switch)) => {
-                self.charge(link.handle, OFFER_WORK, now.moment);
-                (asker, self.offer(asker, x_g, now, prg).map(Answer::Offer))
+                self.charge(link.handle, REFERRAL_WORK, now.moment);
+                (asker, self.referral(asker, x_g, now, prg).map(Answer::Referral))
             }
             (Question::Aid(request, x_c), Ok(Kind::Controller))
                 if request.subject.controller == asker =>
@@ -64,7 +64,7 @@ impl Authority {
         let mut ranked: Vec<_> =
             self.registry.controllers_for(switch).filter_map(candidate).collect();
         if self.lacks_exchange(switch.device.enrolment) {
-            // The first release would take any of them for an OpenFlow controller.
+            // Release 0.1.0 would take any of them for an OpenFlow controller.
             ranked.retain_mut(|(it, _)| it.offering.take().is_none_or(|it| it.openflow));
         }
         ranked.sort_by(|(a, a_load), (b, b_load)| {
@@ -114,13 +114,13 @@ impl Authority {
     }
 
     /// Step 2 of association.
-    fn offer(
+    fn referral(
         &mut self,
         switch: EnrolmentId,
         x_g: Nonce,
         now: Now,
         prg: &mut Prg,
-    ) -> Result<Offer, Refusal> {
+    ) -> Result<Referral, Refusal> {
         let candidates = self.recommend(switch);
         let best = candidates.iter().min_by_key(|candidate| candidate.obstacle.is_some());
         let best = best.ok_or(Refusal::NotAllowed)?.controller.enrolment;
@@ -137,13 +137,13 @@ impl Authority {
                 .map(|online| Ticket::issue(&online.ticket_key, self.counter, &subject));
             (candidate, ticket)
         };
-        let offer = Offer {
+        let referral = Referral {
             x_g,
             one_time: prg.key(),
             controllers: candidates.into_iter().map(with_ticket).collect(),
         };
-        self.presence.entry(switch).or_default().one_time_keys.add(&offer, now.moment);
-        Ok(offer)
+        self.presence.entry(switch).or_default().one_time_keys.add(&referral, now.moment);
+        Ok(referral)
     }
 
     /// Steps 5 and 6 of association.

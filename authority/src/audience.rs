@@ -98,7 +98,7 @@ impl Authority {
         Stamp::new(&self.meta.stamp_key, versions.collect())
     }
 
-    /// The stamp for a heartbeat's answer, if the device lacks it. The first release takes a stamp
+    /// The stamp for a heartbeat's answer, if the device lacks it. Release 0.1.0 takes a stamp
     /// only from an update, and so is prompted.
     pub(crate) fn overdue_stamp(&mut self, link: &DeviceLink) -> Option<Stamp> {
         let revision = self.revision;

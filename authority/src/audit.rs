@@ -14,10 +14,10 @@ use anchor_protocol::{Handle, Moment, Name};
 
 use crate::Now;
 use crate::events::{Class, EventKind};
-use crate::records::{Change, EVENTS, delete};
-use crate::timing::{
+use crate::limits::{
     EVENTS_PER_READ, EVENTS_PER_RECORD, KEPT_ALERTS, KEPT_CHANGES, KEPT_ROUTINE, MAX_UNWRITTEN,
 };
+use crate::records::{Change, EVENTS, delete};
 
 /// One kind of event, from one manager or about one device.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -131,7 +131,7 @@ impl Audit {
     pub(crate) fn load(&mut self, bytes: SecretBytes) -> Result<(), Undecodable> {
         let events: Vec<Event> = decode(&bytes)?;
         let first = events.first().ok_or(Undecodable::Malformed)?;
-        // The first release mixed sources in a record. One that has an alert is kept as alerts are.
+        // Release 0.1.0 mixed sources in a record. One that has an alert is kept as alerts are.
         let source = Source::of(events.iter().find(|event| event.alert).unwrap_or(first));
         self.insert(Record { first: first.sequence, count: events.len(), source, bytes });
         Ok(())

@@ -9,9 +9,10 @@ use std::time::Duration;
 use anchor_protocol::{Handle, Kind, Moment, Refusal};
 
 use crate::Authority;
+use crate::limits::LINKS_PER_MANAGER;
 use crate::timing::{
-    BURST, CONTROLLER_SHARE, LIGHT_WORK, LINK_CHARGE, LINKS_PER_MANAGER, MANAGER_SHARE, MAX_CHARGE,
-    MAX_WAIT_TO_LINK, REVOKED_SHARE, SWITCH_SHARE,
+    BURST, CONTROLLER_SHARE, LIGHT_WORK, LINK_CHARGE, MANAGER_SHARE, MAX_CHARGE, MAX_WAIT_TO_LINK,
+    REVOKED_SHARE, SWITCH_SHARE,
 };
 
 /// When a link may run next.

@@ -10,12 +10,13 @@ use anchor_protocol::device_link::{
 use anchor_protocol::services::Offering;
 use anchor_protocol::{Dpid, EnrolmentId, Features, Handle, Kind, Moment, Refusal};
 
+use crate::limits::MAX_QUOTED;
 use crate::one_time_keys::OneTimeKeys;
 use crate::records::Stage;
 use crate::refused::RefusedClaim;
 use crate::timing::{
-    ALERT_INTERVAL, FLAP_LINKS, FLAP_WINDOW, MAX_QUOTED, MAX_SKEW, REFUSAL_INTERVAL,
-    SKEW_ALERT_INTERVAL, answer_wait,
+    ALERT_INTERVAL, FLAP_LINKS, FLAP_WINDOW, MAX_SKEW, REFUSAL_INTERVAL, SKEW_ALERT_INTERVAL,
+    answer_wait,
 };
 use crate::{Authority, EventKind, Now};
 

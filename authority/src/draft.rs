@@ -10,9 +10,9 @@ use anchor_protocol::roster::Roster;
 use anchor_protocol::{EnrolmentId, Features, Name};
 
 use crate::changes::{describe, newly_revoked};
-use crate::first_release::keep_settings;
+use crate::limits::MAX_PARCEL;
 use crate::records::{COPY, Change, ROSTER, put};
-use crate::timing::MAX_PARCEL;
+use crate::release_0_1_0::keep_settings;
 use crate::{Authority, Chain, Conflict, Now, REMOVED, Registry};
 
 /// Every stored roster at one moment, for the manager that wants to replace its own.

@@ -49,7 +49,7 @@ kinds! {
     Recovery = "recovery", Change;
     Administration = "administration", Change;
     Grant = "grant", Routine;
-    Offer = "offer", Routine;
+    Offering = "offer", Routine;
     Refusal = "refusal", Routine;
     TokenUnproved = "token_unproved", Routine;
     TokenReused = "token_reused", Alert;

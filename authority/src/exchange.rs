@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 
 use anchor_protocol::{EnrolmentId, Exchange, Handle, Name, Refusal, Terms};
 
+use crate::limits::MAX_NAMED;
 use crate::registry::Entry;
-use crate::timing::{ALERT_INTERVAL, MAX_NAMED};
+use crate::timing::ALERT_INTERVAL;
 use crate::{Authority, EventKind, Now};
 
 const SUSPICION: &str = "unless its release was rolled back, its keys have been copied";
@@ -22,7 +23,7 @@ impl Authority {
         self.has_exchange(device) == Some(false)
     }
 
-    /// What the two would be granted now. Two sidecars of the first release would take `hybrid`
+    /// What the two would be granted now. Two sidecars of release 0.1.0 would take `hybrid`
     /// terms and ignore the setting, so the anchor enforces it too.
     pub(crate) fn terms(
         &self,

@@ -1,6 +1,6 @@
 //! Which format the stored records have.
 //!
-//! The first release reads only format 1, and would take the last whole roster for the present one.
+//! Release 0.1.0 reads only format 1, and would take the last whole roster for the present one.
 //! So the write that first stores what it cannot read also raises the format, and it then refuses
 //! the state. A lone anchor lowers the format again when it can. Replicas may be of either release,
 //! so there only the operator changes it.
@@ -8,8 +8,8 @@
 use anchor_protocol::roster::Roster;
 
 use crate::amendments::record_name;
+use crate::limits::MAX_DEVICES_IN_FIRST_FORMAT;
 use crate::records::{AMENDED_FORMAT, AMENDMENT, FORMAT, Meta, delete};
-use crate::timing::MAX_DEVICES_IN_FIRST_FORMAT;
 use crate::{Authority, Conflict, EventKind, ManagerState, Now, OrderError, Plan};
 
 impl ManagerState {

@@ -9,16 +9,17 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anchor_protocol::{EnrolmentId, Kind, Moment, Name};
 
+use crate::limits::MAX_FORMER_GROUPS;
 use crate::records::Stage;
 use crate::registry::{Entry, Registry};
-use crate::timing::{MAX_FORMER_GROUPS, answer_wait};
+use crate::timing::answer_wait;
 use crate::{Authority, FIRST_REVISION};
 
 /// The revision at which something ends that has not ended.
 const NEVER: u64 = u64::MAX;
 
 /// One device's past, as revisions of this run of the anchor.
-pub(crate) struct History {
+pub(crate) struct Past {
     /// It has heard of every revocation up to this one.
     acknowledged: u64,
     /// It has also heard of every change of group up to this one.
@@ -38,9 +39,9 @@ pub(crate) struct History {
 }
 
 /// What is known of a device to which nothing has happened since the anchor started.
-static BLANK: History = History::new();
+static BLANK: Past = Past::new();
 
-impl History {
+impl Past {
     const fn new() -> Self {
         Self {
             acknowledged: 0,
@@ -73,7 +74,7 @@ impl History {
     }
 }
 
-impl Default for History {
+impl Default for Past {
     fn default() -> Self {
         Self::new()
     }
@@ -89,29 +90,29 @@ struct Revoked<'a> {
 }
 
 impl<'a> Revoked<'a> {
-    fn add(&mut self, entry: &'a Entry, history: &'a History) {
-        self.last_revoked_at = self.last_revoked_at.max(history.revoked_at(entry));
+    fn add(&mut self, entry: &'a Entry, past: &'a Past) {
+        self.last_revoked_at = self.last_revoked_at.max(past.revoked_at(entry));
         let least = self.least_acknowledged.unwrap_or(NEVER);
-        self.least_acknowledged = Some(least.min(history.acknowledged));
-        self.unknown_until = self.unknown_until.max(history.unknown_until);
-        for (group, until) in history.groups(entry) {
+        self.least_acknowledged = Some(least.min(past.acknowledged));
+        self.unknown_until = self.unknown_until.max(past.unknown_until);
+        for (group, until) in past.groups(entry) {
             let latest = self.groups.entry(group).or_default();
             *latest = until.max(*latest);
         }
     }
 
-    fn may_be_held_by(&self, peer: &Entry, history: &History) -> bool {
-        let has_heard = history.acknowledged >= self.last_revoked_at;
+    fn may_be_held_by(&self, peer: &Entry, past: &Past) -> bool {
+        let has_heard = past.acknowledged >= self.last_revoked_at;
         // The peer's own revocation ended the channel, once either end had heard of it.
-        let either_end = history.acknowledged.max(self.least_acknowledged.unwrap_or(0));
-        if has_heard || either_end >= history.revoked_at(peer) {
+        let either_end = past.acknowledged.max(self.least_acknowledged.unwrap_or(0));
+        if has_heard || either_end >= past.revoked_at(peer) {
             return false;
         }
-        let together_until = history
+        let together_until = past
             .groups(peer)
             .filter_map(|(group, until)| Some(until.min(*self.groups.get(group)?)))
-            .fold(self.unknown_until.max(history.unknown_until), u64::max);
-        history.settled < together_until
+            .fold(self.unknown_until.max(past.unknown_until), u64::max);
+        past.settled < together_until
     }
 }
 
@@ -140,8 +141,7 @@ impl Authority {
         });
         let deadlines: Vec<_> = deadlines.collect();
         let entries = revoked.iter().filter_map(|&device| self.registry.get(device));
-        let last =
-            entries.map(|entry| self.history(entry.device.enrolment).revoked_at(entry)).max();
+        let last = entries.map(|entry| self.past(entry.device.enrolment).revoked_at(entry)).max();
         let revision = last.unwrap_or(NEVER).min(self.revision);
         for &(device, _) in &deadlines {
             if self.online(device).is_some_and(|online| online.updated < revision) {
@@ -155,7 +155,7 @@ impl Authority {
     pub fn still_awaits(&self, awaited: &AwaitedAcknowledgements, now: Moment) -> bool {
         awaited.deadlines.iter().any(|&(device, deadline)| {
             now < deadline
-                && self.history(device).acknowledged < awaited.revision
+                && self.past(device).acknowledged < awaited.revision
                 && self.online(device).is_some()
         })
     }
@@ -164,8 +164,8 @@ impl Authority {
         let revoked: BTreeSet<_> = revoked.iter().copied().collect();
         let mut by_kind = BTreeMap::<Kind, Revoked<'_>>::new();
         for entry in revoked.iter().filter_map(|&device| self.registry.get(device)) {
-            let history = self.history(entry.device.enrolment);
-            by_kind.entry(entry.device.role.kind()).or_default().add(entry, history);
+            let past = self.past(entry.device.enrolment);
+            by_kind.entry(entry.device.role.kind()).or_default().add(entry, past);
         }
         let peer_kinds: Vec<_> = by_kind.keys().map(|kind| kind.peer()).collect();
         let own = revoked.iter().filter_map(|&device| self.registry.get(device));
@@ -173,50 +173,50 @@ impl Authority {
             own.filter(|entry| !peer_kinds.contains(&entry.device.role.kind())).collect();
         let peers = peer_kinds.into_iter().flat_map(|kind| self.registry.of_kind(kind));
         peers.chain(own).filter(move |entry| {
-            let history = self.history(entry.device.enrolment);
+            let past = self.past(entry.device.enrolment);
             let holds_its_own = revoked.contains(&entry.device.enrolment)
-                && history.acknowledged < history.revoked_at(entry);
+                && past.acknowledged < past.revoked_at(entry);
             let peers = by_kind.get(&entry.device.role.kind().peer());
-            (holds_its_own || peers.is_some_and(|peers| peers.may_be_held_by(entry, history)))
-                && !(entry.revoked && history.never_joined)
+            (holds_its_own || peers.is_some_and(|peers| peers.may_be_held_by(entry, past)))
+                && !(entry.revoked && past.never_joined)
                 && !self.has_unused_token(entry)
         })
     }
 
     fn has_unused_token(&self, entry: &Entry) -> bool {
         let credential = self.credentials.get(&entry.device.handle);
-        self.history(entry.device.enrolment).is_new
+        self.past(entry.device.enrolment).is_new
             && credential
                 .is_some_and(|held| matches!(held.stage, Stage::Pending { claim: None, .. }))
     }
 
-    fn history(&self, device: EnrolmentId) -> &History {
-        self.histories.get(&device).unwrap_or(&BLANK)
+    fn past(&self, device: EnrolmentId) -> &Past {
+        self.pasts.get(&device).unwrap_or(&BLANK)
     }
 
     pub(crate) fn note_acknowledgement(&mut self, device: EnrolmentId, revision: u64) {
-        let history = self.histories.entry(device).or_default();
-        history.acknowledged = history.acknowledged.max(revision.min(self.revision));
-        if history.acknowledged > history.partly_ruled {
-            history.settled = history.acknowledged;
+        let past = self.pasts.entry(device).or_default();
+        past.acknowledged = past.acknowledged.max(revision.min(self.revision));
+        if past.acknowledged > past.partly_ruled {
+            past.settled = past.acknowledged;
         }
     }
 
     /// The device's recheck was told of revocations only, so it says nothing about groups.
     pub(crate) fn note_partial_ruling(&mut self, device: EnrolmentId) {
-        self.histories.entry(device).or_default().partly_ruled = self.revision;
+        self.pasts.entry(device).or_default().partly_ruled = self.revision;
     }
 
     /// Call it at the revision that makes the change, while the device's credential is still there.
     pub(crate) fn note_revocation(&mut self, device: EnrolmentId) {
         let never_joined = self.registry.get(device).is_some_and(|old| self.has_unused_token(old));
-        let history = self.histories.entry(device).or_default();
-        history.revoked_at = self.revision;
-        history.never_joined = never_joined;
+        let past = self.pasts.entry(device).or_default();
+        past.revoked_at = self.revision;
+        past.never_joined = never_joined;
     }
 
     pub(crate) fn note_enrolment(&mut self, device: EnrolmentId) {
-        self.histories.entry(device).or_default().is_new = true;
+        self.pasts.entry(device).or_default().is_new = true;
     }
 
     /// Notes the revocations and changes of group that `next` is about to make.
@@ -230,7 +230,7 @@ impl Authority {
             let was_revoked = old.is_some_and(|old| old.revoked);
             for group in old.into_iter().flat_map(|old| old.device.role.groups()) {
                 if !new.device.role.groups().contains(group) {
-                    self.histories.entry(device).or_default().leave(group, self.revision);
+                    self.pasts.entry(device).or_default().leave(group, self.revision);
                 }
             }
             if new.revoked && !was_revoked {

@@ -12,9 +12,9 @@ mod devices;
 mod draft;
 mod events;
 mod exchange;
-mod first_release;
 mod format;
 mod holders;
+pub mod limits;
 mod news;
 mod one_time_keys;
 mod orders;
@@ -23,6 +23,7 @@ mod parcels;
 pub mod records;
 mod refused;
 mod registry;
+mod release_0_1_0;
 mod requests;
 mod rosters;
 mod services;
@@ -50,7 +51,7 @@ pub use self::devices::DeviceLink;
 use self::devices::Presence;
 pub use self::events::EventKind;
 pub use self::holders::AwaitedAcknowledgements;
-use self::holders::History;
+use self::holders::Past;
 use self::news::News;
 pub use self::orders::{Order, OrderError};
 pub use self::pairs::Pair;
@@ -157,7 +158,7 @@ pub struct Authority {
     /// Managers' keys whose reset or removal has not been stored, and holds in memory meanwhile.
     withdrawn_in_memory: BTreeSet<Handle>,
     presence: BTreeMap<EnrolmentId, Presence>,
-    histories: BTreeMap<EnrolmentId, History>,
+    pasts: BTreeMap<EnrolmentId, Past>,
     news: News,
     accounts: Accounts,
     audit: Audit,
@@ -238,12 +239,12 @@ impl Authority {
             revoked_in_memory: BTreeSet::new(),
             withdrawn_in_memory: BTreeSet::new(),
             presence: BTreeMap::new(),
-            histories: BTreeMap::new(),
+            pasts: BTreeMap::new(),
             news: News::default(),
             accounts: Accounts::default(),
             storage_fault: None,
             has_replicas: false,
-            large_roster: timing::LARGE_ROSTER,
+            large_roster: limits::LARGE_ROSTER,
             revision: FIRST_REVISION,
             prompted: BTreeSet::new(),
             counter: 0,
@@ -262,7 +263,7 @@ impl Authority {
         self.revision
     }
 
-    /// Erases the one-time keys of offers that nobody took up, and drops accounts that are paid up.
+    /// Erases the one-time keys of referrals that nobody used, and drops accounts that are paid up.
     pub fn expire(&mut self, now: Now) {
         self.presence.values_mut().for_each(|presence| presence.one_time_keys.expire(now.moment));
         self.accounts.forget_settled(now.moment);

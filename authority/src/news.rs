@@ -32,7 +32,7 @@ impl Authority {
     }
 
     /// The devices that are owed a [`Self::heartbeat_reply`] now. One that names no slot in its
-    /// heartbeats is the first release, which keeps asking.
+    /// heartbeats is release 0.1.0, which keeps asking.
     pub fn take_news(&mut self, now: Moment) -> Vec<EnrolmentId> {
         if now < self.news.not_before || self.news.controllers.is_empty() && !self.news.has_parcels
         {

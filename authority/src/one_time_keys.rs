@@ -3,12 +3,13 @@
 use std::collections::VecDeque;
 
 use anchor_crypto::Key;
-use anchor_protocol::device_link::Offer;
+use anchor_protocol::device_link::Referral;
 use anchor_protocol::{Moment, Nonce, Refusal};
 
-use crate::timing::{MAX_OFFERS, OFFER_LIFE};
+use crate::limits::MAX_REFERRALS;
+use crate::timing::REFERRAL_LIFE;
 
-/// The one-time keys of a switch's unused offers, oldest first.
+/// The one-time keys of a switch's unused referrals, oldest first.
 #[derive(Default)]
 pub(crate) struct OneTimeKeys(VecDeque<OneTimeKey>);
 
@@ -19,12 +20,12 @@ struct OneTimeKey {
 }
 
 impl OneTimeKeys {
-    pub(crate) fn add(&mut self, offer: &Offer, now: Moment) {
-        if self.0.len() == MAX_OFFERS {
+    pub(crate) fn add(&mut self, referral: &Referral, now: Moment) {
+        if self.0.len() == MAX_REFERRALS {
             self.0.pop_front();
         }
-        let key = offer.one_time.clone();
-        self.0.push_back(OneTimeKey { x_g: offer.x_g, key, expires: now + OFFER_LIFE });
+        let key = referral.one_time.clone();
+        self.0.push_back(OneTimeKey { x_g: referral.x_g, key, expires: now + REFERRAL_LIFE });
     }
 
     /// Erases the key once `grant` has succeeded with it. A forged request uses none up.
@@ -42,6 +43,6 @@ impl OneTimeKeys {
     }
 
     pub(crate) fn expire(&mut self, now: Moment) {
-        self.0.retain(|offer| now < offer.expires);
+        self.0.retain(|referral| now < referral.expires);
     }
 }

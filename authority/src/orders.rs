@@ -7,10 +7,10 @@ use anchor_protocol::{Address, Handle, MAX_ADDRESSES, Name, NetworkId};
 use minicbor::{Decode, Encode};
 
 use crate::changes::{describe, newly_revoked};
+use crate::limits::{MAX_DEVICES_IN_FIRST_FORMAT, MAX_MANAGERS};
 use crate::records::{
     COPY, Credential, MANAGER, ManagerRecord, Meta, PARCELS, ROSTER, delete, put,
 };
-use crate::timing::{MAX_DEVICES_IN_FIRST_FORMAT, MAX_MANAGERS};
 use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED};
 
 /// An administrator's change to the anchor's managers or addresses.

@@ -44,7 +44,7 @@ pub const SECRET_PREFIX: &str = "key/";
 
 /// The version of the records together, whichever store holds them.
 pub const FORMAT: u32 = 1;
-/// The version of records that may hold amendments, or a roster too large for the first release.
+/// The version of records that may hold amendments, or a roster too large for release 0.1.0.
 pub const AMENDED_FORMAT: u32 = 2;
 
 pub const META: &str = "meta";

@@ -3,8 +3,9 @@
 
 use anchor_protocol::{Dpid, Moment};
 
+use crate::limits::MAX_NAMED;
 use crate::registry::Entry;
-use crate::timing::{MAX_NAMED, REFUSED_DPID_SHOWN};
+use crate::timing::REFUSED_DPID_SHOWN;
 use crate::{Authority, Now};
 
 /// A switch's last claim to a datapath ID that is not its own.

@@ -7,7 +7,7 @@ use anchor_protocol::report::GroupStatus;
 use anchor_protocol::roster::{Device, Role, Roster};
 use anchor_protocol::{BadPolicy, Dpid, EnrolmentId, Handle, Kind, Name, Refusal, Terms};
 
-use crate::timing::{
+use crate::limits::{
     MAX_CONTROLLERS, MAX_DEVICES, MAX_DEVICES_IN_FIRST_FORMAT, MAX_ENROLMENTS, MAX_GROUPS,
     MAX_MEMBERSHIPS, MAX_SHARES,
 };

@@ -13,8 +13,8 @@ use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::{EnrolmentId, Features, Handle, Name, Refusal};
 
 use crate::draft::{Draft, Rosters};
+use crate::limits::MAX_ENROLMENTS;
 use crate::records::Stage;
-use crate::timing::MAX_ENROLMENTS;
 use crate::{Authority, Conflict, Now, Plan};
 
 /// What the anchor keeps for one link of a manager.

@@ -32,8 +32,8 @@ impl Authority {
         presence.offering = new;
         self.note_news_of(link.enrolment);
         if let Some(entry) = self.registry.get(link.enrolment) {
-            let key = (Some(link.handle), EventKind::Offer.label());
-            let event = EventKind::Offer.about(entry, detail, now);
+            let key = (Some(link.handle), EventKind::Offering.label());
+            let event = EventKind::Offering.about(entry, detail, now);
             self.audit.record_sparingly(key, REFUSAL_INTERVAL, now, event);
         }
     }

@@ -229,7 +229,7 @@ impl Device {
         }
         let result = step(&mut self.0);
         if let Phase::Running(running) = &mut self.0 {
-            running.deliver_notices();
+            running.deliver_memos();
         }
         result
     }
@@ -255,7 +255,7 @@ impl Phase {
             match (timer, &mut *self) {
                 (_, Self::Running(running)) => {
                     running.timer(timer);
-                    running.deliver_notices();
+                    running.deliver_memos();
                 }
                 (Timer::Connection(id), Self::Joining(join)) => join.handle(id, Input::Timer),
                 (_, Self::Joining(join)) => join.next_anchor(),

@@ -12,7 +12,7 @@ use crate::io::interface::{Action, Origin, Reach, Report, Request, RequestId, Sa
 use crate::io::stored::StoredAssociations;
 use crate::io::{Input, Io, Timer};
 use crate::link::Link;
-use crate::shared::{AnswerResult, Asker, Notice, Shared};
+use crate::shared::{AnswerResult, Asker, Memo, Shared};
 use crate::switch::Switch;
 use crate::timing;
 
@@ -164,7 +164,7 @@ impl Running {
                 if shared.is_linked {
                     self.link.timer(shared, Timer::Heartbeat);
                 }
-                shared.notify(Notice::Ask(Asker::Request(id), Question::Recheck(Vec::new())));
+                shared.post(Memo::Ask(Asker::Request(id), Question::Recheck(Vec::new())));
             }
             (Request::Associate(controller), Role::Switch(switch)) => {
                 switch.associate(shared, id, controller);
@@ -192,18 +192,18 @@ impl Running {
     }
 
     /// Delivers what the parts have told each other, until none has more to say.
-    pub fn deliver_notices(&mut self) {
-        while let Some(notice) = self.shared.notices.pop_front() {
+    pub fn deliver_memos(&mut self) {
+        while let Some(memo) = self.shared.memos.pop_front() {
             let shared = &mut self.shared;
-            match (notice, &mut self.role) {
-                (Notice::Ask(asker, question), _) => self.link.ask(shared, asker, question),
-                (Notice::Tell(message), _) => self.link.tell(shared, message),
-                (Notice::Answer(Asker::Request(id), answer), _) => {
+            match (memo, &mut self.role) {
+                (Memo::Ask(asker, question), _) => self.link.ask(shared, asker, question),
+                (Memo::Tell(message), _) => self.link.tell(shared, message),
+                (Memo::Answer(Asker::Request(id), answer), _) => {
                     let outcome = anchor_would_grant(shared, answer);
                     shared.io.report(Report::Answered(id, outcome));
                 }
-                (notice, Role::Switch(switch)) => switch.notice(shared, notice),
-                (notice, Role::Controller(controller)) => controller.notice(shared, notice),
+                (memo, Role::Switch(switch)) => switch.take_memo(shared, memo),
+                (memo, Role::Controller(controller)) => controller.take_memo(shared, memo),
             }
         }
     }

@@ -225,7 +225,7 @@ fn an_idle_switch_dials_its_anchor_every_five_minutes_and_has_tcp_watch_the_link
 }
 
 #[test]
-fn the_first_release_is_asked_as_often_as_its_own_sidecars_ask() {
+fn release_0_1_0_is_asked_as_often_as_its_own_sidecars_ask() {
     let site = an_hour(&["192.0.2.1:1"], &[Anchor::FirstRelease], Config::default());
     assert_eq!(site.heartbeats, [720]);
     assert!(site.dials[0] >= 450);

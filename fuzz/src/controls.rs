@@ -116,7 +116,7 @@ fn next_step(stream: &Stream) -> Option<Step> {
 
 pub fn offer_seeds(_: &mut Samples) -> Vec<Vec<u8>> {
     let decline = |name| Control::Decline(parsed(name), Refusal::Unreachable);
-    let offers = Control::Offers(both_services());
+    let offers = Control::Serves(both_services());
     script(&[offers, decline(ALLOWED_SERVICE), decline(OTHER_SERVICE), Control::Noted], |at| at)
 }
 

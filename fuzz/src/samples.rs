@@ -8,7 +8,7 @@ use anchor_protocol::association::{AwaitingConfirm, Issued};
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::device_link::{
     Answer, Candidate, Datapath, Greeting, Heartbeat, HeartbeatReply, HeldTerms, ManagerVersion,
-    Offer, Question, Ruling, Stamp, ToAnchor, ToDevice, Update,
+    Question, Referral, Ruling, Stamp, ToAnchor, ToDevice, Update,
 };
 use anchor_protocol::handshake::{Initiator, Responder, service};
 use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
@@ -318,7 +318,7 @@ impl Samples {
         let controllers = vec![(self.candidate(), ticket)];
         let answers = [
             Answer::Denied(self.refusal()),
-            Answer::Offer(Offer { x_g: X_G, one_time: self.0.key(), controllers }),
+            Answer::Referral(Referral { x_g: X_G, one_time: self.0.key(), controllers }),
             Answer::Issued(Self::granted().2),
             Answer::Rulings(self.some(Self::ruling)),
             Answer::Revocations(self.some(Self::ruling)),

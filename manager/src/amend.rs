@@ -146,7 +146,7 @@ impl<E: Environment> Manager<E> {
         Ok(unacknowledged)
     }
 
-    /// Stores the roster whole, at the anchor and here, as the first release needs it.
+    /// Stores the roster whole, at the anchor and here, as release 0.1.0 needs it.
     pub fn store_whole(&mut self) -> Result<()> {
         self.reconcile()?;
         self.submit(self.state.db.clone(), Vec::new())?;

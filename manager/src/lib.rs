@@ -11,13 +11,13 @@ mod backup;
 mod directory;
 mod enrol;
 mod error;
-mod first_release;
 pub mod import;
 pub mod inventory;
 mod network;
 mod policy;
 mod queries;
 mod recover;
+mod release_0_1_0;
 mod restore;
 mod revoke;
 mod revoked_names;
@@ -29,7 +29,7 @@ pub mod timing;
 mod wrong_path;
 
 use anchor_authority::Chain;
-use anchor_authority::timing::MAX_AMENDED;
+use anchor_authority::limits::MAX_AMENDED;
 use anchor_crypto::{Digest, Prg, Ratchet};
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
@@ -38,7 +38,7 @@ use anchor_protocol::registration::{Deposit, LinkKeys};
 use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
 use anchor_protocol::{
-    Address, Author, Features, Handle, MAX_ADDRESSES, Name, Refusal, Slot, history,
+    Address, Author, Features, Handle, MAX_ADDRESSES, Name, Refusal, Slot, known_addresses,
 };
 pub use anchor_system::key_files::RECOVERY_KEY_FILE;
 
@@ -136,7 +136,7 @@ impl<E: Environment> Manager<E> {
     /// the anchor may still run at one, and would take a revocation that no device hears of.
     fn anchors(&self) -> Vec<Address> {
         let known = self.state.anchors.iter().chain(self.unlisted_addresses());
-        history::distinct(self.extra_anchors.iter().chain(known))
+        known_addresses::distinct(self.extra_anchors.iter().chain(known))
     }
 
     /// The addresses given to the last recovery at which it found the anchor, for as long as the
@@ -308,7 +308,7 @@ impl<E: Environment> Manager<E> {
                 }
                 // Who has joined was read against the older roster.
                 let groups = self.refresh_head()?.groups.clone();
-                // A manager of the first release may have sealed that copy.
+                // A manager of release 0.1.0 may have sealed that copy.
                 self.restore_settings(&groups);
             }
             _ if their_serial > own_serial => return Err(ManagerError::BadCopy),

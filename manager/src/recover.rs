@@ -7,7 +7,9 @@ use anchor_protocol::recovery::{
     CopyKey, Notice, RecoveryParcel, Relink, SealedForGeneration, device_key,
 };
 use anchor_protocol::step::Step;
-use anchor_protocol::{Address, EnrolmentId, Handle, MAX_ADDRESSES, Name, RecoveryId, history};
+use anchor_protocol::{
+    Address, EnrolmentId, Handle, MAX_ADDRESSES, Name, RecoveryId, known_addresses,
+};
 
 use super::state::LastRecovery;
 use super::{Environment, Manager, ManagerError, Result};
@@ -54,7 +56,7 @@ impl<E: Environment> Manager<E> {
         let opens = |step: &Step| matches!(step, Step::Notice(sealed) if open(sealed).is_ok());
         let slot = Notice::slot(id, self.name());
         let former = self.state.ever_known.iter().rev();
-        let addresses = history::distinct(self.anchors().iter().chain(former));
+        let addresses = known_addresses::distinct(self.anchors().iter().chain(former));
 
         let mut opened = None;
         let mut answered = Vec::new();
@@ -83,7 +85,7 @@ impl<E: Environment> Manager<E> {
             answers.retain(|(_, answer)| answer.as_ref().is_ok_and(opens));
             answers.into_iter().map(|(address, _)| address).collect()
         })?;
-        history::make_room(&mut self.state.ever_known);
+        known_addresses::make_room(&mut self.state.ever_known);
         self.state.set_anchors(addresses.clone());
         self.state.handle = handle;
         self.state.link = Ratchet::new(&root);
@@ -205,7 +207,7 @@ fn locate(
         return Ok(None);
     }
     // The listed addresses may be new to the manager, and a fast relay may have hidden the rest.
-    let found = ask(&history::distinct(listed.iter().chain(given)));
+    let found = ask(&known_addresses::distinct(listed.iter().chain(given)));
     if found.is_empty() {
         return Err(ManagerError::AnchorMoved { listed: listed.to_vec(), answered });
     }
@@ -223,7 +225,7 @@ fn parcel_addresses<'a>(
     parcels: usize,
 ) -> Vec<Address> {
     let found_at = recovery.found_at.iter().flatten();
-    let mut addresses = history::distinct(recovery.addresses.iter().chain(found_at));
+    let mut addresses = known_addresses::distinct(recovery.addresses.iter().chain(found_at));
     let mut room = MAX_ANNOUNCED_BYTES / parcels.max(1);
     for address in announced {
         if !addresses.contains(address) && address.host().len() <= room {

@@ -6,7 +6,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anchor_crypto::Ratchet;
-use anchor_protocol::{MAX_ADDRESSES, Name, history};
+use anchor_protocol::{MAX_ADDRESSES, Name, known_addresses};
 use anchor_system::files::{FileError, Owner, create_private_dir};
 
 use crate::state_files::{StateFiles, parts_in, read_devices};
@@ -105,7 +105,7 @@ impl<E: Environment> Manager<E> {
 /// The newer of two states of one manager, with the other's revocations and addresses.
 fn merge(present: State, backup: &State) -> State {
     let is_reset = present.db.roster.serial == 0;
-    let mut both_anchors = history::distinct(present.anchors.iter().chain(&backup.anchors));
+    let mut both_anchors = known_addresses::distinct(present.anchors.iter().chain(&backup.anchors));
     both_anchors.truncate(MAX_ADDRESSES);
     let (mut newer, other) = if present.version() >= backup.version() {
         (present, backup.clone())
@@ -123,8 +123,8 @@ fn merge(present: State, backup: &State) -> State {
     }
     newer.db.take_revocations(&other.db);
     newer.agreement = None;
-    history::record(&mut newer.ever_known, &other.ever_known);
-    history::record(&mut newer.ever_known, &other.anchors);
+    known_addresses::record(&mut newer.ever_known, &other.ever_known);
+    known_addresses::record(&mut newer.ever_known, &other.anchors);
     newer.last_backup = newer.last_backup.or(backup.last_backup);
     newer
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anchor_crypto::{Key, Ratchet};
 use anchor_protocol::recovery::{CopyKey, PostedParcel};
 use anchor_protocol::roster::{Device, Roster};
-use anchor_protocol::{Address, EnrolmentId, Handle, Name, RecoveryId, history};
+use anchor_protocol::{Address, EnrolmentId, Handle, Name, RecoveryId, known_addresses};
 use anchor_system::files::Format;
 use minicbor::{Decode, Encode};
 
@@ -46,7 +46,7 @@ pub struct State {
     pub ever_known: Vec<Address>,
     #[n(9)]
     pub last_backup: Option<LastBackup>,
-    /// Whether the last link had the key exchange, once any has. The first release drops this
+    /// Whether the last link had the key exchange, once any has. Release 0.1.0 drops this
     /// field together with the groups' `exchange`.
     #[n(10)]
     pub had_exchange: Option<bool>,
@@ -116,8 +116,8 @@ impl State {
 
     /// Takes `anchors` as the anchor's present addresses, and remembers the former ones.
     pub(crate) fn set_anchors(&mut self, anchors: Vec<Address>) {
-        history::record(&mut self.ever_known, &self.anchors);
-        history::record(&mut self.ever_known, &anchors);
+        known_addresses::record(&mut self.ever_known, &self.anchors);
+        known_addresses::record(&mut self.ever_known, &anchors);
         self.anchors = anchors;
     }
 }

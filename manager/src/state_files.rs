@@ -3,7 +3,7 @@
 //! It is one file, unless the anchor takes amendments to the roster. Then the bulk lies in two
 //! *parts*, which never change, and `manager.state` holds the keys, the parts' names and the devices
 //! enrolled and revoked since. So adding or revoking a device writes only that small file. It then
-//! has format 2, and the first release refuses it.
+//! has format 2, and release 0.1.0 refuses it.
 //!
 //! A part is named by its checksum, written before the file that names it, and removed after.
 

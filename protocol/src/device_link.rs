@@ -114,7 +114,7 @@ pub struct Heartbeat {
     /// A switch's streams, if it has any.
     #[n(8)]
     pub streams: Option<Vec<StreamCount>>,
-    /// Where its next recovery parcel would wait. The first release says nothing.
+    /// Where its next recovery parcel would wait. Release 0.1.0 says nothing.
     #[n(9)]
     pub slot: Option<Slot>,
 }
@@ -129,7 +129,7 @@ pub struct Datapath {
     /// The version byte of its FEATURES_REPLY.
     #[n(2)]
     pub version: u8,
-    /// Whether the channel has the key exchange. The first release says nothing.
+    /// Whether the channel has the key exchange. Release 0.1.0 says nothing.
     #[n(3)]
     pub has_exchange: Option<bool>,
 }
@@ -220,7 +220,7 @@ pub enum Answer {
     Denied(#[n(0)] Refusal),
     /// Step 2 of association.
     #[n(1)]
-    Offer(#[n(0)] Offer),
+    Referral(#[n(0)] Referral),
     /// Step 5 of association.
     #[n(2)]
     Issued(#[n(0)] Issued),
@@ -250,7 +250,7 @@ impl Answer {
 
 /// What a switch needs to associate with any one of its controllers.
 #[derive(Debug, Encode, Decode)]
-pub struct Offer {
+pub struct Referral {
     #[n(0)]
     pub x_g: Nonce,
     #[n(1)]

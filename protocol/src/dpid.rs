@@ -75,7 +75,7 @@ crate::codec::json_text!(Dpid);
 pub struct DpidSet(Vec<(Dpid, Dpid)>);
 
 impl DpidSet {
-    /// The IDs of a host that speaks no OpenFlow. The first release cannot read this.
+    /// The IDs of a host that speaks no OpenFlow. Release 0.1.0 cannot read this.
     pub const NONE: Self = Self(Vec::new());
 
     pub fn new(ranges: impl IntoIterator<Item = (Dpid, Dpid)>) -> Result<Self, BadDpid> {

@@ -1,7 +1,7 @@
 //! How the two ends of a handshake learn what the other can do.
 //!
 //! A step can gain no field, so an end says it in its nonce: a fixed mark, then one byte of flags.
-//! The first release takes those for random bytes. The transcript binds both nonces, so nobody on
+//! Release 0.1.0 takes those for random bytes. The transcript binds both nonces, so nobody on
 //! the path can add a feature or take one away.
 
 use anchor_crypto::Prg;
@@ -10,7 +10,7 @@ use crate::Nonce;
 
 const MARK: &[u8; 8] = b"ANCRfeat";
 
-/// A set of things that the first release cannot do.
+/// A set of things that release 0.1.0 cannot do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Features(u8);
 

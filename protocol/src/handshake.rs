@@ -111,7 +111,7 @@ pub struct Initiator {
 }
 
 impl Initiator {
-    /// Step 1, as the first release sends it.
+    /// Step 1, as release 0.1.0 sends it.
     pub fn start(service: &str, handle: Handle, key: &Ratchet, prg: &mut Prg) -> (Self, Step) {
         Self::start_with(Features::NONE, service, handle, key, prg)
     }
@@ -153,7 +153,7 @@ impl Initiator {
 pub struct Responder(Secrets);
 
 impl Responder {
-    /// Step 2, as the first release sends it.
+    /// Step 2, as release 0.1.0 sends it.
     pub fn answer(hello: &Hello, key: &Ratchet, prg: &mut Prg) -> Result<(Self, Step), Refusal> {
         Self::answer_with(Features::NONE, hello, key, prg)
     }

@@ -9,7 +9,7 @@ use crate::recovery::{RecoveryParcel, Relink};
 use crate::registration::{Claim, JoinParcel};
 use crate::roster::Device;
 use crate::token::Token;
-use crate::{Address, Handle, MAX_ADDRESSES, Nonce, Refusal, Slot, history};
+use crate::{Address, Handle, MAX_ADDRESSES, Nonce, Refusal, Slot, known_addresses};
 
 /// The contents of a sidecar's state file.
 #[derive(Clone, Debug, Default, Encode, Decode)]
@@ -88,9 +88,9 @@ impl Identity {
         if addresses.is_empty() {
             // A manager that was reset knows of no recovery, which may have moved the anchor to a
             // former address. No old copy there has the new key, and the first update ends this.
-            self.anchors = history::distinct(self.anchors.iter().chain(&self.ever_known));
+            self.anchors = known_addresses::distinct(self.anchors.iter().chain(&self.ever_known));
         } else {
-            self.ever_known = history::distinct(self.ever_known.iter().chain(&addresses));
+            self.ever_known = known_addresses::distinct(self.ever_known.iter().chain(&addresses));
             self.anchors = addresses;
         }
         self.stamp = None;
@@ -109,10 +109,10 @@ impl Identity {
             || self.stamp.as_ref() != Some(&update.stamp);
         if self.stamp.is_none() {
             // The first update of a generation: the chain of parcels has led to an anchor.
-            history::make_room(&mut self.ever_known);
-            history::record(&mut self.ever_known, &self.anchors);
+            known_addresses::make_room(&mut self.ever_known);
+            known_addresses::record(&mut self.ever_known, &self.anchors);
         }
-        history::record(&mut self.ever_known, &update.anchors);
+        known_addresses::record(&mut self.ever_known, &update.anchors);
         self.device.role = update.role.clone();
         self.anchors = update.anchors.clone();
         self.stamp = Some(update.stamp.clone());

@@ -179,7 +179,7 @@ pub struct Submission {
     /// Where the manager found a recovered anchor that answered at none of its listed addresses.
     #[n(4)]
     pub found_at: Option<Vec<Address>>,
-    /// For the audit log. The first release neither sends nor reads it.
+    /// For the audit log. Release 0.1.0 neither sends nor reads it.
     #[n(5)]
     pub author: Option<Author>,
 }

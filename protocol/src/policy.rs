@@ -180,7 +180,7 @@ impl fmt::Display for Exchange {
     }
 }
 
-/// `Auto` is null, and so left out: a policy that has it encodes as in the first release.
+/// `Auto` is null, and so left out: a policy that has it encodes as in release 0.1.0.
 impl<C> Encode<C> for Exchange {
     fn encode<W: minicbor::encode::Write>(
         &self,

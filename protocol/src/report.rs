@@ -186,7 +186,7 @@ pub struct ChannelStatus {
     pub dpid: Dpid,
     #[n(2)]
     pub openflow_version: String,
-    /// Whether it has the key exchange. An anchor of the first release does not say.
+    /// Whether it has the key exchange. An anchor of release 0.1.0 does not say.
     #[n(3)]
     pub has_exchange: Option<bool>,
 }

@@ -219,8 +219,8 @@ impl Roster {
         self.groups.iter().filter(move |group| !group.settings_beyond(features).is_empty())
     }
 
-    /// Gives the group that has the name of `from` the settings that it lacks, of those that the
-    /// first release drops. Returns whether it lacked any.
+    /// Gives the group that has the name of `from` the settings that it lacks, of those that
+    /// release 0.1.0 drops. Returns whether it lacked any.
     pub fn restore_settings(&mut self, from: &Group) -> bool {
         let Some(own) = self.groups.iter_mut().find(|group| group.name == from.name) else {
             return false;

@@ -114,7 +114,7 @@ impl fmt::Display for Services {
     }
 }
 
-/// An empty set is null, and so left out: what has none encodes as in the first release.
+/// An empty set is null, and so left out: what has none encodes as in release 0.1.0.
 impl<C> Encode<C> for Services {
     fn encode<W: encode::Write>(
         &self,
@@ -166,7 +166,7 @@ impl Service {
         }
     }
 
-    pub fn is_in_first_release(&self) -> bool {
+    pub fn is_in_release_0_1_0(&self) -> bool {
         matches!(self, Self::OpenFlow | Self::Renewal)
     }
 
@@ -207,7 +207,7 @@ impl fmt::Display for Service {
 pub enum Control {
     /// From the switch: at first, and then as a probe.
     #[n(0)]
-    Offers(#[n(0)] Services),
+    Serves(#[n(0)] Services),
     /// The controller's answer to that.
     #[n(1)]
     Noted,

@@ -19,7 +19,7 @@ use crate::driver::{Driver, Environment};
 use crate::host::backend::Backend;
 use crate::host::error::SidecarError;
 use crate::host::metrics::SidecarMetrics;
-use crate::host::offers::Offers;
+use crate::host::offers::Servers;
 use crate::host::state::StateDir;
 use crate::services::ServicesConfig;
 use crate::token_file::TokenFile;
@@ -114,7 +114,7 @@ impl Startup {
         settings: anchor_device::Config,
         context: Context,
         backend: Option<Arc<Backend>>,
-        offers: Offers,
+        offers: Servers,
         serve: impl AsyncFnOnce(Arc<Driver>) -> Result<(), SidecarError>,
     ) -> Result<(), SidecarError> {
         let Self { dir, state, associations, token } = self;

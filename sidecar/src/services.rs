@@ -12,7 +12,7 @@ use crate::SidecarError;
 use crate::driver::Driver;
 use crate::exposure::OPENFLOW_PORTS;
 use crate::host::backend::Backend;
-use crate::host::offers::{Identify, Offers, Server, is_same_file};
+use crate::host::offers::{Identify, Server, Servers, is_same_file};
 use crate::host::plain::{PlainAddress, PlainListener};
 
 /// The settings of named services, which both sidecars have.
@@ -36,11 +36,11 @@ impl ServicesConfig {
         kind: Kind,
         openflow: &[&PlainAddress],
         allow_remote: bool,
-    ) -> Result<Offers, SidecarError> {
+    ) -> Result<Servers, SidecarError> {
         let refuse =
             |name: &ServiceName, why: String| Err(SidecarError::Service(name.clone(), why));
         Services::new(self.offer.iter().map(|(name, _)| name.clone()))?;
-        let mut offers = Offers::default();
+        let mut offers = Servers::default();
         for address in openflow {
             if let PlainAddress::Unix(path) = address {
                 offers.openflow_sockets.push(path.clone());

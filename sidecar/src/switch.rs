@@ -14,7 +14,7 @@ use tokio::task::JoinSet;
 
 use crate::driver::Driver;
 use crate::facts::{self, Facts, Listener, Peer, Request, Side};
-use crate::host::offers::Offers;
+use crate::host::offers::Servers;
 use crate::host::plain::{PlainAddress, PlainListener};
 use crate::run::Startup;
 use crate::{Config, SidecarError};
@@ -55,7 +55,7 @@ pub struct SwitchConfig {
 
 impl SwitchConfig {
     /// Checks the settings of named services, and gives the servers.
-    pub fn offers(&self, config: &Config) -> Result<Offers, SidecarError> {
+    pub fn offers(&self, config: &Config) -> Result<Servers, SidecarError> {
         // Through one of these, a controller could speak to another as this switch.
         let listeners: Vec<_> = self.listen.iter().map(|listen| &listen.address).collect();
         config.services.offers(Kind::Switch, &listeners, config.allow_remote_plain)

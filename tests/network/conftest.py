@@ -112,7 +112,7 @@ def built_release(variable):
 
 
 @pytest.fixture
-def first_release():
+def release_0_1_0():
     """The `anchor` of 0.1.0, which has no key exchange, services, amendments or stored pairs."""
     return built_release("ANCHOR_FIRST_RELEASE_BIN")
 
@@ -123,7 +123,7 @@ def last_release():
     return built_release("ANCHOR_RELEASED_BIN")
 
 
-@pytest.fixture(params=["first_release", "last_release"])
+@pytest.fixture(params=["release_0_1_0", "last_release"])
 def released(request):
     """Each of the two in turn."""
     return request.getfixturevalue(request.param)

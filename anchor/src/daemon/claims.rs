@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 
-use anchor_authority::timing::{CLAIMS_PER_WRITE, HANDSHAKE_STAGE};
+use anchor_authority::limits::CLAIMS_PER_WRITE;
+use anchor_authority::timing::HANDSHAKE_STAGE;
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::registration::{Claim, ClaimAnswer};
 use anchor_protocol::{Handle, Refusal};

@@ -6,9 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anchor_authority::DeviceLink;
-use anchor_authority::timing::{
-    BATCH_BYTES, FEED_INTERVAL, HANDSHAKE_STAGE, LINK_DEAD, READS_PER_BATCH, TIME_SLICE, link_quiet,
-};
+use anchor_authority::limits::{BATCH_BYTES, READS_PER_BATCH};
+use anchor_authority::timing::{FEED_INTERVAL, HANDSHAKE_STAGE, LINK_DEAD, TIME_SLICE, link_quiet};
 use anchor_crypto::Feed;
 use anchor_protocol::device_link::{Answer, Greeting, Question, ToAnchor, ToDevice};
 use anchor_protocol::{Kind, Moment, Refusal};

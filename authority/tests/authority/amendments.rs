@@ -1,7 +1,7 @@
 //! An amendment does what the whole roster would, and no release reads a roster without it.
 
+use anchor_authority::limits::{MAX_AMENDED, MAX_DEVICES_IN_FIRST_FORMAT};
 use anchor_authority::records::{LoadError, META, Meta};
-use anchor_authority::timing::{MAX_AMENDED, MAX_DEVICES_IN_FIRST_FORMAT};
 use anchor_authority::{Authority, Conflict, Order, OrderError, Response};
 use anchor_crypto::Ratchet;
 use anchor_protocol::amendment::{Amendment, Chained, Proposal};
@@ -198,7 +198,7 @@ fn a_state_that_lacks_an_amendment_is_damaged() {
 }
 
 #[test]
-fn the_first_release_is_refused_for_just_as_long_as_there_are_amendments() {
+fn release_0_1_0_is_refused_for_just_as_long_as_there_are_amendments() {
     let mut site = Site::amendable();
     let mut old = manager_link("main", Features::NONE);
     assert_eq!(site.format(), 1);

@@ -84,7 +84,7 @@ fn a_bystander_gets_the_new_stamp_once_with_its_next_heartbeat() {
 }
 
 #[test]
-fn a_bystander_of_the_first_release_gets_an_update_after_its_next_heartbeat() {
+fn a_bystander_of_release_0_1_0_gets_an_update_after_its_next_heartbeat() {
     let (mut site, _) = linked();
     site.features = Features::NONE;
     let old = site.link("s3");

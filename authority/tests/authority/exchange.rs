@@ -18,7 +18,7 @@ fn suspects(site: &mut Site) -> Vec<String> {
     stopped.filter_map(|event| event.device.as_ref().map(Name::to_string)).collect()
 }
 
-/// What a sidecar of the first release holds for the pair of `s1` and `c0`.
+/// What a sidecar of release 0.1.0 holds for the pair of `s1` and `c0`.
 fn terms_without_exchange(site: &Site) -> Terms {
     Terms {
         services: Default::default(),
@@ -57,10 +57,10 @@ fn a_hybrid_group_ranks_an_old_controller_last_and_gives_no_ticket_for_it() {
     site.features = Features::ALL;
     site.link("c1");
     let link = site.link("s1");
-    let Answer::Offer(offer) = site.ask(&link, Question::Controllers(Nonce([0; 32]))) else {
-        panic!("no offer");
+    let Answer::Referral(referral) = site.ask(&link, Question::Controllers(Nonce([0; 32]))) else {
+        panic!("no referral");
     };
-    let listed = offer.controllers.iter();
+    let listed = referral.controllers.iter();
     let listed =
         listed.map(|(it, ticket)| (it.controller.name.as_str(), it.obstacle, ticket.is_some()));
     assert!(listed.eq([("c1", None, true), ("c0", Some(Refusal::NoExchange), false)]));

@@ -1,6 +1,6 @@
 //! Whom `revoke` names.
 
-use anchor_authority::timing::MAX_FORMER_GROUPS;
+use anchor_authority::limits::MAX_FORMER_GROUPS;
 use anchor_protocol::device_link::{Answer, Question, ToDevice};
 
 use crate::site::Site;

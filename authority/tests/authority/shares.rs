@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use anchor_authority::Schedule;
-use anchor_authority::timing::{BURST, LINKS_PER_MANAGER, MAX_CHARGE};
+use anchor_authority::limits::LINKS_PER_MANAGER;
+use anchor_authority::timing::{BURST, MAX_CHARGE};
 use anchor_crypto::Label;
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::device_link::Question;
@@ -74,9 +75,9 @@ fn invariant_12_work_that_a_key_causes_elsewhere_is_charged_to_it() {
         matches!(site.authority.schedule(key, site.now.moment), Schedule::After(_))
     };
     let switch = site.link("s1");
-    for offers in 0..=100 {
+    for referrals in 0..=100 {
         // One for each controller of the largest group is honest.
-        assert!(offers > 64 || !is_held_back(&site, switch.handle));
+        assert!(referrals > 64 || !is_held_back(&site, switch.handle));
         site.ask(&switch, Question::Controllers(Nonce([0; 32])));
     }
     assert!(is_held_back(&site, switch.handle));

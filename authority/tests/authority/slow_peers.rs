@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anchor_authority::timing::OFFER_LIFE;
+use anchor_authority::timing::REFERRAL_LIFE;
 use anchor_protocol::association::{AwaitingGrant, Subject};
 use anchor_protocol::device_link::{Answer, Question};
 use anchor_protocol::step::Step;
@@ -10,27 +10,27 @@ use anchor_protocol::{Nonce, Refusal};
 
 use crate::site::Site;
 
-/// The switch takes an offer and loses its link. After `delay` the controller asks for the grant.
+/// The switch takes a referral and loses its link. After `delay` the controller asks for the grant.
 fn grant_after(delay: Duration) -> Answer {
     let mut site = Site::new(&[("c0", "a"), ("s1", "a")]);
     let [c0, s1] = ["c0", "s1"].map(|name| site.link(name));
     let x_g = Nonce::random(&mut site.prg);
-    let Answer::Offer(offer) = site.ask(&s1, Question::Controllers(x_g)) else { panic!() };
+    let Answer::Referral(referral) = site.ask(&s1, Question::Controllers(x_g)) else { panic!() };
     site.authority.unlink(&s1);
     site.wait(delay);
 
     let subject = Subject { x_g, switch: s1.enrolment, controller: c0.enrolment };
-    let ticket = offer.controllers[0].1.as_ref().unwrap();
+    let ticket = referral.controllers[0].1.as_ref().unwrap();
     let (_, request) =
-        AwaitingGrant::request(subject, offer.one_time, ticket, site.now.moment, &mut site.prg);
+        AwaitingGrant::request(subject, referral.one_time, ticket, site.now.moment, &mut site.prg);
     let Step::Request(request) = request else { panic!() };
     site.ask(&c0, Question::Aid(request, x_g))
 }
 
 #[test]
-fn invariant_13_an_offer_outlives_a_slow_association_and_its_link_but_not_for_ever() {
+fn invariant_13_a_referral_outlives_a_slow_association_and_its_link_but_not_for_ever() {
     assert!(matches!(grant_after(Duration::from_secs(90)), Answer::Issued(_)));
-    assert!(matches!(grant_after(OFFER_LIFE), Answer::Denied(Refusal::BadTicket)));
+    assert!(matches!(grant_after(REFERRAL_LIFE), Answer::Denied(Refusal::BadTicket)));
 }
 
 #[test]

@@ -11,7 +11,7 @@ use crate::io::connection::Unread;
 use crate::io::id::ConnectionId;
 use crate::io::interface::Action;
 use crate::pairs::PairsVersion;
-use crate::shared::{AnswerResult, Asker, Frames, Granted, Notice, Shared};
+use crate::shared::{AnswerResult, Asker, Frames, Granted, Memo, Shared};
 
 /// What a connection that has proved nothing yet waits for.
 #[derive(Default)]
@@ -87,10 +87,7 @@ impl Admission {
             (Self::FirstStep, Step::Request(request)) => {
                 tickets.ok_or(Refusal::ControllerOffline)?.admit(&request)?;
                 let x_c = Nonce::random(&mut shared.io.prg());
-                shared.notify(Notice::Ask(
-                    Asker::Connection(id),
-                    Question::Aid(request.clone(), x_c),
-                ));
+                shared.post(Memo::Ask(Asker::Connection(id), Question::Aid(request.clone(), x_c)));
                 Self::Issue(request.into(), x_c)
             }
             (Self::FirstStep, step) => challenge(shared, id, hello_of(shared, step)?)?,
@@ -147,7 +144,7 @@ impl Admission {
 fn service_of(shared: &Shared, hello: &Hello) -> Result<Service, Refusal> {
     let knows_services = shared.config.features.contains(Features::SERVICES);
     let service = hello.service.parse::<Service>().ok();
-    service.filter(|it| knows_services || it.is_in_first_release()).ok_or(Refusal::WrongService)
+    service.filter(|it| knows_services || it.is_in_release_0_1_0()).ok_or(Refusal::WrongService)
 }
 
 fn hello_of(shared: &Shared, step: Step) -> Result<Box<Hello>, Refusal> {

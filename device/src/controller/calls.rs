@@ -171,7 +171,7 @@ impl Calls {
         let switch = callee.connection.peer.clone();
         for message in callee.connection.receive(&mut shared.io, bytes)? {
             match message {
-                Control::Offers(offers) => {
+                Control::Serves(offers) => {
                     let Some(callee) = self.controls.get_mut(&id) else { break };
                     callee.connection.send(&mut shared.io, &Control::Noted);
                     if callee.offers.replace(offers).is_none() {

@@ -26,7 +26,7 @@ use crate::io::id::{ConnectionId, Purpose};
 use crate::io::interface::{Action, Origin, Target};
 use crate::io::{Fault, Input, Timer};
 use crate::pairs::channel_limit;
-use crate::shared::{Asker, ChannelRecord, Frames, Notice, Shared};
+use crate::shared::{Asker, ChannelRecord, Frames, Memo, Shared};
 use crate::{proxy, timing};
 
 /// The connections from switches' sidecars, until each becomes a channel.
@@ -108,17 +108,17 @@ impl Controller {
         result.unwrap_or_else(|fault| self.refuse(shared, id, fault));
     }
 
-    pub(crate) fn notice(&mut self, shared: &mut Shared, notice: Notice) {
-        match notice {
-            Notice::Linked(key) => {
+    pub(crate) fn take_memo(&mut self, shared: &mut Shared, memo: Memo) {
+        match memo {
+            Memo::Linked(key) => {
                 self.tickets = Some(TicketVerifier::new(key, shared.identity.device.enrolment));
             }
-            Notice::Unlinked => self.tickets = None,
-            Notice::Withdrawn(id, reason) => {
+            Memo::Unlinked => self.tickets = None,
+            Memo::Withdrawn(id, reason) => {
                 self.refuse(shared, id, reason.into());
                 self.calls.close_control(shared, id, reason);
             }
-            Notice::Answer(Asker::Connection(id), answer) => {
+            Memo::Answer(Asker::Connection(id), answer) => {
                 let Some(Stage::Unproved(admission, _)) =
                     self.connections.get_mut(&id).map(|connection| &mut connection.stage)
                 else {
@@ -144,7 +144,7 @@ impl Controller {
             shared.channels.get(&id).ok_or(Refusal::Cut)?;
         let pair = shared.pairs.get(switch.enrolment);
         if !pair.is_some_and(|pair| pair.terms.dpids.contains(claim.dpid)) {
-            shared.notify(Notice::Tell(ToAnchor::ForeignDpid(switch.enrolment, claim.dpid)));
+            shared.post(Memo::Tell(ToAnchor::ForeignDpid(switch.enrolment, claim.dpid)));
             return Err(Refusal::ForeignDpid);
         }
         if *service != Service::OpenFlow {

@@ -21,7 +21,7 @@ pub struct Config {
     pub join_timeout: Duration,
     /// How many connections may wait to prove themselves.
     pub handshake_limits: Limits,
-    /// What it offers its peers and the anchor. With none, it speaks as the first release does.
+    /// What it offers its peers and the anchor. With none, it speaks as release 0.1.0 does.
     pub features: Features,
     /// For a switch: if any, the only sources from which a bridge may connect over TCP.
     pub allow_from: Vec<IpAddr>,

@@ -1,8 +1,8 @@
 //! Keeping a link to whichever anchor serves.
 
 pub(crate) mod finder;
+mod live;
 mod parcels;
-mod session;
 mod standbys;
 
 use anchor_protocol::device_link::{Question, ToAnchor};
@@ -12,11 +12,11 @@ use anchor_protocol::link::MAX_TO_DEVICE;
 use anchor_protocol::{Address, Features, Kind, Refusal};
 
 use self::finder::{Finder, Found};
+use self::live::LiveLink;
 use self::parcels::Parcels;
-use self::session::Session;
 use crate::io::id::{ConnectionId, Purpose};
 use crate::io::{Fault, Input, Timer};
-use crate::shared::{Asker, Notice, Shared};
+use crate::shared::{Asker, Memo, Shared};
 use crate::timing::{self, Backoff};
 
 const MAX_UNTOLD: usize = 32;
@@ -24,7 +24,7 @@ const MAX_UNTOLD: usize = 32;
 /// A device's side of its link, whether there is one now or not.
 pub(crate) struct Link {
     finder: Finder,
-    session: Option<Session>,
+    live: Option<LiveLink>,
     parcels: Parcels,
     untold: Vec<ToAnchor>,
     /// A parcel has brought a new key, and the link waits in case a later one replaces it.
@@ -40,7 +40,7 @@ impl Link {
                 shared.config.features,
                 MAX_TO_DEVICE,
             ),
-            session: None,
+            live: None,
             parcels: Parcels::start(shared),
             untold: Vec::new(),
             awaits_parcels: false,
@@ -50,16 +50,16 @@ impl Link {
     }
 
     pub(crate) fn ask(&mut self, shared: &mut Shared, asker: Asker, question: Question) {
-        match self.session.as_mut().filter(|_| shared.is_linked) {
-            Some(session) => session.ask(shared, asker, question),
-            None => shared.notify(Notice::Answer(asker, Err(Refusal::NoLink))),
+        match self.live.as_mut().filter(|_| shared.is_linked) {
+            Some(live) => live.ask(shared, asker, question),
+            None => shared.post(Memo::Answer(asker, Err(Refusal::NoLink))),
         }
     }
 
     /// For reports. A few wait for a link, and the rest are lost.
     pub(crate) fn tell(&mut self, shared: &mut Shared, message: ToAnchor) {
-        match self.session.as_mut().filter(|_| shared.is_linked) {
-            Some(session) => session.send(&mut shared.io, &message),
+        match self.live.as_mut().filter(|_| shared.is_linked) {
+            Some(live) => live.send(&mut shared.io, &message),
             None if self.untold.len() < MAX_UNTOLD => self.untold.push(message),
             None => {}
         }
@@ -67,8 +67,8 @@ impl Link {
 
     /// A write has ended, for which an acknowledgement may have been waiting.
     pub(crate) fn saved(&mut self, shared: &mut Shared) {
-        if let Some(session) = &mut self.session {
-            session.acknowledge(shared);
+        if let Some(live) = &mut self.live {
+            live.acknowledge(shared);
         }
     }
 
@@ -86,47 +86,47 @@ impl Link {
     /// Whether this device would hear of a change without asking: the anchor sends news, and each
     /// other anchor is a standby that would close its connection to take over.
     fn is_calm(&self, shared: &Shared) -> bool {
-        let session = self.session.as_ref().filter(|it| it.parcel_waits.is_some());
-        let (Some(session), None) = (session, shared.config.parcel_interval) else { return false };
+        let live = self.live.as_ref().filter(|it| it.parcel_waits.is_some());
+        let (Some(live), None) = (live, shared.config.parcel_interval) else { return false };
         shared.config.extra_anchors.iter().chain(&shared.identity.anchors).all(|address| {
-            *address == session.address || self.parcels.standbys.iter().any(|it| it.1 == address)
+            *address == live.address || self.parcels.standbys.iter().any(|it| it.1 == address)
         })
     }
 
     fn handle_link(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
-        let Some(session) = self.session.as_mut().filter(|session| session.id == id) else {
+        let Some(live) = self.live.as_mut().filter(|live| live.id == id) else {
             let Shared { io, identity, .. } = shared;
             let found =
                 self.finder.handle(io, id, input, identity.device.handle, &mut identity.link);
             return self.take_result(shared, found);
         };
-        let parcel_waited = session.parcel_waits == Some(true);
-        if let Err(fault) = session.handle(shared, input) {
-            return self.lose_session(shared, fault);
+        let parcel_waited = live.parcel_waits == Some(true);
+        if let Err(fault) = live.handle(shared, input) {
+            return self.lose_live(shared, fault);
         }
         if shared.is_linked {
-            self.untold.drain(..).for_each(|report| session.send(&mut shared.io, &report));
+            self.untold.drain(..).for_each(|report| live.send(&mut shared.io, &report));
         }
         // The link is kept during a search, so an anchor that is only slow loses nothing.
-        match (session.is_stalled(shared.io.now), self.finder.is_searching()) {
+        match (live.is_stalled(shared.io.now), self.finder.is_searching()) {
             (true, false) => {
                 let mut others = shared.anchors();
-                others.retain(|address| *address != session.address);
+                others.retain(|address| *address != live.address);
                 self.finder.search(&mut shared.io, others);
             }
             (false, true) => self.finder.stop(&mut shared.io),
             _ => {}
         }
-        let is_parcel_new = !parcel_waited && session.parcel_waits == Some(true);
-        if is_parcel_new || session.has_reply() && !self.parcels.has_looked {
+        let is_parcel_new = !parcel_waited && live.parcel_waits == Some(true);
+        if is_parcel_new || live.has_reply() && !self.parcels.has_looked {
             self.look(shared);
         }
     }
 
     fn look(&mut self, shared: &mut Shared) {
         let is_watched =
-            |it: &&Session| it.parcel_waits == Some(false) && !it.is_stalled(shared.io.now);
-        let watched = self.session.as_ref().filter(is_watched).map(|it| (it.id, &it.address));
+            |it: &&LiveLink| it.parcel_waits == Some(false) && !it.is_stalled(shared.io.now);
+        let watched = self.live.as_ref().filter(is_watched).map(|it| (it.id, &it.address));
         self.parcels.look(shared, watched);
     }
 
@@ -140,8 +140,8 @@ impl Link {
             Timer::FurtherParcels => self.search(shared),
             _ => {
                 let is_calm = self.is_calm(shared);
-                if let Some(session) = self.session.as_mut().filter(|_| shared.is_linked) {
-                    session.send_heartbeat(shared, is_calm);
+                if let Some(live) = self.live.as_mut().filter(|_| shared.is_linked) {
+                    live.send_heartbeat(shared, is_calm);
                 }
             }
         }
@@ -161,10 +161,10 @@ impl Link {
                 shared.save_now();
                 shared.note_exchange(None, proved.features.contains(Features::EXCHANGE));
                 // Two links at once would look to the anchor like a copy of this device.
-                self.close_session(shared);
-                let session = Session::new(*proved, shared.io.now);
-                session.watch(&mut shared.io);
-                self.session = Some(session);
+                self.close_live(shared);
+                let live = LiveLink::new(*proved, shared.io.now);
+                live.watch(&mut shared.io);
+                self.live = Some(live);
             }
             Some(Found::Nothing(failures)) => {
                 let is_down = |(_, fault): &(Address, Fault)| fault.reason == Refusal::Unreachable;
@@ -185,9 +185,9 @@ impl Link {
         }
     }
 
-    fn lose_session(&mut self, shared: &mut Shared, fault: Fault) {
+    fn lose_live(&mut self, shared: &mut Shared, fault: Fault) {
         let was_linked = shared.is_linked;
-        let Some(address) = self.close_session(shared) else { return };
+        let Some(address) = self.close_live(shared) else { return };
         if was_linked {
             tracing::warn!(
                 reason = fault.reason.label(),
@@ -202,12 +202,12 @@ impl Link {
         self.finder.search_later(&mut shared.io, anchors);
     }
 
-    fn close_session(&mut self, shared: &mut Shared) -> Option<Address> {
-        let session = self.session.take()?;
-        if shared.io.now >= session.started + timing::STEADY_LINK {
+    fn close_live(&mut self, shared: &mut Shared) -> Option<Address> {
+        let live = self.live.take()?;
+        if shared.io.now >= live.started + timing::STEADY_LINK {
             self.finder.backoff = Backoff::default();
         }
-        Some(session.close(shared))
+        Some(live.close(shared))
     }
 
     fn handle_parcel(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
@@ -217,7 +217,7 @@ impl Link {
                     "opened a recovery parcel: this device has a new link key, and drops every older association"
                 );
                 self.finder.stop(&mut shared.io);
-                self.close_session(shared);
+                self.close_live(shared);
                 shared.end_all_pairs(Refusal::Recovered);
                 self.finder.backoff = Backoff::default();
                 self.awaits_parcels = true;

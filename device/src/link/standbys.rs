@@ -29,7 +29,7 @@ impl Standbys {
         self.0.contains_key(&id)
     }
 
-    /// Takes a connection whose peer has said that it does not serve. The first release then
+    /// Takes a connection whose peer has said that it does not serve. Release 0.1.0 then
     /// closes it.
     pub(super) fn keep(&mut self, io: &mut Io, id: ConnectionId, dial: Dial<()>) {
         let older = self.iter().find(|(_, address)| **address == dial.address).map(|it| it.0);

@@ -4,7 +4,7 @@ use anchor_protocol::association::{Association, Subject};
 use anchor_protocol::device_link::{Answer, HeldTerms, Question, Ruling};
 use anchor_protocol::{EnrolmentId, Refusal, Terms};
 
-use super::{AnswerResult, Asker, Notice, Shared};
+use super::{AnswerResult, Asker, Memo, Shared};
 use crate::io::Timer;
 use crate::io::id::ConnectionId;
 use crate::io::interface::Report;
@@ -65,7 +65,7 @@ impl Shared {
             Freshness::Void => return Err(Refusal::UnknownAssociation),
             Freshness::Unchecked => {
                 let question = Question::Recheck(vec![HeldTerms::of(terms, self.kind)]);
-                self.notify(Notice::Ask(Asker::Connection(asker), question));
+                self.post(Memo::Ask(Asker::Connection(asker), question));
                 return Ok(Some(granted));
             }
             Freshness::Current => {}

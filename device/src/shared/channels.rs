@@ -8,7 +8,7 @@ use anchor_protocol::step::MAX_FROM_RESPONDER;
 use anchor_protocol::{EnrolmentId, Features, Kind, Party, Policy, Refusal, Service};
 use bytes::{Buf, BytesMut};
 
-use super::{Notice, Shared};
+use super::{Memo, Shared};
 use crate::channel::{Channel, Claim, Ending, Handover, Settings};
 use crate::io::id::ConnectionId;
 use crate::io::interface::{Action, Report};
@@ -157,7 +157,7 @@ impl Shared {
         }
         match record.plain {
             Some(_) => self.io.act(Action::EndChannel(id, reason)),
-            None => self.notify(Notice::Withdrawn(id, reason)),
+            None => self.post(Memo::Withdrawn(id, reason)),
         }
     }
 

@@ -4,7 +4,7 @@ use anchor_crypto::exchange::Offer;
 use anchor_protocol::device_link::ToAnchor;
 use anchor_protocol::{Exchange, Features, Party, Policy, Refusal, Service};
 
-use super::{Notice, Shared};
+use super::{Memo, Shared};
 use crate::io::Timer;
 use crate::io::id::ConnectionId;
 use crate::timing;
@@ -59,7 +59,7 @@ impl Shared {
             self.save_soon();
             let name = peer.map_or("the anchor", |peer| peer.name.as_str());
             self.io.refused(Refusal::ExchangeStopped, format_args!("{name} is suspect"));
-            id.into_iter().for_each(|id| self.notify(Notice::Tell(ToAnchor::ExchangeStopped(id))));
+            id.into_iter().for_each(|id| self.post(Memo::Tell(ToAnchor::ExchangeStopped(id))));
         }
     }
 }

@@ -42,7 +42,7 @@ pub(crate) struct Shared {
     /// The anchor's last word on the controllers of a switch, the best first.
     pub controllers: Vec<Candidate>,
     pub store: Store,
-    pub notices: VecDeque<Notice>,
+    pub memos: VecDeque<Memo>,
     pub is_linked: bool,
     pub is_revoked: bool,
     pub is_accepting: bool,
@@ -59,7 +59,7 @@ pub(crate) struct Shared {
 }
 
 /// A message from one part of the device to another. It is delivered before the event is over.
-pub(crate) enum Notice {
+pub(crate) enum Memo {
     Ask(Asker, Question),
     Tell(ToAnchor),
     Answer(Asker, AnswerResult),
@@ -79,8 +79,8 @@ pub(crate) type AnswerResult = Result<(Answer, PairsVersion), Refusal>;
 #[derive(Clone, Copy)]
 pub(crate) enum Asker {
     Connection(ConnectionId),
-    /// Whichever of a switch's attempts needs an offer first. It has x_g, and when it was sent.
-    Offer(Nonce, Moment),
+    /// Whichever of a switch's attempts needs a referral first. It has x_g, and when it was sent.
+    Referral(Nonce, Moment),
     Request(RequestId),
 }
 
@@ -97,7 +97,7 @@ impl Shared {
             channels: BTreeMap::new(),
             controllers: Vec::new(),
             store: Store::default(),
-            notices: VecDeque::new(),
+            memos: VecDeque::new(),
             is_linked: false,
             is_revoked: false,
             is_accepting: false,
@@ -109,8 +109,8 @@ impl Shared {
         }
     }
 
-    pub(crate) fn notify(&mut self, notice: Notice) {
-        self.notices.push_back(notice);
+    pub(crate) fn post(&mut self, memo: Memo) {
+        self.memos.push_back(memo);
     }
 
     pub(crate) fn anchors(&self) -> Vec<Address> {
@@ -121,7 +121,7 @@ impl Shared {
         if !std::mem::replace(&mut self.is_accepting, true) {
             self.io.cancel(Timer::FirstRulings);
             self.io.report(Report::Accepting);
-            self.notify(Notice::Controllers);
+            self.post(Memo::Controllers);
         }
     }
 
@@ -136,7 +136,7 @@ impl Shared {
             self.save_soon();
         }
         self.controllers = controllers;
-        self.notify(Notice::Controllers);
+        self.post(Memo::Controllers);
     }
 
     pub(crate) fn save_soon(&mut self) {
@@ -185,7 +185,7 @@ impl Shared {
     pub(crate) fn heartbeat(&self, skew_ms: Option<i64>) -> Heartbeat {
         let (messages, bytes) = self.totals.get();
         let mut heartbeat = Heartbeat {
-            // An anchor of the first release knows no other way to send switches elsewhere.
+            // An anchor of release 0.1.0 knows no other way to send switches elsewhere.
             healthy: self.config.has_openflow && self.io.now >= self.down_until,
             offering: self.offering(),
             channel_count: self.relaying().count() as u32,

@@ -6,7 +6,7 @@ use anchor_protocol::device_link::ToAnchor;
 use anchor_protocol::services::{Offering, StreamCount};
 use anchor_protocol::{EnrolmentId, Refusal, Service, ServiceName};
 
-use super::{Notice, Shared};
+use super::{Memo, Shared};
 use crate::timing;
 
 /// The streams of one pair, over all services. They take none of the places of its bridges.
@@ -49,7 +49,7 @@ impl Shared {
         {
             // Sparingly, since the anchor charges it to our share and not to the peer's.
             pair.next_denial_report = now + timing::DENIAL_REPORT;
-            self.notify(Notice::Tell(ToAnchor::ServiceDenied(peer, name.clone())));
+            self.post(Memo::Tell(ToAnchor::ServiceDenied(peer, name.clone())));
         }
         allowed?;
         if self.config.offers.contains(name) { Ok(()) } else { Err(Refusal::NotOffered) }

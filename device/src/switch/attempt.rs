@@ -2,7 +2,7 @@
 
 use anchor_crypto::Key;
 use anchor_protocol::association::{AwaitingGrant, Subject};
-use anchor_protocol::device_link::Offer;
+use anchor_protocol::device_link::Referral;
 use anchor_protocol::frame::Frame;
 use anchor_protocol::handshake::{Initiator, Session};
 use anchor_protocol::step::{MAX_FROM_RESPONDER, PREAMBLE, Step};
@@ -32,13 +32,13 @@ pub struct Attempt {
 }
 
 /// Step 2 of association, with when it was asked for and the version of the pairs when it came.
-pub struct Offered {
-    pub offer: Offer,
+pub struct Referred {
+    pub referral: Referral,
     pub asked: Moment,
     pub version: PairsVersion,
 }
 
-/// What one controller needs from an offer.
+/// What one controller needs from a referral.
 struct Ticketed {
     x_g: Nonce,
     one_time: Key,
@@ -53,7 +53,7 @@ enum Stage {
     /// Another attempt's association with the same controller.
     #[default]
     Queued,
-    Offer,
+    Referral,
     ConnectionToAssociate(Box<Ticketed>),
     Grant(Box<AwaitingGrant>, Subject, PairsVersion),
     /// The controller's proof shows that it holds the association, so only then is it installed.
@@ -70,7 +70,7 @@ enum Stage {
 }
 
 impl Attempt {
-    /// It stays queued until `resume` or `await_offer`.
+    /// It stays queued until `resume` or `await_referral`.
     pub fn new(
         id: ConnectionId,
         race: u64,
@@ -97,17 +97,17 @@ impl Attempt {
 
     /// Whether it is making an association that has not been installed yet.
     pub fn is_associating(&self) -> bool {
-        use Stage::{ConnectionToAssociate, FirstChallenge, Grant, Offer, Ruling};
+        use Stage::{ConnectionToAssociate, FirstChallenge, Grant, Referral, Ruling};
         matches!(
             self.stage,
-            Offer | ConnectionToAssociate(_) | Grant(..) | FirstChallenge(..) | Ruling(..)
+            Referral | ConnectionToAssociate(_) | Grant(..) | FirstChallenge(..) | Ruling(..)
         )
     }
 
     /// Whether it waits on the path to the controller alone, so that its wait measures that path.
     pub fn waits_on_controller(&self) -> bool {
-        use Stage::{Accepted, Grant, Offer, Queued, Ruling};
-        !matches!(self.stage, Queued | Offer | Grant(..) | Ruling(..) | Accepted(_))
+        use Stage::{Accepted, Grant, Queued, Referral, Ruling};
+        !matches!(self.stage, Queued | Referral | Grant(..) | Ruling(..) | Accepted(_))
     }
 
     /// Whether its wait may be for one service's server, which says nothing against the controller.
@@ -129,12 +129,13 @@ impl Attempt {
         self.enter(shared, Stage::ConnectionToResume);
     }
 
-    pub fn await_offer(&mut self, shared: &mut Shared) {
-        self.enter(shared, Stage::Offer);
+    pub fn await_referral(&mut self, shared: &mut Shared) {
+        self.enter(shared, Stage::Referral);
     }
 
-    pub fn associate(&mut self, shared: &mut Shared, offered: Offered) -> Result<(), Fault> {
-        let Offered { offer: Offer { x_g, one_time, controllers }, asked, version } = offered;
+    pub fn associate(&mut self, shared: &mut Shared, referred: Referred) -> Result<(), Fault> {
+        let Referred { referral: Referral { x_g, one_time, controllers }, asked, version } =
+            referred;
         let mut listed = controllers.into_iter();
         let own =
             listed.find(|(listed, _)| listed.controller.enrolment == self.controller.enrolment);
@@ -152,7 +153,7 @@ impl Attempt {
             Input::Received(bytes) => {
                 self.unread.extend(&mut shared.io, self.id, bytes);
                 let read = self.read(shared).map_err(|refusal| match refusal {
-                    Refusal::WrongService if !self.service.is_in_first_release() => {
+                    Refusal::WrongService if !self.service.is_in_release_0_1_0() => {
                         Refusal::NoServices
                     }
                     other => other,
@@ -167,7 +168,7 @@ impl Attempt {
                 );
                 return Err(Fault::closed(!is_dialling, cause));
             }
-            Input::Timer if matches!(self.stage, Stage::Offer | Stage::Ruling(..)) => {
+            Input::Timer if matches!(self.stage, Stage::Referral | Stage::Ruling(..)) => {
                 return Err(Refusal::NoLink.into());
             }
             Input::Timer => return Err(Refusal::Timeout.into()),

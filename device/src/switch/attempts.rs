@@ -7,11 +7,11 @@ use std::time::Duration;
 use anchor_protocol::device_link::{Answer, Candidate, Question};
 use anchor_protocol::{EnrolmentId, Handle, Moment, Name, Nonce, Refusal, Service};
 
-use super::attempt::{Attempt, Offered};
+use super::attempt::{Attempt, Referred};
 use super::path::Path;
 use crate::io::Fault;
 use crate::io::id::{ConnectionId, Purpose};
-use crate::shared::{AnswerResult, Asker, Notice, Shared};
+use crate::shared::{AnswerResult, Asker, Memo, Shared};
 use crate::timing;
 
 /// The attempts, and what they have shown of the path to each controller.
@@ -19,9 +19,9 @@ use crate::timing;
 pub struct Attempts {
     by_id: BTreeMap<ConnectionId, Attempt>,
     paths: BTreeMap<EnrolmentId, Path>,
-    /// Attempts that need an offer, the oldest first.
-    awaiting_offer: VecDeque<ConnectionId>,
-    offers_asked: usize,
+    /// Attempts that need a referral, the oldest first.
+    awaiting_referral: VecDeque<ConnectionId>,
+    referrals_asked: usize,
     pub outcomes: VecDeque<Outcome>,
 }
 
@@ -129,48 +129,48 @@ impl Attempts {
         if usable.is_some() && service != Service::Renewal {
             attempt.resume(shared, &candidate.address);
         } else if self.associating(controller, shared.io.now).is_none() {
-            attempt.await_offer(shared);
-            self.awaiting_offer.push_back(id);
+            attempt.await_referral(shared);
+            self.awaiting_referral.push_back(id);
         }
         self.by_id.insert(id, attempt);
     }
 
-    /// Asks the anchor for the offers that attempts need (step 1). With `wants_list` it asks for at
-    /// least one, since an offer also ranks the controllers.
-    pub fn ask_for_offers(&mut self, shared: &mut Shared, wants_list: bool) {
-        while self.offers_asked < self.awaiting_offer.len().max(wants_list.into()) {
-            self.offers_asked += 1;
+    /// Asks the anchor for the referrals that attempts need (step 1). With `wants_list` it asks
+    /// for at least one, since a referral also ranks the controllers.
+    pub fn ask_for_referrals(&mut self, shared: &mut Shared, wants_list: bool) {
+        while self.referrals_asked < self.awaiting_referral.len().max(wants_list.into()) {
+            self.referrals_asked += 1;
             let x_g = Nonce::random(&mut shared.io.prg());
-            shared
-                .notify(Notice::Ask(Asker::Offer(x_g, shared.io.now), Question::Controllers(x_g)));
+            shared.post(Memo::Ask(Asker::Referral(x_g, shared.io.now), Question::Controllers(x_g)));
         }
     }
 
-    /// Step 2. Pass the result on to `use_offer`.
-    pub fn take_offer(
+    /// Step 2. Pass the result on to `use_referral`.
+    pub fn take_referral(
         &mut self,
         shared: &mut Shared,
         x_g: Nonce,
         asked: Moment,
         answer: AnswerResult,
-    ) -> Result<Offered, Refusal> {
-        self.offers_asked -= 1;
+    ) -> Result<Referred, Refusal> {
+        self.referrals_asked -= 1;
         match answer? {
-            (Answer::Offer(offer), version) if offer.x_g == x_g => {
-                shared
-                    .set_controllers(offer.controllers.iter().map(|(it, _)| it.clone()).collect());
+            (Answer::Referral(referral), version) if referral.x_g == x_g => {
+                shared.set_controllers(
+                    referral.controllers.iter().map(|(it, _)| it.clone()).collect(),
+                );
                 self.paths.retain(|known, _| {
                     shared.controllers.iter().any(|it| it.controller.enrolment == *known)
                 });
-                Ok(Offered { offer, asked, version })
+                Ok(Referred { referral, asked, version })
             }
             (other, _) => Err(other.unexpected()),
         }
     }
 
-    pub fn use_offer(&mut self, shared: &mut Shared, offered: Result<Offered, Refusal>) {
-        if let Some(id) = self.awaiting_offer.pop_front() {
-            self.drive(shared, id, |attempt, shared| attempt.associate(shared, offered?));
+    pub fn use_referral(&mut self, shared: &mut Shared, referred: Result<Referred, Refusal>) {
+        if let Some(id) = self.awaiting_referral.pop_front() {
+            self.drive(shared, id, |attempt, shared| attempt.associate(shared, referred?));
         }
     }
 
@@ -296,7 +296,7 @@ impl Attempts {
 
     /// Takes an attempt away, and leaves its connection open.
     pub fn take(&mut self, id: ConnectionId) -> Option<Attempt> {
-        self.awaiting_offer.retain(|&waiting| waiting != id);
+        self.awaiting_referral.retain(|&waiting| waiting != id);
         self.by_id.remove(&id)
     }
 }

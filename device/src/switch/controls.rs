@@ -123,7 +123,7 @@ impl Controls {
                 Err(Refusal::Timeout)
             }
             Input::Timer => {
-                connection.send(io, &Control::Offers(shared.config.offers.clone()));
+                connection.send(io, &Control::Serves(shared.config.offers.clone()));
                 io.set_after(Timer::Connection(id), timing::CONTROL_PROBE);
                 Ok(Vec::new())
             }
@@ -131,7 +131,7 @@ impl Controls {
         let call_in = |message| match message {
             Control::Call(service) => Some(Ok((connection.peer.clone(), service))),
             Control::Noted => None,
-            Control::Offers(_) | Control::Decline(..) => Some(Err(Refusal::Malformed)),
+            Control::Serves(_) | Control::Decline(..) => Some(Err(Refusal::Malformed)),
         };
         let calls = messages.and_then(|all| all.into_iter().filter_map(call_in).collect());
         calls.unwrap_or_else(|reason| {

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use anchor_protocol::device_link::ToAnchor;
 use anchor_protocol::{Dpid, Moment, Refusal};
 
-use crate::shared::{Notice, Shared};
+use crate::shared::{Memo, Shared};
 use crate::timing;
 
 const REPLACEMENTS_FOR_ALERT: u32 = 3;
@@ -35,7 +35,7 @@ impl Duplicates {
         if recent.count >= REPLACEMENTS_FOR_ALERT {
             let what = format_args!("{other} and {bridge} both claim datapath {dpid}");
             shared.io.refused(Refusal::DuplicateDpid, what);
-            shared.notify(Notice::Tell(ToAnchor::DuplicateDpid(dpid, other, bridge)));
+            shared.post(Memo::Tell(ToAnchor::DuplicateDpid(dpid, other, bridge)));
         }
     }
 }

@@ -28,7 +28,7 @@ use crate::channel::{ChannelEvent, Claim, Ending, Verdict};
 use crate::io::id::{ConnectionId, Purpose};
 use crate::io::interface::{Origin, Reach, Report, RequestId};
 use crate::io::{Input, Timer};
-use crate::shared::{Asker, Notice, Shared};
+use crate::shared::{Asker, Memo, Shared};
 use crate::timing;
 
 /// What only a switch's sidecar does.
@@ -97,24 +97,24 @@ impl Switch {
         self.settle(shared);
     }
 
-    pub fn notice(&mut self, shared: &mut Shared, notice: Notice) {
+    pub fn take_memo(&mut self, shared: &mut Shared, memo: Memo) {
         let attempts = &mut self.races.attempts;
-        match notice {
-            Notice::Linked(_) => {
+        match memo {
+            Memo::Linked(_) => {
                 self.races.linked(shared);
                 self.renewals.linked(shared);
                 self.controls.linked(shared);
             }
-            Notice::Controllers => self.controls.review(shared, &mut self.races),
-            Notice::Withdrawn(id, reason) if self.controls.has(id) => {
+            Memo::Controllers => self.controls.review(shared, &mut self.races),
+            Memo::Withdrawn(id, reason) if self.controls.has(id) => {
                 self.controls.close(shared, id, reason);
             }
-            Notice::Withdrawn(id, reason) => attempts.drive(shared, id, |_, _| Err(reason.into())),
-            Notice::Answer(Asker::Connection(id), answer) => {
+            Memo::Withdrawn(id, reason) => attempts.drive(shared, id, |_, _| Err(reason.into())),
+            Memo::Answer(Asker::Connection(id), answer) => {
                 attempts.drive(shared, id, |attempt, shared| attempt.take_ruling(shared, answer));
             }
-            Notice::Answer(Asker::Offer(x_g, asked), answer) => {
-                self.races.take_offer(shared, x_g, asked, answer);
+            Memo::Answer(Asker::Referral(x_g, asked), answer) => {
+                self.races.take_referral(shared, x_g, asked, answer);
             }
             _ => {}
         }

@@ -166,21 +166,21 @@ impl Races {
         }
     }
 
-    pub fn take_offer(
+    pub fn take_referral(
         &mut self,
         shared: &mut Shared,
         x_g: Nonce,
         asked: Moment,
         answer: AnswerResult,
     ) {
-        let offered = self.attempts.take_offer(shared, x_g, asked, answer);
+        let referred = self.attempts.take_referral(shared, x_g, asked, answer);
         for id in std::mem::take(&mut self.awaiting_list) {
-            if let (Some(race), Err(refusal)) = (self.by_id.get_mut(&id), &offered) {
+            if let (Some(race), Err(refusal)) = (self.by_id.get_mut(&id), &referred) {
                 race.failure.get_or_insert(Failure { fault: (*refusal).into(), controller: None });
             }
             self.try_next(shared, id);
         }
-        self.attempts.use_offer(shared, offered);
+        self.attempts.use_referral(shared, referred);
     }
 
     /// Follows up on what attempts have come to. Returns the races that are over, and the
@@ -199,7 +199,7 @@ impl Races {
                 }
             }
         }
-        self.attempts.ask_for_offers(shared, !self.awaiting_list.is_empty());
+        self.attempts.ask_for_referrals(shared, !self.awaiting_list.is_empty());
         (std::mem::take(&mut self.finished), associated)
     }
 

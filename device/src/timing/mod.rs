@@ -124,7 +124,8 @@ pub const SPARE_CHANNEL: Duration = seconds(17);
 pub const BRIDGE_PATIENCE: [Duration; 4] = [seconds(1), seconds(2), seconds(4), seconds(8)];
 /// ...and how soon after that a sidecar sees it go.
 pub const BRIDGE_LEAVES: Duration = millis(20);
-/// How long a bridge that has left is expected back. Open vSwitch pauses for 8 s at most.
+/// How long a bridge that has left is expected back. Open vSwitch pauses for 8 s at most
+/// (`lib/rconn.c`).
 pub const BRIDGE_RETURNS: Duration = seconds(9);
 /// From this round trip on, a bridge's next channel is made as soon as its last one has ended.
 pub const SLOW_PATH: Duration = millis(100);
@@ -162,7 +163,7 @@ pub const CONTROL_PROBE: Duration = seconds(10);
 pub const CONTROL_SILENCE: Duration = seconds(45);
 /// The longest pause between attempts at one, with a controller that is associated...
 pub const CONTROL_RETRY: Duration = seconds(2);
-/// ...and where each attempt costs the anchor an offer. News of the controller cuts it short.
+/// ...and where each attempt costs the anchor a referral. News of the controller cuts it short.
 pub const UNASSOCIATED_CONTROL_RETRY: Duration = seconds(60);
 /// How long a controller's client waits for a switch that has no control connection yet. A switch
 /// hears within one heartbeat that its controller is back, and then needs a handshake.
@@ -177,7 +178,7 @@ pub const TICK: Duration = seconds(1);
 /// The default for the last bound on a dead peer, or on a plain leg that takes nothing. It is about
 /// when Linux gives up a direct connection, and later than any probe that an operator would set.
 pub const DEAD_PEER: Duration = seconds(900);
-/// The first release's sidecar ends a channel after 10 s without a frame, so it gets one this often.
+/// Release 0.1.0's sidecar ends a channel after 10 s without a frame, so it gets one this often.
 /// Later ones get them only while they are sending, or when they ask.
 pub const KEEPALIVE: Duration = seconds(3);
 /// How often TCP itself probes an idle channel. NATs forget a connection after a minute at least.

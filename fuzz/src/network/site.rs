@@ -162,13 +162,15 @@ impl Site {
 
     /// Steps 1 to 3 of an association.
     pub fn request(&mut self) -> (AwaitingGrant, Request) {
-        let Answer::Offer(offer) = self.ask(0, Question::Controllers(X_G)) else { unreachable!() };
+        let Answer::Referral(referral) = self.ask(0, Question::Controllers(X_G)) else {
+            unreachable!()
+        };
         let [switch, controller, _] = devices().map(|device| device.enrolment);
-        let ticket = offer.controllers[0].1.as_ref().expect("the controller is linked");
+        let ticket = referral.controllers[0].1.as_ref().expect("the controller is linked");
         let subject = Subject { x_g: X_G, switch, controller };
         match AwaitingGrant::request(
             subject,
-            offer.one_time.clone(),
+            referral.one_time.clone(),
             ticket,
             NOW.moment,
             &mut prg(),

@@ -13,7 +13,7 @@ use anchor_authority::records::Change;
 use anchor_crypto::NoSystemRandomness;
 use anchor_daemon::now;
 use anchor_daemon::store::{Store, StoreError};
-use anchor_protocol::{Address, MAX_ADDRESSES, Name, RecoveryId, history};
+use anchor_protocol::{Address, MAX_ADDRESSES, Name, RecoveryId, known_addresses};
 use anchor_system::files::{
     self, DirLock, FileError, Format, Owner, create_private_dir, folder_of,
 };
@@ -286,7 +286,7 @@ fn outside(state: &Path, keys: &[&Path]) -> Result<Vec<PathBuf>, AdminError> {
 }
 
 fn distinct(addresses: Vec<Address>) -> Result<Vec<Address>, AdminError> {
-    let addresses = history::distinct(&addresses);
+    let addresses = known_addresses::distinct(&addresses);
     if (1..=MAX_ADDRESSES).contains(&addresses.len()) {
         Ok(addresses)
     } else {

@@ -22,7 +22,7 @@ const KIND_NAMES: [(Kind, &str); 4] = [
 /// Where a snapshot is saved, in Open vSwitch's run directory.
 pub(super) struct Backup {
     path: PathBuf,
-    /// The first release kept only flows at `path`, and each other kind in a file of its own.
+    /// Release 0.1.0 kept only flows at `path`, and each other kind in a file of its own.
     other_files: Vec<(Kind, PathBuf)>,
 }
 
@@ -34,7 +34,7 @@ impl Backup {
     }
 
     /// Three files of ovs-ofctl's output. These are read, but no longer written.
-    pub(super) fn first_release(context: &Context<'_>) -> Self {
+    pub(super) fn release_0_1_0(context: &Context<'_>) -> Self {
         let file = |suffix| context.vswitchd.bridge_file(context.bridge_name, suffix);
         let other_files =
             vec![(Kind::Meter, file("anchor-meters")), (Kind::Group, file("anchor-groups"))];

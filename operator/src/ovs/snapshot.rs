@@ -231,7 +231,7 @@ fn load_flows(ofctl: &Ofctl<'_>, versions: &[Version], flows: &[&str]) -> Result
         return Ok(());
     }
     if let [flow] = flows {
-        // The first release did not record which flows only OpenFlow 1.0 accepts.
+        // Release 0.1.0 did not record which flows only OpenFlow 1.0 accepts.
         let refused = |_| OvsError::FlowRefused { flow: (*flow).into(), cause: Box::new(cause) };
         return add(Version::V1_0).map_err(refused);
     }

@@ -33,7 +33,7 @@ pub(super) fn edit_controllers(
 /// Clears up after a command that was killed or that failed.
 pub(super) fn recover(context: &Context<'_>, bridge: &Bridge) -> Result<(), OvsError> {
     rehearsal::remove_scratch_bridge(context, bridge)?;
-    for backup in [Backup::current(context), Backup::first_release(context)] {
+    for backup in [Backup::current(context), Backup::release_0_1_0(context)] {
         if let Some(snapshot) = backup.read(bridge)? {
             uninterrupted(|| {
                 // The flush may be in the database, and still to come in ovs-vswitchd.

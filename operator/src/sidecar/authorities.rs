@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anchor_protocol::Refusal;
-use anchor_sidecar::facts::{Offered, Service};
+use anchor_sidecar::facts::{OfferedService, Service};
 use anchor_sidecar::tls::rustls::client::ResolvesClientCert;
 use anchor_sidecar::tls::rustls::sign::CertifiedKey;
 use anchor_sidecar::tls::rustls::{ClientConnection, SignatureScheme};
@@ -25,7 +25,8 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// Adds the findings about each server that the sidecar calls over TLS.
 pub(crate) fn examine(walk: &mut Walk) {
     for offer in walk.facts.iter().flat_map(|facts| &facts.services.offers) {
-        let Offered { service, authority: Some(own), is_listening: Some(true), .. } = offer else {
+        let OfferedService { service, authority: Some(own), is_listening: Some(true), .. } = offer
+        else {
             continue;
         };
         let found = judge(service, own, ask(&service.address), &walk.state_option);

@@ -1,7 +1,7 @@
 //! The findings about a sidecar's named services.
 
 use anchor_protocol::{Kind, Refusal};
-use anchor_sidecar::facts::{Facts, Offered, Reached, Service, ServiceFacts};
+use anchor_sidecar::facts::{Facts, OfferedService, Reached, Service, ServiceFacts};
 
 use super::socket_forbidden;
 use crate::finding::{Check, Finding};
@@ -53,8 +53,8 @@ fn denied(facts: &Facts, Service { name, is_allowed, .. }: &Service) -> Option<F
     ))
 }
 
-fn offered(facts: &Facts, offer: &Offered) -> Vec<Finding> {
-    let Offered { service, is_listening, exposed, shut_out, .. } = offer;
+fn offered(facts: &Facts, offer: &OfferedService) -> Vec<Finding> {
+    let OfferedService { service, is_listening, exposed, shut_out, .. } = offer;
     let Service { name, address, streams, .. } = service;
     let main = denied(facts, service).unwrap_or_else(|| match (shut_out, is_listening) {
         (Some(group), _) => socket_forbidden(Check::Services, address, *group),

@@ -182,7 +182,7 @@ fn services(vectors: &mut Vectors) {
         vectors.bytes(format_args!("services/hello/{what}"), service.to_string().as_bytes());
     }
     for (what, message) in [
-        ("offers", Control::Offers(services.clone())),
+        ("offers", Control::Serves(services.clone())),
         ("noted", Control::Noted),
         ("call", Control::Call(name.clone())),
         ("decline", Control::Decline(name.clone(), Refusal::ServerDown)),
@@ -309,7 +309,7 @@ fn device_link(vectors: &mut Vectors) {
             "offer",
             ToDevice::Answer(
                 1,
-                Answer::Offer(Offer {
+                Answer::Referral(Referral {
                     x_g,
                     one_time: key(ONE_TIME_KEY),
                     controllers: vec![(candidate(), Some(ticket))],

@@ -28,7 +28,7 @@ use self::relay::Signal;
 use crate::host::backend::Backend;
 use crate::host::error::SidecarError;
 use crate::host::metrics::SidecarMetrics;
-use crate::host::offers::Offers;
+use crate::host::offers::Servers;
 use crate::host::plain::PlainStream;
 use crate::host::state::StateDir;
 
@@ -44,7 +44,7 @@ pub struct Environment {
     pub disk: Option<Arc<StateDir>>,
     /// The controller behind a controller's sidecar.
     pub backend: Option<Arc<Backend>>,
-    pub offers: Offers,
+    pub offers: Servers,
 }
 
 /// A device at work.

@@ -19,7 +19,7 @@ use anchor_system::wire::Wire;
 use minicbor::{Decode, Encode};
 use tokio::task::JoinSet;
 
-pub use self::services::{Offered, Reached, Service, ServiceFacts};
+pub use self::services::{OfferedService, Reached, Service, ServiceFacts};
 use crate::driver::{Driver, Environment};
 pub use crate::exposure::BackendFacts;
 use crate::services::ServicesConfig;

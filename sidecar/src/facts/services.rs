@@ -18,7 +18,7 @@ pub struct ServiceFacts {
     #[n(0)]
     pub no_openflow: bool,
     #[n(1)]
-    pub offers: Vec<Offered>,
+    pub offers: Vec<OfferedService>,
     #[n(2)]
     pub reaches: Vec<Reached>,
     /// For a switch: the controllers that can call it.
@@ -54,7 +54,7 @@ pub struct Service {
 
 /// A service that this sidecar offers.
 #[derive(Clone, Debug, Encode, Decode)]
-pub struct Offered {
+pub struct OfferedService {
     #[n(0)]
     pub service: Service,
     /// Unknown for a server on another host.
@@ -99,7 +99,7 @@ pub(super) async fn gather(driver: &Driver, config: &ServicesConfig) -> ServiceF
             .retain(|it| matches!(address, PlainAddress::Tcp(own) if own.port() == it.port()));
         let issuer = driver.environment.offers.issuer.get();
         let is_tls = config.identify.contains(&(name.clone(), Identify::Tls));
-        offers.push(Offered {
+        offers.push(OfferedService {
             service: service(name, address),
             is_listening: seen.listening,
             exposed: seen.exposed,

@@ -46,7 +46,7 @@ impl FromStr for Identify {
 /// The loopback address that stands for a device, on every host and after every restart. It lies
 /// from 127.1.0.0 to 127.254.255.255, apart from the addresses that programs use themselves.
 pub fn source_address(device: &Name) -> Ipv4Addr {
-    // FNV-1a. Only a manager chooses names, and `Offers` refuses two that meet.
+    // FNV-1a. Only a manager chooses names, and `Servers` refuses two that meet.
     let step = |hash: u32, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
     let hash = device.folded().bytes().fold(0x811c_9dc5, step);
     Ipv4Addr::from_bits(Ipv4Addr::new(127, 1, 0, 0).to_bits() + hash % (254 << 16))
@@ -60,7 +60,7 @@ pub struct Server {
 
 /// The only addresses that a peer's request can lead to.
 #[derive(Default)]
-pub struct Offers {
+pub struct Servers {
     pub(crate) servers: BTreeMap<ServiceName, Server>,
     /// The Unix sockets that take OpenFlow on this host.
     pub(crate) openflow_sockets: Vec<PathBuf>,
@@ -69,7 +69,7 @@ pub struct Offers {
     pub(crate) issuer: OnceLock<Issuer>,
 }
 
-impl Offers {
+impl Servers {
     /// Reads or makes the key for certificates, if a server needs them. `state` must be locked.
     pub(crate) fn open_issuer(&self, state: &Path) -> Result<(), SidecarError> {
         if self.servers.values().any(|it| it.identify == Some(Identify::Tls)) {
@@ -164,7 +164,7 @@ mod tests {
         let mut names = (0..).map(|number| name(&format!("hv{number}")));
         let (first, later) =
             names.find_map(|it| Some((seen.insert(source_address(&it), it.clone())?, it))).unwrap();
-        let offers = Offers::default();
+        let offers = Servers::default();
         offers.claim_source(&first).unwrap();
         let error = offers.claim_source(&later).unwrap_err().to_string();
         assert!(error.contains(&format!("{first} and {later}")), "{error}");

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::Duration;
 
+use anchor_authority::limits::LARGE_ROSTER;
 use anchor_authority::records::{Change, Records};
 use anchor_authority::timing::{
-    HANDSHAKE_STAGE, HOUSEKEEPING_INTERVAL, LARGE_ROSTER, LINK_DEAD, POLL_INTERVAL,
-    REVOCATION_WAIT, link_quiet,
+    HANDSHAKE_STAGE, HOUSEKEEPING_INTERVAL, LINK_DEAD, POLL_INTERVAL, REVOCATION_WAIT, link_quiet,
 };
 use anchor_authority::{
     Authority, Conflict, DeviceLink, EventKind, ManagerLink, Now, Plan, Principal, Response,

@@ -55,7 +55,7 @@ impl Host {
     pub fn start(machine: Rc<Machine>, enrolment: EnrolmentId, token: Token) -> Rc<Self> {
         let site = machine.site.clone();
         let mut config = site.sidecar_config.clone();
-        if dice::one_in(site.first_release_odds.get()) {
+        if dice::one_in(site.release_0_1_0_odds.get()) {
             config.features = Features::NONE;
         }
         if site.has_services {

@@ -30,8 +30,8 @@ pub struct Site {
     pub longest_round_trip: Duration,
     pub first_speaker: FirstSpeaker,
     pub sidecar_config: Config,
-    /// One sidecar in this many offers no features, as the first release does.
-    pub first_release_odds: Cell<usize>,
+    /// One sidecar in this many offers no features, as release 0.1.0 does.
+    pub release_0_1_0_odds: Cell<usize>,
     /// Whether every device offers a named service, and has a client of its peers'.
     pub has_services: bool,
     pub hosts: RefCell<Vec<Weak<Host>>>,

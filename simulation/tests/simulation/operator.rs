@@ -310,8 +310,8 @@ impl Operator {
     pub fn change_policy(&mut self, has_short_lease: bool) {
         // A renewal takes seven round trips, and must fit half a lease with room to spare.
         let short_lease = 30 + (40 * self.site.longest_round_trip).as_secs() as u32;
-        // The first release drops `exchange` from its terms, which its stand-in here does not.
-        let is_mixed = self.site.first_release_odds.get() > 0;
+        // Release 0.1.0 drops `exchange` from its terms, which its stand-in here does not.
+        let is_mixed = self.site.release_0_1_0_odds.get() > 0;
         let other_exchange = if is_mixed { Exchange::Auto } else { Exchange::None };
         let policy = Policy {
             protection: dice::pick(&[Protection::Encrypt, Protection::Authenticate]),

@@ -29,7 +29,7 @@ impl Rules {
         for (name, bytes) in disk {
             let Some(name) = name.strip_prefix("amendment/") else { continue };
             let meta: Meta = decode(&disk["meta"]).expect("a stored format");
-            assert!(meta.format > 1, "the first release would read an older roster");
+            assert!(meta.format > 1, "release 0.1.0 would read an older roster");
             let (manager, _) = name.split_once('/').expect("an amendment's manager");
             let roster = rosters.get_mut(manager).expect("a roster to amend");
             let Chained { amendment, .. } = decode(bytes).expect("a stored amendment");

@@ -101,7 +101,7 @@ pub fn run(seed: u64) {
         sidecar_config: Config { dead_peer_timeout: verdict::DEAD_PEER, ..Config::default() },
         ..Site::default()
     });
-    site.first_release_odds.set(if is_mixed { 2 } else { 0 });
+    site.release_0_1_0_odds.set(if is_mixed { 2 } else { 0 });
     let mut operator = Operator::create(site.clone(), dice::one_in(5));
     site.network.silent_ports.borrow_mut().extend(ANCHOR_PORTS.iter().filter(|_| dice::one_in(4)));
 

@@ -60,9 +60,9 @@ def test_what_a_recovery_would_need(site, cleanup):
     assert found()["no_link"]["status"] == "problem"
 
 
-def test_devices_that_are_not_at_work(site, first_release):
+def test_devices_that_are_not_at_work(site, release_0_1_0):
     site.run("device add switch late --dpid 0x2 --expires 1s")
-    s1 = site.switch("s1", 1, first_release)
+    s1 = site.switch("s1", 1, release_0_1_0)
     wait_for("the token to expire", lambda: "token_expired" in faults("--manager", "main"))
     found = faults("--manager", "main")
     assert found["no_channel"]["detail"].startswith("s1: ")

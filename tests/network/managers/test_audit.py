@@ -17,9 +17,9 @@ def events(deployment, kind=None):
 
 
 @pytest.mark.parametrize("release", ["old", "new"])
-def test_a_token_that_another_host_has_used_is_recorded(deployment, first_release, release):
+def test_a_token_that_another_host_has_used_is_recorded(deployment, release_0_1_0, release):
     token = deployment.enrol("switch", "s1", "--dpid=0x1")
-    binary = first_release if release == "old" else anchor_binary()
+    binary = release_0_1_0 if release == "old" else anchor_binary()
 
     def join_late():
         command = [binary, "join", token, "--state", deployment.directory / "late"]
@@ -59,12 +59,12 @@ def test_a_change_names_its_user_and_host_through_sudo_and_a_restart(deployment)
     assert f"(by ana on {host}, as root)\n" in deployment.manage("events")
 
 
-def test_authors_do_no_harm_beside_the_first_release(first_release, cleanup, tmp_path):
-    deployment = cleanup.enter_context(Deployment(tmp_path / "anchor", binary=first_release))
+def test_authors_do_no_harm_beside_release_0_1_0(release_0_1_0, cleanup, tmp_path):
+    deployment = cleanup.enter_context(Deployment(tmp_path / "anchor", binary=release_0_1_0))
     deployment.enrol("switch", "old-anchor", "--dpid=0x1")
     deployment.anchor.restart_as(anchor_binary())
     deployment.enrol("switch", "both-new", "--dpid=0x2")
-    deployment.manager_binary = first_release
+    deployment.manager_binary = release_0_1_0
     deployment.enrol("switch", "old-manager", "--dpid=0x3")
 
     def enrolments():
@@ -74,5 +74,5 @@ def test_authors_do_no_harm_beside_the_first_release(first_release, cleanup, tmp
     assert enrolments() == nobody
     deployment.manager_binary = anchor_binary()
     assert enrolments() == nobody | {"both-new": True}
-    deployment.anchor.restart_as(first_release)
+    deployment.anchor.restart_as(release_0_1_0)
     assert enrolments() == nobody

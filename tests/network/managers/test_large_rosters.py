@@ -1,4 +1,4 @@
-"""A roster large enough to be amended: its files, its recovery, and the first release beside it."""
+"""A roster large enough to be amended: its files, its recovery, and release 0.1.0 beside it."""
 
 import gzip
 import json
@@ -180,51 +180,51 @@ def test_doctor_reads_a_manager_in_parts(large):
     assert "it takes this manager's link" in report.stdout.decode(), report.stderr
 
 
-def test_the_first_release_reads_the_present_roster_or_refuses(first_release, cleanup, tmp_path):
-    net = grow(cleanup.enter_context(Deployment(tmp_path / "net", binary=first_release)))
+def test_release_0_1_0_reads_the_present_roster_or_refuses(release_0_1_0, cleanup, tmp_path):
+    net = grow(cleanup.enter_context(Deployment(tmp_path / "net", binary=release_0_1_0)))
     add(net, 2000)
     assert not parts(net), "an old anchor takes no amendments"
     stale = shutil.copytree(net.manager, tmp_path / "stale")
     net.anchor.restart_as(anchor_binary())
-    old_sidecar = net.add_switch("s2001", 2001, binary=first_release)
+    old_sidecar = net.add_switch("s2001", 2001, binary=release_0_1_0)
     old_sidecar.wait_for("its link", lambda: old_sidecar.metric("anchor_link_up"))
     net.manage("device", "revoke", "s1")
     wait_stamp(old_sidecar, serial(net))
 
-    def as_first_release(*arguments):
-        return run(first_release, *arguments, env=anchor_environment())
+    def as_release_0_1_0(*arguments):
+        return run(release_0_1_0, *arguments, env=anchor_environment())
 
     with pytest.raises(Failure, match="comes from a newer release"):
-        as_first_release("device", "list", "--offline", "--manager", net.manager)
+        as_release_0_1_0("device", "list", "--offline", "--manager", net.manager)
     with pytest.raises(Failure, match="upgrade the manager's `anchor` program"):
-        as_first_release("manager", "sync", "--manager", stale)
+        as_release_0_1_0("manager", "sync", "--manager", stale)
     net.anchor.stop()
     with pytest.raises(Failure, match="format 2, from a newer release"):
-        as_first_release("serve", "--state", net.anchor.state)
+        as_release_0_1_0("serve", "--state", net.anchor.state)
 
     net.anchor.restart_as(anchor_binary())
     net.manage("manager", "sync", "--whole")
     expected = states(net)
     assert not parts(net)
-    net.manager_binary = first_release
-    net.anchor.restart_as(first_release)
+    net.manager_binary = release_0_1_0
+    net.anchor.restart_as(release_0_1_0)
     assert states(net) == expected
     assert expected["s1"] == "revoked"
 
 
-def test_replicas_keep_changes_apart_only_on_command(large, first_release, cleanup, tmp_path):
+def test_replicas_keep_changes_apart_only_on_command(large, release_0_1_0, cleanup, tmp_path):
     require_etcd()
     etcd = cleanup.enter_context(EtcdCluster(tmp_path / "etcd", LOOPBACK[:1]))
     replicas = Replicas(large, ["--etcd", ",".join(etcd.urls)], LOOPBACK[:1])
     first = large.anchor
     second = replicas.add(LOOPBACK[1], free_address())
-    second.restart_as(first_release)
+    second.restart_as(release_0_1_0)
     large.manage("device", "revoke", "s1")
     first.stop()
     assert replicas.leader() is second
     assert revoked(large) == {"s1"}
     replicas.start(first)
-    second.restart_as(first_release)
+    second.restart_as(release_0_1_0)
     assert replicas.leader() is first
 
     replicas.command(first.state, "format", "2")
@@ -241,7 +241,7 @@ def test_replicas_keep_changes_apart_only_on_command(large, first_release, clean
         replicas.command(second.state, "format", "1")
     large.manage("manager", "sync", "--whole")
     replicas.command(second.state, "format", "1")
-    second.restart_as(first_release)
+    second.restart_as(release_0_1_0)
     assert replicas.leader() is second
     assert revoked(large) == {"s1", "s2", "s3"}
 

@@ -11,9 +11,9 @@ from test_distant_manager import SlowPath
 UNREACHABLE = 3
 
 
-@pytest.fixture(params=["current", "first_release"])
+@pytest.fixture(params=["current", "release_0_1_0"])
 def sidecar_binary(request):
-    return request.getfixturevalue("first_release") if request.param == "first_release" else None
+    return request.getfixturevalue("release_0_1_0") if request.param == "release_0_1_0" else None
 
 
 def add_spares(site, sidecar_state):
@@ -113,8 +113,8 @@ def test_invariant_10_an_intruder_that_relays_the_notice_chooses_no_address(
     wait_saved(Path("s1/sidecar.state"), clean)
 
 
-def test_invariant_6_a_flood_of_addresses_pushes_no_spare_out_of_a_parcel(site, first_release):
-    s1 = site.switch("s1", 1, first_release)
+def test_invariant_6_a_flood_of_addresses_pushes_no_spare_out_of_a_parcel(site, release_0_1_0):
+    s1 = site.switch("s1", 1, release_0_1_0)
     spares = add_spares(site, Path("s1/sidecar.state"))
     site.run("manager sync")
     s1.stop()

@@ -282,7 +282,7 @@ def test_a_second_command_waits_for_the_first(br0):
 
 
 @pytest.mark.parametrize("command", ["attach", "detach"])
-def test_what_the_first_release_left_after_a_failure_is_put_back(br0, command):
+def test_what_release_0_1_0_left_after_a_failure_is_put_back(br0, command):
     marks = "external_ids={anchor-format=1,anchor-added=sidecar}"
     br0.add_row("unix:anchor-is-attaching", "connection_mode=out-of-band", marks)
     br0.ovs.ofctl("add-meter", "br0", "meter=7,kbps,band=type=drop,rate=100")

@@ -1,4 +1,4 @@
-"""Alerts that the first release does not know."""
+"""Alerts that release 0.1.0 does not know."""
 
 import json
 
@@ -9,9 +9,9 @@ from anchor_mininet.process import wait_for
 DUPLICATE_DPID = 6
 
 
-def test_the_first_releases_manager_reads_a_new_kind_of_alert(first_release, cleanup, tmp_path):
+def test_release_0_1_0s_manager_reads_a_new_kind_of_alert(release_0_1_0, cleanup, tmp_path):
     deployment = cleanup.enter_context(
-        Deployment(tmp_path / "anchor", manager_binary=first_release)
+        Deployment(tmp_path / "anchor", manager_binary=release_0_1_0)
     )
     switch = second.Switch(deployment.enrol("switch", "s1", "--dpid=0x1").read_text())
     switch.link()

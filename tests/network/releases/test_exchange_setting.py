@@ -1,4 +1,4 @@
-"""`group set --exchange`, beside the first release and through a rollback of each program."""
+"""`group set --exchange`, beside release 0.1.0 and through a rollback of each program."""
 
 import json
 import shutil
@@ -112,8 +112,8 @@ def test_status_doctor_and_the_metric_follow_the_setting(net):
         net.set("always")
 
 
-def test_hybrid_ends_and_refuses_old_sidecars_channels_and_names_them(net, first_release):
-    c0, s1, s2 = net.add("c0", first_release), net.add("s1", first_release), net.add("s2")
+def test_hybrid_ends_and_refuses_old_sidecars_channels_and_names_them(net, release_0_1_0):
+    c0, s1, s2 = net.add("c0", release_0_1_0), net.add("s1", release_0_1_0), net.add("s2")
     switches = [net.connect("s1"), net.connect("s2")]
     net.wait_channels("c0", [False, False])
 
@@ -143,11 +143,11 @@ def test_hybrid_ends_and_refuses_old_sidecars_channels_and_names_them(net, first
 
 @pytest.mark.parametrize("old_controller", [True, False])
 def test_under_none_no_recheck_or_renewal_ends_an_old_sidecars_channel(
-    net, first_release, old_controller
+    net, release_0_1_0, old_controller
 ):
     net.manage("group", "set", "default", "--exchange=none", "--lease=3s")
-    net.add("c0", first_release if old_controller else None)
-    sidecars = [net.add("s1", first_release), net.add("s2")]
+    net.add("c0", release_0_1_0 if old_controller else None)
+    sidecars = [net.add("s1", release_0_1_0), net.add("s2")]
     switches = [net.connect("s1"), net.connect("s2")]
     for priority in "123":
         net.manage("device", "set", "c0", "--priority", priority)
@@ -163,14 +163,14 @@ def test_under_none_no_recheck_or_renewal_ends_an_old_sidecars_channel(
 
 @pytest.mark.parametrize(("name", "peer"), [("s1", "c0"), ("c0", "s1")])
 def test_a_rolled_back_sidecar_raises_alerts_and_is_kept_out_only_by_hybrid(
-    net, first_release, name, peer
+    net, release_0_1_0, name, peer
 ):
     net.add("c0")
     net.add("s1")
     net.set("hybrid")
     net.connect("s1")
 
-    net.sidecars[name].restart_as(first_release)
+    net.sidecars[name].restart_as(release_0_1_0)
     assert net.wait_event("exchange_stopped", "linked without")["device"] == name
     assert net.is_refused("s1")
     assert f"upgrade the sidecar of {name}," in net.manage("status")
@@ -187,11 +187,11 @@ def test_a_rolled_back_sidecar_raises_alerts_and_is_kept_out_only_by_hybrid(
     wait_ended(switch)
 
 
-def test_a_rolled_back_anchor_is_said_not_to_enforce_and_still_revokes(net, first_release):
+def test_a_rolled_back_anchor_is_said_not_to_enforce_and_still_revokes(net, release_0_1_0):
     for name in "c0", "s1", "s2":
         net.add(name)
     net.set("hybrid")
-    net.deployment.anchor.restart_as(first_release)
+    net.deployment.anchor.restart_as(release_0_1_0)
     assert "the anchor no longer uses the key exchange" in net.warnings("group", "list")
     wait_metric(net.sidecars["s1"], 1, "anchor_refusals_total", reason="exchange_stopped")
 
@@ -214,15 +214,15 @@ def test_a_rolled_back_anchor_is_said_not_to_enforce_and_still_revokes(net, firs
     assert net.is_refused("s2")
 
 
-def test_a_rolled_back_manager_revokes_for_good_and_erases_no_setting(net, first_release, tmp_path):
-    for name, binary in ("c0", None), ("s1", None), ("s2", None), ("s3", first_release):
+def test_a_rolled_back_manager_revokes_for_good_and_erases_no_setting(net, release_0_1_0, tmp_path):
+    for name, binary in ("c0", None), ("s1", None), ("s2", None), ("s3", release_0_1_0):
         net.add(name, binary)
     net.set("hybrid")
     switch = net.connect("s2")
     serial = net.serial()
     second_directory = shutil.copytree(net.deployment.manager, tmp_path / "second")
 
-    net.deployment.manager_binary = first_release
+    net.deployment.manager_binary = release_0_1_0
     assert net.serial() == serial
     assert net.wait_event("exchange_stopped", "manager main linked without")["alert"]
     for change in "group set default --lease=1h", "device add switch s9 --dpid=0x9":
@@ -246,7 +246,7 @@ def test_a_rolled_back_manager_revokes_for_good_and_erases_no_setting(net, first
     net.connect("s3")
 
 
-def test_a_rolled_back_manager_brings_a_restored_anchor_up_to_date(net, first_release, tmp_path):
+def test_a_rolled_back_manager_brings_a_restored_anchor_up_to_date(net, release_0_1_0, tmp_path):
     anchor = net.deployment.anchor
     net.add("c0")
     net.set("hybrid")
@@ -262,7 +262,7 @@ def test_a_rolled_back_manager_brings_a_restored_anchor_up_to_date(net, first_re
     shutil.copytree(backup, anchor.state, dirs_exist_ok=True)
     anchor.restart_as(anchor_binary())
     anchor.wait_for("the anchor to be behind", lambda: anchor.metric("anchor_behind"))
-    net.deployment.manager_binary = first_release
+    net.deployment.manager_binary = release_0_1_0
     net.manage("manager", "sync")
     net.deployment.manager_binary = anchor_binary()
     wait_for("s1's link", lambda: net.deployment.query("device", "show", "s1")["online"])
@@ -270,10 +270,10 @@ def test_a_rolled_back_manager_brings_a_restored_anchor_up_to_date(net, first_re
     assert net.setting() == "hybrid"
 
 
-def test_a_manager_never_takes_none_on_the_anchors_word(net, first_release):
+def test_a_manager_never_takes_none_on_the_anchors_word(net, release_0_1_0):
     net.add("s1")
     net.set("none")
-    net.deployment.manager_binary = first_release
+    net.deployment.manager_binary = release_0_1_0
     net.manage("device", "revoke", "s1")
     net.deployment.manager_binary = anchor_binary()
     assert "goes back to this roster's `auto`" in net.warnings("manager", "sync")

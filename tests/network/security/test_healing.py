@@ -79,10 +79,10 @@ def test_the_same_listener_reads_a_channel_under_none(cleanup, tmp_path):
     assert services_read(opened) == {"openflow"}
 
 
-def test_the_same_listener_reads_every_connection_of_the_first_release(
-    cleanup, tmp_path, first_release
+def test_the_same_listener_reads_every_connection_of_release_0_1_0(
+    cleanup, tmp_path, release_0_1_0
 ):
-    opened = listen_in(cleanup, tmp_path, "auto", first_release)
+    opened = listen_in(cleanup, tmp_path, "auto", release_0_1_0)
     assert opened["openflow"].count((DATA, SECRET)) == 2
     assert services_read(opened) == SERVICES
 

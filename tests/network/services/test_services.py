@@ -1,4 +1,4 @@
-"""Named services with real Open vSwitch, beside the first release, and from stored files."""
+"""Named services with real Open vSwitch, beside release 0.1.0, and from stored files."""
 
 import json
 import os
@@ -167,11 +167,11 @@ def test_invariant_13_streams_cross_a_thin_distant_path_and_an_outage(cleanup, t
 
 
 def test_old_sidecars_refuse_services_cleanly_and_keep_their_openflow(
-    deployment, first_release, echo, cleanup
+    deployment, release_0_1_0, echo, cleanup
 ):
     up, down = free_address(), free_address()
-    c0 = deployment.add_controller("c0", echo, binary=first_release)
-    old = deployment.add_switch("s1", 1, binary=first_release)
+    c0 = deployment.add_controller("c0", echo, binary=release_0_1_0)
+    old = deployment.add_switch("s1", 1, binary=release_0_1_0)
     new = deployment.add_switch("s2", 2, options=[f"--reach=up@c0={up}", f"--offer=down={echo}"])
     wait_linked(c0, old, new)
     assert not reaches(up)
@@ -211,11 +211,11 @@ def serving_pair(deployment, echo):
 
 
 def test_an_old_anchor_takes_no_service_and_ends_their_streams(
-    deployment, first_release, echo, cleanup
+    deployment, release_0_1_0, echo, cleanup
 ):
     reached = serving_pair(deployment, echo)
     stream = wait_stream(cleanup, reached)
-    deployment.anchor.restart_as(first_release)
+    deployment.anchor.restart_as(release_0_1_0)
     wait_for("the stream to end", lambda: not echoes(stream))
     for command in "group set default --allow-service=up", "device add switch h --no-openflow":
         with pytest.raises(Failure, match="upgrade the anchor"):
@@ -227,11 +227,11 @@ def test_an_old_anchor_takes_no_service_and_ends_their_streams(
     wait_stream(cleanup, reached)
 
 
-def test_an_old_manager_revokes_and_erases_no_service(deployment, first_release, echo, cleanup):
+def test_an_old_manager_revokes_and_erases_no_service(deployment, release_0_1_0, echo, cleanup):
     reached = serving_pair(deployment, echo)
     deployment.enrol("switch", "s2", "--dpid=0x2")
     stream = wait_stream(cleanup, reached)
-    deployment.manager_binary = first_release
+    deployment.manager_binary = release_0_1_0
     with pytest.raises(Failure, match=r"--allow-service up.*upgrade the manager"):
         deployment.manage("group", "set", "default", "--lease=1h")
     deployment.manage("device", "revoke", "s2")
@@ -243,11 +243,11 @@ def test_an_old_manager_revokes_and_erases_no_service(deployment, first_release,
     wait_for("the stream to end", lambda: not echoes(stream))
 
 
-def test_an_old_manager_reads_the_status_of_anothers_host(deployment, first_release, tmp_path):
+def test_an_old_manager_reads_the_status_of_anothers_host(deployment, release_0_1_0, tmp_path):
     deployment.enrol("switch", "hv1", "--no-openflow")
     options = ["--recovery-key", deployment.recovery_key, "--state", deployment.anchor.state]
     anchor("manager", "add", "lab", "--manager", tmp_path / "lab", *options)
-    command = [first_release, "status", "--json", "--manager", tmp_path / "lab"]
+    command = [release_0_1_0, "status", "--json", "--manager", tmp_path / "lab"]
     [device] = json.loads(run(*command, env=anchor_environment()))["devices"]
     assert (device["name"], device["dpids"]) == ("hv1", None)
 

@@ -11,7 +11,7 @@ use minicbor::bytes::ByteSlice;
 use minicbor::{Decode, Decoder, Encode};
 
 pub(super) const FORMAT: u8 = 1;
-/// The same layout, around records that the first release cannot read. Its replicas look at the
+/// The same layout, around records that release 0.1.0 cannot read. Its replicas look at the
 /// head while they stand by, and so stop at once, and not when it is their turn to serve.
 pub(super) const AMENDED: u8 = 2;
 

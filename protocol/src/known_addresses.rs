@@ -14,20 +14,20 @@ const OLDEST_AFTER_RECOVERY: usize = MAX_ADDRESSES;
 const NEWEST: usize = 2 * MAX_ADDRESSES;
 
 /// Adds the addresses that an anchor has announced.
-pub fn record(history: &mut Vec<Address>, announced: &[Address]) {
+pub fn record(known: &mut Vec<Address>, announced: &[Address]) {
     for address in announced {
-        match history.iter().position(|known| known == address) {
-            None => history.push(address.clone()),
-            Some(at @ OLDEST..) => history[at..].rotate_left(1),
+        match known.iter().position(|it| it == address) {
+            None => known.push(address.clone()),
+            Some(at @ OLDEST..) => known[at..].rotate_left(1),
             Some(_) => {}
         }
     }
-    forget_middle(history, OLDEST);
+    forget_middle(known, OLDEST);
 }
 
 /// Makes room among the oldest places after a recovery, since an intruder may have filled them.
-pub fn make_room(history: &mut Vec<Address>) {
-    forget_middle(history, OLDEST_AFTER_RECOVERY);
+pub fn make_room(known: &mut Vec<Address>) {
+    forget_middle(known, OLDEST_AFTER_RECOVERY);
 }
 
 /// `addresses` in their order, each once.
@@ -41,8 +41,8 @@ pub fn distinct<'a>(addresses: impl IntoIterator<Item = &'a Address>) -> Vec<Add
     kept
 }
 
-fn forget_middle(history: &mut Vec<Address>, oldest: usize) {
-    if history.len() > oldest + NEWEST {
-        history.drain(oldest..history.len() - NEWEST);
+fn forget_middle(known: &mut Vec<Address>, oldest: usize) {
+    if known.len() > oldest + NEWEST {
+        known.drain(oldest..known.len() - NEWEST);
     }
 }

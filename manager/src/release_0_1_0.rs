@@ -57,7 +57,7 @@ impl<E: Environment> Manager<E> {
         self.unenforced().for_each(|problem| tracing::warn!("{problem}"));
     }
 
-    /// Takes back `hybrid` where the first release dropped it from the roster and the anchor kept
+    /// Takes back `hybrid` where release 0.1.0 dropped it from the roster and the anchor kept
     /// it. This rests on the anchor's word, so it is said aloud, and never done for a setting that
     /// loosens policy: an intruder could then turn the exchange off, or allow a service, in a
     /// roster that outlasts the recovery.

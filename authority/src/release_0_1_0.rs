@@ -1,4 +1,4 @@
-//! Keeping newer settings from the first release, which drops the fields that it does not know.
+//! Keeping newer settings from release 0.1.0, which drops the fields that it does not know.
 
 use std::collections::BTreeMap;
 

@@ -14,18 +14,18 @@ use crate::io::connection::{feed, flush};
 use crate::io::id::ConnectionId;
 use crate::io::interface::{Action, Report};
 use crate::io::{Fault, Input, Io, Timer};
-use crate::shared::{Asker, Notice, Shared};
+use crate::shared::{Asker, Memo, Shared};
 use crate::timing::{self, RoundTrip};
 
 /// Twice what the connections waiting at a controller's sidecar can ask.
 const MAX_UNANSWERED: usize = 16 * 1024;
 
 /// A connection to the anchor whose handshake is complete.
-pub(super) struct Session {
+pub(super) struct LiveLink {
     pub id: ConnectionId,
     pub address: Address,
     pub started: Moment,
-    /// The anchor's last word on this device's slot. The first release says nothing.
+    /// The anchor's last word on this device's slot. Release 0.1.0 says nothing.
     pub parcel_waits: Option<bool>,
     features: Features,
     codec: LinkCodec,
@@ -50,7 +50,7 @@ struct Recheck {
     answered_in_full: bool,
 }
 
-impl Session {
+impl LiveLink {
     pub(super) fn new(proved: Proved, now: Moment) -> Self {
         let Proved { id, address, codec, features, round_trip } = proved;
         Self {
@@ -75,11 +75,11 @@ impl Session {
     pub(super) fn close(self, shared: &mut Shared) -> Address {
         shared.io.close(self.id);
         if std::mem::take(&mut shared.is_linked) {
-            shared.notify(Notice::Unlinked);
+            shared.post(Memo::Unlinked);
             shared.io.report(Report::StatusChanged);
         }
         for asker in self.asked.into_values().flatten() {
-            shared.notify(Notice::Answer(asker, Err(Refusal::NoLink)));
+            shared.post(Memo::Answer(asker, Err(Refusal::NoLink)));
         }
         self.address
     }
@@ -153,7 +153,7 @@ impl Session {
 
     pub(super) fn ask(&mut self, shared: &mut Shared, asker: Asker, question: Question) {
         if self.asked.len() >= MAX_UNANSWERED {
-            return shared.notify(Notice::Answer(asker, Err(Refusal::Overloaded)));
+            return shared.post(Memo::Answer(asker, Err(Refusal::Overloaded)));
         }
         self.send_question(&mut shared.io, Some(asker), question);
     }
@@ -190,7 +190,7 @@ impl Session {
                 match self.asked.remove(&id).ok_or(Refusal::Malformed)? {
                     Some(asker) => {
                         let version = shared.pairs.version();
-                        shared.notify(Notice::Answer(asker, Ok((answer, version))));
+                        shared.post(Memo::Answer(asker, Ok((answer, version))));
                     }
                     None => self.take_rulings(shared, answer),
                 }
@@ -226,7 +226,7 @@ impl Session {
         self.codec.send(&ToAnchor::Greeting(greeting));
         self.send_heartbeat(shared, false);
         shared.is_linked = true;
-        shared.notify(Notice::Linked(ticket_key));
+        shared.post(Memo::Linked(ticket_key));
         shared.io.report(Report::StatusChanged);
     }
 
