@@ -7,20 +7,19 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anchor_crypto::Digest;
-use anchor_protocol::amendment::{Amendment, Chained, Proposal};
 use anchor_protocol::codec::encode;
-use anchor_protocol::manager_link::Reply;
 use anchor_protocol::recovery::SealedForGeneration;
 use anchor_protocol::registration::LinkKeys;
-use anchor_protocol::roster::Roster;
 use anchor_protocol::{Features, Name};
 use minicbor::{Decode, Encode};
 
+use crate::amendment::{Amendment, Chained, Proposal};
 use crate::audience::Audience;
 use crate::changes::{describe, issue};
 use crate::limits::{MAX_AMENDED, MAX_AMENDED_COPY, MAX_DEVICES, MAX_ENROLMENTS, MAX_PARCEL};
+use crate::manager_link::Reply;
 use crate::records::{AMENDMENT, Stage, put};
-use crate::{Authority, Conflict, ManagerState, Now, Plan};
+use crate::{Authority, Conflict, ManagerState, Now, Plan, Roster};
 
 /// More than a box adds to its contents.
 const SEAL_OVERHEAD: usize = 128;

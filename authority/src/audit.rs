@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use anchor_crypto::SecretBytes;
 use anchor_protocol::codec::{Undecodable, decode, encode};
-use anchor_protocol::report::Event;
 use anchor_protocol::{Handle, Moment, Name};
 
 use crate::Now;
@@ -18,6 +17,7 @@ use crate::limits::{
     EVENTS_PER_READ, EVENTS_PER_RECORD, KEPT_ALERTS, KEPT_CHANGES, KEPT_ROUTINE, MAX_UNWRITTEN,
 };
 use crate::records::{Change, EVENTS, delete};
+use crate::report::Event;
 
 /// One kind of event, from one manager or about one device.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]

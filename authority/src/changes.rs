@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::registration::{Deposit, LinkKeys};
-use anchor_protocol::report::Event;
-use anchor_protocol::roster::{Device, Group, Roster};
+use anchor_protocol::roster::Device;
 use anchor_protocol::{EnrolmentId, Name};
 
 use crate::records::{Credential, Stage};
-use crate::{EventKind, Now};
+use crate::report::Event;
+use crate::{EventKind, Group, Now, Roster};
 
 /// A credential for each of `keys`: a token's if it has a deposit, or else a recovered device's.
 pub(super) fn issue<'a>(

@@ -4,16 +4,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anchor_protocol::manager_link::Submission;
-use anchor_protocol::report::Event;
-use anchor_protocol::roster::Roster;
 use anchor_protocol::{EnrolmentId, Features, Name};
 
 use crate::changes::{describe, newly_revoked};
 use crate::limits::MAX_PARCEL;
+use crate::manager_link::Submission;
 use crate::records::{COPY, Change, ROSTER, put};
 use crate::release_0_1_0::keep_settings;
-use crate::{Authority, Chain, Conflict, Now, REMOVED, Registry};
+use crate::report::Event;
+use crate::{Authority, Chain, Conflict, Now, REMOVED, Registry, Roster};
 
 /// Every stored roster at one moment, for the manager that wants to replace its own.
 pub struct Rosters {

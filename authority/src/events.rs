@@ -1,10 +1,10 @@
 //! The kinds of event in the audit log.
 
 use anchor_protocol::Name;
-use anchor_protocol::report::Event;
 
 use crate::Now;
 use crate::registry::Entry;
+use crate::report::Event;
 
 macro_rules! kinds {
     ($($name:ident = $label:literal, $class:ident;)*) => {

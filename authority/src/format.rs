@@ -5,12 +5,10 @@
 //! the state. A lone anchor lowers the format again when it can. Replicas may be of either release,
 //! so there only the operator changes it.
 
-use anchor_protocol::roster::Roster;
-
 use crate::amendments::record_name;
 use crate::limits::MAX_DEVICES_IN_FIRST_FORMAT;
 use crate::records::{AMENDED_FORMAT, AMENDMENT, FORMAT, Meta, delete};
-use crate::{Authority, Conflict, EventKind, ManagerState, Now, OrderError, Plan};
+use crate::{Authority, Conflict, EventKind, ManagerState, Now, OrderError, Plan, Roster};
 
 impl ManagerState {
     fn fits_first_format(&self) -> bool {

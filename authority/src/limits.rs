@@ -49,7 +49,7 @@ pub const MAX_NAMED: usize = 16;
 /// Keeps a stamp within one link message.
 pub const MAX_MANAGERS: usize = 256;
 /// For each manager. One request must be able to fetch keys for them all.
-pub const MAX_DEVICES: usize = anchor_protocol::manager_link::MAX_KEYS;
+pub const MAX_DEVICES: usize = crate::manager_link::MAX_KEYS;
 /// Release 0.1.0 takes a state with a larger roster for a damaged one.
 pub const MAX_DEVICES_IN_FIRST_FORMAT: usize = 25_000;
 /// From this many enrolments on, a roster's changes are kept apart from it. A smaller one costs

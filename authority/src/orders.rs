@@ -1,8 +1,6 @@
 //! What the administrator asks of the anchor, on its own host: managers and addresses.
 
 use anchor_crypto::Key;
-use anchor_protocol::report::Event;
-use anchor_protocol::roster::Roster;
 use anchor_protocol::{Address, Handle, MAX_ADDRESSES, Name, NetworkId};
 use minicbor::{Decode, Encode};
 
@@ -11,7 +9,8 @@ use crate::limits::{MAX_DEVICES_IN_FIRST_FORMAT, MAX_MANAGERS};
 use crate::records::{
     COPY, Credential, MANAGER, ManagerRecord, Meta, PARCELS, ROSTER, delete, put,
 };
-use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED};
+use crate::report::Event;
+use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, REMOVED, Roster};
 
 /// An administrator's change to the anchor's managers or addresses.
 #[derive(Clone, Debug, Encode, Decode)]

@@ -7,10 +7,10 @@
 
 use anchor_crypto::Prg;
 use anchor_protocol::recovery::PostedParcel;
-use anchor_protocol::report::Event;
 use anchor_protocol::step::Step;
 use anchor_protocol::{Name, Slot};
 
+use crate::report::Event;
 use crate::{Authority, EventKind, Now};
 
 impl Authority {

@@ -2,15 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anchor_protocol::amendment::Amendment;
-use anchor_protocol::report::GroupStatus;
-use anchor_protocol::roster::{Device, Role, Roster};
+use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::{BadPolicy, Dpid, EnrolmentId, Handle, Kind, Name, Refusal, Terms};
 
+use crate::Roster;
+use crate::amendment::Amendment;
 use crate::limits::{
     MAX_CONTROLLERS, MAX_DEVICES, MAX_DEVICES_IN_FIRST_FORMAT, MAX_ENROLMENTS, MAX_GROUPS,
     MAX_MEMBERSHIPS, MAX_SHARES,
 };
+use crate::report::GroupStatus;
 
 /// Why a roster cannot stand.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 
 use anchor_protocol::device_link::HeldTerms;
-use anchor_protocol::roster::Roster;
 use anchor_protocol::{EnrolmentId, Exchange, Features, Policy, Services, Terms};
 
-use crate::{Authority, Conflict};
+use crate::{Authority, Conflict, Roster};
 
 impl Authority {
     /// Whether `device` holds all of `terms` that it can read.

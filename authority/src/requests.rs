@@ -5,15 +5,13 @@
 //! with a roster is handed to the driver, which can do it while the authority serves others.
 
 use anchor_crypto::Prg;
-use anchor_protocol::amendment::Proposal;
-use anchor_protocol::manager_link::{
-    Head, MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request, Submission,
-};
 use anchor_protocol::registration::LinkKeys;
 use anchor_protocol::{EnrolmentId, Features, Handle, Name, Refusal};
 
+use crate::amendment::Proposal;
 use crate::draft::{Draft, Rosters};
 use crate::limits::MAX_ENROLMENTS;
+use crate::manager_link::{Head, MAX_KEYS, MAX_RANDOM_BLOCKS, Reply, Request, Submission};
 use crate::records::Stage;
 use crate::{Authority, Conflict, Now, Plan};
 

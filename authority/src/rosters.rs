@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use anchor_protocol::manager_link::Submission;
 use anchor_protocol::registration::{Deposit, LinkKeys};
-use anchor_protocol::roster::{Device, Roster};
+use anchor_protocol::roster::Device;
 use anchor_protocol::{EnrolmentId, Name};
 
 use crate::changes::issue;
 use crate::draft::Draft;
+use crate::manager_link::Submission;
 use crate::records::{PARCELS, Stage, put};
-use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, Registry, by_slot};
+use crate::{Authority, Conflict, EventKind, ManagerState, Now, Plan, Registry, Roster, by_slot};
 
 impl Authority {
     /// Checks what the other rosters cannot show: the store's format, and whose each link key is.

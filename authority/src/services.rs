@@ -4,10 +4,10 @@
 
 use std::collections::BTreeMap;
 
-use anchor_protocol::report::{DeviceStatus, StreamStatus};
 use anchor_protocol::services::Offering;
 use anchor_protocol::{EnrolmentId, Refusal, ServiceName};
 
+use crate::report::{DeviceStatus, StreamStatus};
 use crate::timing::REFUSAL_INTERVAL;
 use crate::{Authority, DeviceLink, EventKind, Now};
 

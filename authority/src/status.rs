@@ -2,13 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use anchor_protocol::report::{
-    ChannelStatus, DeviceState, DeviceStatus, Event, ManagerStatus, Status,
-};
 use anchor_protocol::{Features, Kind, Name};
 
 use crate::records::Stage;
 use crate::registry::Entry;
+use crate::report::{ChannelStatus, DeviceState, DeviceStatus, Event, ManagerStatus, Status};
 use crate::{Authority, EventKind, ManagerState, Now, REMOVED};
 
 impl Authority {

@@ -5,15 +5,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anchor_protocol::amendment::Chained;
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::registration::Claim;
-use anchor_protocol::report::Event;
 use anchor_protocol::{Author, EnrolmentId, Handle, Name};
 
+use crate::amendment::Chained;
 use crate::audience::Audience;
 use crate::audit::Staged;
 use crate::records::{CREDENTIAL, Change, Credential, JOIN_PARCEL, META, Meta, Stage, delete, put};
+use crate::report::Event;
 use crate::timing::{KILOBYTE_WORK, UPDATE_WORK};
 use crate::{Authority, EventKind, ManagerState, Now, Registry};
 

@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use anchor_authority::Order;
+use anchor_authority::manager_link::{Head, RawRequest, Reply, Request};
 use anchor_crypto::{Prg, Ratchet};
 use anchor_manager::{
     Answers, Enrolment, Environment, Failures, Manager, ManagerError, RosterDb, State, first_head,
 };
 use anchor_protocol::codec::{decode, encode};
 use anchor_protocol::device_link::{ToAnchor, ToDevice};
-use anchor_protocol::manager_link::{Head, RawRequest, Reply, Request};
 use anchor_protocol::recovery::Notice;
 use anchor_protocol::registration::{Claim, LinkKeys};
 use anchor_protocol::step::Step;

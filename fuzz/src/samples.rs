@@ -1,9 +1,10 @@
 //! Random, well-formed values of every message. They seed the fuzzers and the round-trip tests.
 
-use anchor_authority::Order;
+use anchor_authority::amendment::{Amendment, Chained, Proposal};
+use anchor_authority::manager_link::{Head, Reply, Request, Submission};
+use anchor_authority::{Group, Order, Roster};
 use anchor_crypto::batch::Protection;
 use anchor_crypto::{Generator, Key, Label, Prg};
-use anchor_protocol::amendment::{Amendment, Chained, Proposal};
 use anchor_protocol::association::{AwaitingConfirm, Issued};
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::device_link::{
@@ -11,10 +12,9 @@ use anchor_protocol::device_link::{
     Question, Referral, Ruling, Stamp, ToAnchor, ToDevice, Update,
 };
 use anchor_protocol::handshake::{Initiator, Responder, service};
-use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
 use anchor_protocol::recovery::{Notice, RecoveryParcel, Relink, SealedForGeneration};
 use anchor_protocol::registration::{ClaimAnswer, JoinParcel, LinkKeys};
-use anchor_protocol::roster::{Device, Group, Role, Roster};
+use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::services::{Offering, ServiceName, Services, StreamCount};
 use anchor_protocol::step::Step;
 use anchor_protocol::ticket::Ticket;

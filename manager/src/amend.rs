@@ -4,10 +4,10 @@
 //! the manager compares and submits the whole roster, which starts a new chain.
 
 use anchor_authority::Chain;
+use anchor_authority::amendment::{Amendment, Chained, Proposal};
+use anchor_authority::manager_link::{Reply, Request};
 use anchor_protocol::Name;
-use anchor_protocol::amendment::{Amendment, Chained, Proposal};
 use anchor_protocol::codec::Sealed;
-use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::recovery::CopyKey;
 use anchor_protocol::registration::Deposit;
 use anchor_protocol::roster::Device;
@@ -63,7 +63,7 @@ impl RosterDb {
         let mut digest = None;
         for sealed in amendments {
             let follows = digest.unwrap_or_else(|| self.roster.digest());
-            let amendment = key.open_amendment(sealed, &follows).ok()?;
+            let amendment: Amendment = key.open_amendment(sealed, &follows).ok()?;
             digest = Some(amendment.digest_after(&follows));
             self.amend(&amendment, sealed);
         }

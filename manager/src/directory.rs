@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use anchor_authority::manager_link::{Head, Reply, Request};
 use anchor_crypto::{Prg, Ratchet};
-use anchor_protocol::manager_link::{Head, Reply, Request};
 use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Author, Features, Handle, Kind, Name, Refusal, Slot};

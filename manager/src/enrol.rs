@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anchor_authority::Registry;
-use anchor_protocol::manager_link::{Reply, Request};
+use anchor_authority::manager_link::{Reply, Request};
 use anchor_protocol::recovery::device_key;
 use anchor_protocol::registration::JoinParcel;
 use anchor_protocol::roster::{Device, Role};

@@ -28,14 +28,13 @@ mod tests;
 pub mod timing;
 mod wrong_path;
 
-use anchor_authority::Chain;
 use anchor_authority::limits::MAX_AMENDED;
+use anchor_authority::manager_link::{Head, Reply, Request, Submission};
+use anchor_authority::{Chain, Roster};
 use anchor_crypto::{Digest, Prg, Ratchet};
 use anchor_protocol::codec::Sealed;
-use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
 use anchor_protocol::recovery::{CopyKey, SealedForGeneration};
 use anchor_protocol::registration::{Deposit, LinkKeys};
-use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
 use anchor_protocol::{
     Address, Author, Features, Handle, MAX_ADDRESSES, Name, Refusal, Slot, known_addresses,

@@ -4,10 +4,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use anchor_authority::manager_link::Head;
 use anchor_crypto::{Prg, Ratchet};
 use anchor_protocol::handshake::{Initiator, service};
 use anchor_protocol::link::MAX_MANAGER;
-use anchor_protocol::manager_link::Head;
 use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Features, Handle, Refusal, Slot};
 use anchor_system::clock::{self, within};

@@ -1,6 +1,7 @@
 //! Changing policy: devices' settings and groups.
 
-use anchor_protocol::roster::{Device, Group, Role, Roster};
+use anchor_authority::{Group, Roster};
+use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::{Address, DpidSet, Name};
 
 use super::{Environment, Manager, ManagerError, Result};

@@ -1,8 +1,8 @@
 //! What a manager can ask without changing anything.
 
+use anchor_authority::manager_link::{MAX_RANDOM_BLOCKS, Reply, Request};
+use anchor_authority::report::{DeviceState, DeviceStatus, Event, Status};
 use anchor_crypto::Key;
-use anchor_protocol::manager_link::{MAX_RANDOM_BLOCKS, Reply, Request};
-use anchor_protocol::report::{DeviceState, DeviceStatus, Event, Status};
 
 use super::{Environment, Manager, Result};
 

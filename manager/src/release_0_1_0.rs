@@ -1,8 +1,9 @@
 //! Newer settings, beside an anchor or a manager whose release does not know them.
 
-use anchor_protocol::manager_link::Head;
-use anchor_protocol::report::GroupStatus;
-use anchor_protocol::roster::{Group, Role};
+use anchor_authority::Group;
+use anchor_authority::manager_link::Head;
+use anchor_authority::report::GroupStatus;
+use anchor_protocol::roster::Role;
 use anchor_protocol::{DpidSet, Exchange, Features, Services};
 
 use super::{Environment, Manager, ManagerError, Result};

@@ -1,8 +1,8 @@
 //! Revoking devices. Unlike other changes, a revocation is saved first and then sent, so it holds
 //! even while the anchor is away.
 
+use anchor_authority::manager_link::{Reply, Request};
 use anchor_protocol::Name;
-use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::roster::Device;
 
 use crate::{Environment, Manager, ManagerError, Result};

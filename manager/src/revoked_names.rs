@@ -7,8 +7,8 @@
 
 use std::collections::BTreeSet;
 
+use anchor_authority::amendment::Amendment;
 use anchor_protocol::Name;
-use anchor_protocol::amendment::Amendment;
 use anchor_protocol::codec::Sealed;
 use minicbor::bytes::ByteArray;
 use minicbor::{Decode, Encode};

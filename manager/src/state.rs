@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use anchor_authority::Roster;
 use anchor_crypto::{Key, Ratchet};
 use anchor_protocol::recovery::{CopyKey, PostedParcel};
-use anchor_protocol::roster::{Device, Roster};
+use anchor_protocol::roster::Device;
 use anchor_protocol::{Address, EnrolmentId, Handle, Name, RecoveryId, known_addresses};
 use anchor_system::files::Format;
 use minicbor::{Decode, Encode};

@@ -11,10 +11,11 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use anchor_authority::Roster;
 use anchor_protocol::EnrolmentId;
 use anchor_protocol::codec::{Undecodable, decode};
 use anchor_protocol::recovery::PostedParcel;
-use anchor_protocol::roster::{Device, Roster};
+use anchor_protocol::roster::Device;
 use anchor_system::files::{self, FileError, Format, Owner};
 use minicbor::{Decode, Decoder, Encode};
 

@@ -2,7 +2,6 @@
 //! passed in. `docs/protocol.md` describes the same steps in words.
 
 mod address;
-pub mod amendment;
 pub mod association;
 mod author;
 pub mod codec;
@@ -19,14 +18,12 @@ mod ids;
 mod kind;
 pub mod known_addresses;
 pub mod link;
-pub mod manager_link;
 mod name;
 mod policy;
 mod rate;
 pub mod recovery;
 mod refusal;
 pub mod registration;
-pub mod report;
 pub mod roster;
 pub mod services;
 pub mod step;

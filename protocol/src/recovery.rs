@@ -9,7 +9,6 @@
 use anchor_crypto::{Digest, Key, Label, Prg, Ratchet, digest};
 use minicbor::{Decode, Encode};
 
-use crate::amendment::Amendment;
 use crate::codec::{Sealed, Value};
 use crate::registration::LinkKeys;
 use crate::roster::Device;
@@ -126,12 +125,21 @@ impl CopyKey {
     }
 
     /// `follows` is the chain's digest before it, so it opens in no other place.
-    pub fn seal_amendment(&self, amendment: &Amendment, follows: &Digest, prg: &mut Prg) -> Sealed {
+    pub fn seal_amendment(
+        &self,
+        amendment: &impl Value,
+        follows: &Digest,
+        prg: &mut Prg,
+    ) -> Sealed {
         // Seal(roster key, "roster amendment", chain; Amendment)
         Sealed::new(&self.key, Label::RosterAmendment, &[follows], amendment, prg)
     }
 
-    pub fn open_amendment(&self, sealed: &Sealed, follows: &Digest) -> Result<Amendment, Refusal> {
+    pub fn open_amendment<T: Value>(
+        &self,
+        sealed: &Sealed,
+        follows: &Digest,
+    ) -> Result<T, Refusal> {
         sealed.open(&self.key, Label::RosterAmendment, &[follows])
     }
 

@@ -1,9 +1,9 @@
 //! `device`: enrolling, listing, changing and revoking.
 
+use anchor_authority::report::{DeviceState, DeviceStatus};
 use anchor_crypto::SecretBytes;
 use anchor_manager::import::is_same;
 use anchor_manager::{Directory, Enrolment, Manager, ManagerError, RoleChange};
-use anchor_protocol::report::{DeviceState, DeviceStatus};
 use anchor_protocol::roster::{DEFAULT_PRIORITY, Role};
 use anchor_protocol::token::Token;
 use anchor_protocol::{Address, DpidSet, Name};

@@ -1,10 +1,10 @@
 //! `group`: channel policy.
 
+use anchor_authority::Group;
+use anchor_authority::report::{DeviceState, DeviceStatus};
 use anchor_crypto::Generator;
 use anchor_crypto::batch::Protection;
 use anchor_manager::ManagerError;
-use anchor_protocol::report::{DeviceState, DeviceStatus};
-use anchor_protocol::roster::Group;
 use anchor_protocol::{Exchange, Name, Policy, Rekey, ServiceName, Services};
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};

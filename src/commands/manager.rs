@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use anchor_authority::report::{DeviceState, ManagerStatus};
 use anchor_manager::admin::{self, Delivery};
 use anchor_manager::{Directory, Manager, timing};
-use anchor_protocol::report::{DeviceState, ManagerStatus};
 use anchor_protocol::{Address, Name, RecoveryId};
 use anchor_sidecar::settings::options::{AnchorState, dialable};
 use clap::{Args, Subcommand};

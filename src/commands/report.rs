@@ -3,12 +3,12 @@
 use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
+use anchor_authority::report::{DeviceState, DeviceStatus, Event, GroupStatus};
 use anchor_manager::{BackupStatus, ManagerError, timing};
 use anchor_operator::doctor;
 use anchor_operator::finding::Finding;
 use anchor_operator::hints::manager_option;
 use anchor_protocol::Name;
-use anchor_protocol::report::{DeviceState, DeviceStatus, Event, GroupStatus};
 use clap::Args;
 
 use super::{Outcome, services};
@@ -32,7 +32,7 @@ pub(crate) struct Status {
 #[derive(serde::Serialize)]
 struct StatusJson<'a> {
     #[serde(flatten)]
-    anchor: &'a anchor_protocol::report::Status,
+    anchor: &'a anchor_authority::report::Status,
     backup: BackupStatus,
     /// Whether none of the findings is a problem.
     ok: bool,

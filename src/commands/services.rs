@@ -1,6 +1,6 @@
 //! What reports say of named services.
 
-use anchor_protocol::report::DeviceStatus;
+use anchor_authority::report::DeviceStatus;
 use anchor_sidecar::offers::source_address;
 
 /// A device's cell in a table, unless it has nothing to do with services.

@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
+use anchor_authority::Roster;
+use anchor_authority::manager_link::{Reply, Request, Submission};
 use anchor_crypto::Ratchet;
 use anchor_manager::{STATE_FILE, State};
 use anchor_protocol::codec::Value;
@@ -14,8 +16,7 @@ use anchor_protocol::frame::Frame;
 use anchor_protocol::handshake::{Initiator, Session, service};
 use anchor_protocol::identity::Identity;
 use anchor_protocol::link::MAX_MANAGER;
-use anchor_protocol::manager_link::{Reply, Request, Submission};
-use anchor_protocol::roster::{Device, Role, Roster};
+use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::token::Token;
 use anchor_protocol::{
     Dpid, DpidSet, EnrolmentId, Features, Handle, Kind, Moment, Name, Party, Policy, Refusal, Terms,

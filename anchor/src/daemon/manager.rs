@@ -8,12 +8,12 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anchor_authority::manager_link::{RawRequest, Reply};
 use anchor_authority::timing::{
     EVENT_WAIT, HANDSHAKE_STAGE, LINK_DEAD, POLL_INTERVAL, REVOCATION_WAIT, WRITE_INTERVAL,
 };
 use anchor_authority::{Authority, Conflict, ManagerLink, Response, RosterChange};
 use anchor_protocol::codec::Undecodable;
-use anchor_protocol::manager_link::{RawRequest, Reply};
 use anchor_protocol::{EnrolmentId, Handle, Name, Refusal};
 use anchor_system::clock;
 use anchor_system::gate::GatePermit;

@@ -1,15 +1,15 @@
 //! An amendment does what the whole roster would, and no release reads a roster without it.
 
+use anchor_authority::amendment::{Amendment, Chained, Proposal};
 use anchor_authority::limits::{MAX_AMENDED, MAX_DEVICES_IN_FIRST_FORMAT};
+use anchor_authority::manager_link::{Reply, Request};
 use anchor_authority::records::{LoadError, META, Meta};
-use anchor_authority::{Authority, Conflict, Order, OrderError, Response};
+use anchor_authority::report::DeviceState;
+use anchor_authority::{Authority, Conflict, Group, Order, OrderError, Response, Roster};
 use anchor_crypto::Ratchet;
-use anchor_protocol::amendment::{Amendment, Chained, Proposal};
 use anchor_protocol::codec::decode;
-use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::recovery::CopyKey;
-use anchor_protocol::report::DeviceState;
-use anchor_protocol::roster::{Device, Group, Role, Roster};
+use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::{EnrolmentId, Features, Handle};
 
 use crate::site::{Site, manager_link, parsed};

@@ -6,6 +6,7 @@ mod audience;
 mod exchange;
 mod holders;
 mod news;
+mod requests;
 mod shares;
 mod site;
 mod slow_peers;

@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use anchor_authority::Schedule;
 use anchor_authority::limits::LINKS_PER_MANAGER;
 use anchor_authority::timing::{BURST, MAX_CHARGE};
+use anchor_authority::{Roster, Schedule};
 use anchor_crypto::Label;
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::device_link::Question;
 use anchor_protocol::recovery::{PostedParcel, RecoveryParcel};
-use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
 use anchor_protocol::{EnrolmentId, Handle, Nonce, Refusal, Slot};
 

@@ -3,19 +3,19 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use anchor_authority::manager_link::{Head, Reply, Request, Submission};
 use anchor_authority::records::{
     Change, Credential, FORMAT, MANAGER, META, ManagerRecord, Meta, Records, put,
 };
 use anchor_authority::{
-    Authority, DeviceLink, ManagerLink, Now, Plan, Principal, Response, RosterChange,
+    Authority, DeviceLink, Group, ManagerLink, Now, Plan, Principal, Response, Roster, RosterChange,
 };
 use anchor_crypto::{Key, Prg, Ratchet};
 use anchor_protocol::device_link::{Answer, Greeting, Question, Stamp, ToAnchor, ToDevice};
 use anchor_protocol::handshake::{Initiator, service};
-use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
 use anchor_protocol::recovery::{CopyKey, PostedParcel};
 use anchor_protocol::registration::LinkKeys;
-use anchor_protocol::roster::{Device, Group, Role, Roster};
+use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::step::Step;
 use anchor_protocol::{EnrolmentId, Features, Handle, Moment, NetworkId, Refusal};
 

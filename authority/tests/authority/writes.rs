@@ -1,10 +1,10 @@
 //! What reaches the store, and when.
 
+use anchor_authority::manager_link::{Reply, Request};
 use anchor_authority::records::{META, Meta, SECRET_PREFIX};
-use anchor_authority::{Order, Plan};
+use anchor_authority::{Order, Plan, Roster};
 use anchor_protocol::codec::decode;
-use anchor_protocol::manager_link::{Reply, Request};
-use anchor_protocol::roster::{Device, Roster};
+use anchor_protocol::roster::Device;
 use anchor_protocol::{EnrolmentId, Features, Handle, NetworkId, Refusal};
 
 use crate::site::{Site, manager_link, parsed};

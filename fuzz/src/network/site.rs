@@ -1,6 +1,8 @@
 //! A small site with fixed keys, so that a seed input stays valid from one run to the next.
 
+use anchor_authority::manager_link::{self, Head, Reply, Submission};
 use anchor_authority::records::Records;
+use anchor_authority::report::Status;
 use anchor_authority::{DeviceLink, ManagerLink, Now, Plan, Principal};
 use anchor_crypto::{Key, Prg, Ratchet};
 use anchor_manager::admin::{Credentials, Master, MemoryAnchor};
@@ -10,9 +12,7 @@ use anchor_protocol::codec::{decode, encode};
 use anchor_protocol::device_link::{Answer, Greeting, Question, ToAnchor, ToDevice};
 use anchor_protocol::handshake::{Initiator, Responder, Session, service};
 use anchor_protocol::identity::Identity;
-use anchor_protocol::manager_link::{self, Head, Reply, Submission};
 use anchor_protocol::registration::JoinParcel;
-use anchor_protocol::report::Status;
 use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::step::Step;
 use anchor_protocol::token::Token;

@@ -1,9 +1,9 @@
 //! The real authority, with its records in memory and no daemon around it.
 
+use anchor_authority::manager_link::{Reply, Request};
 use anchor_authority::records::{Change, LoadError, Records};
 use anchor_authority::{Authority, ManagerLink, Now, Plan, Response};
 use anchor_crypto::Prg;
-use anchor_protocol::manager_link::{Reply, Request};
 
 /// An anchor that answers a manager at once, for a rehearsal or a test.
 pub struct MemoryAnchor {

@@ -5,10 +5,9 @@ use std::path::PathBuf;
 use anchor_authority::records::{
     Change, Credential, EVENTS, FORMAT, MANAGER, META, ManagerRecord, Meta, put,
 };
-use anchor_authority::{EventKind, Now, Order};
+use anchor_authority::{EventKind, Group, Now, Order};
 use anchor_crypto::{Key, Label, Prg, Ratchet};
 use anchor_protocol::recovery::{Notice, manager_key};
-use anchor_protocol::roster::Group;
 use anchor_protocol::{Address, Handle, Name, NetworkId, RecoveryId};
 use minicbor::{Decode, Encode};
 
@@ -227,7 +226,7 @@ impl Master {
             addresses_may_be_stale: addresses_may_be_stale.then_some(true),
         };
         let first =
-            anchor_protocol::report::Event { sequence: 1, ..kind.event(None, None, detail, now) };
+            anchor_authority::report::Event { sequence: 1, ..kind.event(None, None, detail, now) };
         vec![
             put(META, "", &meta),
             put(EVENTS, format_args!("{:016x}", first.sequence), &vec![first.clone()]),

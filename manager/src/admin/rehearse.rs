@@ -7,9 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use anchor_authority::ManagerLink;
+use anchor_authority::manager_link::{Head, Reply, Request};
 use anchor_crypto::{Key, Prg, Ratchet};
 use anchor_daemon::now;
-use anchor_protocol::manager_link::{Head, Reply, Request};
 use anchor_protocol::recovery::{RecoveryParcel, device_key};
 use anchor_protocol::roster::Device;
 use anchor_protocol::step::Step;

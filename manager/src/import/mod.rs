@@ -7,8 +7,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anchor_authority::Conflict;
+use anchor_authority::report::DeviceState;
 use anchor_protocol::Name;
-use anchor_protocol::report::DeviceState;
 use anchor_protocol::roster::Role;
 use anchor_system::files::{FileError, Owner};
 

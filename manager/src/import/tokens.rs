@@ -9,8 +9,8 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use anchor_authority::Roster;
 use anchor_crypto::SecretBytes;
-use anchor_protocol::roster::Roster;
 use anchor_protocol::token::Token;
 use anchor_protocol::{Handle, Name};
 use anchor_system::files::{FileError, Owner, folder_of};

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anchor_authority::ManagerLink;
+use anchor_authority::manager_link::{Head, Reply, Request};
 use anchor_authority::records::Records;
+use anchor_authority::report::DeviceState;
 use anchor_crypto::{Prg, Ratchet};
 use anchor_daemon::now;
-use anchor_protocol::manager_link::{Head, Reply, Request};
-use anchor_protocol::report::DeviceState;
 use anchor_protocol::roster::Role;
 use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Features, Handle, Name, RecoveryId, Refusal, Slot};

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use anchor_authority::report::{DeviceState, DeviceStatus, Status};
 use anchor_manager::from_anchor;
-use anchor_protocol::report::{DeviceState, DeviceStatus, Status};
 
 use crate::finding::{Check, Finding};
 use crate::words::listed;

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use anchor_authority::report::DeviceState;
 use anchor_manager::{BackupStatus, Directory, Location, Manager, ManagerError, State};
 use anchor_protocol::Address;
 use anchor_protocol::handshake::service;
-use anchor_protocol::report::DeviceState;
 use anchor_sidecar::settings;
 use anchor_system::{clock, net};
 

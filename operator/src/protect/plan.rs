@@ -1,8 +1,9 @@
 //! What it takes to protect one host, given what the host and the roster have. No I/O.
 
+use anchor_authority::Roster;
 use anchor_manager::import::is_same;
 use anchor_manager::inventory::hosts::{Target, Wanted};
-use anchor_protocol::roster::{DEFAULT_PRIORITY, Device, Role, Roster};
+use anchor_protocol::roster::{DEFAULT_PRIORITY, Device, Role};
 use anchor_protocol::{Dpid, DpidSet, EnrolmentId, Name};
 
 use super::error::HostError;

@@ -5,10 +5,10 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use anchor_authority::report::DeviceState;
 use anchor_manager::inventory::hosts::{Destination, Target};
 use anchor_manager::timing::protect as timing;
 use anchor_manager::{Directory, Enrolment, Location, Manager, ManagerError, RoleChange};
-use anchor_protocol::report::DeviceState;
 use anchor_protocol::token::Token;
 use anchor_protocol::{Address, Kind, Name};
 use anchor_system::lock;

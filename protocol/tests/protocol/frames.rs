@@ -1,13 +1,13 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use anchor_authority::manager_link::Reply;
 use anchor_crypto::Generator;
 use anchor_crypto::batch::Protection;
 use anchor_protocol::codec::{decode, encode};
 use anchor_protocol::device_link::{Answer, Ruling, ToDevice};
 use anchor_protocol::frame::{Frame, MAX_BODY, OVERHEAD, Opener, Sealer};
 use anchor_protocol::link::LinkCodec;
-use anchor_protocol::manager_link::Reply;
 use anchor_protocol::{Moment, Policy, Refusal, Rekey, Terms};
 use proptest::prelude::*;
 

@@ -7,6 +7,5 @@ mod association;
 mod exchange;
 mod frames;
 mod handshake;
-mod requests;
 mod support;
 mod vectors;

@@ -3,19 +3,20 @@
 
 use std::collections::BTreeMap;
 
+use anchor_authority::amendment::{Amendment, Chained, Proposal};
+use anchor_authority::manager_link::{Head, Reply, Request, Submission};
+use anchor_authority::report::{
+    self, ChannelStatus, DeviceState, DeviceStatus, GroupStatus, ManagerStatus,
+};
+use anchor_authority::{Group, Roster};
 use anchor_crypto::{Generator, Idvv, Label, digest, exchange};
-use anchor_protocol::amendment::{Amendment, Chained, Proposal};
 use anchor_protocol::association::Subject;
 use anchor_protocol::codec::{Sealed, Value, decode, encode};
 use anchor_protocol::device_link::*;
 use anchor_protocol::frame::Frame;
-use anchor_protocol::manager_link::{Head, Reply, Request, Submission};
 use anchor_protocol::recovery::{CopyKey, Notice, RecoveryParcel, Relink, device_key, manager_key};
 use anchor_protocol::registration::{Claim, ClaimAnswer, JoinParcel, LinkKeys};
-use anchor_protocol::report::{
-    self, ChannelStatus, DeviceState, DeviceStatus, GroupStatus, ManagerStatus,
-};
-use anchor_protocol::roster::{Device, Group, Role, Roster};
+use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::services::{Control, Offering, Service, ServiceName, Services, StreamCount};
 use anchor_protocol::step::Step;
 use anchor_protocol::ticket::Ticket;
@@ -389,8 +390,11 @@ fn amendments(vectors: &mut Vectors, whole: &Submission, head: &Head) {
     let chain = amendment.digest_after(&follows);
     let copy_key = CopyKey::at(&ratchet(0), 0).unwrap();
     let sealed = copy_key.seal_amendment(&amendment, &follows, &mut prg(9));
-    assert!(copy_key.open_amendment(&sealed, &follows).is_ok());
-    assert!(copy_key.open_amendment(&sealed, &chain).is_err(), "it opens in another place");
+    assert!(copy_key.open_amendment::<Amendment>(&sealed, &follows).is_ok());
+    assert!(
+        copy_key.open_amendment::<Amendment>(&sealed, &chain).is_err(),
+        "it opens in another place"
+    );
 
     let chained = Chained { follows, amendment, sealed: sealed.clone() };
     let proposal = Proposal { chained, deposits: whole.deposits.clone(), author: None };

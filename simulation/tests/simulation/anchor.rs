@@ -5,22 +5,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::Duration;
 
+use anchor_authority::amendment::Amendment;
 use anchor_authority::limits::LARGE_ROSTER;
+use anchor_authority::manager_link::{Reply, Request};
 use anchor_authority::records::{Change, Records};
+use anchor_authority::report::DeviceState;
 use anchor_authority::timing::{
     HANDSHAKE_STAGE, HOUSEKEEPING_INTERVAL, LINK_DEAD, POLL_INTERVAL, REVOCATION_WAIT, link_quiet,
 };
 use anchor_authority::{
     Authority, Conflict, DeviceLink, EventKind, ManagerLink, Now, Plan, Principal, Response,
-    RosterChange, Schedule,
+    Roster, RosterChange, Schedule,
 };
-use anchor_protocol::amendment::Amendment;
 use anchor_protocol::device_link::{Answer, Question, ToAnchor, ToDevice};
 use anchor_protocol::handshake::Session;
-use anchor_protocol::manager_link::{Reply, Request};
 use anchor_protocol::registration::{Claim, ClaimAnswer};
-use anchor_protocol::report::DeviceState;
-use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
 use anchor_protocol::{EnrolmentId, Handle, Kind, Name, Refusal};
 

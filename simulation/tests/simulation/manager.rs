@@ -5,13 +5,13 @@ use std::io::ErrorKind;
 use std::rc::Rc;
 use std::time::Duration;
 
+use anchor_authority::Roster;
+use anchor_authority::manager_link::{Head, Reply, Request};
 use anchor_crypto::{Prg, Ratchet};
 use anchor_manager::{
     Answers, Environment, Failures, Manager, ManagerError, RosterDb, State, first_head, timing,
 };
 use anchor_protocol::handshake::service;
-use anchor_protocol::manager_link::{Head, Reply, Request};
-use anchor_protocol::roster::Roster;
 use anchor_protocol::step::Step;
 use anchor_protocol::{Address, Features, Handle, Refusal, Slot};
 use anchor_system::files::FileError;

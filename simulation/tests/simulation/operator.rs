@@ -148,7 +148,7 @@ impl Operator {
         self.anchors.last().expect("there is always one")
     }
 
-    pub fn roster_of(&self, desk: usize) -> roster::Roster {
+    pub fn roster_of(&self, desk: usize) -> anchor_authority::Roster {
         self.desks[desk].host.disk.borrow().state.db.roster.clone()
     }
 

@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
+use anchor_authority::Roster;
+use anchor_authority::amendment::Chained;
 use anchor_authority::records::{Meta, Records};
-use anchor_protocol::amendment::Chained;
 use anchor_protocol::association::Subject;
 use anchor_protocol::codec::decode;
 use anchor_protocol::frame::{OVERHEAD, Opener};
 use anchor_protocol::handshake::Hello;
-use anchor_protocol::roster::{Device, Role, Roster};
+use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::{EnrolmentId, Handle, Moment, Nonce, Terms};
 
 use crate::executor::now;

@@ -2,13 +2,13 @@
 
 use std::rc::Rc;
 
+use anchor_authority::manager_link::{Request, Submission};
+use anchor_authority::report::DeviceState;
 use anchor_authority::{Authority, ManagerLink, Principal, Response};
 use anchor_device::Config;
 use anchor_manager::State;
 use anchor_protocol::device_link::Greeting;
 use anchor_protocol::handshake::{Initiator, service};
-use anchor_protocol::manager_link::{Request, Submission};
-use anchor_protocol::report::DeviceState;
 use anchor_protocol::step::Step;
 use anchor_protocol::{Features, Kind};
 

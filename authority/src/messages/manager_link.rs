@@ -2,16 +2,16 @@
 //! reply to each request.
 
 use anchor_crypto::{Digest, Key, SecretBytes};
+use anchor_protocol::codec::{self, Sealed, Undecodable};
+use anchor_protocol::recovery::{PostedParcel, SealedForGeneration};
+use anchor_protocol::registration::{Deposit, LinkKeys};
+use anchor_protocol::{Address, Author, EnrolmentId, Handle, Name, Refusal};
 use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode, decode};
 
-use crate::amendment::Proposal;
-use crate::codec::{self, Sealed, Undecodable};
-use crate::recovery::{PostedParcel, SealedForGeneration};
-use crate::registration::{Deposit, LinkKeys};
-use crate::report::{Event, GroupStatus, Status};
-use crate::roster::Roster;
-use crate::{Address, Author, EnrolmentId, Handle, Name, Refusal};
+use super::amendment::Proposal;
+use super::report::{Event, GroupStatus, Status};
+use super::roster::Roster;
 
 /// The most devices of one manager, and so the most keys in one request.
 pub const MAX_KEYS: usize = 50_000;

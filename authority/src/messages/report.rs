@@ -1,11 +1,12 @@
 //! What the anchor reports to a manager. The field names are also those of the JSON output.
 
+use anchor_protocol::roster::Device;
+use anchor_protocol::services::Offering;
+use anchor_protocol::{Address, Author, Dpid, DpidSet, EnrolmentId, Kind, Name, ServiceName};
 use minicbor::{Decode, Encode};
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
-use crate::roster::{Device, Group};
-use crate::services::Offering;
-use crate::{Address, Author, Dpid, DpidSet, EnrolmentId, Kind, Name, ServiceName};
+use super::roster::Group;
 
 /// The whole network as the anchor sees it.
 #[derive(Clone, Debug, Encode, Decode, Serialize)]
@@ -96,7 +97,11 @@ impl std::fmt::Display for DeviceState {
     }
 }
 
-crate::codec::json_text!(DeviceState);
+impl Serialize for DeviceState {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
 
 /// A device's settings, and what its sidecar last reported.
 #[derive(Clone, Debug, Encode, Decode, Serialize)]

@@ -7,12 +7,13 @@
 use std::collections::BTreeSet;
 
 use anchor_crypto::{Digest, Label, digest};
+use anchor_protocol::Author;
+use anchor_protocol::codec::{Sealed, encode};
+use anchor_protocol::registration::Deposit;
+use anchor_protocol::roster::Device;
 use minicbor::{Decode, Encode};
 
-use crate::Author;
-use crate::codec::{Sealed, encode};
-use crate::registration::Deposit;
-use crate::roster::{Device, Roster};
+use super::roster::Roster;
 
 /// Enrolments and revocations. Any other change needs the whole roster.
 #[derive(Clone, Debug, Encode, Decode)]

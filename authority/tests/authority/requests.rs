@@ -1,8 +1,8 @@
 //! The bound on the parts of a manager's request.
 
+use anchor_authority::manager_link::{MAX_ITEMS, MAX_STRINGS, RawRequest, Request};
+use anchor_authority::{Group, Roster};
 use anchor_protocol::codec::{Undecodable, decode, encode};
-use anchor_protocol::manager_link::{MAX_ITEMS, MAX_STRINGS, RawRequest, Request};
-use anchor_protocol::roster::{Group, Roster};
 use anchor_protocol::{Dpid, DpidSet};
 
 /// A `Check` of one group, shared with `count` managers of whom `sent` are there.
