@@ -11,43 +11,9 @@ use anchor_protocol::codec::Sealed;
 use anchor_protocol::recovery::CopyKey;
 use anchor_protocol::registration::Deposit;
 use anchor_protocol::roster::Device;
-use minicbor::{Decode, Encode};
 
-use crate::{Enrolment, Environment, Manager, Result, RosterDb, State};
-
-/// What this directory last agreed on with an anchor that takes amendments. It rests on the
-/// manager's own submissions, never on the anchor's word.
-#[derive(Clone, Debug, Encode, Decode)]
-pub(crate) struct Agreement {
-    #[n(0)]
-    chain: Chain,
-    /// The state's version then. A state that has moved on by other means has no agreement.
-    #[n(1)]
-    version: (u32, u64),
-    /// The devices that have been revoked here since.
-    #[n(2)]
-    undelivered: Vec<Device>,
-}
-
-impl State {
-    pub(crate) fn agreement(&self) -> Option<&Agreement> {
-        self.agreement.as_ref().filter(|agreed| agreed.version == self.version())
-    }
-
-    pub(crate) fn agree_on(&mut self, chain: Chain) {
-        self.agreement =
-            Some(Agreement { chain, version: self.version(), undelivered: Vec::new() });
-    }
-
-    /// Revokes `devices`, and notes that the anchor has yet to hear of it.
-    pub(crate) fn revoke(&mut self, devices: &[Device]) {
-        let before = self.db.roster.revoked.len();
-        self.db.revoke(devices);
-        if let Some(agreed) = &mut self.agreement {
-            agreed.undelivered.extend_from_slice(&self.db.roster.revoked[before..]);
-        }
-    }
-}
+use crate::state::Agreement;
+use crate::{Enrolment, Environment, Manager, Result, RosterDb};
 
 impl RosterDb {
     fn amend(&mut self, amendment: &Amendment, sealed: &Sealed) {

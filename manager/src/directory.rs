@@ -1,6 +1,6 @@
 //! A manager's real environment: its directory, and TCP.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anchor_authority::manager_link::{Head, Reply, Request};
 use anchor_crypto::{Prg, Ratchet};
@@ -14,42 +14,11 @@ use tokio::runtime::Runtime;
 
 use crate::state_files::{StateFiles, parts_in};
 use crate::{
-    Answers, Environment, Failures, Manager, ManagerError, RECOVERY_KEY_FILE, RecoveryKey, Result,
-    STATE_FILE, State, network, timing,
+    Answers, Environment, Failures, Location, Manager, ManagerError, RECOVERY_KEY_FILE,
+    RecoveryKey, Result, STATE_FILE, State, network, timing,
 };
 
-/// Where a manager's files are.
-#[derive(Clone, Debug)]
-pub struct Location {
-    pub dir: PathBuf,
-    /// Where the recovery key is, if not in the directory.
-    pub recovery_key: Option<PathBuf>,
-}
-
 impl Location {
-    pub fn state_path(&self) -> PathBuf {
-        self.dir.join("manager.state")
-    }
-
-    pub fn recovery_key_path(&self) -> PathBuf {
-        self.recovery_key.clone().unwrap_or_else(|| self.dir.join("recovery.key"))
-    }
-
-    /// Waits for this command's turn at the directory.
-    pub(crate) fn lock(&self) -> Result<DirLock, FileError> {
-        match DirLock::take(&self.dir, timing::QUIET_LOCK) {
-            Err(FileError::InUse(_)) => {
-                tracing::info!("waiting for another command that uses {}", self.dir.display());
-                DirLock::take(&self.dir, timing::LOCK)
-            }
-            taken => taken,
-        }
-    }
-
-    pub(crate) fn read_recovery_key(&self) -> Result<Option<Ratchet>, FileError> {
-        Ok(RECOVERY_KEY_FILE.read(&self.recovery_key_path())?.map(|RecoveryKey(key)| key))
-    }
-
     pub(crate) fn check_vacant(&self) -> Result<(), FileError> {
         // A part whose state is lost may hold the only record of a revocation.
         let files = [self.state_path(), self.recovery_key_path()];

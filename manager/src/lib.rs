@@ -13,6 +13,7 @@ mod enrol;
 mod error;
 pub mod import;
 pub mod inventory;
+mod location;
 mod network;
 mod policy;
 mod queries;
@@ -42,9 +43,10 @@ use anchor_protocol::{
 pub use anchor_system::key_files::RECOVERY_KEY_FILE;
 
 pub use self::backup::{BACKUP_FILE, Backup, BackupError, BackupStatus};
-pub use self::directory::{Directory, Location};
+pub use self::directory::Directory;
 pub use self::enrol::{Enrolment, Issued};
 pub use self::error::{ManagerError, from_anchor};
+pub use self::location::Location;
 pub use self::policy::RoleChange;
 pub use self::recover::Unconfirmed;
 pub use self::restore::Restored;

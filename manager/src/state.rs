@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use anchor_authority::Chain;
 use anchor_authority::Roster;
 use anchor_crypto::{Key, Ratchet};
 use anchor_protocol::recovery::{CopyKey, PostedParcel};
@@ -10,7 +11,6 @@ use anchor_protocol::{Address, EnrolmentId, Handle, Name, RecoveryId, known_addr
 use anchor_system::files::Format;
 use minicbor::{Decode, Encode};
 
-use crate::amend::Agreement;
 use crate::revoked_names::RevokedNames;
 
 pub const STATE_FILE: Format = Format {
@@ -120,6 +120,40 @@ impl State {
         known_addresses::record(&mut self.ever_known, &self.anchors);
         known_addresses::record(&mut self.ever_known, &anchors);
         self.anchors = anchors;
+    }
+}
+
+/// What this directory last agreed on with an anchor that takes amendments. It rests on the
+/// manager's own submissions, never on the anchor's word.
+#[derive(Clone, Debug, Encode, Decode)]
+pub(crate) struct Agreement {
+    #[n(0)]
+    pub(crate) chain: Chain,
+    /// The state's version then. A state that has moved on by other means has no agreement.
+    #[n(1)]
+    version: (u32, u64),
+    /// The devices that have been revoked here since.
+    #[n(2)]
+    pub(crate) undelivered: Vec<Device>,
+}
+
+impl State {
+    pub(crate) fn agreement(&self) -> Option<&Agreement> {
+        self.agreement.as_ref().filter(|agreed| agreed.version == self.version())
+    }
+
+    pub(crate) fn agree_on(&mut self, chain: Chain) {
+        self.agreement =
+            Some(Agreement { chain, version: self.version(), undelivered: Vec::new() });
+    }
+
+    /// Revokes `devices`, and notes that the anchor has yet to hear of it.
+    pub(crate) fn revoke(&mut self, devices: &[Device]) {
+        let before = self.db.roster.revoked.len();
+        self.db.revoke(devices);
+        if let Some(agreed) = &mut self.agreement {
+            agreed.undelivered.extend_from_slice(&self.db.roster.revoked[before..]);
+        }
     }
 }
 
