@@ -9,7 +9,7 @@ PATH=$PATH:/usr/sbin:/sbin
 SYSTEM_PYTHON=/usr/bin/python3
 
 # The daemons and the files of both must work in any mix with this checkout's.
-FIRST_RELEASE=38b861b39b36ace06c7c9034f6c09551bb56a5fb
+RELEASE_0_1_0=38b861b39b36ace06c7c9034f6c09551bb56a5fb
 LAST_RELEASE=34bf60f13a8c22ba3aafbfd7a4e7dffd2759bbd2
 
 say() { printf '==> %s\n' "$*" >&2; }
@@ -145,7 +145,7 @@ need_release() {
 }
 
 need_releases() {
-    need_release ANCHOR_FIRST_RELEASE_BIN "$FIRST_RELEASE" &&
+    need_release ANCHOR_RELEASE_0_1_0_BIN "$RELEASE_0_1_0" &&
         need_release ANCHOR_RELEASED_BIN "$LAST_RELEASE"
 }
 

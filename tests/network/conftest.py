@@ -114,7 +114,7 @@ def built_release(variable):
 @pytest.fixture
 def release_0_1_0():
     """The `anchor` of 0.1.0, which has no key exchange, services, amendments or stored pairs."""
-    return built_release("ANCHOR_FIRST_RELEASE_BIN")
+    return built_release("ANCHOR_RELEASE_0_1_0_BIN")
 
 
 @pytest.fixture
