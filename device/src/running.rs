@@ -17,7 +17,7 @@ use crate::switch::Switch;
 use crate::timing;
 
 /// A switch's or a controller's sidecar at work.
-pub struct Running {
+pub(crate) struct Running {
     pub shared: Shared,
     link: Link,
     role: Role,
@@ -30,7 +30,7 @@ enum Role {
 }
 
 impl Running {
-    pub fn start(
+    pub(crate) fn start(
         io: Io,
         config: Config,
         identity: Identity,
@@ -52,7 +52,7 @@ impl Running {
         Self { link: Link::start(&mut shared), shared, role, is_stopping: false }
     }
 
-    pub fn accept(&mut self, origin: Origin, pinned: Option<Name>) -> ConnectionId {
+    pub(crate) fn accept(&mut self, origin: Origin, pinned: Option<Name>) -> ConnectionId {
         let shared = &mut self.shared;
         let purpose = if shared.kind == Kind::Switch { Purpose::Plain } else { Purpose::Protected };
         let id = shared.io.new_connection(purpose);
@@ -64,7 +64,7 @@ impl Running {
         id
     }
 
-    pub fn reach(&mut self, id: ConnectionId, reach: Reach) {
+    pub(crate) fn reach(&mut self, id: ConnectionId, reach: Reach) {
         let shared = &mut self.shared;
         // What the client says waits in the kernel, so its half-close is not taken for a hang-up.
         shared.io.act(Action::StopReading(id));
@@ -75,7 +75,7 @@ impl Running {
         }
     }
 
-    pub fn providers(&self, reach: &Reach) -> Vec<Party> {
+    pub(crate) fn providers(&self, reach: &Reach) -> Vec<Party> {
         match &self.role {
             Role::Switch(_) => {
                 let listed = self.shared.controllers.iter();
@@ -86,7 +86,7 @@ impl Running {
         }
     }
 
-    pub fn connection(&mut self, id: ConnectionId, input: Input<'_>) {
+    pub(crate) fn connection(&mut self, id: ConnectionId, input: Input<'_>) {
         let shared = &mut self.shared;
         match (id.purpose, &mut self.role) {
             _ if self.is_stopping => {}
@@ -97,7 +97,7 @@ impl Running {
         }
     }
 
-    pub fn timer(&mut self, timer: Timer) {
+    pub(crate) fn timer(&mut self, timer: Timer) {
         let shared = &mut self.shared;
         match timer {
             _ if self.is_stopping => {}
@@ -117,7 +117,7 @@ impl Running {
         }
     }
 
-    pub fn saved(&mut self, outcome: SaveOutcome) {
+    pub(crate) fn saved(&mut self, outcome: SaveOutcome) {
         self.shared.store.finish(&mut self.shared.io, outcome);
         match outcome {
             _ if !self.is_stopping => self.link.saved(&mut self.shared),
@@ -126,7 +126,7 @@ impl Running {
         }
     }
 
-    pub fn claim(&mut self, id: ConnectionId, claim: Claim) -> Result<Verdict, Refusal> {
+    pub(crate) fn claim(&mut self, id: ConnectionId, claim: Claim) -> Result<Verdict, Refusal> {
         let shared = &mut self.shared;
         if !shared.note_claim(id, claim)? {
             return Ok(Verdict::Forward);
@@ -137,7 +137,7 @@ impl Running {
         }
     }
 
-    pub fn channel_event(&mut self, id: ConnectionId, event: ChannelEvent) {
+    pub(crate) fn channel_event(&mut self, id: ConnectionId, event: ChannelEvent) {
         let shared = &mut self.shared;
         match &mut self.role {
             Role::Switch(switch) => switch.channel_event(shared, id, &event),
@@ -156,7 +156,7 @@ impl Running {
         }
     }
 
-    pub fn request(&mut self, id: RequestId, request: Request) {
+    pub(crate) fn request(&mut self, id: RequestId, request: Request) {
         let shared = &mut self.shared;
         match (request, &mut self.role) {
             (Request::CheckAnchor, _) => {
@@ -176,7 +176,7 @@ impl Running {
     }
 
     /// The pairs stay, since the next start needs them.
-    pub fn stop(&mut self) {
+    pub(crate) fn stop(&mut self) {
         self.is_stopping = true;
         for (&id, _) in self.shared.channels.iter().filter(|(_, record)| record.plain.is_some()) {
             self.shared.io.act(Action::EndChannel(id, Refusal::ShuttingDown));
@@ -192,7 +192,7 @@ impl Running {
     }
 
     /// Delivers what the parts have told each other, until none has more to say.
-    pub fn deliver_memos(&mut self) {
+    pub(crate) fn deliver_memos(&mut self) {
         while let Some(memo) = self.shared.memos.pop_front() {
             let shared = &mut self.shared;
             match (memo, &mut self.role) {

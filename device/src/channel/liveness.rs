@@ -19,7 +19,7 @@ const PROBES: u32 = 3;
 
 /// How long each thing has gone on, counted in ticks.
 #[derive(Default)]
-pub struct Liveness {
+pub(super) struct Liveness {
     is_switch: bool,
     is_peer_quiet: bool,
     pub dead_peer_timeout: Duration,
@@ -39,11 +39,11 @@ pub struct Liveness {
 }
 
 impl Liveness {
-    pub fn new(own: Kind, is_peer_quiet: bool, dead_peer_timeout: Duration) -> Self {
+    pub(super) fn new(own: Kind, is_peer_quiet: bool, dead_peer_timeout: Duration) -> Self {
         Self { is_switch: own == Kind::Switch, is_peer_quiet, dead_peer_timeout, ..Self::default() }
     }
 
-    pub fn tick(
+    pub(super) fn tick(
         &mut self,
         inbound: &mut Inbound,
         outbound: &mut Outbound,

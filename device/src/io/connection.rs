@@ -18,10 +18,10 @@ const MAX_UNREAD: usize = 32 * 1024;
 
 /// Bytes that have arrived on a connection and have not been used yet.
 #[derive(Default)]
-pub struct Unread(BytesMut);
+pub(crate) struct Unread(BytesMut);
 
 impl Unread {
-    pub fn extend(&mut self, io: &mut Io, id: ConnectionId, bytes: &[u8]) {
+    pub(crate) fn extend(&mut self, io: &mut Io, id: ConnectionId, bytes: &[u8]) {
         self.0.extend_from_slice(bytes);
         if self.0.len() >= MAX_UNREAD {
             io.act(Action::StopReading(id));
@@ -29,23 +29,23 @@ impl Unread {
     }
 
     /// Takes the next step of a handshake, if all of it is here.
-    pub fn next_step(&mut self, limit: usize) -> Result<Option<Step>, Refusal> {
+    pub(crate) fn next_step(&mut self, limit: usize) -> Result<Option<Step>, Refusal> {
         let Some((step, len)) = Step::parse(&self.0, limit)? else { return Ok(None) };
         self.0.advance(len);
         Ok(Some(step))
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn bytes(&mut self) -> &mut BytesMut {
+    pub(crate) fn bytes(&mut self) -> &mut BytesMut {
         &mut self.0
     }
 }
 
 /// Sends what a link has queued.
-pub fn flush(io: &mut Io, id: ConnectionId, codec: &mut LinkCodec) {
+pub(crate) fn flush(io: &mut Io, id: ConnectionId, codec: &mut LinkCodec) {
     let bytes = Bytes::copy_from_slice(codec.outgoing());
     codec.mark_sent(bytes.len());
     if !bytes.is_empty() {
@@ -54,7 +54,7 @@ pub fn flush(io: &mut Io, id: ConnectionId, codec: &mut LinkCodec) {
 }
 
 /// Gives a link the bytes that have arrived, and sends what its key exchange needs.
-pub fn feed(
+pub(crate) fn feed(
     io: &mut Io,
     id: ConnectionId,
     codec: &mut LinkCodec,
@@ -67,7 +67,7 @@ pub fn feed(
 }
 
 /// A connection to an anchor, on which one step is sent and one is expected back.
-pub struct Dial<T> {
+pub(crate) struct Dial<T> {
     pub address: Address,
     pub round_trip: RoundTrip,
     pub unread: Unread,
@@ -77,23 +77,23 @@ pub struct Dial<T> {
 }
 
 /// How a dial has ended: with the anchor's answer, or with none.
-pub struct Finished<T> {
+pub(crate) struct Finished<T> {
     pub dial: Dial<T>,
     pub answer: Result<Step, Fault>,
 }
 
 /// Dials that run side by side, at most two to an address.
-pub struct Dials<T> {
+pub(crate) struct Dials<T> {
     purpose: Purpose,
     by_id: BTreeMap<ConnectionId, Dial<T>>,
 }
 
 impl<T> Dials<T> {
-    pub fn new(purpose: Purpose) -> Self {
+    pub(crate) fn new(purpose: Purpose) -> Self {
         Self { purpose, by_id: BTreeMap::new() }
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.by_id.is_empty()
     }
 
@@ -101,12 +101,12 @@ impl<T> Dials<T> {
     ///
     /// Of those that have stalled the oldest is kept, since on a slow path it will finish first.
     /// A new one joins it, since on a path that has come back TCP may not retry for a long time.
-    pub fn start(&mut self, io: &mut Io, address: &Address, least_stall: Duration) {
+    pub(crate) fn start(&mut self, io: &mut Io, address: &Address, least_stall: Duration) {
         self.start_at(io, address, Target::Network(address.clone()), least_stall);
     }
 
     /// The same, with a `target` that may leave out some of what `address` names.
-    pub fn start_at(
+    pub(crate) fn start_at(
         &mut self,
         io: &mut Io,
         address: &Address,
@@ -140,7 +140,7 @@ impl<T> Dials<T> {
     }
 
     /// Sends `first()` once connected. When a dial is over, its connection is the caller's to close.
-    pub fn handle(
+    pub(crate) fn handle(
         &mut self,
         io: &mut Io,
         id: ConnectionId,
@@ -172,7 +172,7 @@ impl<T> Dials<T> {
         self.by_id.remove(&id).map(|dial| Finished { dial, answer })
     }
 
-    pub fn close_all(&mut self, io: &mut Io) {
+    pub(crate) fn close_all(&mut self, io: &mut Io) {
         std::mem::take(&mut self.by_id).into_keys().for_each(|id| io.close(id));
     }
 }

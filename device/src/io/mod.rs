@@ -1,11 +1,11 @@
 //! What stands in for sockets, the clock and the system's randomness: names for connections, a
 //! queue of actions, and timers.
 
-pub mod config;
-pub mod connection;
-pub mod id;
-pub mod interface;
-pub mod store;
+pub(crate) mod config;
+pub(crate) mod connection;
+pub(crate) mod id;
+pub(crate) mod interface;
+pub(crate) mod store;
 pub mod stored;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -83,7 +83,7 @@ impl From<Refusal> for Fault {
 
 impl Fault {
     /// The end of a connection that had been made, or else of its dial.
-    pub fn closed(was_connected: bool, cause: Option<String>) -> Self {
+    pub(crate) fn closed(was_connected: bool, cause: Option<String>) -> Self {
         Self { reason: if was_connected { Refusal::Cut } else { Refusal::Unreachable }, cause }
     }
 }
@@ -102,7 +102,7 @@ pub(crate) struct Io {
 }
 
 impl Io {
-    pub fn new(randomness: Arc<dyn Randomness>, now: Now) -> Self {
+    pub(crate) fn new(randomness: Arc<dyn Randomness>, now: Now) -> Self {
         Self {
             now: now.moment,
             unix_ms: now.unix_ms,
@@ -116,64 +116,64 @@ impl Io {
         }
     }
 
-    pub fn set_time(&mut self, now: Now) {
+    pub(crate) fn set_time(&mut self, now: Now) {
         self.now = self.now.max(now.moment);
         self.unix_ms = now.unix_ms;
         self.uptime = now.uptime;
     }
 
-    pub fn prg(&self) -> Prg {
+    pub(crate) fn prg(&self) -> Prg {
         self.randomness.generator()
     }
 
     /// A share from 0 to 1.
-    pub fn share(&mut self) -> f64 {
+    pub(crate) fn share(&mut self) -> f64 {
         let [byte] = self.jitter.bytes();
         f64::from(byte) / 255.0
     }
 
     /// Between half of `duration` and all of it, so that devices do not act in step.
-    pub fn jitter(&mut self, duration: Duration) -> Duration {
+    pub(crate) fn jitter(&mut self, duration: Duration) -> Duration {
         duration.mul_f64(0.5 + self.share() / 2.0)
     }
 
-    pub fn next_number(&mut self) -> u64 {
+    pub(crate) fn next_number(&mut self) -> u64 {
         self.next_number += 1;
         self.next_number
     }
 
-    pub fn new_connection(&mut self, purpose: Purpose) -> ConnectionId {
+    pub(crate) fn new_connection(&mut self, purpose: Purpose) -> ConnectionId {
         ConnectionId { number: self.next_number(), purpose }
     }
 
-    pub fn act(&mut self, action: Action) {
+    pub(crate) fn act(&mut self, action: Action) {
         self.actions.push_back(action);
     }
 
-    pub fn dial(&mut self, id: ConnectionId, target: Target) {
+    pub(crate) fn dial(&mut self, id: ConnectionId, target: Target) {
         self.act(Action::Dial(id, target));
     }
 
-    pub fn send_steps(&mut self, id: ConnectionId, steps: &[Step]) {
+    pub(crate) fn send_steps(&mut self, id: ConnectionId, steps: &[Step]) {
         self.act(Action::Send(id, steps.iter().flat_map(Step::to_bytes).collect()));
     }
 
-    pub fn close(&mut self, id: ConnectionId) {
+    pub(crate) fn close(&mut self, id: ConnectionId) {
         self.cancel(Timer::Connection(id));
         self.act(Action::Close(id));
     }
 
     /// Closes a local connection that has no stream, so that its program sees an error.
-    pub fn reset(&mut self, id: ConnectionId) {
+    pub(crate) fn reset(&mut self, id: ConnectionId) {
         self.cancel(Timer::Connection(id));
         self.act(Action::Reset(id));
     }
 
-    pub fn report(&mut self, report: Report) {
+    pub(crate) fn report(&mut self, report: Report) {
         self.act(Action::Report(report));
     }
 
-    pub fn refused(&mut self, fault: impl Into<Fault>, what: impl Display) {
+    pub(crate) fn refused(&mut self, fault: impl Into<Fault>, what: impl Display) {
         let Fault { reason, cause } = fault.into();
         let what = match cause {
             Some(cause) => format!("{what} ({cause})"),
@@ -182,39 +182,39 @@ impl Io {
         self.report(Report::Refused(reason, what));
     }
 
-    pub fn set(&mut self, timer: Timer, deadline: Moment) {
+    pub(crate) fn set(&mut self, timer: Timer, deadline: Moment) {
         self.cancel(timer);
         self.deadlines.insert(timer, deadline);
         self.by_deadline.insert((deadline, timer));
     }
 
-    pub fn set_after(&mut self, timer: Timer, wait: Duration) {
+    pub(crate) fn set_after(&mut self, timer: Timer, wait: Duration) {
         self.set(timer, self.now + wait);
     }
 
     /// Sets the timer, unless it is due sooner already.
-    pub fn set_no_later(&mut self, timer: Timer, deadline: Moment) {
+    pub(crate) fn set_no_later(&mut self, timer: Timer, deadline: Moment) {
         if self.deadlines.get(&timer).is_none_or(|&set| deadline < set) {
             self.set(timer, deadline);
         }
     }
 
-    pub fn cancel(&mut self, timer: Timer) {
+    pub(crate) fn cancel(&mut self, timer: Timer) {
         if let Some(deadline) = self.deadlines.remove(&timer) {
             self.by_deadline.remove(&(deadline, timer));
         }
     }
 
-    pub fn deadline(&self) -> Option<Moment> {
+    pub(crate) fn deadline(&self) -> Option<Moment> {
         self.by_deadline.first().map(|&(deadline, _)| deadline)
     }
 
-    pub fn timer_count(&self) -> usize {
+    pub(crate) fn timer_count(&self) -> usize {
         self.deadlines.len()
     }
 
     /// Takes the earliest timer that is due.
-    pub fn next_due(&mut self) -> Option<Timer> {
+    pub(crate) fn next_due(&mut self) -> Option<Timer> {
         let &(_, timer) = self.by_deadline.first().filter(|(deadline, _)| *deadline <= self.now)?;
         self.cancel(timer);
         Some(timer)

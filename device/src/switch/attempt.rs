@@ -19,7 +19,7 @@ use crate::shared::{AnswerResult, Frames, Granted, Shared};
 use crate::timing;
 
 /// One try at a channel to one controller.
-pub struct Attempt {
+pub(super) struct Attempt {
     pub id: ConnectionId,
     /// The race that it runs in, which may be over.
     pub race: u64,
@@ -32,7 +32,7 @@ pub struct Attempt {
 }
 
 /// Step 2 of association, with when it was asked for and the version of the pairs when it came.
-pub struct Referred {
+pub(super) struct Referred {
     pub referral: Referral,
     pub asked: Moment,
     pub version: PairsVersion,
@@ -71,7 +71,7 @@ enum Stage {
 
 impl Attempt {
     /// It stays queued until `resume` or `await_referral`.
-    pub fn new(
+    pub(super) fn new(
         id: ConnectionId,
         race: u64,
         controller: Party,
@@ -82,21 +82,21 @@ impl Attempt {
         Self { id, race, controller, service, progressed: now, stage, unread: Unread::default() }
     }
 
-    pub fn is_queued(&self) -> bool {
+    pub(super) fn is_queued(&self) -> bool {
         matches!(self.stage, Stage::Queued)
     }
 
-    pub fn is_accepted(&self) -> bool {
+    pub(super) fn is_accepted(&self) -> bool {
         matches!(self.stage, Stage::Accepted(_))
     }
 
     /// Whether anything has arrived behind the controller's first frame.
-    pub fn has_unread(&self) -> bool {
+    pub(super) fn has_unread(&self) -> bool {
         !self.unread.is_empty()
     }
 
     /// Whether it is making an association that has not been installed yet.
-    pub fn is_associating(&self) -> bool {
+    pub(super) fn is_associating(&self) -> bool {
         use Stage::{ConnectionToAssociate, FirstChallenge, Grant, Referral, Ruling};
         matches!(
             self.stage,
@@ -105,18 +105,18 @@ impl Attempt {
     }
 
     /// Whether it waits on the path to the controller alone, so that its wait measures that path.
-    pub fn waits_on_controller(&self) -> bool {
+    pub(super) fn waits_on_controller(&self) -> bool {
         use Stage::{Accepted, Grant, Queued, Referral, Ruling};
         !matches!(self.stage, Queued | Referral | Grant(..) | Ruling(..) | Accepted(_))
     }
 
     /// Whether its wait may be for one service's server, which says nothing against the controller.
-    pub fn waits_on_server(&self) -> bool {
+    pub(super) fn waits_on_server(&self) -> bool {
         matches!(self.stage, Stage::Accept(..)) && self.service.name().is_some()
     }
 
     /// The association that it has offered, if that was one made earlier.
-    pub fn resumed(&self) -> Option<Handle> {
+    pub(super) fn resumed(&self) -> Option<Handle> {
         match self.stage {
             Stage::Challenge(_, handle) => Some(handle),
             Stage::Accept(_, handle) => handle,
@@ -124,16 +124,20 @@ impl Attempt {
         }
     }
 
-    pub fn resume(&mut self, shared: &mut Shared, address: &Address) {
+    pub(super) fn resume(&mut self, shared: &mut Shared, address: &Address) {
         shared.io.dial(self.id, Target::Network(address.clone()));
         self.enter(shared, Stage::ConnectionToResume);
     }
 
-    pub fn await_referral(&mut self, shared: &mut Shared) {
+    pub(super) fn await_referral(&mut self, shared: &mut Shared) {
         self.enter(shared, Stage::Referral);
     }
 
-    pub fn associate(&mut self, shared: &mut Shared, referred: Referred) -> Result<(), Fault> {
+    pub(super) fn associate(
+        &mut self,
+        shared: &mut Shared,
+        referred: Referred,
+    ) -> Result<(), Fault> {
         let Referred { referral: Referral { x_g, one_time, controllers }, asked, version } =
             referred;
         let mut listed = controllers.into_iter();
@@ -147,7 +151,7 @@ impl Attempt {
         Ok(())
     }
 
-    pub fn handle(&mut self, shared: &mut Shared, input: Input<'_>) -> Result<(), Fault> {
+    pub(super) fn handle(&mut self, shared: &mut Shared, input: Input<'_>) -> Result<(), Fault> {
         let next = match input {
             Input::Connected(_) => self.send_first_step(shared)?,
             Input::Received(bytes) => {
@@ -177,7 +181,11 @@ impl Attempt {
         Ok(())
     }
 
-    pub fn take_ruling(&mut self, shared: &mut Shared, answer: AnswerResult) -> Result<(), Fault> {
+    pub(super) fn take_ruling(
+        &mut self,
+        shared: &mut Shared,
+        answer: AnswerResult,
+    ) -> Result<(), Fault> {
         let Stage::Ruling(mut granted, proved) = std::mem::take(&mut self.stage) else {
             return Err(Refusal::Malformed.into());
         };
@@ -187,13 +195,13 @@ impl Attempt {
         Ok(())
     }
 
-    pub fn close(&self, shared: &mut Shared) {
+    pub(super) fn close(&self, shared: &mut Shared) {
         shared.io.close(self.id);
         shared.remove_channel(self.id);
     }
 
     /// The keys of an accepted attempt, and what has arrived behind the controller's first frame.
-    pub fn into_channel(mut self) -> Option<(Box<Frames>, BytesMut)> {
+    pub(super) fn into_channel(mut self) -> Option<(Box<Frames>, BytesMut)> {
         let Stage::Accepted(frames) = self.stage else { return None };
         Some((frames, self.unread.bytes().split()))
     }

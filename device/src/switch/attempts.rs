@@ -16,7 +16,7 @@ use crate::timing;
 
 /// The attempts, and what they have shown of the path to each controller.
 #[derive(Default)]
-pub struct Attempts {
+pub(super) struct Attempts {
     by_id: BTreeMap<ConnectionId, Attempt>,
     paths: BTreeMap<EnrolmentId, Path>,
     /// Attempts that need a referral, the oldest first.
@@ -26,13 +26,13 @@ pub struct Attempts {
 }
 
 /// Why an attempt, or a whole race, came to nothing.
-pub struct Failure {
+pub(super) struct Failure {
     pub fault: Fault,
     pub controller: Option<Name>,
 }
 
 /// What has become of an attempt.
-pub enum Outcome {
+pub(super) enum Outcome {
     Accepted { race: u64, attempt: ConnectionId },
     Failed { race: u64, failure: Failure },
     Associated(EnrolmentId),
@@ -41,7 +41,7 @@ pub enum Outcome {
 impl Attempts {
     /// The best controller among those that `is_eligible`, and whether it needs no further
     /// association. Among equals that saves the anchor a grant; otherwise the anchor's order stands.
-    pub fn best(
+    pub(super) fn best(
         &self,
         shared: &Shared,
         is_eligible: impl Fn(&Candidate) -> bool,
@@ -60,7 +60,7 @@ impl Attempts {
     }
 
     /// Whether the path to `controller` has room for another handshake.
-    pub fn has_room(&self, controller: EnrolmentId, now: Moment) -> bool {
+    pub(super) fn has_room(&self, controller: EnrolmentId, now: Moment) -> bool {
         let window = self.path(controller).window(now);
         window.is_none_or(|window| self.moving(controller, now) < window)
     }
@@ -78,24 +78,24 @@ impl Attempts {
         has_queue
     }
 
-    pub fn path(&self, controller: EnrolmentId) -> Path {
+    pub(super) fn path(&self, controller: EnrolmentId) -> Path {
         self.paths.get(&controller).copied().unwrap_or_default()
     }
 
-    pub fn blame(&mut self, controller: EnrolmentId, reason: Refusal, now: Moment) {
+    pub(super) fn blame(&mut self, controller: EnrolmentId, reason: Refusal, now: Moment) {
         self.paths.entry(controller).or_default().blame(reason, now);
     }
 
-    pub fn get(&self, id: ConnectionId) -> Option<&Attempt> {
+    pub(super) fn get(&self, id: ConnectionId) -> Option<&Attempt> {
         self.by_id.get(&id)
     }
 
-    pub fn of_race(&self, race: u64) -> impl Iterator<Item = &Attempt> {
+    pub(super) fn of_race(&self, race: u64) -> impl Iterator<Item = &Attempt> {
         self.by_id.values().filter(move |attempt| attempt.race == race)
     }
 
     /// When another attempt becomes worth starting beside this one, unless it moves on first.
-    pub fn stalls_at(&self, attempt: &Attempt, now: Moment) -> Moment {
+    pub(super) fn stalls_at(&self, attempt: &Attempt, now: Moment) -> Moment {
         let controller = attempt.controller.enrolment;
         let leader = attempt.is_queued().then(|| self.associating(controller, now)).flatten();
         leader.unwrap_or(attempt).progressed
@@ -113,7 +113,7 @@ impl Attempts {
 
     /// A renewal always associates. Any other does so only if there is no association, or
     /// if the controller has `forgotten` it.
-    pub fn start(
+    pub(super) fn start(
         &mut self,
         shared: &mut Shared,
         race: u64,
@@ -137,7 +137,7 @@ impl Attempts {
 
     /// Asks the anchor for the referrals that attempts need (step 1). With `wants_list` it asks
     /// for at least one, since a referral also ranks the controllers.
-    pub fn ask_for_referrals(&mut self, shared: &mut Shared, wants_list: bool) {
+    pub(super) fn ask_for_referrals(&mut self, shared: &mut Shared, wants_list: bool) {
         while self.referrals_asked < self.awaiting_referral.len().max(wants_list.into()) {
             self.referrals_asked += 1;
             let x_g = Nonce::random(&mut shared.io.prg());
@@ -146,7 +146,7 @@ impl Attempts {
     }
 
     /// Step 2. Pass the result on to `use_referral`.
-    pub fn take_referral(
+    pub(super) fn take_referral(
         &mut self,
         shared: &mut Shared,
         x_g: Nonce,
@@ -168,14 +168,18 @@ impl Attempts {
         }
     }
 
-    pub fn use_referral(&mut self, shared: &mut Shared, referred: Result<Referred, Refusal>) {
+    pub(super) fn use_referral(
+        &mut self,
+        shared: &mut Shared,
+        referred: Result<Referred, Refusal>,
+    ) {
         if let Some(id) = self.awaiting_referral.pop_front() {
             self.drive(shared, id, |attempt, shared| attempt.associate(shared, referred?));
         }
     }
 
     /// Lets one attempt take a step, and follows up on what that has changed.
-    pub fn drive(
+    pub(super) fn drive(
         &mut self,
         shared: &mut Shared,
         id: ConnectionId,
@@ -276,31 +280,31 @@ impl Attempts {
     }
 
     /// Ends an attempt that is no longer needed, unless others may be waiting for its association.
-    pub fn cancel(&mut self, shared: &mut Shared, id: ConnectionId) {
+    pub(super) fn cancel(&mut self, shared: &mut Shared, id: ConnectionId) {
         if !self.by_id.get(&id).is_some_and(Attempt::is_associating) {
             self.close(shared, id);
         }
     }
 
     /// The same, unless it is the oldest to its controller.
-    pub fn cancel_unless_oldest(&mut self, shared: &mut Shared, id: ConnectionId) {
+    pub(super) fn cancel_unless_oldest(&mut self, shared: &mut Shared, id: ConnectionId) {
         let Some(attempt) = self.by_id.get(&id) else { return };
         if self.to(attempt.controller.enrolment).any(|other| other.id < id) {
             self.cancel(shared, id);
         }
     }
 
-    pub fn close(&mut self, shared: &mut Shared, id: ConnectionId) -> Option<Attempt> {
+    pub(super) fn close(&mut self, shared: &mut Shared, id: ConnectionId) -> Option<Attempt> {
         self.take(id).inspect(|attempt| attempt.close(shared))
     }
 
     /// Takes an attempt away, and leaves its connection open.
-    pub fn take(&mut self, id: ConnectionId) -> Option<Attempt> {
+    pub(super) fn take(&mut self, id: ConnectionId) -> Option<Attempt> {
         self.awaiting_referral.retain(|&waiting| waiting != id);
         self.by_id.remove(&id)
     }
 }
 
-pub fn current(shared: &Shared, controller: EnrolmentId) -> Option<Handle> {
+pub(super) fn current(shared: &Shared, controller: EnrolmentId) -> Option<Handle> {
     shared.pairs.get(controller)?.current(shared.io.now)
 }

@@ -21,7 +21,7 @@ use crate::shared::Shared;
 use crate::timing;
 
 /// The bridges, with bounds on those not yet known to be one.
-pub struct Bridges {
+pub(super) struct Bridges {
     by_id: BTreeMap<ConnectionId, Bridge>,
     /// Connections for which no controller has been dialled yet.
     new: WaitingRoom<ConnectionId>,
@@ -54,7 +54,7 @@ enum Stage {
 }
 
 impl Bridges {
-    pub fn new(limits: Limits) -> Self {
+    pub(super) fn new(limits: Limits) -> Self {
         Self {
             by_id: BTreeMap::new(),
             new: WaitingRoom::new(limits),
@@ -64,7 +64,7 @@ impl Bridges {
         }
     }
 
-    pub fn accept(
+    pub(super) fn accept(
         &mut self,
         shared: &mut Shared,
         id: ConnectionId,
@@ -98,7 +98,7 @@ impl Bridges {
         shared.io.set_after(Timer::Connection(id), timing::BRIDGE_SPEAKS);
     }
 
-    pub fn handle(
+    pub(super) fn handle(
         &mut self,
         shared: &mut Shared,
         races: &mut Races,
@@ -157,7 +157,7 @@ impl Bridges {
     }
 
     /// Gives ready channels to waiting bridges, and starts the races that are lacking.
-    pub fn serve(&mut self, shared: &mut Shared, races: &mut Races) {
+    pub(super) fn serve(&mut self, shared: &mut Shared, races: &mut Races) {
         while let Some((id, attempt)) =
             self.pools.iter_mut().find_map(|(pinned, pool)| pool.serve(shared, races, pinned))
         {
@@ -176,7 +176,7 @@ impl Bridges {
     }
 
     /// A race of the pool for `pinned` is over. If it was lost, one bridge may have to go.
-    pub fn finished(
+    pub(super) fn finished(
         &mut self,
         shared: &mut Shared,
         pinned: &Option<Name>,
@@ -195,18 +195,18 @@ impl Bridges {
     }
 
     /// The bridge has sent a FEATURES_REPLY, or has gone.
-    pub fn leave_unnamed(&mut self, id: ConnectionId) {
+    pub(super) fn leave_unnamed(&mut self, id: ConnectionId) {
         if let Some(place) = self.by_id.get_mut(&id).and_then(|bridge| bridge.place.take()) {
             self.unnamed_count -= usize::from(self.unnamed.leave(place).is_some());
         }
     }
 
-    pub fn set_name(&mut self, id: ConnectionId, name: &str) {
+    pub(super) fn set_name(&mut self, id: ConnectionId, name: &str) {
         self.by_id.entry(id).and_modify(|bridge| bridge.name = Some(name.into()));
     }
 
     /// The bridge, as an operator would look for it.
-    pub fn describe(&self, id: ConnectionId) -> Option<String> {
+    pub(super) fn describe(&self, id: ConnectionId) -> Option<String> {
         let bridge = self.by_id.get(&id)?;
         let name = bridge.name.as_deref().unwrap_or("a bridge");
         Some(match bridge.origin {
@@ -215,7 +215,7 @@ impl Bridges {
         })
     }
 
-    pub fn relayed_for(&self, id: ConnectionId, now: Moment) -> Duration {
+    pub(super) fn relayed_for(&self, id: ConnectionId, now: Moment) -> Duration {
         match self.by_id.get(&id).map(|bridge| bridge.stage) {
             Some(Stage::Relaying(_, since)) => now - since,
             _ => Duration::ZERO,
@@ -223,14 +223,14 @@ impl Bridges {
     }
 
     /// Call it before [`Self::remove`].
-    pub fn expect_return(&mut self, id: ConnectionId, now: Moment) {
+    pub(super) fn expect_return(&mut self, id: ConnectionId, now: Moment) {
         if let Some(pool) = self.by_id.get(&id).and_then(|it| self.pools.get_mut(&it.pinned)) {
             pool.expect_return(now);
         }
     }
 
     /// Forgets a bridge whose connection is closed, and returns where it came from.
-    pub fn remove(&mut self, id: ConnectionId) -> Option<IpAddr> {
+    pub(super) fn remove(&mut self, id: ConnectionId) -> Option<IpAddr> {
         self.leave_unnamed(id);
         let bridge = self.by_id.remove(&id)?;
         if let Stage::New(place) = bridge.stage {
@@ -254,7 +254,11 @@ impl Bridges {
     }
 }
 
-pub fn report_failure(shared: &mut Shared, bridge: impl std::fmt::Display, failure: Failure) {
+pub(super) fn report_failure(
+    shared: &mut Shared,
+    bridge: impl std::fmt::Display,
+    failure: Failure,
+) {
     let to = failure.controller.map(|name| format!(" to {name}")).unwrap_or_default();
     shared.io.refused(failure.fault, format_args!("{bridge} has no channel{to}"));
 }

@@ -15,7 +15,7 @@ use crate::timing::{self, Backoff};
 
 /// The control connections, and when to make those that are missing.
 #[derive(Default)]
-pub struct Controls {
+pub(super) struct Controls {
     open: BTreeMap<ConnectionId, ControlConnection>,
     by_controller: BTreeMap<EnrolmentId, Retries>,
 }
@@ -32,12 +32,12 @@ struct Retries {
 }
 
 impl Controls {
-    pub fn has(&self, id: ConnectionId) -> bool {
+    pub(super) fn has(&self, id: ConnectionId) -> bool {
         self.open.contains_key(&id)
     }
 
     /// Starts the connections that are due, and sets the timer for the next.
-    pub fn review(&mut self, shared: &mut Shared, races: &mut Races) {
+    pub(super) fn review(&mut self, shared: &mut Shared, races: &mut Races) {
         if shared.config.offers.is_empty() || !shared.is_accepting {
             return;
         }
@@ -63,14 +63,14 @@ impl Controls {
     }
 
     /// There is a link again, so those that lacked one need not wait.
-    pub fn linked(&mut self, shared: &mut Shared) {
+    pub(super) fn linked(&mut self, shared: &mut Shared) {
         for next in self.by_controller.values_mut().filter_map(|retries| retries.next.as_mut()) {
             *next = shared.io.now;
             shared.io.set(Timer::Controls, *next);
         }
     }
 
-    pub fn finished(
+    pub(super) fn finished(
         &mut self,
         shared: &mut Shared,
         controller: EnrolmentId,
@@ -107,7 +107,7 @@ impl Controls {
     }
 
     /// Returns the calls that have come.
-    pub fn handle(
+    pub(super) fn handle(
         &mut self,
         shared: &mut Shared,
         id: ConnectionId,
@@ -140,7 +140,7 @@ impl Controls {
         })
     }
 
-    pub fn decline(
+    pub(super) fn decline(
         &mut self,
         shared: &mut Shared,
         controller: EnrolmentId,
@@ -153,7 +153,7 @@ impl Controls {
         }
     }
 
-    pub fn close(&mut self, shared: &mut Shared, id: ConnectionId, reason: Refusal) {
+    pub(super) fn close(&mut self, shared: &mut Shared, id: ConnectionId, reason: Refusal) {
         let Some(connection) = self.open.remove(&id) else { return };
         let controller = connection.peer.enrolment;
         connection.close(shared, reason);

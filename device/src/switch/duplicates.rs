@@ -15,7 +15,7 @@ const REPLACEMENTS_FOR_ALERT: u32 = 3;
 
 /// The recent replacements of each datapath.
 #[derive(Default)]
-pub struct Duplicates(BTreeMap<Dpid, Replacements>);
+pub(super) struct Duplicates(BTreeMap<Dpid, Replacements>);
 
 struct Replacements {
     count: u32,
@@ -25,7 +25,7 @@ struct Replacements {
 
 impl Duplicates {
     /// `bridge` was still connected when its channel was replaced.
-    pub fn replaced(&mut self, shared: &mut Shared, dpid: Dpid, bridge: String) {
+    pub(super) fn replaced(&mut self, shared: &mut Shared, dpid: Dpid, bridge: String) {
         let now = shared.io.now;
         self.0.retain(|_, recent| now < recent.first + timing::DUPLICATE_WINDOW);
         let none_yet = Replacements { count: 0, first: now, last_bridge: String::new() };

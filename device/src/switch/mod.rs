@@ -32,7 +32,7 @@ use crate::shared::{Asker, Memo, Shared};
 use crate::timing;
 
 /// What only a switch's sidecar does.
-pub struct Switch {
+pub(crate) struct Switch {
     bridges: Bridges,
     streams: Streams,
     controls: Controls,
@@ -42,7 +42,7 @@ pub struct Switch {
 }
 
 impl Switch {
-    pub fn new(shared: &mut Shared) -> Self {
+    pub(crate) fn new(shared: &mut Shared) -> Self {
         Self {
             bridges: Bridges::new(shared.config.handshake_limits),
             streams: Streams::default(),
@@ -53,7 +53,7 @@ impl Switch {
         }
     }
 
-    pub fn accept(
+    pub(crate) fn accept(
         &mut self,
         shared: &mut Shared,
         id: ConnectionId,
@@ -63,17 +63,22 @@ impl Switch {
         self.bridges.accept(shared, id, origin, pinned);
     }
 
-    pub fn reach(&mut self, shared: &mut Shared, id: ConnectionId, reach: Reach) {
+    pub(crate) fn reach(&mut self, shared: &mut Shared, id: ConnectionId, reach: Reach) {
         self.streams.reach(shared, &mut self.races, id, reach);
         self.settle(shared);
     }
 
-    pub fn associate(&mut self, shared: &mut Shared, request: RequestId, controller: Option<Name>) {
+    pub(crate) fn associate(
+        &mut self,
+        shared: &mut Shared,
+        request: RequestId,
+        controller: Option<Name>,
+    ) {
         self.races.start(shared, Waiter::Request(request), Service::Renewal, controller);
         self.settle(shared);
     }
 
-    pub fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
+    pub(crate) fn handle(&mut self, shared: &mut Shared, id: ConnectionId, input: Input<'_>) {
         match id.purpose {
             Purpose::Plain => self.bridges.handle(shared, &mut self.races, id, input),
             Purpose::Stream => self.streams.handle(shared, &mut self.races, id, input),
@@ -87,7 +92,7 @@ impl Switch {
         self.settle(shared);
     }
 
-    pub fn timer(&mut self, shared: &mut Shared, timer: Timer) {
+    pub(crate) fn timer(&mut self, shared: &mut Shared, timer: Timer) {
         match timer {
             Timer::Race(race) => self.races.timer(shared, race),
             Timer::Controls => self.controls.review(shared, &mut self.races),
@@ -97,7 +102,7 @@ impl Switch {
         self.settle(shared);
     }
 
-    pub fn take_memo(&mut self, shared: &mut Shared, memo: Memo) {
+    pub(crate) fn take_memo(&mut self, shared: &mut Shared, memo: Memo) {
         let attempts = &mut self.races.attempts;
         match memo {
             Memo::Linked(_) => {
@@ -122,7 +127,7 @@ impl Switch {
     }
 
     /// The controller's sidecar judges the ID, since it cannot trust this one to.
-    pub fn claim(&mut self, shared: &mut Shared, id: ConnectionId, claim: Claim) -> Verdict {
+    pub(crate) fn claim(&mut self, shared: &mut Shared, id: ConnectionId, claim: Claim) -> Verdict {
         if let Some(record) = shared.channels.get(&id).filter(|it| it.service == Service::OpenFlow)
         {
             tracing::info!("datapath {} has a channel to {}", claim.dpid, record.peer.name);
@@ -132,7 +137,12 @@ impl Switch {
         Verdict::Forward
     }
 
-    pub fn channel_event(&mut self, shared: &mut Shared, id: ConnectionId, event: &ChannelEvent) {
+    pub(crate) fn channel_event(
+        &mut self,
+        shared: &mut Shared,
+        id: ConnectionId,
+        event: &ChannelEvent,
+    ) {
         let Some(record) = shared.channels.get(&id) else { return };
         let Some(bridge) = record.plain.filter(|_| record.service == Service::OpenFlow) else {
             return;

@@ -16,7 +16,7 @@ const LEAST_WINDOW: usize = 2;
 
 /// The path to one controller.
 #[derive(Clone, Copy, Default)]
-pub struct Path {
+pub(super) struct Path {
     pub round_trip: RoundTrip,
     /// The path's own round trip, with no queue and no loss in it.
     pub shortest_round_trip: Option<Duration>,
@@ -31,7 +31,7 @@ pub struct Path {
 impl Path {
     /// Sends the controller to the back of the list for a while, if `reason` speaks against it.
     /// Silence of any kind is [`Refusal::Timeout`].
-    pub fn blame(&mut self, reason: Refusal, now: Moment) {
+    pub(super) fn blame(&mut self, reason: Refusal, now: Moment) {
         use Refusal::{BadTicket, ControllerOffline, NoServices, Timeout, UnknownAssociation};
         match reason {
             // The anchor's word was out of date, or the controller would still take a bridge.
@@ -42,12 +42,12 @@ impl Path {
     }
 
     /// `None` unless the path has lately had a queue.
-    pub fn window(&self, now: Moment) -> Option<usize> {
+    pub(super) fn window(&self, now: Moment) -> Option<usize> {
         (now < self.paced_until).then_some(self.window)
     }
 
     /// Returns whether the round trip shows a queue. `running` counts the handshakes on the path.
-    pub fn observe(
+    pub(super) fn observe(
         &mut self,
         round_trip: Duration,
         now: Moment,

@@ -19,7 +19,7 @@ use crate::timing;
 
 /// The bridges that wait for one pinned controller, or for the best, and the channels made for them.
 #[derive(Default)]
-pub struct Pool {
+pub(super) struct Pool {
     /// With the time at which each connected, the oldest first.
     waiting: Vec<(ConnectionId, Moment)>,
     /// For each bridge that will be back, until when it is expected. Nothing tells them apart.
@@ -31,7 +31,7 @@ pub struct Pool {
 
 impl Pool {
     /// Call [`Self::serve`] afterwards.
-    pub fn join(
+    pub(super) fn join(
         &mut self,
         shared: &mut Shared,
         races: &mut Races,
@@ -50,17 +50,21 @@ impl Pool {
         }
     }
 
-    pub fn leave(&mut self, bridge: ConnectionId) {
+    pub(super) fn leave(&mut self, bridge: ConnectionId) {
         self.waiting.retain(|&(waiting, _)| waiting != bridge);
     }
 
     /// A bridge has left, and its next connection should find a channel ready.
-    pub fn expect_return(&mut self, now: Moment) {
+    pub(super) fn expect_return(&mut self, now: Moment) {
         self.expected.push_back(now + timing::BRIDGE_RETURNS);
     }
 
     /// Takes a race's outcome. After a lost race, returns the bridge that is left without one.
-    pub fn finished(&mut self, race: u64, winner: Option<ConnectionId>) -> Option<ConnectionId> {
+    pub(super) fn finished(
+        &mut self,
+        race: u64,
+        winner: Option<ConnectionId>,
+    ) -> Option<ConnectionId> {
         self.races.retain(|&running| running != race);
         self.ready.extend(winner);
         let unserved = self.waiting.first().filter(|_| self.is_short()).map(|&(bridge, _)| bridge);
@@ -71,7 +75,7 @@ impl Pool {
     }
 
     /// Starts the races that are lacking, and returns the next bridge that gets a channel.
-    pub fn serve(
+    pub(super) fn serve(
         &mut self,
         shared: &mut Shared,
         races: &mut Races,

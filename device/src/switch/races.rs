@@ -17,7 +17,7 @@ use crate::timing::{self, Backoff};
 
 /// All of a switch's races.
 #[derive(Default)]
-pub struct Races {
+pub(super) struct Races {
     by_id: BTreeMap<u64, Race>,
     pub attempts: Attempts,
     /// Races that wait for the anchor to rank the controllers.
@@ -40,7 +40,7 @@ struct Race {
 
 /// Who is told when a race is over. The race itself goes the same way for all of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Waiter {
+pub(super) enum Waiter {
     /// The pool of bridges that are pinned as the race is.
     Bridges,
     Renewal(EnrolmentId),
@@ -51,10 +51,10 @@ pub enum Waiter {
 }
 
 /// The winning attempt stays among the attempts, for the waiter to take or close.
-pub type RaceResult = Result<ConnectionId, Failure>;
+pub(super) type RaceResult = Result<ConnectionId, Failure>;
 
 /// A race that is over.
-pub struct Finished {
+pub(super) struct Finished {
     pub race: u64,
     pub waiter: Waiter,
     pub pinned: Option<Name>,
@@ -94,7 +94,7 @@ impl Race {
 }
 
 impl Races {
-    pub fn start(
+    pub(super) fn start(
         &mut self,
         shared: &mut Shared,
         waiter: Waiter,
@@ -119,7 +119,7 @@ impl Races {
 
     /// The race has a new waiter. A direct connection would start afresh now, and so profit from a
     /// path that has come back.
-    pub fn revive(&mut self, shared: &mut Shared, id: u64) {
+    pub(super) fn revive(&mut self, shared: &mut Shared, id: u64) {
         let Some(race) = self.by_id.get_mut(&id) else { return };
         let now = shared.io.now;
         race.started = now;
@@ -132,7 +132,7 @@ impl Races {
         }
     }
 
-    pub fn timer(&mut self, shared: &mut Shared, id: u64) {
+    pub(super) fn timer(&mut self, shared: &mut Shared, id: u64) {
         let now = shared.io.now;
         let stalls_at = self.attempts.of_race(id).map(|it| self.attempts.stalls_at(it, now)).max();
         if let Some(later) = stalls_at.filter(|&at| at > now) {
@@ -160,13 +160,13 @@ impl Races {
     }
 
     /// There is a link again, so races that pause for lack of one need not.
-    pub fn linked(&mut self, shared: &mut Shared) {
+    pub(super) fn linked(&mut self, shared: &mut Shared) {
         for (&id, _) in self.by_id.iter().filter(|(_, race)| race.tried.is_empty()) {
             shared.io.set(Timer::Race(id), shared.io.now);
         }
     }
 
-    pub fn take_referral(
+    pub(super) fn take_referral(
         &mut self,
         shared: &mut Shared,
         x_g: Nonce,
@@ -185,7 +185,7 @@ impl Races {
 
     /// Follows up on what attempts have come to. Returns the races that are over, and the
     /// controllers that are newly associated.
-    pub fn settle(&mut self, shared: &mut Shared) -> (Vec<Finished>, Vec<EnrolmentId>) {
+    pub(super) fn settle(&mut self, shared: &mut Shared) -> (Vec<Finished>, Vec<EnrolmentId>) {
         let mut associated = Vec::new();
         while let Some(outcome) = self.attempts.outcomes.pop_front() {
             match outcome {

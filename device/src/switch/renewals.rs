@@ -11,19 +11,19 @@ use crate::shared::Shared;
 use crate::timing;
 
 /// When a switch renews.
-pub struct Renewals {
+pub(super) struct Renewals {
     /// The share of a lease that is left by then.
     share: f64,
     under_way: BTreeSet<EnrolmentId>,
 }
 
 impl Renewals {
-    pub fn new(shared: &mut Shared) -> Self {
+    pub(super) fn new(shared: &mut Shared) -> Self {
         let [least, most] = timing::RENEW_AT_SHARE;
         Self { share: least + (most - least) * shared.io.share(), under_way: BTreeSet::new() }
     }
 
-    pub fn schedule(&self, shared: &mut Shared, controller: EnrolmentId) {
+    pub(super) fn schedule(&self, shared: &mut Shared, controller: EnrolmentId) {
         if let Some(pair) = shared.pairs.get(controller) {
             let due = pair.expires.saturating_sub(pair.terms.policy.lease().mul_f64(self.share));
             shared
@@ -33,13 +33,18 @@ impl Renewals {
     }
 
     /// A renewal needs the link, so one that falls due without it waits for this.
-    pub fn linked(&self, shared: &mut Shared) {
+    pub(super) fn linked(&self, shared: &mut Shared) {
         let controllers: Vec<_> =
             shared.pairs.iter().map(|it| it.terms.controller.enrolment).collect();
         controllers.into_iter().for_each(|controller| self.schedule(shared, controller));
     }
 
-    pub fn start(&mut self, shared: &mut Shared, races: &mut Races, controller: EnrolmentId) {
+    pub(super) fn start(
+        &mut self,
+        shared: &mut Shared,
+        races: &mut Races,
+        controller: EnrolmentId,
+    ) {
         if let Some(pair) = shared.pairs.get(controller)
             && shared.is_linked
             && self.under_way.insert(controller)
@@ -49,7 +54,7 @@ impl Renewals {
         }
     }
 
-    pub fn finished(
+    pub(super) fn finished(
         &mut self,
         shared: &mut Shared,
         controller: EnrolmentId,

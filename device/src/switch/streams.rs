@@ -19,7 +19,7 @@ use crate::timing;
 
 /// The local connections that wait.
 #[derive(Default)]
-pub struct Streams {
+pub(super) struct Streams {
     by_id: BTreeMap<ConnectionId, Waiting>,
     /// Calls that will get no callback, for the controllers that made them to be told.
     pub declined: Vec<(EnrolmentId, ServiceName, Refusal)>,
@@ -42,7 +42,7 @@ impl fmt::Display for Waiting {
 }
 
 impl Streams {
-    pub fn reach(
+    pub(super) fn reach(
         &mut self,
         shared: &mut Shared,
         races: &mut Races,
@@ -63,7 +63,7 @@ impl Streams {
 
     /// The server is dialled first, so that the controller can still turn to another switch with
     /// all of its client's bytes. The control connection has proved the association.
-    pub fn call(&mut self, shared: &mut Shared, caller: Party, service: ServiceName) {
+    pub(super) fn call(&mut self, shared: &mut Shared, caller: Party, service: ServiceName) {
         let now = shared.io.now;
         let others = self.by_id.values().filter(|it| it.caller.as_ref() == Some(&caller)).count();
         let pair = shared.pairs.get(caller.enrolment);
@@ -84,7 +84,7 @@ impl Streams {
     }
 
     /// News of a dial to a server.
-    pub fn handle(
+    pub(super) fn handle(
         &mut self,
         shared: &mut Shared,
         races: &mut Races,
@@ -109,7 +109,7 @@ impl Streams {
     }
 
     /// Joins a local connection to the attempt that has won its race, or else resets it.
-    pub fn finished(
+    pub(super) fn finished(
         &mut self,
         shared: &mut Shared,
         id: ConnectionId,

@@ -37,14 +37,14 @@ use crate::wire::{Link, Wire};
 const MESSAGE_WORK: Duration = Duration::from_micros(50);
 
 /// An anchor's machine and its stored records.
-pub struct Anchor {
+pub(crate) struct Anchor {
     pub machine: Rc<Machine>,
     pub port: Cell<u16>,
     pub disk: RefCell<Records>,
     generation: usize,
 }
 
-pub fn apply(disk: &mut Records, changes: Vec<Change>) {
+pub(crate) fn apply(disk: &mut Records, changes: Vec<Change>) {
     for change in changes {
         match change {
             Change::Put(name, value) => disk.insert(name, value),
@@ -54,7 +54,7 @@ pub fn apply(disk: &mut Records, changes: Vec<Change>) {
 }
 
 impl Anchor {
-    pub fn start(site: &Rc<Site>, port: u16, disk: Records) -> Rc<Self> {
+    pub(crate) fn start(site: &Rc<Site>, port: u16, disk: Records) -> Rc<Self> {
         let generation = site.oracle.borrow().generation;
         let machine = Machine::new(site, format_args!("anchor {generation}"));
         let anchor = Rc::new(Self { machine, port: port.into(), disk: disk.into(), generation });
@@ -63,12 +63,12 @@ impl Anchor {
         anchor
     }
 
-    pub fn listed_ports(&self) -> Vec<u16> {
+    pub(crate) fn listed_ports(&self) -> Vec<u16> {
         let authority = Authority::load(self.disk.borrow().clone()).expect("a sound state");
         authority.addresses().iter().map(|address| address.port()).collect()
     }
 
-    pub fn rules(&self) -> Rules {
+    pub(crate) fn rules(&self) -> Rules {
         Rules::read(self.generation, &self.disk.borrow())
     }
 }

@@ -17,14 +17,14 @@ use crate::socket::Socket;
 use crate::story::note;
 
 /// No switch is ever given this one.
-pub const FOREIGN_DPID: Dpid = Dpid(0xbad);
+pub(crate) const FOREIGN_DPID: Dpid = Dpid(0xbad);
 /// The lengths of the messages in a dump of the flow table.
-pub const FLOW_DUMP: [usize; 2] = [65_000; 2];
+pub(crate) const FLOW_DUMP: [usize; 2] = [65_000; 2];
 const FIRST_BACKOFF: Duration = seconds(1);
 
 /// What an operator can set on a bridge. The default is Open vSwitch's.
 #[derive(Clone, Copy, Debug)]
-pub struct Settings {
+pub(crate) struct Settings {
     /// After this much silence it sends an echo request, and after as much again it hangs up.
     pub inactivity_probe: Option<Duration>,
     pub max_backoff: Duration,
@@ -38,7 +38,7 @@ impl Default for Settings {
 
 /// Where a bridge connects.
 #[derive(Clone)]
-pub enum Route {
+pub(crate) enum Route {
     /// From this machine straight to a controller's port.
     Direct(Rc<Machine>, u16),
     /// To the sidecar on its host, for the named controller or else the best.
@@ -72,7 +72,7 @@ impl Route {
 }
 
 /// A bridge, with one of its controller's targets.
-pub struct Bridge {
+pub(crate) struct Bridge {
     pub pinned: Option<Name>,
     /// Which of the switch's datapath IDs it has. With none it claims [`FOREIGN_DPID`].
     pub index: Option<usize>,
@@ -82,7 +82,7 @@ pub struct Bridge {
 }
 
 impl Bridge {
-    pub fn start(route: Route, index: Option<usize>, settings: Settings) -> Rc<Self> {
+    pub(crate) fn start(route: Route, index: Option<usize>, settings: Settings) -> Rc<Self> {
         let pinned = if let Route::Sidecar(_, pinned) = &route { pinned.clone() } else { None };
         let bridge = Rc::new(Self {
             pinned,
@@ -95,12 +95,12 @@ impl Bridge {
         bridge
     }
 
-    pub fn stop(&self) {
+    pub(crate) fn stop(&self) {
         cancel(self.task.get());
     }
 
     /// Its connection, once the controller's HELLO has come.
-    pub fn peer(&self) -> Option<Rc<Peer>> {
+    pub(crate) fn peer(&self) -> Option<Rc<Peer>> {
         self.peer.borrow().upgrade()
     }
 
@@ -164,7 +164,7 @@ async fn exchange_hellos(route: &Route) -> Result<Peer, Refusal> {
 
 /// Gives a switch its bridges. Either each connects to the best controller, or to every one that
 /// the sidecar has ever listed.
-pub async fn set_up(host: Rc<Host>) {
+pub(crate) async fn set_up(host: Rc<Host>) {
     let count = if dice::one_in(25) { 8 + dice::below(25) } else { dice::pick(&[1, 1, 1, 2]) };
     let has_impostor = dice::one_in(8);
     let add = |pinned: Option<Name>| {

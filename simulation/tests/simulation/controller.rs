@@ -15,7 +15,7 @@ use crate::socket::Socket;
 
 /// A connection that has named its datapath.
 #[derive(Clone)]
-pub struct Datapath {
+pub(crate) struct Datapath {
     pub dpid: Dpid,
     pub since: Moment,
     pub peer: Rc<Peer>,
@@ -23,7 +23,7 @@ pub struct Datapath {
 
 /// The controller's process, which outlives its sidecar's.
 #[derive(Default)]
-pub struct Controller {
+pub(crate) struct Controller {
     first_speaker: FirstSpeaker,
     pub down_until: Cell<Moment>,
     pub stopped: Watch,
@@ -37,15 +37,15 @@ pub struct Controller {
 }
 
 impl Controller {
-    pub fn new(first_speaker: FirstSpeaker) -> Rc<Self> {
+    pub(crate) fn new(first_speaker: FirstSpeaker) -> Rc<Self> {
         Rc::new(Self { first_speaker, ..Self::default() })
     }
 
-    pub fn is_up(&self) -> bool {
+    pub(crate) fn is_up(&self) -> bool {
         now() >= self.down_until.get()
     }
 
-    pub fn restart(&self, downtime: Duration) {
+    pub(crate) fn restart(&self, downtime: Duration) {
         self.down_until.set(now() + downtime);
         self.tasks.take().into_iter().for_each(cancel);
         self.datapaths.take();
@@ -53,15 +53,15 @@ impl Controller {
     }
 
     /// The far end of the connection that `bridge` has now, if that is here.
-    pub fn datapath_of(&self, bridge: &Bridge) -> Option<Datapath> {
+    pub(crate) fn datapath_of(&self, bridge: &Bridge) -> Option<Datapath> {
         self.datapaths.borrow().get(&bridge.peer()?.socket.connection.number).cloned()
     }
 
-    pub fn send_to_all(&self, kind: u8) {
+    pub(crate) fn send_to_all(&self, kind: u8) {
         self.datapaths.borrow().values().for_each(|datapath| datapath.peer.send(kind, 8));
     }
 
-    pub fn accept(self: &Rc<Self>, socket: Socket) {
+    pub(crate) fn accept(self: &Rc<Self>, socket: Socket) {
         let controller = self.clone();
         self.tasks.borrow_mut().push(spawn(async move {
             let peer = Rc::new(Peer::new(socket));

@@ -18,7 +18,7 @@ use crate::operator::Operator;
 use crate::story::{note, note_longest};
 
 /// What the usual seeds must have compared.
-pub const EXPECTED: &[&str] = &[
+pub(crate) const EXPECTED: &[&str] = &[
     "came back after a new address",
     "came back after a restart",
     "came back after an outage",
@@ -267,7 +267,7 @@ impl Scenario {
 }
 
 /// Panics if the sidecars do harm.
-pub fn run(seed: u64) {
+pub(crate) fn run(seed: u64) {
     dice::seed(seed);
     let mut scenario = Scenario::any();
     // A known limit: more than this are not all connected within `PATIENCE` on so thin a line.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anchor_protocol::{Moment, Refusal};
 
-pub type TaskId = usize;
+pub(crate) type TaskId = usize;
 
 /// The future that `block_on` drives.
 const MAIN: TaskId = usize::MAX;
@@ -38,27 +38,27 @@ impl Drop for Executor {
 
 thread_local!(static EXECUTOR: RefCell<Executor> = RefCell::default());
 
-pub const fn ms(count: u64) -> Duration {
+pub(crate) const fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
 }
 
-pub const fn seconds(count: u64) -> Duration {
+pub(crate) const fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
-pub fn now() -> Moment {
+pub(crate) fn now() -> Moment {
     EXECUTOR.with_borrow(|executor| executor.now)
 }
 
-pub fn current() -> TaskId {
+pub(crate) fn current() -> TaskId {
     EXECUTOR.with_borrow(|executor| executor.current)
 }
 
-pub fn wake_at(task: TaskId, moment: Moment) {
+pub(crate) fn wake_at(task: TaskId, moment: Moment) {
     EXECUTOR.with_borrow_mut(|executor| executor.due.push(Reverse((moment, task))));
 }
 
-pub fn spawn(work: impl Future<Output = ()> + 'static) -> TaskId {
+pub(crate) fn spawn(work: impl Future<Output = ()> + 'static) -> TaskId {
     let task = EXECUTOR.with_borrow_mut(|executor| {
         executor.tasks.push(Task::Waiting(Box::pin(work)));
         executor.tasks.len() - 1
@@ -68,7 +68,7 @@ pub fn spawn(work: impl Future<Output = ()> + 'static) -> TaskId {
 }
 
 /// A task that cancels itself runs on to its next wait.
-pub fn cancel(task: TaskId) {
+pub(crate) fn cancel(task: TaskId) {
     drop(replace(task, Task::Over));
 }
 
@@ -78,14 +78,14 @@ fn replace(task: TaskId, with: Task) -> Task {
 }
 
 /// Drops every task, and turns the clock back to zero.
-pub fn reset() {
+pub(crate) fn reset() {
     // A socket that closes may start a task to carry its last segment.
     while !EXECUTOR.with_borrow_mut(|executor| std::mem::take(&mut executor.tasks)).is_empty() {}
     EXECUTOR.take();
 }
 
 /// Runs every task until `work` is done.
-pub fn block_on<T>(work: impl Future<Output = T>) -> T {
+pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> T {
     let mut work = pin!(work);
     let mut context = Context::from_waker(Waker::noop());
     wake_at(MAIN, now());
@@ -119,11 +119,11 @@ pub fn block_on<T>(work: impl Future<Output = T>) -> T {
     }
 }
 
-pub async fn sleep(duration: Duration) {
+pub(crate) async fn sleep(duration: Duration) {
     sleep_until(now() + duration).await;
 }
 
-pub async fn sleep_until(deadline: Moment) {
+pub(crate) async fn sleep_until(deadline: Moment) {
     if deadline > now() {
         wake_at(current(), deadline);
     }
@@ -131,7 +131,7 @@ pub async fn sleep_until(deadline: Moment) {
 }
 
 /// The result of whichever finishes first, and of `first` in a tie.
-pub async fn race<T>(first: impl Future<Output = T>, second: impl Future<Output = T>) -> T {
+pub(crate) async fn race<T>(first: impl Future<Output = T>, second: impl Future<Output = T>) -> T {
     let (mut first, mut second) = (pin!(first), pin!(second));
     poll_fn(|context| match first.as_mut().poll(context) {
         Poll::Pending => second.as_mut().poll(context),
@@ -140,7 +140,7 @@ pub async fn race<T>(first: impl Future<Output = T>, second: impl Future<Output 
     .await
 }
 
-pub async fn within<T>(
+pub(crate) async fn within<T>(
     limit: Duration,
     work: impl Future<Output = Result<T, Refusal>>,
 ) -> Result<T, Refusal> {
@@ -153,22 +153,22 @@ pub async fn within<T>(
 
 /// A condition variable.
 #[derive(Default)]
-pub struct Watch(RefCell<Vec<TaskId>>);
+pub(crate) struct Watch(RefCell<Vec<TaskId>>);
 
 impl Watch {
-    pub fn notify(&self) {
+    pub(crate) fn notify(&self) {
         self.0.borrow_mut().drain(..).for_each(|task| wake_at(task, now()));
     }
 
     /// Has the next `notify` wake the present task.
-    pub fn subscribe(&self) {
+    pub(crate) fn subscribe(&self) {
         let mut waiting = self.0.borrow_mut();
         if !waiting.contains(&current()) {
             waiting.push(current());
         }
     }
 
-    pub async fn until(&self, mut holds: impl FnMut() -> bool) {
+    pub(crate) async fn until(&self, mut holds: impl FnMut() -> bool) {
         poll_fn(|_| {
             if holds() {
                 return Poll::Ready(());

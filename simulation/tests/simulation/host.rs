@@ -21,14 +21,14 @@ use crate::sidecar::Sidecar;
 
 /// A sidecar's state directory.
 #[derive(Clone, Default)]
-pub struct Disk {
+pub(crate) struct Disk {
     pub files: Snapshot,
     /// Every address of the anchor that the state file has ever listed. Only the checks look at it.
     pub addresses_stored: Vec<Address>,
 }
 
 /// An enrolled machine, with its sidecar and the bridges or the controller behind that.
-pub struct Host {
+pub(crate) struct Host {
     pub machine: Rc<Machine>,
     pub enrolment: EnrolmentId,
     pub token: Token,
@@ -52,7 +52,7 @@ impl Randomness for Dice {
 }
 
 impl Host {
-    pub fn start(machine: Rc<Machine>, enrolment: EnrolmentId, token: Token) -> Rc<Self> {
+    pub(crate) fn start(machine: Rc<Machine>, enrolment: EnrolmentId, token: Token) -> Rc<Self> {
         let site = machine.site.clone();
         let mut config = site.sidecar_config.clone();
         if dice::one_in(site.release_0_1_0_odds.get()) {
@@ -79,16 +79,16 @@ impl Host {
         host
     }
 
-    pub fn sidecar(&self) -> Option<Rc<Sidecar>> {
+    pub(crate) fn sidecar(&self) -> Option<Rc<Sidecar>> {
         self.running.borrow().upgrade()
     }
 
-    pub fn has_joined(&self) -> bool {
+    pub(crate) fn has_joined(&self) -> bool {
         self.disk.borrow().files.state.identity.is_some()
     }
 
     /// The device that a sidecar would start with now.
-    pub fn load(&self) -> Device {
+    pub(crate) fn load(&self) -> Device {
         let Snapshot { state, associations } = self.disk.borrow().files.clone();
         let config = self.config.borrow().clone();
         let now = self.machine.clocks(Moment::ZERO);
@@ -98,7 +98,7 @@ impl Host {
         }
     }
 
-    pub fn restore(&self, backup: Disk) {
+    pub(crate) fn restore(&self, backup: Disk) {
         self.machine.crash();
         self.disk.replace(backup);
         self.restored_at.set(Some(now()));
@@ -106,7 +106,7 @@ impl Host {
 
     /// Writes two files in turn, as `StateDir::write` does, so a crash or a full disk can fall
     /// between them. `written` is called after each.
-    pub async fn save(&self, snapshot: Snapshot, written: impl Fn()) -> SaveOutcome {
+    pub(crate) async fn save(&self, snapshot: Snapshot, written: impl Fn()) -> SaveOutcome {
         let Snapshot { state, associations } = snapshot;
         let mut outcome = SaveOutcome::Written;
         let keeps_associations = associations.is_none() && state.claim.is_some();
@@ -142,14 +142,14 @@ impl Host {
         result.map_or(SaveOutcome::Incomplete, |()| outcome)
     }
 
-    pub fn listed_controllers(&self) -> Vec<Name> {
+    pub(crate) fn listed_controllers(&self) -> Vec<Name> {
         let Some(sidecar) = self.sidecar() else { return Vec::new() };
         let device = sidecar.device.borrow();
         device.controllers().iter().map(|listed| listed.controller.name.clone()).collect()
     }
 
     /// As far as the sidecar has heard.
-    pub fn first_dpid(&self) -> Dpid {
+    pub(crate) fn first_dpid(&self) -> Dpid {
         let of = |device: &Device| Some(device.identity()?.device.role.dpids()?.ranges()[0].0);
         let running = self.sidecar().and_then(|sidecar| of(&sidecar.device.borrow()));
         running.or_else(|| of(&self.load())).expect("a switch that has had a channel")

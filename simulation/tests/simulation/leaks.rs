@@ -14,7 +14,7 @@ const OLD: Duration = seconds(65);
 /// For the next anchor, the heartbeat, parcels and the disk.
 const STANDING_TIMERS: usize = 4;
 
-pub fn check(operator: &mut Operator) {
+pub(crate) fn check(operator: &mut Operator) {
     note("bridges removed", "");
     operator.bridge_setups.take().into_iter().flatten().for_each(cancel);
     let network = &operator.site.network;

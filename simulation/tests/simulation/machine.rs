@@ -20,7 +20,7 @@ use crate::wire::Wire;
 
 /// What all the machines of one schedule share.
 #[derive(Default)]
-pub struct Site {
+pub(crate) struct Site {
     pub network: Rc<Network>,
     pub oracle: RefCell<Oracle>,
     /// A machine crashes before one write in this many, and after as many.
@@ -38,15 +38,15 @@ pub struct Site {
 }
 
 impl Site {
-    pub fn now(&self) -> Now {
+    pub(crate) fn now(&self) -> Now {
         Now { moment: now(), unix_ms: self.start_unix_ms + now().as_millis() as u64 }
     }
 
-    pub fn hosts(&self) -> Vec<Rc<Host>> {
+    pub(crate) fn hosts(&self) -> Vec<Rc<Host>> {
         self.hosts.borrow().iter().filter_map(Weak::upgrade).collect()
     }
 
-    pub fn host(&self, enrolment: EnrolmentId) -> Option<Rc<Host>> {
+    pub(crate) fn host(&self, enrolment: EnrolmentId) -> Option<Rc<Host>> {
         self.hosts().into_iter().find(|host| host.enrolment == enrolment)
     }
 
@@ -61,10 +61,10 @@ impl Site {
 }
 
 /// A write that the disk refused.
-pub struct DiskFull;
+pub(crate) struct DiskFull;
 
 /// A computer that runs one program, with a disk and a wall clock of its own.
-pub struct Machine {
+pub(crate) struct Machine {
     pub site: Rc<Site>,
     pub id: usize,
     pub name: String,
@@ -80,7 +80,7 @@ pub struct Machine {
 }
 
 impl Machine {
-    pub fn new(site: &Rc<Site>, name: impl ToString) -> Rc<Self> {
+    pub(crate) fn new(site: &Rc<Site>, name: impl ToString) -> Rc<Self> {
         Rc::new(Self {
             site: site.clone(),
             id: site.network.attach(site.any_line()),
@@ -97,7 +97,7 @@ impl Machine {
     }
 
     /// Runs `program`, and again after each crash.
-    pub fn boot<F: Future<Output = ()> + 'static>(
+    pub(crate) fn boot<F: Future<Output = ()> + 'static>(
         self: Rc<Self>,
         program: impl Fn() -> F + 'static,
     ) {
@@ -112,30 +112,30 @@ impl Machine {
         });
     }
 
-    pub fn spawn(&self, work: impl Future<Output = ()> + 'static) -> TaskId {
+    pub(crate) fn spawn(&self, work: impl Future<Output = ()> + 'static) -> TaskId {
         let task = spawn(work);
         self.tasks.borrow_mut().push(task);
         task
     }
 
-    pub fn unix_ms(&self) -> u64 {
+    pub(crate) fn unix_ms(&self) -> u64 {
         self.site.now().unix_ms.saturating_add_signed(self.clock_error_ms.get())
     }
 
     /// What a sidecar that has run for `moment` reads.
-    pub fn clocks(&self, moment: Moment) -> anchor_device::Now {
+    pub(crate) fn clocks(&self, moment: Moment) -> anchor_device::Now {
         let uptime = Uptime { boot: self.boots.get(), ms: now().as_millis() as u64 };
         anchor_device::Now { moment, unix_ms: self.unix_ms(), uptime: Some(uptime) }
     }
 
     /// Whether a stored lease may have lost less than the time that has passed.
-    pub fn may_have_lost_time(&self) -> bool {
+    pub(crate) fn may_have_lost_time(&self) -> bool {
         let had_no_date = self.site.start_unix_ms < anchor_device::timing::EARLIEST_UNIX_MS;
         self.boots.get() > 0 && (had_no_date || self.has_clock_gone_back.get())
     }
 
     /// Sets the wall clock wrong by up to a month, or right again.
-    pub fn jump_clock(&self) {
+    pub(crate) fn jump_clock(&self) {
         let size = dice::pick(&[0, 5, 3600, 30 * 86_400]) * 1000;
         let error = dice::pick(&[size, -size]);
         note("clock jumped", format_args!("{} to {error} ms off", self.name));
@@ -145,7 +145,7 @@ impl Machine {
     }
 
     /// A crash that closes no connection.
-    pub fn lose_power(&self) {
+    pub(crate) fn lose_power(&self) {
         let downtime = dice::any_scale_up_to(seconds(20));
         let mut interfaces = self.site.network.interfaces.borrow_mut();
         interfaces[self.id].boots += 1;
@@ -155,29 +155,29 @@ impl Machine {
         self.stop_for(downtime);
     }
 
-    pub fn crash(&self) {
+    pub(crate) fn crash(&self) {
         self.stop_for(dice::any_scale_up_to(seconds(20)));
     }
 
-    pub fn stop_for_good(&self) {
+    pub(crate) fn stop_for_good(&self) {
         self.stop_for(seconds(1 << 30));
     }
 
-    pub fn stop_for(&self, downtime: Duration) {
+    pub(crate) fn stop_for(&self, downtime: Duration) {
         self.down_until.set(self.down_until.get().max(Some(now() + downtime)));
         self.tasks.take().into_iter().for_each(cancel);
         self.crashed.notify();
     }
 
-    pub fn end(&self, who: Who) -> End {
+    pub(crate) fn end(&self, who: Who) -> End {
         End { machine: self.id, who }
     }
 
-    pub async fn dial(&self, who: Who, address: &Address) -> Result<Wire, Refusal> {
+    pub(crate) async fn dial(&self, who: Who, address: &Address) -> Result<Wire, Refusal> {
         self.site.network.dial(self.end(who), address.port()).await.map(Wire::new)
     }
 
-    pub fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         let is_full = now() < self.full_until.get();
         if is_full {
             note("write refused by a full disk", &self.name);
@@ -186,7 +186,7 @@ impl Machine {
     }
 
     /// Whether to crash here, next to a write.
-    pub fn fails_now(&self) -> bool {
+    pub(crate) fn fails_now(&self) -> bool {
         let fails = dice::one_in(self.site.crash_odds.get());
         if fails {
             note("crash next to a write", &self.name);
@@ -195,7 +195,7 @@ impl Machine {
     }
 
     /// One atomic write, which takes a while, and which a crash may precede or follow.
-    pub async fn write(&self, commit: impl FnOnce()) -> Result<(), DiskFull> {
+    pub(crate) async fn write(&self, commit: impl FnOnce()) -> Result<(), DiskFull> {
         self.pause().await;
         if self.is_full() {
             return Err(DiskFull);
@@ -206,7 +206,7 @@ impl Machine {
     }
 
     /// The same for removing a file, which needs no space.
-    pub async fn remove(&self, commit: impl FnOnce()) -> Result<(), DiskFull> {
+    pub(crate) async fn remove(&self, commit: impl FnOnce()) -> Result<(), DiskFull> {
         self.pause().await;
         if self.is_read_only.get() && self.is_full() {
             return Err(DiskFull);

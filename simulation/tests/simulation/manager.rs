@@ -28,13 +28,13 @@ const DIAL_WAIT: Duration = seconds(4);
 
 /// A manager's files.
 #[derive(Clone)]
-pub struct Directory {
+pub(crate) struct Directory {
     pub state: State,
     pub recovery_key: Ratchet,
 }
 
 /// The machine on which a manager's commands run.
-pub struct ManagerHost {
+pub(crate) struct ManagerHost {
     pub machine: Rc<Machine>,
     pub disk: RefCell<Directory>,
     /// Its commands then offer no features, and drop the fields that came later.
@@ -65,7 +65,7 @@ impl ManagerHost {
 
     /// Runs one command as a process of its own, while the rest of the site carries on. It gets
     /// `--anchor`, which a recovery at an address that its notice lacks needs.
-    pub fn run<T>(
+    pub(crate) fn run<T>(
         &self,
         what: impl std::fmt::Display,
         anchor: Address,
@@ -82,7 +82,7 @@ impl ManagerHost {
 }
 
 /// One command's view of that machine.
-pub struct Process<'a> {
+pub(crate) struct Process<'a> {
     host: &'a ManagerHost,
     link: Option<Link>,
     /// After a crash the command runs on, and nothing that it does has any effect.

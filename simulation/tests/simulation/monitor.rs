@@ -26,7 +26,7 @@ const ROUNDING: Duration = ms(20);
 const SAVE_DELAY: Duration = ms(260);
 
 /// What the checks remember of one run.
-pub struct Monitor {
+pub(crate) struct Monitor {
     host: Rc<Host>,
     /// The link key's handle and epoch after the last step.
     link_key: Option<(Handle, u32)>,
@@ -58,7 +58,7 @@ fn stored_grant(oracle: &Oracle, pair: &Pair) -> Grant {
 }
 
 impl Monitor {
-    pub fn new(host: Rc<Host>, device: &Device) -> Self {
+    pub(crate) fn new(host: Rc<Host>, device: &Device) -> Self {
         let mut grants = BTreeMap::new();
         for pair in device.pairs() {
             note("started with a stored association", &host.machine.name);
@@ -88,7 +88,7 @@ impl Monitor {
     }
 
     /// Sees each action before it is carried out.
-    pub fn check_action(&mut self, sidecar: &Sidecar, action: &Action) {
+    pub(crate) fn check_action(&mut self, sidecar: &Sidecar, action: &Action) {
         match action {
             Action::Send(id, bytes) if bytes.starts_with(PREAMBLE) => {
                 self.check_steps(sidecar, *id, bytes);
@@ -207,7 +207,7 @@ impl Monitor {
         }
     }
 
-    pub fn saved(&mut self, outcome: SaveOutcome) {
+    pub(crate) fn saved(&mut self, outcome: SaveOutcome) {
         let pause =
             if outcome == SaveOutcome::Written { timing::SAVE_DELAY } else { timing::SAVE_RETRY };
         self.disk_free_at = Some(now() + pause);
@@ -257,7 +257,7 @@ impl Monitor {
     }
 
     /// Every open stream must be one that its pair's present terms allow.
-    pub fn check_streams(&self, sidecar: &Sidecar, device: &Device) {
+    pub(crate) fn check_streams(&self, sidecar: &Sidecar, device: &Device) {
         for channel in sidecar.channels.borrow().values().filter(|it| it.end.get().is_none()) {
             let Some(service) = &channel.service else { continue };
             let mut pairs =
@@ -270,7 +270,7 @@ impl Monitor {
     }
 
     /// Sees the device after each event.
-    pub fn check_step(&mut self, device: &Device) {
+    pub(crate) fn check_step(&mut self, device: &Device) {
         let has_proved = std::mem::take(&mut self.has_proved_link_key);
         let after = link_key(device);
         match (std::mem::replace(&mut self.link_key, after), after) {
@@ -312,7 +312,7 @@ impl Monitor {
     }
 
     /// Starts a second device from the disk, to see what a restart would bring back.
-    pub fn check_disk(&self) {
+    pub(crate) fn check_disk(&self) {
         if self.host.disk.borrow().files.associations.is_none() {
             return;
         }
@@ -326,7 +326,7 @@ impl Monitor {
     }
 
     /// The anchor of `term` has had this run's acknowledgement of rules that it vouched for.
-    pub fn acknowledged(&mut self, device: &Device, term: usize, revision: u64) {
+    pub(crate) fn acknowledged(&mut self, device: &Device, term: usize, revision: u64) {
         let version = self.oracle().vouched(term, revision, self.heard);
         self.heard = Some(version);
         self.check_pairs(device);
@@ -334,7 +334,7 @@ impl Monitor {
     }
 
     /// The anchor has had this run's acknowledgement of the device's own revocation.
-    pub fn acknowledged_own_revocation(&self, device: &Device) {
+    pub(crate) fn acknowledged_own_revocation(&self, device: &Device) {
         assert!(
             device.pairs().chain(self.host.load().pairs()).next().is_none(),
             "invariant 9: a device keeps a pair after it acknowledged its own revocation"

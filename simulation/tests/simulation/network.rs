@@ -18,7 +18,7 @@ const SYNS: u32 = 7;
 
 /// Who is really at one end of a connection. Only the checks look at it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Who {
+pub(crate) enum Who {
     /// The term's number.
     Anchor(usize),
     Device(EnrolmentId),
@@ -30,35 +30,35 @@ pub enum Who {
 
 /// One end of a connection.
 #[derive(Clone, Copy)]
-pub struct End {
+pub(crate) struct End {
     pub machine: usize,
     pub who: Who,
 }
 
 /// A machine's line to the rest of the site. A path is the lines of its two ends.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Line {
+pub(crate) struct Line {
     /// One way.
     pub delay: Duration,
     pub bits_per_second: Option<u64>,
 }
 
 impl Line {
-    pub fn time_for(&self, bits: u64) -> Duration {
+    pub(crate) fn time_for(&self, bits: u64) -> Duration {
         self.bits_per_second
             .map_or(Duration::ZERO, |rate| Duration::from_millis(bits * 1000 / rate))
     }
 
     /// How long a crowd's handshakes may keep it busy. Each is 2 kB in a direction, with its key
     /// exchange and TCP's headers. The first crowd each other out, and are made again at a pace.
-    pub fn time_for_handshakes(&self, bridges: usize) -> Duration {
+    pub(crate) fn time_for_handshakes(&self, bridges: usize) -> Duration {
         10 * self.time_for(bridges as u64 * 8 * 2000)
     }
 }
 
 /// A machine, as the network sees it.
 #[derive(Clone, Copy, Default)]
-pub struct Interface {
+pub(crate) struct Interface {
     pub line: Line,
     /// Rises when the machine gets another address, which strands its connections.
     pub address: u32,
@@ -82,7 +82,7 @@ struct Partition {
 
 /// Every machine's line, and what is wrong between them. An address is a port of the one site.
 #[derive(Default)]
-pub struct Network {
+pub(crate) struct Network {
     /// One write in this many meets a fault.
     pub fault_odds: Cell<usize>,
     pub interfaces: RefCell<Vec<Interface>>,
@@ -96,7 +96,7 @@ pub struct Network {
 }
 
 /// Keeps a port open.
-pub struct Listening(Rc<Network>, u16);
+pub(crate) struct Listening(Rc<Network>, u16);
 
 impl Drop for Listening {
     fn drop(&mut self) {
@@ -104,19 +104,19 @@ impl Drop for Listening {
     }
 }
 
-pub fn address(port: u16) -> Address {
+pub(crate) fn address(port: u16) -> Address {
     format!("site:{port}").parse().expect("a valid address")
 }
 
 impl Network {
     /// Returns the new machine's number.
-    pub fn attach(&self, line: Line) -> usize {
+    pub(crate) fn attach(&self, line: Line) -> usize {
         let mut interfaces = self.interfaces.borrow_mut();
         interfaces.push(Interface { line, ..Interface::default() });
         interfaces.len() - 1
     }
 
-    pub fn listen(
+    pub(crate) fn listen(
         self: &Rc<Self>,
         port: u16,
         end: End,
@@ -126,7 +126,7 @@ impl Network {
         Listening(self.clone(), port)
     }
 
-    pub async fn dial(self: &Rc<Self>, from: End, port: u16) -> Result<Socket, Refusal> {
+    pub(crate) async fn dial(self: &Rc<Self>, from: End, port: u16) -> Result<Socket, Refusal> {
         let listener = || self.listeners.borrow().get(&port).map(|listener| listener.end);
         for attempt in 0..SYNS {
             let to = listener();
@@ -151,7 +151,7 @@ impl Network {
     }
 
     /// A connection whose handshake is over at the first end. Within one machine, nothing harms it.
-    pub fn connect(self: &Rc<Self>, ends: [End; 2]) -> [Socket; 2] {
+    pub(crate) fn connect(self: &Rc<Self>, ends: [End; 2]) -> [Socket; 2] {
         let mut connections = self.connections.borrow_mut();
         let connection = Connection::new(self.clone(), ends, connections.len() as u32);
         connections.push(Rc::downgrade(&connection));
@@ -159,19 +159,19 @@ impl Network {
     }
 
     /// One way.
-    pub fn delay(&self, from: End, to: Option<End>) -> Duration {
+    pub(crate) fn delay(&self, from: End, to: Option<End>) -> Duration {
         let interfaces = self.interfaces.borrow();
         let of = |end: End| interfaces[end.machine].line.delay;
         of(from) + to.map_or(Duration::ZERO, of)
     }
 
-    pub fn is_thin(&self, ends: [End; 2]) -> bool {
+    pub(crate) fn is_thin(&self, ends: [End; 2]) -> bool {
         let interfaces = self.interfaces.borrow();
         ends.iter().any(|end| interfaces[end.machine].line.bits_per_second.is_some())
     }
 
     /// Queues a segment on the lines of both ends, and returns when it will have passed them.
-    pub fn queue(&self, ends: [End; 2], len: usize) -> Moment {
+    pub(crate) fn queue(&self, ends: [End; 2], len: usize) -> Moment {
         let mut interfaces = self.interfaces.borrow_mut();
         let mut passed = now();
         for (direction, end) in ends.iter().enumerate() {
@@ -184,12 +184,12 @@ impl Network {
         passed
     }
 
-    pub fn partition(&self, side: u64, duration: Duration) {
+    pub(crate) fn partition(&self, side: u64, duration: Duration) {
         self.partitions.borrow_mut().push(Partition { side, until: now() + duration });
     }
 
     /// Whether a partition or a loss of power lies between the two.
-    pub fn is_out(&self, ends: [End; 2]) -> bool {
+    pub(crate) fn is_out(&self, ends: [End; 2]) -> bool {
         let parts =
             |side: u64| (side >> (ends[0].machine % 64) ^ side >> (ends[1].machine % 64)) & 1 == 1;
         let now = now();
@@ -198,16 +198,16 @@ impl Network {
     }
 
     /// Gives a machine another address, as a NAT that has forgotten it does too.
-    pub fn renumber(&self, machine: usize) {
+    pub(crate) fn renumber(&self, machine: usize) {
         self.interfaces.borrow_mut()[machine].address += 1;
     }
 
-    pub fn open_connections(&self) -> Vec<Rc<Connection>> {
+    pub(crate) fn open_connections(&self) -> Vec<Rc<Connection>> {
         self.connections.borrow().iter().filter_map(Weak::upgrade).collect()
     }
 
     /// Resets one connection between machines in `odds`.
-    pub fn cut(&self, odds: usize) {
+    pub(crate) fn cut(&self, odds: usize) {
         for connection in self.open_connections() {
             if !connection.is_local() && dice::one_in(odds) {
                 connection.reset_within(ms(5));
@@ -215,13 +215,13 @@ impl Network {
         }
     }
 
-    pub fn calm(&self) {
+    pub(crate) fn calm(&self) {
         self.fault_odds.set(0);
         self.partitions.take();
     }
 }
 
 /// What even the shortest path adds.
-pub fn jitter() -> Duration {
+pub(crate) fn jitter() -> Duration {
     ms(1) + dice::up_to(ms(4))
 }

@@ -9,15 +9,15 @@ use anchor_protocol::{Dpid, Refusal};
 
 use crate::socket::Socket;
 
-pub const HELLO: u8 = 0;
-pub const ECHO_REQUEST: u8 = 2;
-pub const ECHO_REPLY: u8 = 3;
-pub const FEATURES_REQUEST: u8 = 5;
-pub const FEATURES_REPLY: u8 = 6;
-pub const SET_CONFIG: u8 = 9;
-pub const PACKET_IN: u8 = 10;
-pub const MULTIPART_REQUEST: u8 = 18;
-pub const MULTIPART_REPLY: u8 = 19;
+pub(crate) const HELLO: u8 = 0;
+pub(crate) const ECHO_REQUEST: u8 = 2;
+pub(crate) const ECHO_REPLY: u8 = 3;
+pub(crate) const FEATURES_REQUEST: u8 = 5;
+pub(crate) const FEATURES_REPLY: u8 = 6;
+pub(crate) const SET_CONFIG: u8 = 9;
+pub(crate) const PACKET_IN: u8 = 10;
+pub(crate) const MULTIPART_REQUEST: u8 = 18;
+pub(crate) const MULTIPART_REPLY: u8 = 19;
 
 const VERSION: u8 = 4;
 const HEADER_LEN: usize = 8;
@@ -25,7 +25,7 @@ const FEATURES_LEN: usize = 24;
 
 /// Who sends HELLO without waiting for the other's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum FirstSpeaker {
+pub(crate) enum FirstSpeaker {
     #[default]
     Both,
     Bridge,
@@ -33,20 +33,20 @@ pub enum FirstSpeaker {
 }
 
 impl FirstSpeaker {
-    pub fn any() -> Self {
+    pub(crate) fn any() -> Self {
         crate::dice::pick(&[Self::Both, Self::Both, Self::Bridge, Self::Controller])
     }
 }
 
 /// A message that has arrived.
-pub struct Message {
+pub(crate) struct Message {
     pub kind: u8,
     pub body: Vec<u8>,
 }
 
 impl Message {
     /// What [`Peer::send_features`] was given.
-    pub fn features(&self) -> (Dpid, u32) {
+    pub(crate) fn features(&self) -> (Dpid, u32) {
         let (dpid, rest) = self.body.split_first_chunk().expect("a datapath ID");
         let number = rest.first_chunk().expect("a count of buffers");
         (Dpid(u64::from_be_bytes(*dpid)), u32::from_be_bytes(*number))
@@ -54,7 +54,7 @@ impl Message {
 }
 
 /// One end of the connection.
-pub struct Peer {
+pub(crate) struct Peer {
     pub socket: Socket,
     unread: RefCell<Vec<u8>>,
     sent: Cell<u32>,
@@ -69,17 +69,17 @@ fn body(xid: u32, len: usize) -> Vec<u8> {
 }
 
 impl Peer {
-    pub fn new(socket: Socket) -> Self {
+    pub(crate) fn new(socket: Socket) -> Self {
         Self { socket, unread: RefCell::default(), sent: Cell::new(0), received: Cell::new(0) }
     }
 
-    pub fn send(&self, kind: u8, body_len: usize) {
+    pub(crate) fn send(&self, kind: u8, body_len: usize) {
         self.send_body(kind, &body(self.sent.get(), body_len));
     }
 
     /// The count of buffers carries the number of the bridge's own connection, by which the checks
     /// tell it from a stale one.
-    pub fn send_features(&self, dpid: Dpid) {
+    pub(crate) fn send_features(&self, dpid: Dpid) {
         let number = self.socket.connection.number;
         let mut body = [&dpid.0.to_be_bytes()[..], &number.to_be_bytes()].concat();
         body.resize(FEATURES_LEN, 0);
@@ -93,7 +93,7 @@ impl Peer {
             .send([&[VERSION, kind][..], &len.to_be_bytes(), &xid.to_be_bytes(), body].concat());
     }
 
-    pub async fn receive(&self) -> Result<Message, Refusal> {
+    pub(crate) async fn receive(&self) -> Result<Message, Refusal> {
         loop {
             if let Some(message) = self.next_message() {
                 return Ok(message);

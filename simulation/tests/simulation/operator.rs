@@ -24,11 +24,11 @@ use crate::story::note;
 use crate::{bridge, dice};
 
 /// Where an anchor may be. Some of these are listed as spares, and some are never heard of.
-pub const ANCHOR_PORTS: [u16; 4] = [1, 2, 3, 4];
+pub(crate) const ANCHOR_PORTS: [u16; 4] = [1, 2, 3, 4];
 const GROUPS: [&str; 2] = ["default", "edge"];
 
 /// A machine that has been given a token.
-pub struct Enrolled {
+pub(crate) struct Enrolled {
     pub host: Rc<Host>,
     pub backup: Option<Disk>,
     /// From when the token may fail through no fault of the product: its expiry, or the moment at
@@ -37,7 +37,7 @@ pub struct Enrolled {
 }
 
 /// One manager, with its backup and what its operator remembers.
-pub struct Desk {
+pub(crate) struct Desk {
     pub host: ManagerHost,
     pub backup: Directory,
     /// The recovery ID that this manager was last given.
@@ -51,7 +51,7 @@ pub struct Desk {
 }
 
 /// Everything that the site's people have set up, and can act on.
-pub struct Operator {
+pub(crate) struct Operator {
     pub site: Rc<Site>,
     master: Master,
     /// The last is the present one.
@@ -92,7 +92,7 @@ fn apply_order(disk: &mut Records, order: Order, site: &Site) {
 }
 
 impl Operator {
-    pub fn create(site: Rc<Site>, has_second_manager: bool) -> Self {
+    pub(crate) fn create(site: Rc<Site>, has_second_manager: bool) -> Self {
         let listed_ports = ANCHOR_PORTS[..dice::pick(&[1, 2, 2, 3])].to_vec();
         let addresses = listed_ports.iter().copied().map(address).collect();
         let mut prg = dice::prg();
@@ -144,11 +144,11 @@ impl Operator {
         operator
     }
 
-    pub fn anchor(&self) -> &Rc<Anchor> {
+    pub(crate) fn anchor(&self) -> &Rc<Anchor> {
         self.anchors.last().expect("there is always one")
     }
 
-    pub fn roster_of(&self, desk: usize) -> anchor_authority::Roster {
+    pub(crate) fn roster_of(&self, desk: usize) -> anchor_authority::Roster {
         self.desks[desk].host.disk.borrow().state.db.roster.clone()
     }
 
@@ -193,13 +193,13 @@ impl Operator {
         }
     }
 
-    pub fn enrol(&mut self, desk: usize, kinds: &[Kind]) {
+    pub(crate) fn enrol(&mut self, desk: usize, kinds: &[Kind]) {
         let batch = self.new_devices(kinds);
         let _ = self.issue(desk, &batch, seconds(dice::pick(&[5, 3600, 3600, 3600])));
     }
 
     /// Enrols a switch and a controller in one group, and returns them in that order.
-    pub fn enrol_pair(&mut self) -> [Rc<Host>; 2] {
+    pub(crate) fn enrol_pair(&mut self) -> [Rc<Host>; 2] {
         let mut batch = self.new_devices(&[Kind::Switch, Kind::Controller]);
         for Enrolment { role, .. } in &mut batch {
             match role {
@@ -232,7 +232,7 @@ impl Operator {
     }
 
     /// The new token goes to a new machine, and the old one runs on.
-    pub fn reissue(&mut self, desk: usize, old: roster::Device) -> Result<(), ManagerError> {
+    pub(crate) fn reissue(&mut self, desk: usize, old: roster::Device) -> Result<(), ManagerError> {
         let role = self.placed_anew(old.role);
         self.issue(desk, &[Enrolment { name: old.name, role, replace: true }], seconds(3600))
     }
@@ -267,7 +267,7 @@ impl Operator {
         Ok(())
     }
 
-    pub fn revoke(&mut self, desk: usize, device: &roster::Device) {
+    pub(crate) fn revoke(&mut self, desk: usize, device: &roster::Device) {
         let names = std::slice::from_ref(&device.name);
         match self
             .command(desk, format_args!("revoke {}", device.name), |manager| manager.revoke(names))
@@ -281,7 +281,7 @@ impl Operator {
         }
     }
 
-    pub fn change_device(&mut self, desk: usize, device: &roster::Device) {
+    pub(crate) fn change_device(&mut self, desk: usize, device: &roster::Device) {
         let change = match device.role.kind() {
             Kind::Switch if dice::one_in(2) => {
                 RoleChange { dpids: Some(self.dpids()), ..RoleChange::default() }
@@ -299,7 +299,7 @@ impl Operator {
     }
 
     /// Takes a device out of its first group, and puts it in the other.
-    pub fn regroup(&mut self, desk: usize, device: &roster::Device) {
+    pub(crate) fn regroup(&mut self, desk: usize, device: &roster::Device) {
         let other = GROUPS[usize::from(device.role.groups()[0] == name(GROUPS[0]))];
         let change = RoleChange { groups: vec![name(other)], ..RoleChange::default() };
         let _ = self.command(desk, format_args!("move {} to {other}", device.name), |manager| {
@@ -307,7 +307,7 @@ impl Operator {
         });
     }
 
-    pub fn change_policy(&mut self, has_short_lease: bool) {
+    pub(crate) fn change_policy(&mut self, has_short_lease: bool) {
         // A renewal takes seven round trips, and must fit half a lease with room to spare.
         let short_lease = 30 + (40 * self.site.longest_round_trip).as_secs() as u32;
         // Release 0.1.0 drops `exchange` from its terms, which its stand-in here does not.
@@ -328,7 +328,7 @@ impl Operator {
         });
     }
 
-    pub fn change_services(&mut self) {
+    pub(crate) fn change_services(&mut self) {
         let (group, allowed) = (any_group(), services::any_allowed());
         let _ = self.command(0, format_args!("allow {allowed} in {group}"), |manager| {
             manager.change_group(&group, |group| group.services = allowed.clone())
@@ -336,7 +336,7 @@ impl Operator {
     }
 
     /// Puts a manager back to 0.1.0 by the manual's steps, or upgrades it again.
-    pub fn change_release(&mut self, desk: usize) {
+    pub(crate) fn change_release(&mut self, desk: usize) {
         if !self.desks[desk].host.is_0_1_0.take()
             && self.command(desk, "sync --whole", |manager| manager.store_whole()).is_ok()
         {
@@ -346,11 +346,11 @@ impl Operator {
         self.owes_sync = true;
     }
 
-    pub fn sync(&mut self, desk: usize, force: bool) -> Result<(), ManagerError> {
+    pub(crate) fn sync(&mut self, desk: usize, force: bool) -> Result<(), ManagerError> {
         self.command(desk, "sync", |manager| manager.sync(force).map(drop))
     }
 
-    pub fn restore_anchor(&mut self) {
+    pub(crate) fn restore_anchor(&mut self) {
         note("anchor restored", "");
         self.lose(|operator| {
             operator.anchor().machine.crash();
@@ -377,14 +377,14 @@ impl Operator {
         apply_order(&mut anchor.disk.borrow_mut(), order, &self.site);
     }
 
-    pub fn add_spare_address(&mut self) {
+    pub(crate) fn add_spare_address(&mut self) {
         let port = dice::pick(&ANCHOR_PORTS);
         note("spare address added", port);
         self.change_addresses(vec![self.anchor().port.get(), port], Vec::new());
     }
 
     /// Lists another address, gives the devices a while to hear of it, and moves there.
-    pub fn move_anchor(&mut self) {
+    pub(crate) fn move_anchor(&mut self) {
         let old = self.anchor().port.get();
         let others: Vec<_> = ANCHOR_PORTS.into_iter().filter(|&port| port != old).collect();
         let new = dice::pick(&others);
@@ -405,7 +405,7 @@ impl Operator {
         }
     }
 
-    pub fn restore_manager(&mut self, desk: usize) {
+    pub(crate) fn restore_manager(&mut self, desk: usize) {
         note("manager restored", &self.desks[desk].host.machine.name);
         self.lose(|operator| {
             let Desk { host, backup, promised, to_revoke, .. } = &mut operator.desks[desk];
@@ -415,7 +415,7 @@ impl Operator {
     }
 
     /// The first manager loses its directory, and gets new keys. Older backups are retired.
-    pub fn reset_manager(&mut self) {
+    pub(crate) fn reset_manager(&mut self) {
         note("manager reset", "");
         let reset = self.master.reset_manager(&name("m0"), &mut dice::prg());
         let Credentials { state, recovery, order } = reset.expect("a known manager");
@@ -431,7 +431,7 @@ impl Operator {
     }
 
     /// Recovers at an address that has been listed at some time, with or without `--address`.
-    pub fn recover(&mut self) {
+    pub(crate) fn recover(&mut self) {
         let port = dice::pick(&self.listed_ports);
         let given = dice::pick(&[vec![], vec![port], vec![port, port % 4 + 1]]);
         self.listed_ports.extend(&given);
@@ -467,7 +467,7 @@ impl Operator {
         });
     }
 
-    pub fn void_tokens(&mut self) {
+    pub(crate) fn void_tokens(&mut self) {
         for enrolled in &mut self.devices {
             enrolled.token_good_until = enrolled.token_good_until.min(now());
         }

@@ -15,14 +15,14 @@ use anchor_protocol::{EnrolmentId, Handle, Moment, Nonce, Terms};
 use crate::executor::now;
 
 /// Every manager's roster, as one anchor once stored them.
-pub struct Rules {
+pub(crate) struct Rules {
     /// How many recoveries came before that anchor.
     pub generation: usize,
     pub rosters: BTreeMap<String, Roster>,
 }
 
 impl Rules {
-    pub fn read(generation: usize, disk: &Records) -> Self {
+    pub(crate) fn read(generation: usize, disk: &Records) -> Self {
         let rosters = disk.iter().filter_map(|(name, bytes)| {
             Some((name.strip_prefix("roster/")?.into(), decode(bytes).expect("a stored roster")))
         });
@@ -43,16 +43,16 @@ impl Rules {
         Self { generation, rosters }
     }
 
-    pub fn serial(&self, manager: &str) -> u64 {
+    pub(crate) fn serial(&self, manager: &str) -> u64 {
         self.rosters.get(manager).map_or(0, |roster| roster.serial)
     }
 
-    pub fn devices(&self) -> impl Iterator<Item = (&String, &Device)> {
+    pub(crate) fn devices(&self) -> impl Iterator<Item = (&String, &Device)> {
         let rosters = self.rosters.iter();
         rosters.flat_map(|(manager, roster)| roster.devices.iter().map(move |one| (manager, one)))
     }
 
-    pub fn terms(&self, switch: EnrolmentId, controller: EnrolmentId) -> Option<Terms> {
+    pub(crate) fn terms(&self, switch: EnrolmentId, controller: EnrolmentId) -> Option<Terms> {
         let find = |wanted| self.devices().find(|(_, device)| device.enrolment == wanted);
         let ends @ [(_, switch), (_, controller)] = [find(switch)?, find(controller)?];
         let (Role::Switch { group, dpids }, Role::Controller { groups, .. }) =
@@ -91,11 +91,11 @@ impl Rules {
 }
 
 /// An index into the history of rules.
-pub type Version = usize;
+pub(crate) type Version = usize;
 
 /// An association, as the anchor granted it.
 #[derive(Clone, Copy)]
-pub struct Grant {
+pub(crate) struct Grant {
     pub subject: Subject,
     pub is_strict: bool,
     pub version: Version,
@@ -104,7 +104,7 @@ pub struct Grant {
 
 /// The hello that a device sent on one connection.
 #[derive(Clone, Copy)]
-pub struct Handshake {
+pub(crate) struct Handshake {
     pub handle: Handle,
     pub epoch: u32,
     is_proved: bool,
@@ -112,7 +112,7 @@ pub struct Handshake {
 
 /// The whole history of one schedule, against which each step is judged.
 #[derive(Default)]
-pub struct Oracle {
+pub(crate) struct Oracle {
     history: Vec<Rules>,
     /// For each term of an anchor, the rules at each revision that it has had.
     terms: Vec<BTreeMap<u64, Version>>,
@@ -136,12 +136,12 @@ pub struct Oracle {
 }
 
 impl Oracle {
-    pub fn begin_term(&mut self) -> usize {
+    pub(crate) fn begin_term(&mut self) -> usize {
         self.terms.push(BTreeMap::new());
         self.terms.len() - 1
     }
 
-    pub fn adopt(&mut self, term: usize, revision: u64, rules: Rules) {
+    pub(crate) fn adopt(&mut self, term: usize, revision: u64, rules: Rules) {
         for (manager, roster) in
             rules.rosters.iter().filter(|_| rules.generation == self.generation)
         {
@@ -165,7 +165,7 @@ impl Oracle {
     }
 
     /// The rules for which an anchor has vouched, to a device that had acknowledged `heard`.
-    pub fn vouched(&self, term: usize, revision: u64, heard: Option<Version>) -> Version {
+    pub(crate) fn vouched(&self, term: usize, revision: u64, heard: Option<Version>) -> Version {
         let version = self.version(term, revision);
         assert!(
             heard.is_none_or(|heard| self.history[version].is_no_older_than(&self.history[heard])),
@@ -174,7 +174,7 @@ impl Oracle {
         version
     }
 
-    pub fn granted(&mut self, term: usize, subject: Subject) {
+    pub(crate) fn granted(&mut self, term: usize, subject: Subject) {
         let version = self.version(term, u64::MAX);
         let terms = self.history[version].terms(subject.switch, subject.controller);
         let terms = terms.expect("invariant 1: the anchor granted what its rosters do not allow");
@@ -185,7 +185,12 @@ impl Oracle {
     }
 
     /// `terms` are absent if the pair ended in the very step that made it.
-    pub fn associated(&mut self, subject: Subject, handle: Handle, terms: Option<&Terms>) -> Grant {
+    pub(crate) fn associated(
+        &mut self,
+        subject: Subject,
+        handle: Handle,
+        terms: Option<&Terms>,
+    ) -> Grant {
         let grant = self.grants.get(&subject.x_g).filter(|grant| grant.subject == subject);
         let grant = *grant.expect("invariant 1: an association has no grant");
         assert!(
@@ -196,16 +201,16 @@ impl Oracle {
         grant
     }
 
-    pub fn grant_of(&self, association: Handle) -> Grant {
+    pub(crate) fn grant_of(&self, association: Handle) -> Grant {
         *self.associations.get(&association).expect("invariant 1: an association has no grant")
     }
 
-    pub fn hello_sent(&mut self, connection: u32, hello: &Hello) {
+    pub(crate) fn hello_sent(&mut self, connection: u32, hello: &Hello) {
         let handshake = Handshake { handle: hello.handle, epoch: hello.epoch, is_proved: false };
         self.handshakes.insert(connection, handshake);
     }
 
-    pub fn proof_sent(&mut self, connection: u32) -> Handshake {
+    pub(crate) fn proof_sent(&mut self, connection: u32) -> Handshake {
         let handshake = self.handshakes.get_mut(&connection).expect("a proof follows a hello");
         handshake.is_proved = true;
         *self.proof_counts.entry(handshake.handle).or_default() += 1;
@@ -213,18 +218,18 @@ impl Oracle {
     }
 
     /// The handshake of a connection on which a real device has sent its proof.
-    pub fn proved_on(&self, connection: u32) -> Option<Handshake> {
+    pub(crate) fn proved_on(&self, connection: u32) -> Option<Handshake> {
         self.handshakes.get(&connection).copied().filter(|handshake| handshake.is_proved)
     }
 
     /// Each proof moves a key on by one epoch at most.
-    pub fn proofs_of(&self, key: Handle) -> u32 {
+    pub(crate) fn proofs_of(&self, key: Handle) -> u32 {
         self.proof_counts.get(&key).copied().unwrap_or_default()
     }
 
     /// Checks one pair of a device that has `link_key` and has acknowledged `heard`. `holds` says
     /// how the device has the pair.
-    pub fn check_pair(
+    pub(crate) fn check_pair(
         &self,
         holds: &str,
         held: &Terms,
@@ -247,7 +252,7 @@ impl Oracle {
     }
 
     /// Checks that something since `since` took more from a pair than datapath IDs.
-    pub fn check_ending(&self, held: &Terms, since: Version) {
+    pub(crate) fn check_ending(&self, held: &Terms, since: Version) {
         let is_denounced = [&held.switch, &held.controller]
             .iter()
             .any(|end| self.denounced.contains(&end.enrolment));
@@ -263,7 +268,7 @@ impl Oracle {
 
     /// Takes the whole frames at the start of `bytes`, and returns their length. Connections carry
     /// much the same plain text, so a repeated key and nonce repeats a header and a tag.
-    pub fn sealed(&mut self, bytes: &[u8]) -> usize {
+    pub(crate) fn sealed(&mut self, bytes: &[u8]) -> usize {
         let mut rest = bytes;
         while let Some(len) = Opener::frame_len(rest).expect("a sound header")
             && let Some((frame, after)) = rest.split_at_checked(len)

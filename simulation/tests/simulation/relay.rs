@@ -22,7 +22,7 @@ use crate::story::note;
 thread_local!(static SCRATCH: RefCell<Scratch> = RefCell::default());
 
 /// What the device has asked of a channel.
-pub struct Signals {
+pub(crate) struct Signals {
     /// Who is really at its far end.
     pub peer: Who,
     pub service: Option<ServiceName>,
@@ -32,7 +32,7 @@ pub struct Signals {
 }
 
 impl Signals {
-    pub fn new(peer: Who, service: Option<ServiceName>) -> Self {
+    pub(crate) fn new(peer: Who, service: Option<ServiceName>) -> Self {
         Self {
             peer,
             service,
@@ -42,18 +42,18 @@ impl Signals {
         }
     }
 
-    pub fn end(&self, reason: Refusal) {
+    pub(crate) fn end(&self, reason: Refusal) {
         self.end.set(self.end.get().or(Some(reason)));
         self.sent.notify();
     }
 
-    pub fn resume(&self) {
+    pub(crate) fn resume(&self) {
         self.resumes.set(self.resumes.get() + 1);
         self.sent.notify();
     }
 }
 
-pub async fn run(
+pub(crate) async fn run(
     sidecar: Rc<Sidecar>,
     id: ConnectionId,
     mut channel: Box<Channel>,

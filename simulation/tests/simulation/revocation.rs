@@ -13,7 +13,7 @@ use crate::socket::Socket;
 use crate::story::note;
 
 /// What the revisions that were pushed on one link stand for.
-pub struct Acknowledgements {
+pub(crate) struct Acknowledgements {
     term: usize,
     device: EnrolmentId,
     link_key: Handle,
@@ -25,7 +25,7 @@ pub struct Acknowledgements {
 }
 
 impl Acknowledgements {
-    pub fn new(term: usize, link: &DeviceLink, socket: &Socket) -> Self {
+    pub(crate) fn new(term: usize, link: &DeviceLink, socket: &Socket) -> Self {
         Self {
             term,
             device: link.enrolment,
@@ -36,7 +36,7 @@ impl Acknowledgements {
         }
     }
 
-    pub fn sent(&mut self, message: &ToDevice) {
+    pub(crate) fn sent(&mut self, message: &ToDevice) {
         match message {
             ToDevice::Update(update) => drop(self.vouched.insert(update.revision)),
             ToDevice::Revoked(revision) => drop(self.revoked.insert(*revision)),
@@ -51,7 +51,7 @@ impl Acknowledgements {
     }
 
     /// Holds the sidecar to its word, unless it has restarted or taken a new key since it gave it.
-    pub fn received(&self, site: &Site, revision: u64) {
+    pub(crate) fn received(&self, site: &Site, revision: u64) {
         let sidecar = site.host(self.device).and_then(|host| host.sidecar());
         let Some(sidecar) = sidecar.filter(|sidecar| sidecar.started < self.opened) else { return };
         let device = sidecar.device.borrow();
@@ -68,7 +68,7 @@ impl Acknowledgements {
 
 /// Every enrolled sidecar that holds a pair with a `revoked` device, in memory or on disk, must be
 /// `named`. So must the revoked device's own, if one of those pairs is whole.
-pub fn check_holders(site: &Site, rules: &Rules, revoked: &[EnrolmentId], named: &[Name]) {
+pub(crate) fn check_holders(site: &Site, rules: &Rules, revoked: &[EnrolmentId], named: &[Name]) {
     let holds = |own, peer| {
         let Some(host) = site.host(own) else { return false };
         let kind = host.token.kind;

@@ -89,7 +89,7 @@ impl Event {
 }
 
 /// Panics if an invariant breaks.
-pub fn run(seed: u64) {
+pub(crate) fn run(seed: u64) {
     executor::reset();
     dice::seed(seed);
     let [is_mixed, has_services] = dice::pick(&[[false, false], [true, false], [false, true]]);

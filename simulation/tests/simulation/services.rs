@@ -17,26 +17,26 @@ use crate::story::note;
 /// How long a client waits for an answer. A handshake on the worst path takes less.
 const PATIENCE: std::time::Duration = seconds(40);
 
-pub fn offered_by(kind: Kind) -> ServiceName {
+pub(crate) fn offered_by(kind: Kind) -> ServiceName {
     let name = if kind == Kind::Controller { "up" } else { "down" };
     name.parse().expect("a valid name")
 }
 
 /// Both services, one of them or neither.
-pub fn any_allowed() -> Services {
+pub(crate) fn any_allowed() -> Services {
     let kinds = [Kind::Switch, Kind::Controller].into_iter().filter(|_| !crate::dice::one_in(4));
     Services::new(kinds.map(offered_by)).expect("two names")
 }
 
 /// The client on a host, of the service that the other kind of device offers.
 #[derive(Default)]
-pub struct Client {
+pub(crate) struct Client {
     /// Whose server has answered on the present stream.
     pub served_by: Cell<Option<EnrolmentId>>,
 }
 
 impl Client {
-    pub async fn run(host: Rc<Host>) {
+    pub(crate) async fn run(host: Rc<Host>) {
         loop {
             if let Some(sidecar) = host.sidecar() {
                 let reach = Reach { service: offered_by(host.token.kind.peer()), device: None };
@@ -77,7 +77,7 @@ impl Client {
 }
 
 /// Says whose server this is, and then echoes.
-pub async fn serve(own: EnrolmentId, socket: Socket) {
+pub(crate) async fn serve(own: EnrolmentId, socket: Socket) {
     socket.send(own.0.into());
     while let Ok(bytes) = socket.receive().await {
         socket.send(bytes);

@@ -27,7 +27,7 @@ const READ_LEN: usize = 16 * 1024;
 const RESTART_DELAY: std::time::Duration = seconds(10);
 
 /// A connection that the device reads and writes itself: a link, or one in its handshake.
-pub struct Connection {
+pub(crate) struct Connection {
     /// Absent until the dial has succeeded.
     pub socket: Option<Socket>,
     /// Where it was dialled.
@@ -38,7 +38,7 @@ pub struct Connection {
 }
 
 /// A sidecar's process. Only its tasks keep it, so a crash drops it with all its sockets.
-pub struct Sidecar {
+pub(crate) struct Sidecar {
     pub host: Rc<Host>,
     /// The origin of the device's monotonic clock.
     pub started: Moment,
@@ -57,7 +57,7 @@ pub struct Sidecar {
 }
 
 impl Sidecar {
-    pub async fn run(host: Rc<Host>) {
+    pub(crate) async fn run(host: Rc<Host>) {
         let device = host.load();
         let sidecar = Rc::new(Self {
             monitor: Monitor::new(host.clone(), &device).into(),
@@ -84,7 +84,7 @@ impl Sidecar {
     }
 
     /// Stops it in good order, as an upgrade does, and starts it again at once.
-    pub fn restart(self: Rc<Self>) {
+    pub(crate) fn restart(self: Rc<Self>) {
         self.host.clone().machine.spawn(async move {
             self.handle(Event::Stop);
             race(self.progress.until(|| self.has_stopped.get()), sleep(timing::LAST_SAVE)).await;
@@ -93,21 +93,21 @@ impl Sidecar {
         });
     }
 
-    pub async fn request(self: &Rc<Self>, request: Request) -> Result<(), Refusal> {
+    pub(crate) async fn request(self: &Rc<Self>, request: Request) -> Result<(), Refusal> {
         let id = self.with(|device, now| device.request(request, now));
         self.progress.until(|| self.answers.borrow().contains_key(&id)).await;
         self.answers.borrow()[&id]
     }
 
     /// Returns the bridge's end.
-    pub fn connect_bridge(self: &Rc<Self>, pinned: Option<Name>) -> Socket {
+    pub(crate) fn connect_bridge(self: &Rc<Self>, pinned: Option<Name>) -> Socket {
         let [bridge, ours] = self.connect_locally([Who::Bridge, self.who()]);
         self.accept(ours, pinned);
         bridge
     }
 
     /// Returns the client's end.
-    pub fn connect_client(self: &Rc<Self>, reach: Reach) -> Socket {
+    pub(crate) fn connect_client(self: &Rc<Self>, reach: Reach) -> Socket {
         let [client, ours] = self.connect_locally([Who::Bridge, self.who()]);
         let sidecar = self.clone();
         self.host.machine.spawn(async move {
@@ -119,7 +119,7 @@ impl Sidecar {
         client
     }
 
-    pub fn moment(&self) -> Moment {
+    pub(crate) fn moment(&self) -> Moment {
         now() - self.started
     }
 
@@ -132,12 +132,12 @@ impl Sidecar {
         machine.site.network.connect(ends.map(|who| machine.end(who)))
     }
 
-    pub fn handle(self: &Rc<Self>, event: Event<'_>) {
+    pub(crate) fn handle(self: &Rc<Self>, event: Event<'_>) {
         self.with(|device, now| device.handle(event, now));
     }
 
     /// Calls the device, and then does all that it asks for.
-    pub fn with<T>(self: &Rc<Self>, call: impl FnOnce(&mut Device, Now) -> T) -> T {
+    pub(crate) fn with<T>(self: &Rc<Self>, call: impl FnOnce(&mut Device, Now) -> T) -> T {
         let now = self.host.machine.clocks(self.moment());
         let result = call(&mut self.device.borrow_mut(), now);
         loop {

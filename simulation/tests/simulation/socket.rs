@@ -17,7 +17,7 @@ use crate::network::{End, Interface, Network, Who, jitter};
 use crate::story::note;
 
 /// A delayed write arrives within this, and a connection that was tampered with is reset.
-pub const LONGEST_FAULT: Duration = seconds(15);
+pub(crate) const LONGEST_FAULT: Duration = seconds(15);
 /// What the kernels of both ends hold of one direction.
 const WINDOW: usize = 128 * 1024;
 const SEGMENT: usize = 1448;
@@ -44,7 +44,7 @@ struct Pipe {
 }
 
 /// What both ends of a connection share. Each array is indexed by the side that writes.
-pub struct Connection {
+pub(crate) struct Connection {
     network: Rc<Network>,
     pub ends: [End; 2],
     pub number: u32,
@@ -58,7 +58,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(network: Rc<Network>, ends: [End; 2], number: u32) -> Rc<Self> {
+    pub(crate) fn new(network: Rc<Network>, ends: [End; 2], number: u32) -> Rc<Self> {
         let interfaces = ends.map(|end| network.interfaces.borrow()[end.machine]);
         let connection = Self {
             network,
@@ -76,11 +76,11 @@ impl Connection {
         connection.into()
     }
 
-    pub fn sockets(self: Rc<Self>) -> [Socket; 2] {
+    pub(crate) fn sockets(self: Rc<Self>) -> [Socket; 2] {
         [0, 1].map(|side| Socket { connection: self.clone(), side, recording: None })
     }
 
-    pub fn is_local(&self) -> bool {
+    pub(crate) fn is_local(&self) -> bool {
         self.ends[0].machine == self.ends[1].machine
     }
 
@@ -175,7 +175,7 @@ impl Connection {
         waiting.into_iter().flatten().for_each(|task| wake_at(task, moment));
     }
 
-    pub fn reset_within(&self, limit: Duration) {
+    pub(crate) fn reset_within(&self, limit: Duration) {
         (0..2).for_each(|side| self.reset(side, now() + dice::up_to(limit)));
     }
 
@@ -216,37 +216,37 @@ impl Connection {
 }
 
 /// One end of a connection. Dropping it closes it.
-pub struct Socket {
+pub(crate) struct Socket {
     pub connection: Rc<Connection>,
     side: usize,
     recording: Option<(u16, RefCell<Vec<Vec<u8>>>)>,
 }
 
 impl Socket {
-    pub fn peer(&self) -> Who {
+    pub(crate) fn peer(&self) -> Who {
         self.connection.ends[1 - self.side].who
     }
 
-    pub fn peer_machine(&self) -> usize {
+    pub(crate) fn peer_machine(&self) -> usize {
         self.connection.ends[1 - self.side].machine
     }
 
-    pub fn has_peer_closed(&self) -> bool {
+    pub(crate) fn has_peer_closed(&self) -> bool {
         self.connection.is_closed[1 - self.side].get()
     }
 
     /// How many segments that it has written still wait for the line.
-    pub fn unsent(&self) -> usize {
+    pub(crate) fn unsent(&self) -> usize {
         self.connection.pipes[self.side].borrow().unsent.len()
     }
 
     /// Keeps its first writes for a replay.
-    pub fn record(&mut self, port: u16) {
+    pub(crate) fn record(&mut self, port: u16) {
         self.recording = Some((port, RefCell::default()));
     }
 
     /// Takes all of `bytes`, as a program with a queue of its own does.
-    pub fn send(&self, bytes: Vec<u8>) {
+    pub(crate) fn send(&self, bytes: Vec<u8>) {
         let connection = &self.connection;
         if bytes.is_empty() || self.is_reset() {
             return;
@@ -268,7 +268,7 @@ impl Socket {
     }
 
     /// At most `limit` bytes. None is the end of the stream, clean or not.
-    pub fn poll_receive(&self, limit: usize) -> Poll<Vec<u8>> {
+    pub(crate) fn poll_receive(&self, limit: usize) -> Poll<Vec<u8>> {
         let mut pipe = self.connection.pipes[1 - self.side].borrow_mut();
         let arrival = pipe.arrivals.front().map(|(arrival, _)| *arrival);
         match arrival.into_iter().chain(self.connection.reset_at[self.side].get()).min() {
@@ -295,13 +295,13 @@ impl Socket {
         Poll::Pending
     }
 
-    pub async fn receive(&self) -> Result<Vec<u8>, Refusal> {
+    pub(crate) async fn receive(&self) -> Result<Vec<u8>, Refusal> {
         let bytes = poll_fn(|_| self.poll_receive(usize::MAX)).await;
         if bytes.is_empty() { Err(Refusal::Cut) } else { Ok(bytes) }
     }
 
     /// Has TCP probe the peer this often, and end the connection once `limit` brings no answer.
-    pub fn keep_alive(&self, every: Duration, limit: Duration) {
+    pub(crate) fn keep_alive(&self, every: Duration, limit: Duration) {
         let (weak, side) = (Rc::downgrade(&self.connection), self.side);
         let open = move || weak.upgrade().filter(|it| !it.is_closed[side].get());
         spawn(async move {
@@ -320,7 +320,7 @@ impl Socket {
     }
 
     /// Closes it so that the other end loses what is still on its way.
-    pub fn reset(self) {
+    pub(crate) fn reset(self) {
         self.connection.reset(1 - self.side, now() + self.connection.delay());
     }
 }

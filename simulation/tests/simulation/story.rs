@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
-pub type Tally = BTreeMap<&'static str, u64>;
+pub(crate) type Tally = BTreeMap<&'static str, u64>;
 
 thread_local! {
     pub static TALLY: RefCell<Tally> = RefCell::default();
@@ -12,14 +12,14 @@ thread_local! {
 }
 
 /// Keeps the largest `duration` of its kind, in milliseconds.
-pub fn note_longest(kind: &'static str, duration: std::time::Duration) {
+pub(crate) fn note_longest(kind: &'static str, duration: std::time::Duration) {
     TALLY.with_borrow_mut(|tally| {
         let longest = tally.entry(kind).or_default();
         *longest = (duration.as_millis() as u64).max(*longest);
     });
 }
 
-pub fn note(kind: &'static str, detail: impl Display) {
+pub(crate) fn note(kind: &'static str, detail: impl Display) {
     TALLY.with_borrow_mut(|tally| *tally.entry(kind).or_default() += 1);
     if ALOUD.get() {
         println!("{:10.4} {kind}: {detail}", crate::executor::now().as_secs_f64());

@@ -23,7 +23,7 @@ use crate::{dice, leaks};
 
 /// The sidecars' `--dead-peer-timeout`. It is shorter than the default, so that a schedule can
 /// afford to wait for it.
-pub const DEAD_PEER: Duration = seconds(45);
+pub(crate) const DEAD_PEER: Duration = seconds(45);
 const LOOK_INTERVAL: Duration = seconds(1);
 
 /// A time within which the network must be back: a fixed part, and a number of round trips. A thin
@@ -56,7 +56,7 @@ struct StoredKey {
     link: Ratchet,
 }
 
-pub fn reach(operator: &mut Operator) {
+pub(crate) fn reach(operator: &mut Operator) {
     block_on(sleep(LONGEST_FAULT + seconds(6)));
     let roster_lost = operator.site.oracle.borrow().roster_lost;
     let mut outcome = cure(operator, roster_lost, false);

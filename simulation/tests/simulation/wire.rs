@@ -16,21 +16,21 @@ use crate::executor::{now, within};
 use crate::socket::Socket;
 
 /// A connection in its handshake.
-pub struct Wire {
+pub(crate) struct Wire {
     pub socket: Socket,
     pub unread: Vec<u8>,
 }
 
 impl Wire {
-    pub fn new(socket: Socket) -> Self {
+    pub(crate) fn new(socket: Socket) -> Self {
         Self { socket, unread: Vec::new() }
     }
 
-    pub fn send(&self, step: &Step) {
+    pub(crate) fn send(&self, step: &Step) {
         self.socket.send(step.to_bytes());
     }
 
-    pub async fn receive(&mut self) -> Result<Step, Refusal> {
+    pub(crate) async fn receive(&mut self) -> Result<Step, Refusal> {
         loop {
             if let Some((step, len)) = Step::parse(&self.unread, MAX_FROM_RESPONDER)? {
                 self.unread.drain(..len);
@@ -40,13 +40,13 @@ impl Wire {
         }
     }
 
-    pub async fn exchange(&mut self, step: &Step) -> Result<Step, Refusal> {
+    pub(crate) async fn exchange(&mut self, step: &Step) -> Result<Step, Refusal> {
         self.send(step);
         self.receive().await
     }
 
     /// The initiator's whole handshake, for a key that nobody else touches meanwhile.
-    pub async fn initiate(
+    pub(crate) async fn initiate(
         mut self,
         features: Features,
         service: &str,
@@ -77,7 +77,7 @@ fn finish(
 }
 
 /// A connection whose handshake is over.
-pub struct Link {
+pub(crate) struct Link {
     pub socket: Socket,
     pub features: Features,
     pub last_read: Cell<Moment>,
@@ -85,7 +85,7 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(wire: Wire, session: Session) -> Result<Self, Refusal> {
+    pub(crate) fn new(wire: Wire, session: Session) -> Result<Self, Refusal> {
         let features = session.features();
         let codec = LinkCodec::new(session, MAX_MANAGER).into();
         let link = Self { socket: wire.socket, features, last_read: now().into(), codec };
@@ -101,7 +101,7 @@ impl Link {
         Ok(())
     }
 
-    pub fn send(&self, message: &impl Value) {
+    pub(crate) fn send(&self, message: &impl Value) {
         let mut codec = self.codec.borrow_mut();
         codec.send(message);
         self.flush(&mut codec);
@@ -114,7 +114,10 @@ impl Link {
     }
 
     /// Receives for as long as it takes, unless no byte moves either way for `limit`.
-    pub async fn receive_unless_stalled<T: Value>(&self, limit: Duration) -> Result<T, Refusal> {
+    pub(crate) async fn receive_unless_stalled<T: Value>(
+        &self,
+        limit: Duration,
+    ) -> Result<T, Refusal> {
         let progress = || (self.last_read.get(), self.socket.unsent());
         loop {
             let before = progress();
@@ -125,7 +128,7 @@ impl Link {
         }
     }
 
-    pub async fn receive<T: Value>(&self) -> Result<T, Refusal> {
+    pub(crate) async fn receive<T: Value>(&self) -> Result<T, Refusal> {
         loop {
             if let Some(message) = self.codec.borrow_mut().receive()? {
                 return Ok(message);
