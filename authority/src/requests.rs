@@ -51,6 +51,7 @@ pub struct RosterChange<Whole = Submission> {
     pub revocations: Vec<EnrolmentId>,
 }
 
+#[allow(clippy::large_enum_variant, reason = "there is one for each change of a roster")]
 enum Body<Whole> {
     Whole(Whole),
     Amendment(Proposal),
@@ -133,6 +134,7 @@ impl Authority {
     }
 
     /// The change's revocations hold in memory even if it is rejected, or is never stored.
+    #[allow(clippy::result_large_err, reason = "a plan is larger still")]
     pub fn plan_change(
         &mut self,
         change: RosterChange<Result<Draft, Conflict>>,

@@ -160,6 +160,7 @@ impl ManagerConnection<'_> {
         let make_plan = move |term: Arc<LeaderTerm>| async move {
             let rosters = term.with(|authority| authority.rosters(&name));
             let change = term.aside(handle, move || change.prepare(&rosters, now())).await?;
+            #[allow(clippy::result_large_err, reason = "a plan is larger still")]
             let plan = || term.with(|authority| authority.plan_change(change, now()));
             Ok(match term.charged(handle, plan) {
                 Ok(plan) => {

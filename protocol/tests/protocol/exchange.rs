@@ -274,7 +274,7 @@ fn exchanged_ends(root: u8, count: u32, policy: &Policy) -> [End; 2] {
 /// whole conversation with the two ends' own randomness, and has only the ratchet to guess.
 #[test]
 fn invariant_11_with_every_private_key_a_stranger_still_reads_and_forges_nothing() {
-    for (policy, count) in policies().into_iter().flat_map(|it| [(it, 1), (it, 3)]) {
+    for (policy, count) in policies().flat_map(|it| [(it, 1), (it, 3)]) {
         // The right guess shows that the breaker lacks nothing else.
         for (guess, outcome) in [(1, Ok(())), (2, Err(Refusal::BadFrame))] {
             let copies = exchanged_ends(guess, count, &policy).into_iter().rev();
