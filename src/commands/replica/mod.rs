@@ -88,7 +88,7 @@ pub(crate) enum Command {
 /// The options that say how to reach etcd, and how to log in.
 #[derive(Args, Debug)]
 #[command(next_help_heading = "etcd")]
-pub struct Etcd {
+pub(crate) struct Etcd {
     /// The members' client URLs; repeats, or separate them with commas
     #[arg(long = "etcd", value_name = "URL", value_delimiter = ',')]
     endpoints: Vec<String>,
@@ -127,7 +127,7 @@ fn interval(text: &str) -> Result<Duration, String> {
 
 #[cfg(not(feature = "etcd"))]
 impl Command {
-    pub fn run(self) -> crate::cli::failure::Outcome {
+    pub(crate) fn run(self) -> crate::cli::failure::Outcome {
         Err(crate::cli::failure::Failure::NoEtcd)
     }
 }
