@@ -142,6 +142,11 @@ def test_the_shipped_drop_in_keeps_the_database_open_to_the_sidecar(host):
         assert is_reached()
 
 
+def test_join_says_that_the_service_lacks_its_interface(host):
+    said = host.sh(JOIN.replace("0x1 | anchor join -", "0x1 | anchor join - --interface lo 2>&1"))
+    assert 'Set `interface = "lo"` in /etc/anchor/anchor.toml' in said
+
+
 def test_an_open_vswitch_that_is_not_root(host):
     join(host, block("open-vswitch.md", "A Unix socket", "toml"))
     host.sh("chmod 666 /mnt/c0.sock")
