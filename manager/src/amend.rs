@@ -13,7 +13,7 @@ use anchor_protocol::registration::Deposit;
 use anchor_protocol::roster::Device;
 
 use crate::state::Agreement;
-use crate::{Enrolment, Environment, Manager, Result, RosterDb};
+use crate::{Enrolment, Environment, Excerpt, Manager, Result, RosterDb};
 
 impl RosterDb {
     fn amend(&mut self, amendment: &Amendment, sealed: &Sealed) {
@@ -37,7 +37,7 @@ impl RosterDb {
     }
 }
 
-impl<E: Environment> Manager<E> {
+impl<E: Environment, const IS_WHOLE: bool> Manager<E, IS_WHOLE> {
     /// The agreement, if the anchor holds to it and no sidecar has seen a later roster.
     fn standing_agreement(&mut self) -> Result<Option<&Agreement>> {
         let head = self.any_head()?;
@@ -52,19 +52,11 @@ impl<E: Environment> Manager<E> {
         Ok(agreed.filter(|it| has_all_records && it.undelivered.is_empty()).map(|it| it.chain))
     }
 
-    /// Like [`Self::reconcile`], but takes the chain's word for it where it can.
-    pub fn reconcile_briefly(&mut self) -> Result<()> {
-        if self.settled_chain()?.is_none() {
-            self.reconcile()?;
-        }
-        Ok(())
-    }
-
     /// The chain, if an amendment can enrol `batch`: it has room, and no group is new.
     pub(crate) fn chain_for(&mut self, batch: &[Enrolment]) -> Result<Option<Chain>> {
         let replaced = batch.iter().filter(|new| new.replace).count();
         let chain = self.settled_chain()?.filter(|chain| chain.has_room(batch.len(), replaced));
-        let roster = self.roster();
+        let roster = &self.state.db.roster;
         let is_known = |name: &Name| {
             let own = roster.groups.iter().map(|group| &group.name);
             own.chain(roster.borrowed.iter().map(|(group, _)| group)).any(|it| it.matches(name))
@@ -79,7 +71,9 @@ impl<E: Environment> Manager<E> {
         let Some(Agreement { chain, undelivered, .. }) = self.standing_agreement()?.cloned() else {
             return Ok(None);
         };
-        if undelivered.is_empty() || !chain.has_room(0, undelivered.len()) {
+        // An amendment implies the record of one `revoke`, and cannot carry earlier ones.
+        let is_only_record = self.state.db.unstored_records() == 1;
+        if !is_only_record || undelivered.is_empty() || !chain.has_room(0, undelivered.len()) {
             return Ok(None);
         }
         self.amend(chain, Vec::new(), undelivered, Vec::new()).map(Some)
@@ -92,7 +86,7 @@ impl<E: Environment> Manager<E> {
         revoked: Vec<Device>,
         deposits: Vec<Deposit>,
     ) -> Result<Vec<Name>> {
-        let serial = self.roster().serial.saturating_add(1);
+        let serial = self.state.db.roster.serial.saturating_add(1);
         let amendment = Amendment { serial, enrolled, revoked };
         let follows = chain.digest;
         let sealed = self.state.copy_key.seal_amendment(&amendment, &follows, &mut self.env.prg());
@@ -111,7 +105,21 @@ impl<E: Environment> Manager<E> {
         self.save_if_possible();
         Ok(unacknowledged)
     }
+}
 
+impl<E: Environment> Excerpt<E> {
+    /// Like [`Manager::reconcile`], but takes the chain's word for it where it can.
+    pub fn reconcile(mut self) -> Result<Self> {
+        if self.settled_chain()?.is_some() {
+            return Ok(self);
+        }
+        let mut whole = self.complete()?;
+        whole.reconcile()?;
+        Ok(whole.into())
+    }
+}
+
+impl<E: Environment> Manager<E> {
     /// Stores the roster whole, at the anchor and here, as release 0.1.0 needs it.
     pub fn store_whole(&mut self) -> Result<()> {
         self.reconcile()?;

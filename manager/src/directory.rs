@@ -14,7 +14,7 @@ use tokio::runtime::Runtime;
 
 use crate::state_files::{StateFiles, parts_in};
 use crate::{
-    Answers, Environment, Failures, Location, Manager, ManagerError, RECOVERY_KEY_FILE,
+    Answers, Environment, Excerpt, Failures, Location, Manager, ManagerError, RECOVERY_KEY_FILE,
     RecoveryKey, Result, STATE_FILE, State, network, timing,
 };
 
@@ -69,14 +69,13 @@ impl Manager<Directory> {
         Self::open_with(location, extra_anchors, |owner| StateFiles::read(location, owner))
     }
 
-    /// Opens the directory to revoke or reissue `names`, or to enrol one of them in `role`. Of a
-    /// large roster, [`Self::roster`] may then show only the devices that matter for that.
+    /// Opens the directory to revoke or reissue `names`, or to enrol one of them in `role`.
     pub fn open_for(
         location: &Location,
         extra_anchors: Vec<Address>,
         names: &[Name],
         role: Option<&Role>,
-    ) -> Result<Self> {
+    ) -> Result<Excerpt<Directory>> {
         let could_clash = |old: &Role, new: &Role| match (old.dpids(), new.dpids()) {
             (Some(old), Some(new)) => old.overlaps(new),
             _ => [old.kind(), new.kind()] == [Kind::Controller; 2],
@@ -88,6 +87,7 @@ impl Manager<Directory> {
         Self::open_with(location, extra_anchors, |owner| {
             StateFiles::read_excerpt(location, owner, Some(&matters))
         })
+        .map(Self::convert)
     }
 
     fn open_with(

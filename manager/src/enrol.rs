@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use anchor_authority::Registry;
 use anchor_authority::manager_link::{Reply, Request};
+use anchor_authority::{Chain, Registry};
+use anchor_crypto::Key;
 use anchor_protocol::recovery::device_key;
-use anchor_protocol::registration::JoinParcel;
+use anchor_protocol::registration::{Deposit, JoinParcel};
 use anchor_protocol::roster::{Device, Role};
 use anchor_protocol::token::Token;
 use anchor_protocol::{EnrolmentId, Handle, Name};
 
-use super::{Environment, Manager, ManagerError, Result, RosterDb};
+use super::{Environment, Excerpt, Manager, ManagerError, Result, RosterDb};
 
 /// A device to enrol.
 #[derive(Clone, Debug)]
@@ -36,31 +37,15 @@ impl<E: Environment> Manager<E> {
         valid_for: Duration,
         stage: impl FnOnce(Vec<Issued>) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let chain = self.chain_for(batch)?;
-        if chain.is_none() {
-            self.reconcile()?;
+        if let Some(chain) = self.chain_for(batch)? {
+            return self.enrol_by_amendment(chain, batch, valid_for, stage);
         }
+        self.reconcile()?;
         let recovery = self.recovery_key()?.key();
-        let revocations = self.roster().revoked.len();
-        let (mut db, devices) = self.db_with(batch)?;
-        let keys = self.request_keys(devices.iter().map(|device| device.handle).collect())?;
-        let mut prg = self.env.prg();
-        let mut issued = Vec::new();
-        let mut deposits = Vec::new();
-        for (device, link) in devices.iter().cloned().zip(keys) {
-            let parcel = JoinParcel { recovery: device_key(&recovery, &device), device, link };
-            let (token, deposit) = parcel.seal(&self.state.anchors, valid_for.as_secs(), &mut prg);
-            issued.push(Issued { name: parcel.device.name, token });
-            deposits.push(deposit);
-        }
+        let (db, devices) = self.db_with(batch)?;
+        let (issued, deposits) = self.issue(&devices, &recovery, valid_for)?;
         let staged = stage(issued)?;
-        match chain {
-            Some(chain) => {
-                let replaced = db.roster.revoked.split_off(revocations);
-                self.amend(chain, devices, replaced, deposits)?
-            }
-            None => self.submit(db, deposits)?,
-        };
+        self.submit(db, deposits)?;
         Ok(staged)
     }
 
@@ -74,13 +59,61 @@ impl<E: Environment> Manager<E> {
         };
         Ok(())
     }
+}
+
+impl<E: Environment> Excerpt<E> {
+    /// As [`Manager::enrol`], for the device that the excerpt was read for.
+    pub fn enrol(mut self, device: Enrolment, valid_for: Duration) -> Result<Vec<Issued>> {
+        let batch = [device];
+        match self.chain_for(&batch)? {
+            Some(chain) => self.enrol_by_amendment(chain, &batch, valid_for, Ok),
+            None => self.complete()?.enrol(&batch, valid_for, Ok),
+        }
+    }
+}
+
+impl<E: Environment, const IS_WHOLE: bool> Manager<E, IS_WHOLE> {
+    fn enrol_by_amendment<T, Error: From<ManagerError>>(
+        &mut self,
+        chain: Chain,
+        batch: &[Enrolment],
+        valid_for: Duration,
+        stage: impl FnOnce(Vec<Issued>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let recovery = self.recovery_key()?.key();
+        let (mut db, devices) = self.db_with(batch)?;
+        let (issued, deposits) = self.issue(&devices, &recovery, valid_for)?;
+        let staged = stage(issued)?;
+        let replaced = db.roster.revoked.split_off(self.state.db.roster.revoked.len());
+        self.amend(chain, devices, replaced, deposits)?;
+        Ok(staged)
+    }
+
+    /// Makes each device's token, and what the anchor must hold for it.
+    fn issue(
+        &mut self,
+        devices: &[Device],
+        recovery: &Key,
+        valid_for: Duration,
+    ) -> Result<(Vec<Issued>, Vec<Deposit>)> {
+        let keys = self.request_keys(devices.iter().map(|device| device.handle).collect())?;
+        let mut prg = self.env.prg();
+        let seal = |(device, link)| {
+            let parcel = JoinParcel { recovery: device_key(recovery, &device), device, link };
+            let (token, deposit) = parcel.seal(&self.state.anchors, valid_for.as_secs(), &mut prg);
+            (Issued { name: parcel.device.name, token }, deposit)
+        };
+        Ok(devices.iter().cloned().zip(keys).map(seal).unzip())
+    }
 
     fn db_with(&mut self, batch: &[Enrolment]) -> Result<(RosterDb, Vec<Device>)> {
         let mut db = self.state.db.clone();
         let replaced: std::collections::BTreeSet<_> =
             batch.iter().filter(|new| new.replace).map(|new| new.name.folded()).collect();
         let old: Vec<_> = self
-            .roster()
+            .state
+            .db
+            .roster
             .devices
             .iter()
             .filter(|device| replaced.contains(&device.name.folded()))

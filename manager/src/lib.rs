@@ -13,6 +13,7 @@ mod enrol;
 mod error;
 pub mod import;
 pub mod inventory;
+mod link;
 mod location;
 mod network;
 mod policy;
@@ -35,11 +36,9 @@ use anchor_authority::{Chain, Roster};
 use anchor_crypto::{Digest, Prg, Ratchet};
 use anchor_protocol::codec::Sealed;
 use anchor_protocol::recovery::{CopyKey, SealedForGeneration};
-use anchor_protocol::registration::{Deposit, LinkKeys};
+use anchor_protocol::registration::Deposit;
 use anchor_protocol::step::Step;
-use anchor_protocol::{
-    Address, Author, Features, Handle, MAX_ADDRESSES, Name, Refusal, Slot, known_addresses,
-};
+use anchor_protocol::{Address, Author, Features, Handle, Name, Refusal, Slot};
 pub use anchor_system::key_files::RECOVERY_KEY_FILE;
 
 pub use self::backup::{BACKUP_FILE, Backup, BackupError, BackupStatus};
@@ -91,7 +90,7 @@ pub trait Environment {
     }
     fn ask(&mut self, request: &Request) -> Result<Reply, Refusal>;
     fn save(&mut self, state: &State) -> Result<()>;
-    /// Adds what `state` lacks, if it was read as an excerpt.
+    /// Adds what `state` lacks, if it was read for an [`Excerpt`].
     fn complete(&mut self, _state: &mut State) -> Result<()> {
         Ok(())
     }
@@ -110,7 +109,7 @@ pub fn first_head(reply: Reply) -> Result<Head, Refusal> {
 }
 
 /// One manager, for the length of a command. It links to the anchor when it first needs to.
-pub struct Manager<E> {
+pub struct Manager<E, const IS_WHOLE: bool = true> {
     env: E,
     state: State,
     /// Tried before the addresses that the manager knows.
@@ -120,36 +119,49 @@ pub struct Manager<E> {
     head_is_brief: bool,
 }
 
+/// A manager that has loaded, of a large roster, only the devices that one command concerns.
+///
+/// It can revoke and enrol by amendment. Whatever compares, seals, submits or shows a roster is a
+/// method of the whole [`Manager`] alone, so no part can pass for the whole and drop a revocation.
+pub type Excerpt<E> = Manager<E, false>;
+
+impl<E: Environment> Excerpt<E> {
+    /// Loads the rest of the roster.
+    pub fn complete(mut self) -> Result<Manager<E>> {
+        self.env.complete(&mut self.state)?;
+        let mut whole = self.convert();
+        if let Some(head) = whole.head.clone() {
+            whole.learn(&head);
+        }
+        Ok(whole)
+    }
+}
+
+/// The whole roster has all that any excerpt does.
+impl<E> From<Manager<E>> for Excerpt<E> {
+    fn from(whole: Manager<E>) -> Self {
+        whole.convert()
+    }
+}
+
+impl<E, const IS_WHOLE: bool> Manager<E, IS_WHOLE> {
+    fn convert<const TO: bool>(self) -> Manager<E, TO> {
+        let Self { env, state, extra_anchors, head, head_is_brief } = self;
+        Manager { env, state, extra_anchors, head, head_is_brief }
+    }
+}
+
 impl<E: Environment> Manager<E> {
     pub fn new(env: E, state: State, extra_anchors: Vec<Address>) -> Self {
         Self { env, state, extra_anchors, head: None, head_is_brief: false }
-    }
-
-    pub fn name(&self) -> &Name {
-        &self.state.name
     }
 
     pub fn roster(&self) -> &Roster {
         &self.state.db.roster
     }
 
-    /// The addresses to link to, the likeliest first. Former ones are left out: a forgotten copy of
-    /// the anchor may still run at one, and would take a revocation that no device hears of.
-    fn anchors(&self) -> Vec<Address> {
-        let known = self.state.anchors.iter().chain(self.unlisted_addresses());
-        known_addresses::distinct(self.extra_anchors.iter().chain(known))
-    }
-
-    /// The addresses given to the last recovery at which it found the anchor, for as long as the
-    /// anchor lists none of them.
-    pub fn unlisted_addresses(&self) -> &[Address] {
-        self.state.recovery.as_ref().and_then(|last| last.found_at.as_deref()).unwrap_or_default()
-    }
-
     /// What the anchor has from this manager, over a link that is opened if need be.
-    /// Whatever works on the whole roster asks for this first, and the state is then whole too.
     fn head(&mut self) -> Result<&Head> {
-        self.env.complete(&mut self.state)?;
         self.any_head()?;
         if self.head_is_brief {
             self.hear_who_joined()?;
@@ -157,62 +169,12 @@ impl<E: Environment> Manager<E> {
         self.any_head()
     }
 
-    /// The head, which may be brief.
-    fn any_head(&mut self) -> Result<&Head> {
-        let head = match self.head.take() {
-            Some(head) => head,
-            None => self.link()?,
-        };
-        Ok(self.head.insert(head))
-    }
-
-    fn link(&mut self) -> Result<Head> {
-        let epoch = self.state.link.epoch();
-        let addresses = self.anchors();
-        let linked = self.env.link(&addresses, self.state.handle, &mut self.state.link);
-        let linked = linked.map_err(ManagerError::NoAnchor).and_then(|head| {
-            self.head_is_brief = head.chain.is_some();
-            self.learn(&head)?;
-            self.note_exchange(&head);
-            Ok(head)
-        });
-        if self.state.link.epoch() != epoch {
-            self.save_if_possible();
-        }
-        linked
-    }
-
-    fn learn(&mut self, head: &Head) -> Result<()> {
-        if !self.head_is_brief {
-            self.env.complete(&mut self.state)?;
-            self.state.joined.extend(&head.joined);
-            let enrolled: std::collections::BTreeSet<_> =
-                self.roster().devices.iter().map(|device| device.enrolment).collect();
-            self.state.joined.retain(|enrolment| enrolled.contains(enrolment));
-        }
-        if let Some(last) = &mut self.state.recovery {
-            let now_listed = last
-                .found_at
-                .take_if(|found| found.iter().any(|address| head.anchors.contains(address)));
-            last.addresses.extend(now_listed.unwrap_or_default());
-        }
-        if (1..=MAX_ADDRESSES).contains(&head.anchors.len()) && head.anchors != self.state.anchors {
-            let listed: Vec<_> = head.anchors.iter().map(ToString::to_string).collect();
-            tracing::warn!(
-                "the anchor has changed its addresses, and new tokens will carry these: {}",
-                listed.join(", ")
-            );
-            self.state.set_anchors(head.anchors.clone());
-        }
-        Ok(())
-    }
-
     fn refresh_head(&mut self) -> Result<&Head> {
         let Reply::Head(head) = self.ask(&Request::Head)? else {
             return Err(self.unexpected_reply());
         };
         self.head_is_brief = false;
-        self.learn(&head)?;
+        self.learn(&head);
         Ok(self.head.insert(head))
     }
 
@@ -224,33 +186,6 @@ impl<E: Environment> Manager<E> {
             self.save_if_possible();
         }
         Ok(())
-    }
-
-    /// Saves a state whose loss the next link would repair, so a failure is only a warning.
-    fn save_if_possible(&mut self) {
-        if let Err(error) = self.env.save(&self.state) {
-            tracing::warn!(
-                "the manager's directory keeps an older state, and an older key: {error}"
-            );
-        }
-    }
-
-    fn ask(&mut self, request: &Request) -> Result<Reply> {
-        self.any_head()?;
-        match self.env.ask(request) {
-            Ok(Reply::Refused(refusal)) => Err(ManagerError::Refused(refusal)),
-            Ok(Reply::Rejected(why)) => Err(ManagerError::Rejected(why)),
-            Ok(reply) => Ok(reply),
-            Err(refusal) => {
-                self.head = None;
-                Err(ManagerError::Link(refusal))
-            }
-        }
-    }
-
-    fn unexpected_reply(&mut self) -> ManagerError {
-        self.head = None;
-        ManagerError::Link(Refusal::Malformed)
     }
 
     /// Brings the anchor and this directory to one roster. Returns the sidecars that have not
@@ -341,34 +276,6 @@ impl<E: Environment> Manager<E> {
         Ok(key.and_then(|key| {
             Some((key.open::<RosterDb>(copy).ok()?.replay(amendments, &key)?, key))
         }))
-    }
-
-    /// The recovery key at this directory's generation. An older file is stepped and rewritten.
-    fn recovery_key(&mut self) -> Result<Ratchet> {
-        let mut key = self.env.recovery_key()?;
-        if !self.state.copy_key.comes_from(&key) {
-            return Err(ManagerError::WrongRecoveryKey);
-        }
-        if key.epoch() < self.state.copy_key.generation {
-            key.advance_to(self.state.copy_key.generation);
-            // The directory goes first, since a recovery key ahead of it would be of no use.
-            if let Err(error) =
-                self.env.save(&self.state).and_then(|()| self.env.save_recovery_key(&key))
-            {
-                tracing::warn!(
-                    "the recovery key's file keeps an older key, which opens past recoveries: {error}"
-                );
-            }
-        }
-        Ok(key)
-    }
-
-    /// Steps 1 to 3 of registration.
-    fn request_keys(&mut self, handles: Vec<Handle>) -> Result<Vec<LinkKeys>> {
-        match self.ask(&Request::Keys(handles.clone()))? {
-            Reply::Keys(keys) if keys.iter().map(|keys| keys.handle).eq(handles) => Ok(keys),
-            _ => Err(self.unexpected_reply()),
-        }
     }
 
     /// Refuses to build on a roster older than one that sidecars have seen.

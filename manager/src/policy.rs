@@ -119,7 +119,9 @@ impl<E: Environment> Manager<E> {
         }
         self.submit(db, Vec::new()).map(drop)
     }
+}
 
+impl<E: Environment, const IS_WHOLE: bool> Manager<E, IS_WHOLE> {
     /// `role`, with its groups spelled as their owners spell them. Unknown ones are made.
     pub(super) fn resolve_groups(&mut self, mut role: Role, roster: &mut Roster) -> Result<Role> {
         let groups = match &mut role {
@@ -142,7 +144,8 @@ impl<E: Environment> Manager<E> {
         if let Some(at) = roster.groups.iter().position(|group| group.name.matches(name)) {
             return Ok(at);
         }
-        if let Some(other) = self.head()?.groups.iter().find(|known| known.group.name.matches(name))
+        if let Some(other) =
+            self.any_head()?.groups.iter().find(|known| known.group.name.matches(name))
         {
             return Err(ManagerError::ForeignGroup {
                 group: other.group.name.clone(),

@@ -19,7 +19,9 @@ impl<E: Environment> Manager<E> {
             .find(|it| !earlier.contains(it))
             .map_or(Ok(()), |it| Err(ManagerError::OldAnchor(it)))
     }
+}
 
+impl<E: Environment, const IS_WHOLE: bool> Manager<E, IS_WHOLE> {
     /// Refuses a role that the anchor could not read.
     pub(crate) fn check_readable(&mut self, role: &Role) -> Result<()> {
         self.any_head()?;
@@ -34,7 +36,7 @@ impl<E: Environment> Manager<E> {
     /// One problem for each group with settings that the linked anchor drops.
     pub(crate) fn unenforced(&self) -> impl Iterator<Item = String> {
         let features = self.env.features();
-        self.roster().groups_beyond(features).map(move |group| {
+        self.state.db.roster.groups_beyond(features).map(move |group| {
             format!(
                 "`{}` of group {} is not enforced, as the anchor's release does not know it; upgrade the anchor, then run `anchor manager sync`",
                 group.settings_beyond(features).join(" "),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anchor_manager::{Directory, Location, Manager, ManagerError};
+use anchor_manager::{Directory, Excerpt, Location, Manager, ManagerError};
 use anchor_operator::hints::default_manager_dir;
 use anchor_protocol::Name;
 use anchor_protocol::roster::Role;
@@ -59,7 +59,7 @@ impl AsManager {
         &self,
         names: &[Name],
         role: Option<&Role>,
-    ) -> Result<Manager<Directory>, ManagerError> {
+    ) -> Result<Excerpt<Directory>, ManagerError> {
         Manager::open_for(&self.dir.location(), self.anchors.extra.clone(), names, role)
     }
 }

@@ -3,7 +3,7 @@
 use anchor_authority::report::{DeviceState, DeviceStatus};
 use anchor_crypto::SecretBytes;
 use anchor_manager::import::is_same;
-use anchor_manager::{Directory, Enrolment, Manager, ManagerError, RoleChange};
+use anchor_manager::{Directory, Enrolment, Excerpt, ManagerError, RoleChange};
 use anchor_protocol::roster::{DEFAULT_PRIORITY, Role};
 use anchor_protocol::token::Token;
 use anchor_protocol::{Address, DpidSet, Name};
@@ -146,15 +146,9 @@ impl Command {
             }
             Self::Import(import) => import.run(),
             Self::Reissue(issue) => {
-                let mut manager = issue.open(None)?;
-                manager.reconcile_briefly()?;
-                let role = manager
-                    .roster()
-                    .device(&issue.name)
-                    .ok_or_else(|| manager.not_enrolled(&issue.name))?
-                    .role
-                    .clone();
-                issue.print_token(&mut manager, role, true)
+                let excerpt = issue.open(None)?.reconcile()?;
+                let role = excerpt.enrolled(&issue.name)?.role.clone();
+                issue.print_token(excerpt, role, true)
             }
             Self::List(listing) if listing.json.wanted => Ok(output::json(&listing.devices()?)?),
             Self::List(listing) => Ok(report::device_table(&listing.devices()?)?),
@@ -194,14 +188,14 @@ impl Command {
 impl New {
     fn add(&self, role: Role) -> Outcome {
         let Issue { name, json, .. } = &self.issue;
-        let mut manager = self.issue.open(Some(&role))?;
         if !self.if_new {
-            return self.issue.print_token(&mut manager, role, false);
+            return self.issue.print_token(self.issue.open(Some(&role))?, role, false);
         }
+        let mut manager = self.issue.manager.open()?;
         manager.reconcile()?;
         let known = manager.devices_offline().into_iter().find(|known| known.name.matches(name));
         let Some(DeviceStatus { name, state, .. }) = known else {
-            return self.issue.print_token(&mut manager, role, false);
+            return self.issue.print_token(manager.into(), role, false);
         };
         let device = manager.roster().device(&name).ok_or_else(|| manager.not_enrolled(&name))?;
         if !is_same(&device.role, &role) {
@@ -227,18 +221,18 @@ fn as_json(name: &Name, state: DeviceState, token: Option<&Token>) -> SecretByte
 }
 
 impl Issue {
-    fn open(&self, new_role: Option<&Role>) -> Result<Manager<Directory>, ManagerError> {
+    fn open(&self, new_role: Option<&Role>) -> Result<Excerpt<Directory>, ManagerError> {
         self.manager.open_for(std::slice::from_ref(&self.name), new_role)
     }
 
-    fn print_token(&self, manager: &mut Manager<Directory>, role: Role, replace: bool) -> Outcome {
+    fn print_token(&self, excerpt: Excerpt<Directory>, role: Role, replace: bool) -> Outcome {
         let remark = format!(
             "Enrolled {}, a {role}. Its token works once, within {}.",
             self.name,
             humantime::format_duration(self.lifetime.valid_for)
         );
         let enrolment = Enrolment { name: self.name.clone(), role, replace };
-        for issued in manager.enrol(&[enrolment], self.lifetime.valid_for, Ok::<_, Failure>)? {
+        for issued in excerpt.enrol(enrolment, self.lifetime.valid_for)? {
             let printed = match self.json.wanted {
                 true => output::secret(&as_json(
                     &issued.name,

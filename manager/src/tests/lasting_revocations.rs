@@ -180,7 +180,7 @@ impl Run {
     fn damage_a_file(&mut self) {
         let location = self.site.location.clone();
         // Leaves everything in the parts but the records of names, which `manager.state` keeps.
-        let is_in_parts = self.site.run(&[], |it| it.env.save(&it.state)).is_ok();
+        let is_in_parts = self.site.run(|it| it.env.save(&it.state)).is_ok();
         let mut files: Vec<_> = parts_in(&location.dir).collect();
         files.sort();
         let is_in_parts = is_in_parts && !files.is_empty();
@@ -275,7 +275,7 @@ fn invariant_9_a_revoked_name_stays_revoked_while_any_file_or_the_anchor_knows_o
 
 /// What a release up to 0.2.0 leaves, in the directory and then at the anchor.
 fn drop_records(site: &Site) {
-    site.run(&[], |manager| {
+    site.run(|manager| {
         manager.state.db.revoked_names = None;
         manager.store_whole()
     })

@@ -19,7 +19,7 @@ use tempfile::TempDir;
 
 use crate::admin::{Master, MemoryAnchor};
 use crate::{
-    Answers, Backup, Directory, Enrolment, Environment, Failures, Location, Manager, ManagerError,
+    Answers, Backup, Directory, Enrolment, Environment, Excerpt, Failures, Location, Manager,
     Result, State, first_head,
 };
 
@@ -60,42 +60,48 @@ impl Site {
         Self { dir, master, anchor, is_large, recovery: None, path: Route::Open, location }
     }
 
-    /// Runs one command. With `names` it reads the directory as a command about those names does.
-    pub(super) fn run<T>(
+    /// Puts the site's anchor in place of the network.
+    fn attach<const IS_WHOLE: bool>(
         &self,
-        names: &[Name],
-        command: impl FnOnce(&mut Manager<Process<'_>>) -> Result<T>,
-    ) -> Result<T> {
-        let Manager { env: directory, state, .. } = match names {
-            [] => Manager::open(&self.location, Vec::new())?,
-            names => Manager::open_for(&self.location, Vec::new(), names, None)?,
-        };
+        opened: Manager<Directory, IS_WHOLE>,
+    ) -> Manager<Process<'_>, IS_WHOLE> {
         if self.is_large {
             self.anchor.borrow_mut().authority.amend_from(0);
         }
-        command(&mut Manager::new(Process { site: self, directory, link: None }, state, Vec::new()))
+        let process = Process { site: self, directory: opened.env, link: None };
+        Manager::new(process, opened.state, Vec::new()).convert()
+    }
+
+    pub(super) fn run<T>(
+        &self,
+        command: impl FnOnce(&mut Manager<Process<'_>>) -> Result<T>,
+    ) -> Result<T> {
+        command(&mut self.attach(Manager::open(&self.location, Vec::new())?))
+    }
+
+    fn excerpt(&self, names: &[Name]) -> Result<Excerpt<Process<'_>>> {
+        Manager::open_for(&self.location, Vec::new(), names, None).map(|it| self.attach(it))
     }
 
     pub(super) fn enrol(&self, device: &Name, group: &str, replace: bool) -> Result<()> {
         let dpids = format!("0x{}", &device.as_str()[1..]).parse().unwrap();
         let role = Role::Switch { group: name(group), dpids };
-        self.run(std::slice::from_ref(device), |manager| {
-            manager.reconcile_briefly()?;
-            if replace && manager.roster().device(device).is_none() {
-                return Err(manager.not_enrolled(device));
-            }
-            let batch = [Enrolment { name: device.clone(), role, replace }];
-            manager.enrol(&batch, Duration::from_secs(60), |_| Ok::<_, ManagerError>(()))
-        })
+        let mut excerpt = self.excerpt(std::slice::from_ref(device))?;
+        if replace {
+            excerpt = excerpt.reconcile()?;
+            excerpt.enrolled(device)?;
+        }
+        let enrolment = Enrolment { name: device.clone(), role, replace };
+        excerpt.enrol(enrolment, Duration::from_secs(60)).map(drop)
     }
 
     pub(super) fn revoke(&self, names: &[Name]) -> Result<Vec<Name>> {
-        self.run(names, |manager| manager.revoke(names))
+        self.excerpt(names)?.revoke(names)
     }
 
     /// `manager sync`, or `manager recover` once there has been a recovery.
     pub(super) fn sync(&self) -> Result<()> {
-        self.run(&[], |manager| match self.recovery {
+        self.run(|manager| match self.recovery {
             Some(id) => manager.recover(id),
             None => manager.sync(false).map(drop),
         })
