@@ -178,3 +178,93 @@ impl Finder {
         io.set_after(Timer::NextAnchor, pause);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use anchor_crypto::{Key, Prg};
+    use anchor_protocol::handshake::{Responder, service};
+    use anchor_protocol::step::{MAX_FROM_INITIATOR, Step};
+
+    use super::*;
+    use crate::{Now, Randomness};
+
+    const HANDLE: Handle = Handle([1; 16]);
+
+    struct FixedSeed;
+
+    impl Randomness for FixedSeed {
+        fn generator(&self) -> Prg {
+            Prg::from_seed(&Key::from_bytes(&[1; 32]))
+        }
+
+        fn mix(&self, _: &Key) {}
+    }
+
+    fn io() -> Io {
+        Io::new(Arc::new(FixedSeed), Now { moment: Default::default(), unix_ms: 0, uptime: None })
+    }
+
+    fn dials(io: &mut Io) -> Vec<ConnectionId> {
+        let dialled = |action| if let Action::Dial(id, _) = action { Some(id) } else { None };
+        io.actions.drain(..).filter_map(dialled).collect()
+    }
+
+    fn key(byte: u8) -> Ratchet {
+        Ratchet::new(&Key::from_bytes(&[byte; 32]))
+    }
+
+    /// A search of two addresses, of which the first has stalled.
+    fn both_dialled(io: &mut Io) -> (Finder, [ConnectionId; 2]) {
+        let mut finder = Finder::new(Purpose::Link, service::DEVICE, Features::NONE, 1024);
+        finder.search(io, ["a:1", "b:1"].map(|it| it.parse().unwrap()).into());
+        let [first] = dials(io)[..] else { panic!("one address is dialled at first") };
+        assert!(finder.next_anchor(io).is_none());
+        (finder, [first, dials(io)[0]])
+    }
+
+    /// Has an anchor with `theirs` answer on `id`.
+    fn answer(
+        finder: &mut Finder,
+        io: &mut Io,
+        id: ConnectionId,
+        ours: &mut Ratchet,
+        theirs: &Ratchet,
+    ) -> Option<Found> {
+        finder.handle(io, id, Input::Connected(None), HANDLE, ours);
+        let sent = std::iter::from_fn(|| io.actions.pop_front()).find_map(|action| match action {
+            Action::Send(to, bytes) if to == id => Some(bytes),
+            _ => None,
+        });
+        let Some((Step::Hello(hello), _)) = Step::parse(&sent?, MAX_FROM_INITIATOR).unwrap() else {
+            panic!("a link opens with a hello")
+        };
+        let (_, challenge) = Responder::answer(&hello, theirs, &mut io.prg()).unwrap();
+        finder.handle(io, id, Input::Received(&challenge.to_bytes()), HANDLE, ours)
+    }
+
+    #[test]
+    fn the_first_anchor_to_prove_the_key_wins_and_no_other_gets_a_proof() {
+        let (mut io, mut ours) = (io(), key(1));
+        let (mut finder, [slow, quick]) = both_dialled(&mut io);
+        let found = answer(&mut finder, &mut io, quick, &mut ours, &key(1));
+        assert!(matches!(found, Some(Found::Anchor(proved)) if proved.id == quick));
+        assert!(answer(&mut finder, &mut io, slow, &mut ours, &key(1)).is_none());
+        assert_eq!((ours.epoch(), finder.is_searching(), finder.is_dialling()), (1, false, false));
+    }
+
+    #[test]
+    fn invariant_7_an_anchor_with_another_key_moves_nothing_and_the_slow_one_still_wins() {
+        let (mut io, mut ours) = (io(), key(1));
+        let (mut finder, [slow, impostor]) = both_dialled(&mut io);
+        let Some(Found::Nothing(failures)) =
+            answer(&mut finder, &mut io, impostor, &mut ours, &key(2))
+        else {
+            panic!("the round is not over")
+        };
+        assert_eq!((failures[0].1.reason, ours.epoch()), (Refusal::BadProof, 0));
+        let found = answer(&mut finder, &mut io, slow, &mut ours, &key(1));
+        assert!(matches!(found, Some(Found::Anchor(_))));
+    }
+}
