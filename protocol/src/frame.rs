@@ -268,6 +268,16 @@ fn begin_frame(body: &[u8], out: &mut Vec<u8>) -> usize {
     at
 }
 
+fn announces(kind: u8, mut input: &[u8]) -> bool {
+    while let Some(header) = input.first_chunk().copied().and_then(Header::parse) {
+        if header.kind == kind {
+            return true;
+        }
+        input = input.get(OVERHEAD + header.len..).unwrap_or_default();
+    }
+    false
+}
+
 /// The receiving half of a link or a channel.
 pub struct Opener {
     chain: Chain,
@@ -303,6 +313,16 @@ impl Opener {
         let header =
             input.first_chunk().map(|header| Header::parse(*header).ok_or(Refusal::BadFrame));
         Ok(header.transpose()?.map(|header| OVERHEAD + header.len))
+    }
+
+    /// Whether a header in `input` announces data. A hint, since no frame is opened.
+    pub fn announces_data(input: &[u8]) -> bool {
+        announces(DATA, input)
+    }
+
+    /// The same for a close.
+    pub fn announces_close(input: &[u8]) -> bool {
+        announces(CLOSE, input)
     }
 
     /// Opens the whole frames at the start of `input`, in place, and returns their length. Every

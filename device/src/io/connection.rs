@@ -35,8 +35,8 @@ impl Unread {
         Ok(Some(step))
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    pub(crate) fn peek(&self) -> &[u8] {
+        &self.0
     }
 
     pub(crate) fn bytes(&mut self) -> &mut BytesMut {

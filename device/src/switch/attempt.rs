@@ -3,7 +3,7 @@
 use anchor_crypto::Key;
 use anchor_protocol::association::{AwaitingGrant, Subject};
 use anchor_protocol::device_link::Referral;
-use anchor_protocol::frame::Frame;
+use anchor_protocol::frame::{Frame, Opener};
 use anchor_protocol::handshake::{Initiator, Session};
 use anchor_protocol::step::{MAX_FROM_RESPONDER, PREAMBLE, Step};
 use anchor_protocol::ticket::Ticket;
@@ -90,9 +90,13 @@ impl Attempt {
         matches!(self.stage, Stage::Accepted(_))
     }
 
-    /// Whether anything has arrived behind the controller's first frame.
-    pub(super) fn has_unread(&self) -> bool {
-        !self.unread.is_empty()
+    /// Whether the controller has spoken or hung up since it accepted. A keepalive is neither.
+    pub(super) fn has_heard(&self) -> bool {
+        Opener::announces_data(self.unread.peek()) || self.has_heard_close()
+    }
+
+    pub(super) fn has_heard_close(&self) -> bool {
+        Opener::announces_close(self.unread.peek())
     }
 
     /// Whether it is making an association that has not been installed yet.

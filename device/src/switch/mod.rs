@@ -148,6 +148,7 @@ impl Switch {
             return;
         };
         let controller = record.peer.enrolment;
+        let is_withdrawn = record.withdrawn.is_some();
         let path = self.races.attempts.path(controller);
         let is_silent = match *event {
             ChannelEvent::LocalClosed { unanswered, heard_peer: true } => {
@@ -173,9 +174,11 @@ impl Switch {
             }
             _ => {}
         }
-        if let ChannelEvent::Ended(..) = event {
+        if let ChannelEvent::Ended(ending, _) = *event {
+            // Whatever made this sidecar end the channel would end a spare one too.
+            let is_final = is_withdrawn || ending == Ending::Here(Refusal::ShuttingDown);
             // On a short path the bridge's next channel is made in no time, so it can wait till then.
-            if path.shortest_round_trip >= Some(timing::SLOW_PATH) {
+            if !is_final && path.shortest_round_trip >= Some(timing::SLOW_PATH) {
                 self.bridges.expect_return(bridge, shared.io.now);
             }
             self.bridges.remove(bridge);

@@ -67,11 +67,13 @@ impl Pool {
     ) -> Option<ConnectionId> {
         self.races.retain(|&running| running != race);
         self.ready.extend(winner);
-        let unserved = self.waiting.first().filter(|_| self.is_short()).map(|&(bridge, _)| bridge);
-        if unserved.is_none() && self.is_short() {
+        if self.races.len() + self.ready.len() < self.waiting.len() {
+            return self.waiting.first().map(|&(bridge, _)| bridge);
+        }
+        if self.is_short() {
             self.expected.pop_front();
         }
-        unserved
+        None
     }
 
     /// Starts the races that are lacking, and returns the next bridge that gets a channel.
@@ -97,7 +99,7 @@ impl Pool {
         {
             // A bridge needs the controller's HELLO, which may come only in answer to its own.
             let path = races.attempts.path(attempt.controller.enrolment);
-            let needed = path.shortest_round_trip.filter(|_| !attempt.has_unread());
+            let needed = path.shortest_round_trip.filter(|_| !attempt.has_heard());
             for (bridge, &(_, connected)) in self.waiting.iter().enumerate() {
                 match needed.and_then(|it| gives_up_within(it, now - connected)) {
                     Some(limit) => shared.io.set_no_later(Timer::Bridges, connected + limit),
@@ -107,6 +109,12 @@ impl Pool {
                     }
                 }
             }
+        }
+        // A controller hangs up on a channel that stays mute, and a later bridge must not get that.
+        let has_closed = |id: &mut _| races.attempts.get(*id).is_some_and(Attempt::has_heard_close);
+        for closed in self.ready.extract_if(.., has_closed).collect::<Vec<_>>() {
+            races.attempts.close(shared, closed);
+            self.expected.pop_front();
         }
         None
     }

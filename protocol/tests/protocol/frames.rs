@@ -149,6 +149,18 @@ fn invariant_4_each_direction_and_each_channel_has_its_own_chain() {
 }
 
 #[test]
+fn headers_announce_data_and_a_close_behind_any_keepalives() {
+    let (mut sealer, _) = direction(&Policy::default(), 1);
+    let mut wire = Vec::new();
+    let frames = [Frame::Keepalive, Frame::Data(&[6, 0, 0, 1]), Frame::Close(None)];
+    let announced = frames.map(|frame| {
+        sealer.seal(frame, &mut wire);
+        (Opener::announces_data(&wire), Opener::announces_close(&wire))
+    });
+    assert_eq!(announced, [(false, false), (true, false), (true, true)]);
+}
+
+#[test]
 fn invariant_4_nothing_opens_after_a_close() {
     let (mut sealer, mut opener) = direction(&Policy::default(), 0);
     let mut wire = Vec::new();
