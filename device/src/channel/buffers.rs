@@ -45,6 +45,10 @@ impl Partial {
         Self { bytes: bytes.into(), wanted: 1 }
     }
 
+    pub(super) fn holds_bytes(&self) -> bool {
+        !self.bytes.is_empty()
+    }
+
     /// Reads once, and gives `process` all that there is, and an empty buffer for its output. It
     /// returns how much it used, and the length of the unit that comes next if it knows.
     /// `Ready(false)` is the end of the stream, clean or not.

@@ -22,7 +22,7 @@ pub(super) struct Inbound {
     pub opener: Opener,
     pub inspector: Inspector,
     rate_limit: Option<RateLimit>,
-    unread: Partial,
+    pub unread: Partial,
     pub unwritten: Unwritten,
     /// How much of `unwritten` the rate limit has let through.
     paid: usize,

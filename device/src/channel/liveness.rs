@@ -51,7 +51,8 @@ impl Liveness {
     ) -> Result<(), Ending> {
         let moved = std::mem::take(&mut inbound.just_moved) || inbound.is_held();
         // One message alone is no sign of a backlog, and a frame in answer might meet an outage.
-        let keeps_coming = moved && self.no_progress < timing::KEEPALIVE;
+        let keeps_coming =
+            moved && (self.no_progress < timing::KEEPALIVE || inbound.unread.holds_bytes());
         let is_receiving = (keeps_coming || !inbound.unwritten.is_empty())
             & !std::mem::take(&mut inbound.just_kept_alive);
         let sent_echo = std::mem::take(&mut outbound.inspector.saw_echo_request);
