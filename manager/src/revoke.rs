@@ -31,13 +31,8 @@ impl<E: Environment> Manager<E> {
         let mut caught_up = Ok(());
         if self.unknown(names).next().is_some() {
             caught_up = self.catch_up().map(drop);
-            for name in self.unknown(names) {
-                if caught_up.is_ok() {
-                    return Err(ManagerError::NoSuchDevice(name.clone()));
-                }
-                tracing::warn!(
-                    "this directory has no device named {name}; check the name. If a newer roster has one, it will be revoked"
-                );
+            if let (Ok(()), Some(name)) = (&caught_up, self.unknown(names).next()) {
+                return Err(ManagerError::NoSuchDevice(name.clone()));
             }
         }
         let recorded = self.revoke_locally(names);
@@ -64,6 +59,10 @@ impl<E: Environment> Excerpt<E> {
     /// As [`Manager::revoke`], for the names that the excerpt was read for.
     pub fn revoke(mut self, names: &[Name]) -> Result<Vec<Name>> {
         if self.unknown(names).next().is_some() {
+            // A damaged file of other devices must not put off the revocation of these.
+            if let Err(cause) = self.env.complete(&mut self.state) {
+                return Err(self.revoke_locally(names).pending(cause));
+            }
             return self.complete()?.revoke(names);
         }
         let recorded = self.revoke_locally(names);
@@ -84,6 +83,11 @@ impl<E: Environment> Excerpt<E> {
 
 impl<E: Environment, const IS_WHOLE: bool> Manager<E, IS_WHOLE> {
     fn revoke_locally(&mut self, names: &[Name]) -> Recorded {
+        for name in self.unknown(names) {
+            tracing::warn!(
+                "this directory has no device named {name}; check the name. If a newer roster has one, it will be revoked"
+            );
+        }
         let id = self.env.prg().bytes();
         let enrolled: Vec<_> = named(&self.state.db.roster.devices, names).cloned().collect();
         self.state.revoke(&enrolled);

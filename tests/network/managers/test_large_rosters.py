@@ -99,8 +99,11 @@ def test_no_revocation_is_lost_to_an_outage_or_to_either_sides_older_files(large
     refuses(large, "has not stored that yet", "device", "revoke", "s1")
     large.anchor.restart_as(anchor_binary())
     large.manage("device", "revoke", "s2")
+    assert revoked(large) == {"s1", "s2"}
+    # An amendment carries one `revoke`, so those two went in a whole roster.
+    assert amendments(large) == 0
     add(large, 2000)
-    assert amendments(large) == 2
+    assert amendments(large) == 1
 
     # As after a crash between the anchor's write and the manager's.
     shutil.rmtree(large.manager)
@@ -171,6 +174,15 @@ def test_a_restore_keeps_the_revocations_that_outlive_a_lost_part(large, tmp_pat
     next(large.manager.glob(lost)).unlink()
     large.manage("manager", "restore", backup, "--offline")
     assert revoked(large, "--offline") == kept
+
+
+def test_a_lost_part_and_an_unknown_name_do_not_put_off_a_revocation(large, tmp_path):
+    history = next(large.manager.glob("history.*"))
+    aside = history.rename(tmp_path / "history")
+    refuses(large, "has not stored that yet", "device", "revoke", "s1", "s9999")
+    aside.rename(history)
+    large.manage("manager", "sync")
+    assert revoked(large) == {"s1"}
 
 
 def test_doctor_reads_a_manager_in_parts(large):
