@@ -130,7 +130,16 @@ impl Authority {
         let behind = self.managers.iter().filter(|(_, manager)| manager.is_behind());
         let storage =
             self.storage_fault.iter().map(|why| format!("the state cannot be written: {why}"));
-        behind.map(|(name, manager)| Self::behind_because(name, manager)).chain(storage).collect()
+        let half_withdrawn = self.managers.iter().filter(|(_, manager)| {
+            manager.record.handle.is_some_and(|it| self.withdrawn_in_memory.contains(&it))
+        });
+        let half_withdrawn = half_withdrawn.map(|(name, _)| {
+            format!(
+                "the reset or removal of manager {name} is not stored, so its old key is refused only until this anchor restarts; repeat the order"
+            )
+        });
+        let behind = behind.map(|(name, manager)| Self::behind_because(name, manager));
+        behind.chain(storage).chain(half_withdrawn).collect()
     }
 
     pub(super) fn behind_because(name: &Name, manager: &ManagerState) -> String {

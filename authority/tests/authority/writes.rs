@@ -66,8 +66,10 @@ fn invariant_12_a_removal_shuts_the_key_out_ahead_of_its_own_waiting_change() {
     let Meta { network, .. } = decode(&site.records[META]).unwrap();
     let removal = |network| Order::RemoveManager { network, name: parsed("main") };
     site.authority.withdraw_in_memory(&removal(NetworkId([0; 16])));
+    assert_eq!(site.authority.problems(), [""; 0]);
     let change = site.propose();
     site.authority.withdraw_in_memory(&removal(network));
+    assert!(site.authority.problems()[0].contains("removal of manager main is not stored"));
     let change = change.prepare(&site.authority.rosters(&parsed("main")), site.now);
     let refusal = site.authority.plan_change(change, site.now).err();
     assert!(matches!(refusal, Some(Reply::Refused(Refusal::UnknownIdentity))));
