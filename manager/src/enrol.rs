@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use anchor_authority::manager_link::{Reply, Request};
 use anchor_authority::{Chain, Registry};
-use anchor_crypto::Key;
 use anchor_protocol::recovery::device_key;
 use anchor_protocol::registration::{Deposit, JoinParcel};
 use anchor_protocol::roster::{Device, Role};
@@ -28,6 +27,16 @@ pub struct Issued {
     pub token: Token,
 }
 
+/// An enrolment that the anchor has yet to store.
+struct Prepared {
+    /// With `devices` in it.
+    db: RosterDb,
+    devices: Vec<Device>,
+    issued: Vec<Issued>,
+    /// What the anchor must hold for each token.
+    deposits: Vec<Deposit>,
+}
+
 impl<E: Environment> Manager<E> {
     /// Enrols all of `batch` or none. `stage` gets the tokens before the anchor stores anything,
     /// and can call the enrolment off. The manager keeps no key of any device.
@@ -41,9 +50,7 @@ impl<E: Environment> Manager<E> {
             return self.enrol_by_amendment(chain, batch, valid_for, stage);
         }
         self.reconcile()?;
-        let recovery = self.recovery_key()?.key();
-        let (db, devices) = self.db_with(batch)?;
-        let (issued, deposits) = self.issue(&devices, &recovery, valid_for)?;
+        let Prepared { db, issued, deposits, .. } = self.prepare(batch, valid_for)?;
         let staged = stage(issued)?;
         self.submit(db, deposits)?;
         Ok(staged)
@@ -80,30 +87,25 @@ impl<E: Environment, const IS_WHOLE: bool> Manager<E, IS_WHOLE> {
         valid_for: Duration,
         stage: impl FnOnce(Vec<Issued>) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let recovery = self.recovery_key()?.key();
-        let (mut db, devices) = self.db_with(batch)?;
-        let (issued, deposits) = self.issue(&devices, &recovery, valid_for)?;
+        let Prepared { mut db, devices, issued, deposits } = self.prepare(batch, valid_for)?;
         let staged = stage(issued)?;
         let replaced = db.roster.revoked.split_off(self.state.db.roster.revoked.len());
         self.amend(chain, devices, replaced, deposits)?;
         Ok(staged)
     }
 
-    /// Makes each device's token, and what the anchor must hold for it.
-    fn issue(
-        &mut self,
-        devices: &[Device],
-        recovery: &Key,
-        valid_for: Duration,
-    ) -> Result<(Vec<Issued>, Vec<Deposit>)> {
+    fn prepare(&mut self, batch: &[Enrolment], valid_for: Duration) -> Result<Prepared> {
+        let recovery = self.recovery_key()?.key();
+        let (db, devices) = self.db_with(batch)?;
         let keys = self.request_keys(devices.iter().map(|device| device.handle).collect())?;
         let mut prg = self.env.prg();
         let seal = |(device, link)| {
-            let parcel = JoinParcel { recovery: device_key(recovery, &device), device, link };
+            let parcel = JoinParcel { recovery: device_key(&recovery, &device), device, link };
             let (token, deposit) = parcel.seal(&self.state.anchors, valid_for.as_secs(), &mut prg);
             (Issued { name: parcel.device.name, token }, deposit)
         };
-        Ok(devices.iter().cloned().zip(keys).map(seal).unzip())
+        let (issued, deposits) = devices.iter().cloned().zip(keys).map(seal).unzip();
+        Ok(Prepared { db, devices, issued, deposits })
     }
 
     fn db_with(&mut self, batch: &[Enrolment]) -> Result<(RosterDb, Vec<Device>)> {
